@@ -1,0 +1,1 @@
+"""Meshes, FFTs, Poisson's equation, and the collocate and integrate kernels."""

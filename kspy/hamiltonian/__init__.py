@@ -1,0 +1,1 @@
+"""The energy terms, each with its energy, matrix and force."""

@@ -1,0 +1,1 @@
+"""From YAML and structure files to frozen, validated settings."""

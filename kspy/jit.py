@@ -1,0 +1,45 @@
+"""How kernels are compiled: once, cached on disk, free of the GIL, and announced."""
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core import event
+
+log = logging.getLogger(__name__)
+
+# Reordering and fusing are allowed; assuming that there is no NaN is not, so that one shows.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls."""
+    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Compile a helper into the kernels that call it.
+
+    Numba's cache watches only the kernel's own file: after changing a helper that lives in
+    another file, delete the `*.nbi` files.
+    """
+    wrappers = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True}
+    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+
+
+class _Announcer(event.Listener):
+    """Tells the user, once, why the first run is slow."""
+
+    announced = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.announced and event.data["dispatcher"].__module__.startswith("kspy"):
+            self.announced = True
+            log.info("Compiling kernels for this machine; later runs load them from the cache.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,181 @@
+"""Symmetric matrices stored as one dense block for each pair of atoms in range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from kspy.jit import kernel
+from kspy.parallel.threads import map_threads, split
+
+
+class BlockPattern:
+    """Which blocks of a symmetric matrix exist, and where each lies in a flat array.
+
+    Only blocks with row <= column are kept, sorted by row and then column. Each is row-major.
+    Every diagonal block exists and is stored whole.
+    """
+
+    def __init__(self, sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+        """`sizes` counts each atom's functions; the pairs may repeat and come in any order."""
+        self.sizes = np.asarray(sizes, dtype=np.int64)
+        atoms = np.arange(len(self.sizes))
+        self.keys = np.unique(np.concatenate([self._key(rows, columns), self._key(atoms, atoms)]))
+        self.rows, self.columns = np.divmod(self.keys, len(atoms))
+        #: The first function of each atom, then the number of functions.
+        self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
+        #: The first block of each row, which is its diagonal block, then the number of blocks.
+        self.row_pointers = np.searchsorted(self.rows, np.arange(len(atoms) + 1))
+        #: The first element of each block, then the number of elements.
+        self.offsets = np.concatenate(
+            [[0], np.cumsum(self.sizes[self.rows] * self.sizes[self.columns])]
+        )
+
+    def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        low = np.minimum(rows, columns).astype(np.int64)
+        return low * len(self.sizes) + np.maximum(rows, columns).astype(np.int64)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def stored(self) -> int:
+        return int(self.offsets[-1])
+
+    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The index of each pair's block, or -1 where there is none."""
+        keys = self._key(rows, columns)
+        found = np.searchsorted(self.keys, keys)  # the last diagonal block has the largest key
+        return np.where(self.keys[found] == keys, found, -1)
+
+    def same_as(self, other: BlockPattern) -> bool:
+        return np.array_equal(self.sizes, other.sizes) and np.array_equal(self.keys, other.keys)
+
+    @cached_property
+    def diagonal_elements(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where the elements of the diagonal blocks lie, and where their transposes do."""
+        atom = np.repeat(np.arange(len(self.sizes)), self.sizes**2)
+        local = np.arange(len(atom)) - (np.cumsum(self.sizes**2) - self.sizes**2)[atom]
+        size, first = self.sizes[atom], self.offsets[self.row_pointers[atom]]
+        return first + local, first + local % size * size + local // size
+
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of every stored element."""
+        rows, columns = np.empty((2, self.stored), np.int32)
+        _coordinates(self.starts, self.rows, self.columns, rows, columns)
+        return rows, columns
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMatrix:
+    """A real symmetric matrix: a pattern, and the flat array of its blocks."""
+
+    pattern: BlockPattern
+    data: np.ndarray
+
+    @classmethod
+    def zeros(cls, pattern: BlockPattern) -> BlockMatrix:
+        return cls(pattern, np.zeros(pattern.stored))
+
+    @classmethod
+    def from_dense(cls, pattern: BlockPattern, dense: np.ndarray) -> BlockMatrix:
+        """The pattern's part of a symmetric array, of which only the upper triangle is read."""
+        matrix = cls(pattern, np.empty(pattern.stored))
+        matrix._exchange(dense, to_dense=False)
+        return matrix
+
+    def to_dense(self) -> np.ndarray:
+        dense = np.zeros((self.pattern.dimension,) * 2)
+        self._exchange(dense, to_dense=True)
+        return dense
+
+    def _exchange(self, dense: np.ndarray, to_dense: bool) -> None:
+        p = self.pattern
+        map_threads(
+            lambda s: _exchange(
+                p.starts, p.rows[s], p.columns[s], p.offsets[s], self.data, dense, to_dense
+            ),
+            split(len(p.rows)),
+        )
+
+    def to_csr(self) -> scipy.sparse.csr_array:
+        """Both triangles, with an entry for every element of the pattern, zero or not."""
+        rows, columns = self.pattern.coordinates()
+        mirrored = np.ones(len(rows), dtype=bool)
+        mirrored[self.pattern.diagonal_elements[0]] = False
+        where = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
+        values = np.append(self.data, self.data[mirrored])
+        return scipy.sparse.csr_array((values, where), shape=(self.pattern.dimension,) * 2)
+
+    def block(self, index: int) -> np.ndarray:
+        """A writable view of one block."""
+        p = self.pattern
+        return self.data[p.offsets[index] : p.offsets[index + 1]].reshape(p.sizes[p.rows[index]], -1)
+
+    def dot(self, other: BlockMatrix) -> float:
+        """Tr(AB), for two matrices on one pattern."""
+        diagonal = self.pattern.diagonal_elements[0]
+        return float(2 * (self.data @ other.data) - self.data[diagonal] @ other.data[diagonal])
+
+    def scaled(self, factor: float) -> BlockMatrix:
+        return BlockMatrix(self.pattern, factor * self.data)
+
+    def on(self, pattern: BlockPattern) -> BlockMatrix:
+        """This matrix on another pattern: blocks that it lacks are zero, the rest are dropped."""
+        if pattern.same_as(self.pattern):
+            return BlockMatrix(pattern, self.data)
+        moved = BlockMatrix.zeros(pattern)
+        source = self.pattern.find(pattern.rows, pattern.columns)
+        _copy_blocks(source, self.pattern.offsets, self.data, pattern.offsets, moved.data)
+        return moved
+
+
+@kernel
+def _coordinates(
+    starts: np.ndarray, rows: np.ndarray, columns: np.ndarray, i_out: np.ndarray, j_out: np.ndarray
+) -> None:
+    at = 0
+    for block in range(len(rows)):
+        for i in range(starts[rows[block]], starts[rows[block] + 1]):
+            for j in range(starts[columns[block]], starts[columns[block] + 1]):
+                i_out[at], j_out[at] = i, j
+                at += 1
+
+
+@kernel
+def _exchange(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    offsets: np.ndarray,
+    data: np.ndarray,
+    dense: np.ndarray,
+    to_dense: bool,
+) -> None:
+    for block in range(len(rows)):
+        at = offsets[block]
+        for i in range(starts[rows[block]], starts[rows[block] + 1]):
+            for j in range(starts[columns[block]], starts[columns[block] + 1]):
+                if to_dense:
+                    dense[i, j] = dense[j, i] = data[at]
+                else:
+                    data[at] = dense[min(i, j), max(i, j)]
+                at += 1
+
+
+@kernel
+def _copy_blocks(
+    source: np.ndarray,
+    old_offsets: np.ndarray,
+    old: np.ndarray,
+    offsets: np.ndarray,
+    new: np.ndarray,
+) -> None:
+    for block in range(len(source)):
+        if source[block] >= 0:
+            for k in range(offsets[block + 1] - offsets[block]):
+                new[offsets[block] + k] = old[old_offsets[source[block]] + k]

@@ -1,0 +1,1 @@
+"""Results, trajectories, checkpoints, progress and pictures."""

@@ -1,0 +1,1 @@
+"""The self-consistent loop, its first guess, mixing and extrapolation."""

@@ -1,0 +1,32 @@
+"""Everything that defines a calculation except where the atoms are, in atomic units."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from kspy.system.species import Species
+
+
+@dataclass(frozen=True)
+class Model:
+    species: Mapping[str, Species]
+    #: LDA, PBE, BLYP or libxc names; see `kspy.hamiltonian.functionals`.
+    xc: str = "PBE"
+    dispersion: str = "none"
+    #: Of the density grid, in hartree. None chooses it from the basis.
+    cutoff: float | None = None
+    mesh: tuple[int, int, int] | None = None
+    precision: str = "normal"
+    charge: int = 0
+    multiplicity: int = 1
+    kT: float = 0.0
+    solver: str = "auto"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    #: On the density residual. None takes it from `precision`.
+    tolerance: float | None = None
+    max_iterations: int = 100
+    #: The share of the residual that the mixer adds, and the length of its history.
+    mixing: float | None = None
+    history: int | None = None

@@ -1,0 +1,1 @@
+"""From H and S to the density matrix."""

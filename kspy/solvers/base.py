@@ -1,0 +1,70 @@
+"""What every solver is given, and what it hands back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+
+
+class SolverError(RuntimeError):
+    """A solver cannot solve the problem to its tolerance. The message names the cause."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One spin channel's answer, with occupations f between 0 and 1."""
+
+    #: P on the pattern of S, with Tr(PS) = states.
+    density: BlockMatrix
+    #: Tr(PH).
+    band_energy: float
+    #: -sum of f ln f + (1 - f) ln(1 - f), so that the free energy is band_energy - kT entropy.
+    entropy: float
+    #: None if the solver cannot give it.
+    chemical_potential: float | None
+    #: The solver's estimate of its own error, in the measure of `Solver.solve`'s tolerance.
+    error: float = 0.0
+
+
+class Solver(ABC):
+    """Finds the density matrix of one spin channel, and remembers what makes the next one cheap.
+
+    Options are keyword arguments of the constructor, each with a default.
+    """
+
+    name: ClassVar[str]
+
+    def __init__(self) -> None:
+        #: What the user must know about how the answer was reached; it goes to log and results.
+        self.notes: list[str] = []
+
+    @abstractmethod
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        """Start a geometry. The dimension stays the same; the pattern may change."""
+
+    @abstractmethod
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        """Fill `states` (> 0) states of H, which has the pattern of S, at temperature kT.
+
+        `tolerance` bounds the error of P in an orthonormal basis, as a root mean square over
+        the filled states: |S^1/2 dP S^1/2|_F / sqrt(states).
+        """
+
+    @abstractmethod
+    def energy_density(self) -> BlockMatrix:
+        """W of the last `solve`, with Tr(WS) = Tr(PH). It is asked for once per geometry."""
+
+    def save(self) -> dict[str, np.ndarray]:
+        """The warm start, for a checkpoint."""
+        return {}
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027
+        """Take up what `save` gave, before the first `set_overlap`."""

@@ -1,0 +1,1 @@
+"""The cell, neighbours, basis sets and pseudopotentials."""

@@ -1,0 +1,1 @@
+"""Single points, relaxation and dynamics."""
