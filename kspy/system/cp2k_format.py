@@ -1,0 +1,191 @@
+"""A strict reader of basis sets and GTH pseudopotentials in CP2K's file format."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.errors import InputError
+from kspy.system import gaussians
+from kspy.system.species import Channel, Pseudopotential, Shell
+
+#: The highest angular momentum of a shell (g) and of a projector (f).
+MAX_SHELL_L, MAX_PROJECTOR_L = 4, 3
+
+_HEADER = re.compile(r"^[ \t]*([A-Za-z]{1,2})[ \t]+([^\s#!][^\n#!]*)", re.MULTILINE)
+_COMMENT = re.compile(r"[#!].*")
+_REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
+_ORBITAL_LABEL = re.compile(r"[0-9][spdfghi]")
+_UNSUPPORTED = {
+    "NLCC": "a non-linear core correction (NLCC)",
+    "LPOT": "an extended local part (LPOT)",
+    "LSD": "a spin-dependent part (LSD)",
+    "SOC": "spin-orbit coupling (SOC)",
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One element's data in a file: the names on its first line, and the text from there on."""
+
+    symbol: str
+    names: tuple[str, ...]
+    source: str
+    line: int
+    text: str
+
+    def has_name(self, name: str) -> bool:
+        return name.upper() in (own.upper() for own in self.names)
+
+
+def split_entries(text: str, source: str) -> list[Entry]:
+    headers = list(_HEADER.finditer(text))
+    ends = [header.start() for header in headers[1:]] + [len(text)]
+    entries, line, counted = [], 1, 0
+    for header, end in zip(headers, ends, strict=False):
+        line += text.count("\n", counted, header.start())
+        counted = header.start()
+        names = tuple(header[2].split())
+        entries.append(Entry(header[1].capitalize(), names, source, line, text[counted:end]))
+    return entries
+
+
+class _Rows:
+    """The lines of an entry that hold data, taken one at a time."""
+
+    def __init__(self, entry: Entry, kind: str) -> None:
+        self._entry, self._kind, self._line = entry, kind, entry.line
+        lines = enumerate(entry.text.split("\n")[1:], start=entry.line + 1)
+        rows = ((number, _COMMENT.sub("", line).split()) for number, line in lines)
+        self._rows = ((number, words) for number, words in rows if words)
+
+    def error(self, cause: str) -> InputError:
+        entry = self._entry
+        return InputError(
+            f"{entry.source}, line {self._line}: the {self._kind} {entry.names[0]} "
+            f"of {entry.symbol} {cause}."
+        )
+
+    def garbled(self, cause: str) -> InputError:
+        return self.error(f"{cause}; check that this is a {self._kind} in CP2K's format")
+
+    def take(self, what: str) -> list[float]:
+        self._line, words = next(self._rows, (self._line, []))
+        if not words:
+            raise self.error(f"ends before {what}; the file is truncated, so copy it again")
+        while len(words) > 1 and _ORBITAL_LABEL.fullmatch(words[-1]):
+            words.pop()
+        for word in words:
+            if word.upper() in _UNSUPPORTED:
+                feature = _UNSUPPORTED[word.upper()]
+                raise self.error(f"has {feature}, which kspy lacks; choose one without it")
+            if not _REAL.fullmatch(word):
+                raise self.garbled(f"has {word[:30]!r} where a number of {what} should be")
+        values = [float(word.lower().replace("d", "e")) for word in words]
+        if max(map(abs, values)) > 1e12:
+            raise self.garbled(f"has a number above 1e12 in {what}")
+        return values
+
+    def take_exactly(self, count: int, what: str) -> list[float]:
+        return self.sized(self.take(what), count, what)
+
+    def sized(self, values: list[float], count: int, what: str) -> list[float]:
+        if len(values) != count:
+            raise self.garbled(f"has {len(values)} numbers for {what}, not {count}")
+        return values
+
+    def whole(self, value: float, what: str, low: int, high: int) -> int:
+        if not (value.is_integer() and low <= value <= high):
+            raise self.garbled(f"has {value:g} for {what}, not a whole number in {low}..{high}")
+        return int(value)
+
+    def take_count(self, what: str, low: int, high: int) -> int:
+        return self.whole(self.take_exactly(1, what)[0], what, low, high)
+
+    def take_radius_and_list(self, what: str, longest: int) -> tuple[float, list[float]]:
+        """A line that holds a radius, a count, and that many numbers."""
+        values = self.take(what)
+        if len(values) < 2:
+            raise self.garbled(f"lacks the radius or the count of {what}")
+        count = self.whole(values[1], f"the size of {what}", 0, longest)
+        return values[0], self.sized(values, count + 2, what)[2:]
+
+    def check_radius(self, radius: float) -> None:
+        if not 0.01 <= radius <= 10:
+            raise self.garbled(f"has a radius of {radius:g} bohr, outside 0.01 to 10")
+
+    def finish(self) -> None:
+        self._line, words = next(self._rows, (self._line, []))
+        if words:
+            raise self.garbled("has more lines than its counts announce")
+
+
+def parse_basis(entry: Entry) -> tuple[Shell, ...]:
+    """The shells in the file's order, whose coefficients are those of normalised primitives."""
+    rows = _Rows(entry, "basis set")
+    sets = rows.take_count("the number of sets", 1, 100)
+    shells = tuple(shell for _ in range(sets) for shell in _parse_set(rows))
+    rows.finish()
+    if not shells:
+        raise rows.garbled("has no functions")
+    return shells
+
+
+def _parse_set(rows: _Rows) -> list[Shell]:
+    what = "a set's n, lmin, lmax, number of exponents and numbers of shells"
+    header = [rows.whole(value, what, 0, 100) for value in rows.take(what)]
+    if len(header) < 5 or len(header) != 5 + header[2] - header[1] or header[3] == 0:
+        raise rows.garbled(f"has {' '.join(map(str, header))} for {what}")
+    momenta = [l for l, count in enumerate(header[4:], start=header[1]) for _ in range(count)]
+    if max(momenta, default=0) > MAX_SHELL_L:
+        raise rows.error(
+            f"has a shell with l = {max(momenta)}, and kspy stops at g (l = {MAX_SHELL_L}); "
+            "choose a smaller basis"
+        )
+    what = "an exponent and its coefficients"
+    table = np.array([rows.take_exactly(1 + len(momenta), what) for _ in range(header[3])])
+    exponents = table[:, 0]
+    if exponents.min() < 1e-4:
+        raise rows.garbled(f"has the exponent {exponents.min():g}, below 1e-4")
+    shells = []
+    for l, column in zip(momenta, table[:, 1:].T, strict=True):
+        coefficients = column / gaussians.norms(l, exponents)
+        if coefficients @ gaussians.overlap(l, exponents) @ coefficients < 1e-14:
+            raise rows.garbled("has a shell that is zero everywhere")
+        shells.append(gaussians.normalised_shell(l, exponents, coefficients))
+    return shells
+
+
+def parse_pseudopotential(entry: Entry) -> Pseudopotential:
+    rows = _Rows(entry, "GTH pseudopotential")
+    if any(name.upper().split("-")[0] in ("ALL", "ALLELECTRON") for name in entry.names):
+        raise rows.error("is all-electron, which kspy lacks; choose one such as GTH-PBE")
+    what = "the electrons in s, p, d and f"
+    electrons = [rows.whole(value, what, 0, 60) for value in rows.take(what)]
+    if not any(electrons) or any(electrons[MAX_PROJECTOR_L + 1 :]):
+        raise rows.garbled(f"has {' '.join(map(str, electrons))} for {what}")
+    radius, coefficients = rows.take_radius_and_list("the local part", 4)
+    rows.check_radius(radius)
+    count = rows.take_count("the number of non-local channels", 0, MAX_PROJECTOR_L + 1)
+    channels = [_parse_channel(rows, l) for l in range(count)]
+    rows.finish()
+    return Pseudopotential(
+        entry.names[0],
+        tuple(electrons[: MAX_PROJECTOR_L + 1]),
+        radius,
+        tuple(coefficients),
+        tuple(channel for channel in channels if channel.coupling),
+    )
+
+
+def _parse_channel(rows: _Rows, l: int) -> Channel:
+    what = f"the projectors with l = {l}"
+    radius, first = rows.take_radius_and_list(what, 3)
+    size = len(first)
+    if size:
+        rows.check_radius(radius)
+    upper = [first] + [rows.take_exactly(size - i, what) for i in range(1, size)]
+    coupling = (tuple(upper[min(i, j)][abs(i - j)] for j in range(size)) for i in range(size))
+    return Channel(l, radius, tuple(coupling))

@@ -1,0 +1,35 @@
+"""Radial integrals of the primitives r^l exp(-a r^2), and shells made from them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kspy.system.species import Shell
+
+
+def moment(power: int, exponents: np.ndarray) -> np.ndarray:
+    """The integral of r^power exp(-a r^2) from 0 to infinity."""
+    return math.gamma((power + 1) / 2) / (2 * exponents ** ((power + 1) / 2))
+
+
+def norms(l: int, exponents: np.ndarray) -> np.ndarray:
+    return np.sqrt(moment(2 * l + 2, 2 * exponents))
+
+
+def overlap(l: int, exponents: np.ndarray) -> np.ndarray:
+    return moment(2 * l + 2, np.add.outer(exponents, exponents))
+
+
+def kinetic(l: int, exponents: np.ndarray) -> np.ndarray:
+    reduced = np.outer(exponents, exponents) / np.add.outer(exponents, exponents)
+    return (2 * l + 3) * reduced * overlap(l, exponents)
+
+
+def normalised_shell(l: int, exponents: np.ndarray, coefficients: np.ndarray) -> Shell:
+    """The shell along these coefficients of bare primitives, without those that are zero."""
+    used = coefficients != 0
+    exponents, coefficients = exponents[used], coefficients[used]
+    norm = math.sqrt(coefficients @ overlap(l, exponents) @ coefficients)
+    return Shell(l, tuple(exponents.tolist()), tuple((coefficients / norm).tolist()))
