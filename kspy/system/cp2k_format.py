@@ -14,6 +14,8 @@ from kspy.system.species import Channel, Pseudopotential, Shell
 #: The highest angular momentum of a shell (g) and of a projector (f).
 MAX_SHELL_L, MAX_PROJECTOR_L = 4, 3
 
+VALENCE_SUFFIX = re.compile(r"-q([0-9]{1,3})(?![A-Za-z0-9])", re.IGNORECASE)
+
 _HEADER = re.compile(r"^[ \t]*([A-Za-z]{1,2})[ \t]+([^\s#!][^\n#!]*)", re.MULTILINE)
 _COMMENT = re.compile(r"[#!].*")
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
@@ -38,6 +40,12 @@ class Entry:
 
     def has_name(self, name: str) -> bool:
         return name.upper() in (own.upper() for own in self.names)
+
+    @property
+    def valence(self) -> int | None:
+        """The number of valence electrons that a name states with -qN."""
+        stated = VALENCE_SUFFIX.search(" ".join(self.names))
+        return int(stated[1]) if stated else None
 
 
 def split_entries(text: str, source: str) -> list[Entry]:
@@ -122,18 +130,21 @@ class _Rows:
             raise self.garbled("has more lines than its counts announce")
 
 
-def parse_basis(entry: Entry) -> tuple[Shell, ...]:
-    """The shells in the file's order, whose coefficients are those of normalised primitives."""
+def parse_basis(entry: Entry, *, spare_columns: bool = False) -> tuple[Shell, ...]:
+    """The shells in the file's order; the file's coefficients multiply normalised primitives.
+
+    With `spare_columns`, coefficients beyond the announced shells are skipped, as CP2K does.
+    """
     rows = _Rows(entry, "basis set")
     sets = rows.take_count("the number of sets", 1, 100)
-    shells = tuple(shell for _ in range(sets) for shell in _parse_set(rows))
+    shells = tuple(shell for _ in range(sets) for shell in _parse_set(rows, spare_columns))
     rows.finish()
     if not shells:
         raise rows.garbled("has no functions")
     return shells
 
 
-def _parse_set(rows: _Rows) -> list[Shell]:
+def _parse_set(rows: _Rows, spare_columns: bool) -> list[Shell]:
     what = "a set's n, lmin, lmax, number of exponents and numbers of shells"
     header = [rows.whole(value, what, 0, 100) for value in rows.take(what)]
     if len(header) < 5 or len(header) != 5 + header[2] - header[1] or header[3] == 0:
@@ -144,8 +155,9 @@ def _parse_set(rows: _Rows) -> list[Shell]:
             f"has a shell with l = {max(momenta)}, and kspy stops at g (l = {MAX_SHELL_L}); "
             "choose a smaller basis"
         )
-    what = "an exponent and its coefficients"
-    table = np.array([rows.take_exactly(1 + len(momenta), what) for _ in range(header[3])])
+    what, width = "an exponent and its coefficients", 1 + len(momenta)
+    read = slice(width if spare_columns else None)
+    table = np.array([rows.sized(rows.take(what)[read], width, what) for _ in range(header[3])])
     exponents = table[:, 0]
     if exponents.min() < 1e-4:
         raise rows.garbled(f"has the exponent {exponents.min():g}, below 1e-4")
@@ -166,6 +178,8 @@ def parse_pseudopotential(entry: Entry) -> Pseudopotential:
     electrons = [rows.whole(value, what, 0, 60) for value in rows.take(what)]
     if not any(electrons) or any(electrons[MAX_PROJECTOR_L + 1 :]):
         raise rows.garbled(f"has {' '.join(map(str, electrons))} for {what}")
+    if entry.valence not in (None, sum(electrons)):
+        raise rows.garbled(f"has {sum(electrons)} electrons, against its name")
     radius, coefficients = rows.take_radius_and_list("the local part", 4)
     rows.check_radius(radius)
     count = rows.take_count("the number of non-local channels", 0, MAX_PROJECTOR_L + 1)

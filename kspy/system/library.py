@@ -1,0 +1,149 @@
+"""From the names or files that a user gives to an element's basis set and pseudopotential."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path
+
+from kspy.errors import InputError
+from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
+from kspy.system.species import Pseudopotential, Shell, Species
+from kspy.system.tables import BASIS_SETS, FILE_LIMIT, PSEUDOPOTENTIALS, family
+from kspy.system.text import read_text
+
+#: The bases that are made on demand from the confined pseudo-atom.
+CONFINED_BASES = ("SZ", "DZ", "DZP")
+
+_ALL_ELECTRON_NAME = re.compile(
+    r"(^|-)(AE|ALL|ALLELECTRON)(-|$)|^(STO-?\dG|\d-\d+\+*G|(AUG-)?CC-P|(AUG-)?PC(SEG)?-?\d|"
+    r"(MA-)?DEF2|AHLRICHS|POB-|ANO-|SADLEJ|IGLO|MINI)",
+    re.IGNORECASE,
+)
+#: Exponent times local radius squared: valence bases stay below this, and core functions do not.
+_SHARPEST_VALENCE = 100.0
+_PSEUDO_OF_PARTS = {
+    ("BLYP",): "GTH-BLYP",
+    ("GGA_C_LYP", "GGA_X_B88"): "GTH-BLYP",
+    ("GGA_C_P86", "GGA_X_B88"): "GTH-BP",
+    ("GGA_C_LYP", "GGA_X_OPTX"): "GTH-OLYP",
+}
+
+
+def default_pseudo(xc: str) -> str:
+    """The GTH family fitted with this functional (a canonical name), or else with its kind."""
+    parts = tuple(sorted(xc.upper().split("+")))
+    if all(part.startswith("LDA") for part in parts):
+        return "GTH-PADE"
+    return _PSEUDO_OF_PARTS.get(parts, "GTH-PBE")
+
+
+def load_species(
+    symbol: str, basis: str | Path, pseudo: str | Path, *, orbital_radius: float | None = None
+) -> Species:
+    """A str is a name in any letter case and a Path a file in CP2K's format.
+
+    `orbital_radius`, in bohr, confines SZ, DZ and DZP; the other bases do not depend on it.
+    """
+    potential = _load_pseudopotential(symbol, pseudo)
+    if isinstance(basis, Path):
+        entry = _file_entry(basis, symbol, "basis set", potential.charge)
+    else:
+        entry = _named_basis(symbol, basis.strip(), potential.charge)
+    _check_valence(entry, potential)
+    shells = parse_basis(entry, spare_columns=isinstance(basis, str))
+    _check_shells(entry, shells, potential)
+    return Species(symbol, entry.names[0], shells, potential)
+
+
+def _load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
+    if isinstance(pseudo, Path):
+        return parse_pseudopotential(_file_entry(pseudo, symbol, "pseudopotential"))
+    name = pseudo.strip()
+    if entry := PSEUDOPOTENTIALS.find(symbol, name):
+        return parse_pseudopotential(entry)
+    if "NLCC" in name.upper():
+        raise InputError(
+            f"The pseudopotential {name} has a non-linear core correction (NLCC), which kspy "
+            "lacks; choose one without it, such as GTH-PBE."
+        )
+    if _ALL_ELECTRON_NAME.search(name):
+        raise InputError(
+            f"The pseudopotential {name} asks for an all-electron calculation, which kspy lacks; "
+            "choose one such as GTH-PBE."
+        )
+    raise PSEUDOPOTENTIALS.missing(symbol, name)
+
+
+def _named_basis(symbol: str, name: str, valence: int) -> Entry:
+    if _ALL_ELECTRON_NAME.search(name):
+        raise _all_electron(f"The basis set {name[:80]} is")
+    entry = BASIS_SETS.find(symbol, name) or BASIS_SETS.find(symbol, f"{name}-q{valence}")
+    if entry is None:
+        raise BASIS_SETS.missing(symbol, name, CONFINED_BASES)
+    return entry
+
+
+def _file_entry(path: Path, symbol: str, kind: str, valence: int | None = None) -> Entry:
+    """The element's only entry, or its only one for this valence."""
+    entries = split_entries(read_text(path, FILE_LIMIT), str(path))
+    own = [entry for entry in entries if entry.symbol == symbol]
+    if not own:
+        symbols = list(dict.fromkeys(entry.symbol for entry in entries))
+        raise InputError(
+            f"The {kind} file {path} lacks the element {symbol} (it has "
+            f"{', '.join(symbols[:12]) or 'none'}{', ...' * (len(symbols) > 12)}). In CP2K's "
+            f"format an entry begins with a line such as '{symbol} NAME'."
+        )
+    own = [entry for entry in own if valence and entry.valence in (None, valence)] or own
+    if len(own) > 1:
+        listed = ", ".join(f"{entry.names[0]} on line {entry.line}" for entry in own[:4])
+        raise InputError(
+            f"The {kind} file {path} has {len(own)} entries for {symbol} ({listed}"
+            f"{', ...' * (len(own) > 4)}); copy the one you want into a file of its own."
+        )
+    return own[0]
+
+
+def _check_valence(entry: Entry, pseudo: Pseudopotential) -> None:
+    name, symbol = entry.names[0], entry.symbol
+    if "GTH" not in name.upper() and entry.valence is None and _ALL_ELECTRON_NAME.search(name):
+        raise _all_electron(f"{entry.source}: the basis set {name} of {symbol} is")
+    if entry.valence in (None, pseudo.charge):
+        return
+    fixes = [
+        f"the {table.kind} {other}"
+        for table, other in (
+            (BASIS_SETS, f"{family(name)}-q{pseudo.charge}"),
+            (PSEUDOPOTENTIALS, f"{family(pseudo.name)}-q{entry.valence}"),
+        )
+        if table.find(symbol, other)
+    ]
+    raise InputError(
+        f"The basis set {name} of {symbol} was made for a valence of {entry.valence} electrons, "
+        f"but the pseudopotential {pseudo.name} has {pseudo.charge}. For {symbol}, use "
+        f"{' or '.join([*fixes, 'the basis set DZP, which fits any valence'])}."
+    )
+
+
+def _check_shells(entry: Entry, shells: tuple[Shell, ...], pseudo: Pseudopotential) -> None:
+    """Catch by its content a basis whose name does not say what it was made for."""
+    subject = f"{entry.source}: the basis set {entry.names[0]} of {entry.symbol}"
+    sharpest = max(max(shell.exponents) for shell in shells)
+    if entry.valence is None and sharpest * pseudo.local_radius**2 > _SHARPEST_VALENCE:
+        raise _all_electron(f"{subject} has core functions (exponent {sharpest:g}), so it is")
+    for l, electrons in enumerate(pseudo.electrons):
+        needed, given = math.ceil(electrons / (4 * l + 2)), sum(s.l == l for s in shells)
+        if given < needed:
+            raise InputError(
+                f"{subject} has {given} {'spdf'[l]} shells, too few for the {electrons} "
+                f"{'spdf'[l]} electrons of {pseudo.name}. It was made for another valence; "
+                "use DZP, which fits any."
+            )
+
+
+def _all_electron(subject: str) -> InputError:
+    return InputError(
+        f"{subject} an all-electron basis, and kspy works with GTH pseudopotentials; "
+        "use a basis made for them, such as DZVP-MOLOPT-SR-GTH."
+    )
