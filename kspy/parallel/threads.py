@@ -8,19 +8,19 @@ from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from kspy.parallel.world import usable_cores, world
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @cache
 def thread_count() -> int:
-    """OMP_NUM_THREADS if it is set, otherwise the cores that this process may use."""
+    """OMP_NUM_THREADS if it is set, otherwise this rank's share of the cores that it may use."""
     asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
     if asked.isdigit() and int(asked) > 0:
         return int(asked)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return max(1, len(usable_cores()) // world().ranks_on_my_cores)
 
 
 @cache
@@ -37,6 +37,12 @@ def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
 
     return ThreadpoolController()
+
+
+def share_cores() -> None:
+    """Hold the BLAS pools to this rank's threads, when several ranks run."""
+    if world().size > 1:
+        ThreadpoolController().limit(limits=thread_count())
 
 
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

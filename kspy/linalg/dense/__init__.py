@@ -1,0 +1,32 @@
+"""Dense matrices, whole in one process or spread over many, and what solvers do with them."""
+
+from kspy.linalg.dense.exchange import from_blocks, to_blocks
+from kspy.linalg.dense.matrix import Matrix
+from kspy.linalg.dense.operations import (
+    cholesky,
+    congruence,
+    eigensystem,
+    gram,
+    inverse_factor,
+    invert_positive,
+    product,
+    symmetric_product,
+    triangular_multiply,
+    triangular_solve,
+)
+
+__all__ = [
+    "Matrix",
+    "cholesky",
+    "congruence",
+    "eigensystem",
+    "from_blocks",
+    "gram",
+    "inverse_factor",
+    "invert_positive",
+    "product",
+    "symmetric_product",
+    "to_blocks",
+    "triangular_multiply",
+    "triangular_solve",
+]

@@ -1,0 +1,79 @@
+"""Between block-sparse matrices, which every rank holds whole, and dense ones."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kspy.jit import kernel
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.dense.matrix import Matrix
+from kspy.parallel.threads import map_threads, split
+from kspy.parallel.world import world
+
+
+def from_blocks(blocks: BlockMatrix, dtype: DTypeLike = np.float64) -> Matrix:
+    """The lower triangle of a block-sparse matrix, with zeros above."""
+    dense = Matrix.zeros((blocks.pattern.dimension,) * 2, dtype)
+    _exchange(blocks, dense, to_dense=True)
+    return dense
+
+
+def to_blocks(dense: Matrix, pattern: BlockPattern) -> BlockMatrix:
+    """The pattern's part of a symmetric matrix that is given by its lower triangle."""
+    blocks = BlockMatrix.zeros(pattern)
+    _exchange(blocks, dense, to_dense=False)
+    world().sum(blocks.data)
+    pairs = pattern.diagonal_elements
+    blocks.data[np.maximum(*pairs)] = blocks.data[np.minimum(*pairs)]
+    return blocks
+
+
+def _exchange(blocks: BlockMatrix, dense: Matrix, to_dense: bool) -> None:
+    p = blocks.pattern
+    slots = np.full((2, p.dimension), -1)
+    slots[0, dense.columns] = np.arange(len(dense.columns))
+    slots[1, dense.rows] = np.arange(len(dense.rows))
+    flat, stride = dense.storage.ravel(order="F"), dense.storage.shape[0]
+    map_threads(
+        lambda s: _copy(
+            p.starts,
+            p.rows[s],
+            p.columns[s],
+            p.offsets[s],
+            blocks.data,
+            slots,
+            flat,
+            stride,
+            to_dense,
+        ),
+        split(len(p.rows)),
+    )
+
+
+@kernel
+def _copy(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    offsets: np.ndarray,
+    data: np.ndarray,
+    slots: np.ndarray,
+    dense: np.ndarray,
+    stride: int,
+    to_dense: bool,
+) -> None:
+    """Element (i, j) of a block, for i <= j, is element (j, i) of the dense matrix."""
+    for block in range(len(rows)):
+        top, left, right = starts[rows[block]], starts[columns[block]], starts[columns[block] + 1]
+        for i in range(top, starts[rows[block] + 1]):
+            if slots[0, i] < 0:
+                continue
+            line, column = offsets[block] + (i - top) * (right - left) - left, slots[0, i] * stride
+            for j in range(max(i, left), right):
+                if slots[1, j] < 0:
+                    continue
+                if to_dense:
+                    dense[column + slots[1, j]] = data[line + j]
+                else:
+                    data[line + j] = dense[column + slots[1, j]]

@@ -1,0 +1,111 @@
+"""Products and factorisations. Of a symmetric or triangular matrix, the lower triangle is read."""
+
+from __future__ import annotations
+
+from kspy.linalg.dense.backend import Eigensystem
+from kspy.linalg.dense.matrix import Matrix, backend
+
+_LEAF = 96  # below this size, recursion costs more than it saves
+
+
+def _flag(transpose: bool) -> str:
+    return "T" if transpose else "N"
+
+
+def _target(into: Matrix | None, shape: tuple[int, int], like: Matrix) -> tuple[float, Matrix]:
+    """BLAS's beta and C: a result is added to `into`, or makes a new matrix."""
+    if into is None:
+        return 0.0, Matrix.empty(shape, like.dtype)
+    if into.shape != shape:
+        raise ValueError(f"cannot add a {shape} product to a {into.shape} matrix")
+    return 1.0, into
+
+
+def product(
+    a: Matrix, b: Matrix, transpose: str = "NN", factor: float = 1.0, into: Matrix | None = None
+) -> Matrix:
+    """factor A B, each transposed where `transpose` has a T, added to `into` if that is given."""
+    m, inner = a.shape[::-1] if transpose[0] == "T" else a.shape
+    other, n = b.shape[::-1] if transpose[1] == "T" else b.shape
+    if inner != other:
+        raise ValueError(f"cannot multiply ({m}, {inner}) by ({other}, {n})")
+    target = _target(into, (m, n), a)
+    backend().call("gemm", a.dtype, *transpose, m, n, inner, float(factor), a, b, *target)
+    return target[1]
+
+
+def symmetric_product(
+    a: Matrix, b: Matrix, side: str = "L", factor: float = 1.0, into: Matrix | None = None
+) -> Matrix:
+    """factor A B (side L) or factor B A (side R) for a symmetric A, added to `into`."""
+    target = _target(into, b.shape, b)
+    backend().call("symm", a.dtype, side, "L", *b.shape, float(factor), a, b, *target)
+    return target[1]
+
+
+def gram(
+    a: Matrix, transpose: bool = False, factor: float = 1.0, into: Matrix | None = None
+) -> Matrix:
+    """The lower triangle of factor A A^T, or of factor A^T A, added to `into`."""
+    n, inner = a.shape[::-1] if transpose else a.shape
+    target = Matrix.zeros((n, n), a.dtype) if into is None else into
+    backend().call("syrk", a.dtype, "L", _flag(transpose), n, inner, float(factor), a, 1.0, target)
+    return target
+
+
+def triangular_multiply(
+    lower: Matrix, b: Matrix, side: str = "L", transpose: bool = False
+) -> Matrix:
+    """Replace B by L B (side L) or B L (side R), with L transposed if asked."""
+    backend().call("trmm", b.dtype, side, "L", _flag(transpose), "N", *b.shape, 1.0, lower, b)
+    return b
+
+
+def triangular_solve(lower: Matrix, b: Matrix, side: str = "L", transpose: bool = False) -> Matrix:
+    """As `triangular_multiply`, with the inverse of L."""
+    backend().call("trsm", b.dtype, side, "L", _flag(transpose), "N", *b.shape, 1.0, lower, b)
+    return b
+
+
+def cholesky(a: Matrix) -> Matrix:
+    """Replace A by L, with A = L L^T. Raises LinAlgError unless A is positive definite."""
+    backend().checked("potrf", a.dtype, "L", a.shape[0], a)
+    return a.clear_upper()
+
+
+def inverse_factor(a: Matrix) -> Matrix:
+    """Replace a positive definite A by the inverse of its Cholesky factor."""
+    backend().checked("trtri", a.dtype, "L", "N", a.shape[0], cholesky(a))
+    return a
+
+
+def invert_positive(a: Matrix) -> Matrix:
+    """Replace a positive definite A by the lower triangle of its inverse."""
+    backend().checked("lauum", a.dtype, "L", a.shape[0], inverse_factor(a))
+    return a
+
+
+def congruence(x: Matrix, a: Matrix) -> Matrix:
+    """Replace a symmetric A by X A X^T, for a lower triangular X with zeros above.
+
+    These are the N^3 operations of LAPACK's sygst, halved recursively so that nearly all of them
+    fall in large products.
+    """
+    n = a.shape[0]
+    if n <= _LEAF:
+        a[:, :] = product(symmetric_product(a, x, "R"), x, "NT")
+        return a
+    top, bottom = slice(None, n // 2), slice(n // 2, None)
+    x21, a21, a22 = x[bottom, top], a[bottom, top], a[bottom, bottom]
+    congruence(x[bottom, bottom], a22)
+    half = symmetric_product(a[top, top], x21, "R", 0.5)
+    triangular_multiply(x[bottom, bottom], a21).add(half)
+    backend().call("syr2k", a.dtype, "L", "N", *a21.shape, 1.0, a21, x21, 1.0, a22)
+    triangular_multiply(x[top, top], a21.add(half), "R", transpose=True)
+    congruence(x[top, top], a[top, top])
+    return a
+
+
+def eigensystem(a: Matrix) -> Eigensystem:
+    """All eigenvalues of a symmetric A, which is destroyed, and its lowest vectors on request."""
+    return backend().eigensystem(a)

@@ -1,0 +1,146 @@
+"""The processes that share one job: MPI under a launcher, and otherwise this one alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+
+from kspy.errors import InputError
+
+Item = TypeVar("Item")
+
+# How Open MPI, MPICH and Intel MPI, MVAPICH and srun tell a process its rank and the job's size.
+# SLURM_NTASKS is not among them: a batch script sees it without having been launched.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("PMI_RANK", "PMI_SIZE"),
+    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
+    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+_CHUNK = 1 << 21  # elements in one message, which bounds MPI's buffers and its 32-bit counts
+
+
+class Communicator:
+    """A job of one process. Every rank must make the same calls in the same order."""
+
+    rank = 0
+    size = 1
+    #: How many ranks run on this machine.
+    ranks_on_node = 1
+    #: How many of those may run on this rank's cores, itself included.
+    ranks_on_my_cores = 1
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """Add a contiguous array over the ranks, in place; all end with the same bits."""
+        return array
+
+    def total(self, number: float) -> float:
+        """Add a number over the ranks."""
+        return float(self.sum(np.array([number], dtype=float))[0])
+
+    def broadcast(self, item: Item, root: int = 0) -> Item:
+        """The root's item, which may be anything that pickles."""
+        return item
+
+    def allgather(self, item: Item) -> list[Item]:
+        """Every rank's item, in order of rank."""
+        return [item]
+
+    def alltoall(self, items: Sequence[Item]) -> list[Item]:
+        """Send item r to rank r, and return what each rank sent here."""
+        return list(items)
+
+    def barrier(self) -> None:
+        """Wait for all ranks."""
+
+    def abort(self, status: int) -> NoReturn:
+        """End every rank now. One rank may call this alone."""
+        raise SystemExit(status)
+
+
+class MpiCommunicator(Communicator):
+    """All the ranks that the launcher started."""
+
+    def __init__(self) -> None:
+        from mpi4py import MPI
+        from mpi4py.util import pkl5
+
+        self._mpi: Any = MPI
+        self._ranks: Any = pkl5.Intracomm(MPI.COMM_WORLD)  # sends arrays without pickling a copy
+        self.rank, self.size = self._ranks.rank, self._ranks.size
+        node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
+        self.ranks_on_node = node.size
+        mine = usable_cores()
+        self.ranks_on_my_cores = sum(bool(mine & cores) for cores in node.allgather(mine))
+        node.Free()
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        if not array.flags.forc:
+            raise ValueError("only a contiguous array can be summed in place")
+        flat = array.ravel(order="K")
+        for start in range(0, flat.size, _CHUNK):
+            # Allreduce may round differently on each rank, and the ranks' branches would part.
+            chunk = flat[start : start + _CHUNK]
+            self._ranks.Reduce(*((chunk, None) if self.rank else (self._mpi.IN_PLACE, chunk)))
+            self._ranks.Bcast(chunk)
+        return array
+
+    def broadcast(self, item: Item, root: int = 0) -> Item:
+        return self._ranks.bcast(item, root)
+
+    def allgather(self, item: Item) -> list[Item]:
+        return self._ranks.allgather(item)
+
+    def alltoall(self, items: Sequence[Item]) -> list[Item]:
+        return self._ranks.alltoall(items)
+
+    def barrier(self) -> None:
+        self._ranks.Barrier()
+
+    def abort(self, status: int) -> NoReturn:
+        self._ranks.Abort(status)
+        raise SystemExit(status)
+
+
+def usable_cores() -> set[int]:
+    """The cores that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the job's size as the launcher gave them, without loading MPI."""
+    for names in _LAUNCHERS:
+        rank, size = (os.environ.get(name, "") for name in names)
+        if rank.isdigit() and size.isdigit():
+            return int(rank), int(size)
+    return 0, 1
+
+
+@cache
+def world() -> Communicator:
+    """The job's communicator. MPI is loaded only if a launcher started several processes."""
+    size = launched()[1]
+    if size == 1 and "PMIX_RANK" not in os.environ:  # a bare PMIx launcher does not give the size
+        return Communicator()
+    try:
+        communicator = MpiCommunicator()
+    except (ImportError, RuntimeError) as error:
+        if size == 1 and os.environ["PMIX_RANK"] == "0":
+            return Communicator()  # any other rank stops the job
+        raise InputError(
+            f"kspy was started as several processes, but MPI cannot be loaded ({error}). "
+            "Install an MPI library (Debian: openmpi-bin) and then `pip install mpi4py`."
+        ) from None
+    if communicator.size < size:
+        raise InputError(
+            f"The launcher started {size} processes, but MPI sees {communicator.size}: mpi4py "
+            "uses another MPI library than the launcher. Use that library's mpiexec, give srun "
+            "--mpi=pmix, or rebuild with `pip install --force-reinstall --no-binary mpi4py mpi4py`."
+        )
+    return communicator if communicator.size > 1 else Communicator()

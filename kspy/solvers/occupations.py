@@ -1,0 +1,81 @@
+"""How electrons fill a list of levels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.solvers.base import SolverError
+
+#: At zero temperature, levels this close (in hartree) to the last filled one share its electrons.
+DEGENERATE = 1e-8
+#: An occupation below this changes nothing in double precision.
+NEGLIGIBLE = 1e-16
+
+
+@dataclass(frozen=True)
+class Filling:
+    #: One number between 0 and 1 for each level.
+    occupations: np.ndarray
+    #: None if every level is full, since nothing then bounds it from above.
+    chemical_potential: float | None
+    entropy: float
+
+
+def require_room(states: float, dimension: int) -> None:
+    if states > dimension:
+        raise SolverError(
+            f"There are {states:g} states to fill but only {dimension} independent basis "
+            "functions. Use a larger basis or fewer electrons."
+        )
+
+
+def fill(levels: np.ndarray, states: float, kT: float) -> Filling:
+    """Fermi-Dirac occupations of ascending levels that add up to `states`."""
+    require_room(states, len(levels))
+    if states == len(levels):
+        return Filling(np.ones(len(levels)), None, 0.0)
+    last = int(np.ceil(states)) - 1
+    if kT < 1e-3 * DEGENERATE:
+        return _fill_cold(levels, states, last)
+    # Measured from the last filled level, so that rounding does not spoil the count at low kT.
+    reduced = (levels - levels[last]) / kT
+    potential = _chemical_potential(reduced, states)
+    minus_log_full = np.logaddexp(0, reduced - potential)
+    minus_log_empty = np.logaddexp(0, potential - reduced)
+    occupations = np.exp(-minus_log_full)
+    entropy = np.sum(occupations * minus_log_full + np.exp(-minus_log_empty) * minus_log_empty)
+    return Filling(occupations, float(levels[last] + kT * potential), float(entropy))
+
+
+def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
+    """Equal shares make P independent of which vectors span a degenerate level."""
+    low, high = np.searchsorted(levels, levels[last] + DEGENERATE * np.array([-1, 1]))
+    share = (states - low) / (high - low)
+    occupations = np.zeros(len(levels))
+    occupations[:low], occupations[low:high] = 1, share
+    if share == 1:
+        return Filling(occupations, float(levels[high - 1] + levels[high]) / 2, 0.0)
+    entropy = -(high - low) * (share * np.log(share) + (1 - share) * np.log1p(-share))
+    return Filling(occupations, float(levels[last]), float(entropy))
+
+
+def _chemical_potential(levels: np.ndarray, states: float) -> float:
+    """Bisect for mu in units of kT.
+
+    Electrons above the whole states are balanced against holes below them, by their logarithms,
+    so that mu is well defined in a wide gap too.
+    """
+    whole = int(states)
+    margin = 40 + np.log(len(levels))
+    low, high = levels[max(whole - 1, 0)] - margin, levels[whole] + margin
+    near = slice(*np.searchsorted(levels, [low - margin, high + margin]))
+    below, above = levels[near.start : whole], levels[whole : near.stop]
+    fraction = np.log(states - whole) if states > whole else -np.inf
+    for _ in range(int(np.log2(high - low)) + 50):
+        middle = (low + high) / 2
+        electrons = np.logaddexp.reduce(-np.logaddexp(0, above - middle))
+        holes = np.logaddexp.reduce(-np.logaddexp(0, middle - below), initial=fraction)
+        low, high = (low, middle) if electrons > holes else (middle, high)
+    return float(low + high) / 2
