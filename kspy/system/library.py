@@ -7,13 +7,11 @@ import re
 from pathlib import Path
 
 from kspy.errors import InputError
+from kspy.system.confined import CONFINED_BASES, confined_shells, default_radius
 from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
 from kspy.system.species import Pseudopotential, Shell, Species
 from kspy.system.tables import BASIS_SETS, FILE_LIMIT, PSEUDOPOTENTIALS, family
 from kspy.system.text import read_text
-
-#: The bases that are made on demand from the confined pseudo-atom.
-CONFINED_BASES = ("SZ", "DZ", "DZP")
 
 _ALL_ELECTRON_NAME = re.compile(
     r"(^|-)(AE|ALL|ALLELECTRON)(-|$)|^(STO-?\dG|\d-\d+\+*G|(AUG-)?CC-P|(AUG-)?PC(SEG)?-?\d|"
@@ -21,7 +19,7 @@ _ALL_ELECTRON_NAME = re.compile(
     re.IGNORECASE,
 )
 #: Exponent times local radius squared: valence bases stay below this, and core functions do not.
-_SHARPEST_VALENCE = 100.0
+_SHARPEST_VALENCE = 6.0
 _PSEUDO_OF_PARTS = {
     ("BLYP",): "GTH-BLYP",
     ("GGA_C_LYP", "GGA_X_B88"): "GTH-BLYP",
@@ -46,6 +44,9 @@ def load_species(
     `orbital_radius`, in bohr, confines SZ, DZ and DZP; the other bases do not depend on it.
     """
     potential = _load_pseudopotential(symbol, pseudo)
+    if isinstance(basis, str) and (name := basis.strip().upper()) in CONFINED_BASES:
+        radius = default_radius(potential) if orbital_radius is None else orbital_radius
+        return Species(symbol, name, confined_shells(name, potential, radius), potential)
     if isinstance(basis, Path):
         entry = _file_entry(basis, symbol, "basis set", potential.charge)
     else:
@@ -60,6 +61,8 @@ def _load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
     if isinstance(pseudo, Path):
         return parse_pseudopotential(_file_entry(pseudo, symbol, "pseudopotential"))
     name = pseudo.strip()
+    if name == family(name) and len(only := PSEUDOPOTENTIALS.variants(symbol, name)) == 1:
+        name = only[0]
     if entry := PSEUDOPOTENTIALS.find(symbol, name):
         return parse_pseudopotential(entry)
     if "NLCC" in name.upper():

@@ -1,0 +1,42 @@
+"""The density matrix of the free pseudo-atom, from which an SCF starts."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from kspy.errors import InputError
+from kspy.system.radial import RadialBasis, occupations, solve_atom
+from kspy.system.species import Species
+
+
+@cache
+def atomic_density_matrix(species: Species) -> np.ndarray:
+    """The spin-summed P of the neutral, spherical LDA atom in its own basis. Read-only."""
+    filled = occupations(species.pseudo)
+    bases = {l: _radial_basis(species, l, len(f)) for l, f in filled.items()}
+    atom = solve_atom(species.pseudo, bases)
+    momenta = np.array([shell.l for shell in species.shells for _ in range(shell.size)])
+    matrix = np.zeros((species.size, species.size))
+    for l, electrons in filled.items():
+        orbitals = bases[l].from_functions @ atom.orbitals[l]
+        radial = (orbitals * electrons) @ orbitals.T
+        matrix[np.ix_(momenta == l, momenta == l)] = np.kron(radial, np.eye(2 * l + 1) / (2 * l + 1))
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _radial_basis(species: Species, l: int, needed: int) -> RadialBasis:
+    shells = [shell for shell in species.shells if shell.l == l]
+    exponents = np.concatenate([shell.exponents for shell in shells])
+    owner = np.repeat(np.arange(len(shells)), [len(shell.exponents) for shell in shells])
+    coefficients = np.concatenate([shell.coefficients for shell in shells])
+    contraction = coefficients[:, None] * np.eye(len(shells))[owner]
+    basis = RadialBasis(species.pseudo, l, exponents, contraction)
+    if basis.values.shape[1] < needed:
+        raise InputError(
+            f"The {'spdf'[l]} shells of the basis set {species.basis_name} of {species.symbol} "
+            "repeat each other, and too few are left for its electrons; correct the file."
+        )
+    return basis

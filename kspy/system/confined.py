@@ -1,0 +1,115 @@
+"""The bases SZ, DZ and DZP: orbitals of the confined pseudo-atom, in a few shared Gaussians."""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+
+from kspy.errors import InputError
+from kspy.system import gaussians
+from kspy.system.radial import RADII, Atom, RadialBasis, occupations, solve_atom
+from kspy.system.species import Pseudopotential, Shell
+
+CONFINED_BASES = ("SZ", "DZ", "DZP")
+#: The orbital radii that are accepted, in bohr.
+MIN_RADIUS, MAX_RADIUS = 3.0, 20.0
+
+#: The most diffuse primitive has fallen to exp(-_DECAY) at the orbital radius.
+_DECAY = 7.0
+#: The height of the soft wall at the orbital radius, in hartree.
+_WALL = 1.0
+#: What the few shared primitives may cost against a complete set, in hartree per electron.
+_TOLERANCE = 1.5e-3
+#: The sizes of a second zeta and of a polarisation shell, relative to their orbital's.
+_SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.85, 0.85
+
+
+@cache
+def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[Shell, ...]:
+    """The shells in order of l. Within one l they are orthonormal."""
+    if not MIN_RADIUS <= radius <= MAX_RADIUS:
+        raise InputError(
+            f"orbital_radius is {radius:.3g} bohr; give one from {MIN_RADIUS:g} to "
+            f"{MAX_RADIUS:g} bohr, or leave it out for each element's default."
+        )
+    wall = _WALL * np.minimum(RADII / radius, 3) ** 6
+    exponents = _shared_exponents(pseudo, _DECAY / radius**2, wall)
+    bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
+    atom = solve_atom(pseudo, bases, wall)
+    orbitals = {l: list(atom.orbitals[l].T) if l in atom.orbitals else [] for l in bases}
+    sizes = {l: bases[l].size_of(own[-1]) for l, own in orbitals.items() if own}
+    for l, size in sizes.items():
+        if name != "SZ":
+            level = len(orbitals[l]) - 1
+            orbitals[l].append(_squeezed(bases[l], atom, level, _SECOND_ZETA_SIZE * size))
+    for l, size in sizes.items():
+        # An occupied shell of l + 1 and of about the same size polarises this one already.
+        if name == "DZP" and l + 1 in bases and sizes.get(l + 1, 0.0) < 0.7 * size:
+            orbitals[l + 1].append(_polarisation(bases[l + 1], atom, l + 1, size))
+    return tuple(
+        gaussians.normalised_shell(l, exponents, column * np.sign(column[-1]))
+        for l, own in orbitals.items()
+        if own
+        for column in (bases[l].from_primitives @ np.linalg.qr(np.transpose(own))[0]).T
+    )
+
+
+@cache
+def default_radius(pseudo: Pseudopotential) -> float:
+    """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
+    bases = _complete_bases(pseudo, 0.01)
+    atom = solve_atom(pseudo, bases)
+    size = max(bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items())
+    return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
+
+
+def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, RadialBasis]:
+    core = min([pseudo.local_radius, *(channel.radius for channel in pseudo.channels)])
+    count = max(math.ceil(math.log(4 / core**2 / smallest, 1.8)), 8)
+    exponents = smallest * 1.8 ** np.arange(count)
+    return {l: RadialBasis(pseudo, l, exponents) for l in occupations(pseudo)}
+
+
+def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray) -> np.ndarray:
+    """The shortest, then softest, geometric series that gives the atom's levels; largest first.
+
+    The grid's cost grows with the square of the count, and its cutoff with the largest exponent.
+    """
+    filled = occupations(pseudo)
+    complete = _complete_bases(pseudo, smallest)
+    potential = solve_atom(pseudo, complete, wall).potential
+
+    def band_energy(bases: dict[int, RadialBasis]) -> float:
+        return sum(bases[l].solve(potential)[0][: len(f)] @ f for l, f in filled.items())
+
+    enough = band_energy(complete) + _TOLERANCE * pseudo.charge
+    tried = []
+    for count in range(max(4, 2 + max(map(len, filled.values()))), 9):
+        for ratio in np.arange(1.8, 3.65, 0.1):
+            exponents = smallest * ratio ** np.arange(count)[::-1]
+            energy = band_energy({l: RadialBasis(pseudo, l, exponents) for l in filled})
+            if energy < enough:
+                return exponents
+            tried.append((energy, exponents))
+    return min(tried, key=lambda trial: trial[0])[1]
+
+
+def _polarisation(basis: RadialBasis, atom: Atom, l: int, size: float) -> np.ndarray:
+    """The lowest empty orbital: as it is if bound, like a metal's p, or else where bonds are."""
+    level = atom.orbitals[l].shape[1] if l in atom.orbitals else 0
+    energies, orbitals = basis.solve(atom.potential)
+    if energies[level] < 0:
+        return orbitals[:, level]
+    return _squeezed(basis, atom, level, _POLARISATION_SIZE * size)
+
+
+def _squeezed(basis: RadialBasis, atom: Atom, level: int, size: float) -> np.ndarray:
+    """An orbital in the harmonic well that shrinks it to this size, by bisection."""
+    low, high = 1e-3, 1e2
+    for _ in range(20):
+        stiffness = math.sqrt(low * high)
+        orbital = basis.solve(atom.potential + stiffness * RADII**2)[1][:, level]
+        low, high = (stiffness, high) if basis.size_of(orbital) > size else (low, stiffness)
+    return orbital

@@ -1,0 +1,143 @@
+"""The spherical, spin-restricted LDA pseudo-atom in radial Gaussians."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.system import gaussians
+from kspy.system.species import Pseudopotential
+
+_STEP = 0.04
+#: A logarithmic grid, on which the trapezoidal rule converges exponentially.
+RADII = np.exp(np.arange(math.log(1e-3), math.log(60.0), _STEP))
+#: Of integrals with the measure r^2 dr.
+WEIGHTS = _STEP * RADII**3
+
+# Teter's form of the LDA energy per electron is minus the ratio of these polynomials in r_s:
+# Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996).
+_NUMERATOR = (0.01968227878617998, 0.7405551735357053, 2.217058676663745, 0.4581652932831429)
+_DENOMINATOR = (0.02359291751427506, 1.110667363742916, 4.504130959426697, 1.0, 0.0)
+
+
+class RadialBasis:
+    """Functions of one angular momentum, as columns of coefficients of bare primitives."""
+
+    def __init__(
+        self,
+        pseudo: Pseudopotential,
+        l: int,
+        exponents: np.ndarray,
+        contraction: np.ndarray | None = None,
+    ) -> None:
+        """With no `contraction`, each primitive is a function of its own."""
+        if contraction is None:
+            contraction = np.diag(1 / gaussians.norms(l, exponents))
+        values, vectors = np.linalg.eigh(
+            contraction.T @ gaussians.overlap(l, exponents) @ contraction
+        )
+        independent = values > 1e-10
+        #: Columns that make orthonormal functions of the given ones, and of the primitives.
+        self.from_functions = vectors[:, independent] / np.sqrt(values[independent])
+        self.from_primitives = mix = contraction @ self.from_functions
+        primitives = RADII[:, None] ** l * np.exp(-np.outer(RADII**2, exponents))
+        self.values = primitives @ mix
+        fixed = gaussians.kinetic(l, exponents) + _non_local(pseudo, l, exponents)
+        self._fixed = mix.T @ fixed @ mix
+
+    def solve(self, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The levels in a local potential, and their orbitals in the orthonormal functions."""
+        local = self.values.T @ ((WEIGHTS * potential)[:, None] * self.values)
+        return np.linalg.eigh(self._fixed + local)
+
+    def size_of(self, orbital: np.ndarray) -> float:
+        """An orbital's root-mean-square radius."""
+        return math.sqrt(WEIGHTS @ (RADII * (self.values @ orbital)) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    #: The self-consistent local potential on `RADII`, the external one included.
+    potential: np.ndarray
+    #: For each l, the occupied orbitals as columns, lowest first.
+    orbitals: dict[int, np.ndarray]
+    residual: float
+
+
+def occupations(pseudo: Pseudopotential) -> dict[int, np.ndarray]:
+    """For each l that has electrons, how many are in each shell, lowest first."""
+    return {
+        l: np.minimum(np.arange(electrons, 0, -(4 * l + 2)), 4.0 * l + 2)
+        for l, electrons in enumerate(pseudo.electrons)
+        if electrons
+    }
+
+
+def solve_atom(
+    pseudo: Pseudopotential, bases: Mapping[int, RadialBasis], external: np.ndarray | float = 0.0
+) -> Atom:
+    """The neutral atom, by Anderson mixing of the potential; the best step if it stalls."""
+    bare = _local(pseudo) + external
+    filled = occupations(pseudo)
+    # As if all electrons but one were spread over about the size of an atom.
+    screening = (pseudo.charge - 1) / np.sqrt(RADII**2 + 1)
+    inputs, residuals, steps = [], [], []
+    for _ in range(100):
+        orbitals = {l: bases[l].solve(bare + screening)[1][:, : len(f)] for l, f in filled.items()}
+        density = sum((bases[l].values @ orbitals[l]) ** 2 @ f for l, f in filled.items())
+        density = np.asarray(density) / (4 * np.pi)
+        inputs.append(screening)
+        residuals.append(_hartree(density) + _exchange_correlation(density) - screening)
+        metric = np.sqrt(WEIGHTS * density)
+        steps.append(Atom(bare + screening, orbitals, math.hypot(*(metric * residuals[-1]))))
+        if steps[-1].residual < 1e-8:
+            break
+        screening = _anderson(np.array(inputs[-6:]), np.array(residuals[-6:]), metric)
+    return min(steps, key=lambda step: step.residual)
+
+
+def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    changes = (residuals[:-1] - residuals[-1]) * metric
+    shares = np.linalg.lstsq(changes.T, -residuals[-1] * metric, rcond=1e-10)[0]
+    trials = inputs + 0.5 * residuals
+    return trials[-1] + shares @ (trials[:-1] - trials[-1])
+
+
+def _local(pseudo: Pseudopotential) -> np.ndarray:
+    x = RADII / pseudo.local_radius
+    ionic = -pseudo.charge * np.array([math.erf(v) for v in x / math.sqrt(2)]) / RADII
+    return ionic + np.exp(-(x**2) / 2) * np.polyval(pseudo.local_coefficients[::-1], x**2)
+
+
+def _non_local(pseudo: Pseudopotential, l: int, exponents: np.ndarray) -> np.ndarray:
+    """Between primitives, for the normalised projectors r^(l + 2i) exp(-r^2 / 2 r_l^2)."""
+    matrix = np.zeros((len(exponents),) * 2)
+    for channel in pseudo.channels:
+        if channel.l == l:
+            own = np.array(0.5 / channel.radius**2)
+            overlaps = np.array(
+                [
+                    gaussians.moment(2 * (l + i + 1), exponents + own)
+                    / gaussians.norms(l + 2 * i, own)
+                    for i in range(len(channel.coupling))
+                ]
+            )
+            matrix += overlaps.T @ np.array(channel.coupling) @ overlaps
+    return matrix
+
+
+def _hartree(density: np.ndarray) -> np.ndarray:
+    """The last term is Euler and Maclaurin's, for the kink of 1 / max(r, r') at r' = r."""
+    charges = 4 * np.pi * WEIGHTS * density
+    outside = np.cumsum((charges / RADII)[::-1])[::-1]
+    return (np.cumsum(charges) - charges) / RADII + outside - _STEP / 12 * charges / RADII
+
+
+def _exchange_correlation(density: np.ndarray) -> np.ndarray:
+    """The potential e - (r_s / 3) de/dr_s, with the derivative by a complex step."""
+    r_s = np.cbrt(3 / (4 * np.pi * (density + 1e-30))) * (1 + 1e-20j)
+    energy = -np.polyval(_NUMERATOR, r_s) / np.polyval(_DENOMINATOR, r_s)
+    return energy.real - energy.imag / 3e-20
