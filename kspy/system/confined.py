@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -23,7 +24,7 @@ _WALL = 1.0
 #: What the few shared primitives may cost against a complete set, in hartree per electron.
 _TOLERANCE = 1.5e-3
 #: The sizes of a second zeta and of a polarisation shell, relative to their orbital's.
-_SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.85, 0.85
+_SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.8, 0.8
 
 
 @cache
@@ -34,6 +35,7 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
             f"orbital_radius is {radius:.3g} bohr; give one from {MIN_RADIUS:g} to "
             f"{MAX_RADIUS:g} bohr, or leave it out for each element's default."
         )
+    pseudo = _bonding_configuration(pseudo)
     wall = _WALL * np.minimum(RADII / radius, 3) ** 6
     exponents = _shared_exponents(pseudo, _DECAY / radius**2, wall)
     bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
@@ -42,8 +44,10 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
     sizes = {l: bases[l].size_of(own[-1]) for l, own in orbitals.items() if own}
     for l, size in sizes.items():
         if name != "SZ":
-            level = len(orbitals[l]) - 1
-            orbitals[l].append(_squeezed(bases[l], atom, level, _SECOND_ZETA_SIZE * size))
+            # Drawn in by a point charge, as in a cation. A harmonic well moves only the tail,
+            # and leaves water's bond 0.03 Angstrom too long.
+            level, target = len(orbitals[l]) - 1, _SECOND_ZETA_SIZE * size
+            orbitals[l].append(_squeezed(bases[l], atom, level, -1 / RADII, target))
     for l, size in sizes.items():
         # An occupied shell of l + 1 and of about the same size polarises this one already.
         if name == "DZP" and l + 1 in bases and sizes.get(l + 1, 0.0) < 0.7 * size:
@@ -59,10 +63,27 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
 @cache
 def default_radius(pseudo: Pseudopotential) -> float:
     """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
-    bases = _complete_bases(pseudo, 0.01)
-    atom = solve_atom(pseudo, bases)
-    size = max(bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items())
+    size = max(_free_sizes(_bonding_configuration(pseudo)).values())
     return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
+
+
+def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
+    """An atom that ends in a d or f shell, like palladium, bonds through the next s shell too."""
+    sizes = _free_sizes(pseudo)
+    outermost = max(sizes, key=sizes.__getitem__)
+    electrons = list(pseudo.electrons)
+    if outermost >= 2:
+        electrons[outermost] -= 1
+        electrons[0] += 1
+    return replace(pseudo, electrons=tuple(electrons))
+
+
+@cache
+def _free_sizes(pseudo: Pseudopotential) -> dict[int, float]:
+    """For each l, the size of the free atom's outermost orbital."""
+    bases = _complete_bases(pseudo, 0.01)
+    orbitals = solve_atom(pseudo, bases).orbitals
+    return {l: bases[l].size_of(own[:, -1]) for l, own in orbitals.items()}
 
 
 def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, RadialBasis]:
@@ -102,14 +123,16 @@ def _polarisation(basis: RadialBasis, atom: Atom, l: int, size: float) -> np.nda
     energies, orbitals = basis.solve(atom.potential)
     if energies[level] < 0:
         return orbitals[:, level]
-    return _squeezed(basis, atom, level, _POLARISATION_SIZE * size)
+    return _squeezed(basis, atom, level, RADII**2, _POLARISATION_SIZE * size)
 
 
-def _squeezed(basis: RadialBasis, atom: Atom, level: int, size: float) -> np.ndarray:
-    """An orbital in the harmonic well that shrinks it to this size, by bisection."""
+def _squeezed(
+    basis: RadialBasis, atom: Atom, level: int, well: np.ndarray, size: float
+) -> np.ndarray:
+    """An orbital in the multiple of a well that shrinks it to this size, by bisection."""
     low, high = 1e-3, 1e2
     for _ in range(20):
-        stiffness = math.sqrt(low * high)
-        orbital = basis.solve(atom.potential + stiffness * RADII**2)[1][:, level]
-        low, high = (stiffness, high) if basis.size_of(orbital) > size else (low, stiffness)
+        depth = math.sqrt(low * high)
+        orbital = basis.solve(atom.potential + depth * well)[1][:, level]
+        low, high = (depth, high) if basis.size_of(orbital) > size else (low, depth)
     return orbital
