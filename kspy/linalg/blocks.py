@@ -116,6 +116,10 @@ class BlockMatrix:
         p = self.pattern
         return self.data[p.offsets[index] : p.offsets[index + 1]].reshape(p.sizes[p.rows[index]], -1)
 
+    def diagonal(self) -> np.ndarray:
+        elements, transposes = self.pattern.diagonal_elements
+        return self.data[elements[elements == transposes]]
+
     def dot(self, other: BlockMatrix) -> float:
         """Tr(AB), for two matrices on one pattern."""
         diagonal = self.pattern.diagonal_elements[0]
