@@ -18,6 +18,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def bare_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, and so is spared reference counting."""
+    options = {"no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
+    return numba.njit(cache=True, nogil=True, **options)(function)
+
+
 def inline(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it.
 

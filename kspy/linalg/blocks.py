@@ -114,7 +114,9 @@ class BlockMatrix:
     def block(self, index: int) -> np.ndarray:
         """A writable view of one block."""
         p = self.pattern
-        return self.data[p.offsets[index] : p.offsets[index + 1]].reshape(p.sizes[p.rows[index]], -1)
+        return self.data[p.offsets[index] : p.offsets[index + 1]].reshape(
+            p.sizes[p.rows[index]], -1
+        )
 
     def diagonal(self) -> np.ndarray:
         elements, transposes = self.pattern.diagonal_elements

@@ -30,3 +30,5 @@ class Model:
     #: The share of the residual that the mixer adds, and the length of its history.
     mixing: float | None = None
     history: int | None = None
+    #: How many geometries the job expects to visit; `solver: auto` takes it into account.
+    geometries: int = 1

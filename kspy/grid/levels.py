@@ -1,0 +1,171 @@
+"""Which grid each kind of product goes on, and how narrow it is made there.
+
+A Gaussian of exponent p has the transform exp(-s G^2), with s = 1 / 4p. On a level with the
+smoothing b it is collocated as the narrower Gaussian of spread s - b, and the level's transform
+is multiplied by exp(-b G^2) afterwards, which restores it exactly. That damps the very waves that
+a coarse mesh aliases, so boxes are about half as wide as those of the Gaussians themselves: the
+idea behind non-uniform FFTs. On a mesh that holds waves up to K the error is
+exp(-4 K^2 b (s - b) / s).
+
+Products that are too sharp for this are sampled as they are on the finest mesh, as in CP2K.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from kspy.errors import InputError
+from kspy.grid.boxes import Window
+from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
+from kspy.grid.products import ProductKind, product_kinds
+from kspy.grid.simd import ROW
+from kspy.system import polynomials
+from kspy.system.precision import Precision
+from kspy.system.species import Species
+
+# Measured costs in nanoseconds, there and back; only their ratios matter.
+_PER_BOX_POINT = 0.16  # times (degree + 3)
+_PER_MESH_POINT = 70.0
+_PER_LEVEL = 1e6
+
+
+class Level:
+    """A mesh and a smoothing, with each product's narrowed form on it."""
+
+    def __init__(self, mesh: Mesh, smoothing: float, threshold: float) -> None:
+        self.mesh, self.smoothing, self.threshold = mesh, smoothing, threshold
+        self._metric = mesh.steps @ mesh.steps.T
+        lengths = np.sqrt(self._metric.diagonal())
+        self.skewed = bool(
+            np.abs(self._metric / np.outer(lengths, lengths) - np.eye(3)).max() > 1e-13
+        )
+        self._windows: dict[ProductKind, Window] = {}
+        self._transforms: dict[tuple[float, int], np.ndarray] = {}
+        self._substitutions: dict[int, np.ndarray] = {}
+
+    @cached_property
+    def filter(self) -> np.ndarray:
+        return np.exp(-self.smoothing * self.mesh.g_squared)
+
+    def _narrowed(self, exponent: float) -> float:
+        return 1 / (1 / exponent - 4 * self.smoothing)
+
+    def window(self, kind: ProductKind) -> Window:
+        if kind not in self._windows:
+            form = self._narrowed(kind.exponent) * self._metric
+            extent = np.sqrt(np.linalg.inv(form).diagonal())
+            margin = _margin(kind.degree)
+            deepest = max(0.0, kind.depths(kind.distances, self.threshold).max()) + margin
+            reach = np.ceil(extent * math.sqrt(deepest) + 0.5).astype(np.int64)
+            cross = _cross_terms(form, reach) if self.skewed else np.ones((1, 1, 1))
+            self._windows[kind] = Window(form, extent, margin, cross, reach)
+        return self._windows[kind]
+
+    def transform(self, exponent: float, degree: int) -> np.ndarray:
+        """From a product's polynomial to that of its narrowed form, in mesh steps.
+
+        Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients.
+        """
+        if (exponent, degree) not in self._transforms:
+            if degree not in self._substitutions:
+                self._substitutions[degree] = polynomials.substitution(self.mesh.steps, degree)
+            narrowed = self._narrowed(exponent)
+            to_hermite = np.linalg.inv(polynomials.hermite(exponent, degree))
+            on_axis = to_hermite @ polynomials.hermite(narrowed, degree)
+            on_axes = polynomials.on_each_axis(on_axis * math.sqrt(narrowed / exponent))
+            self._transforms[exponent, degree] = on_axes @ self._substitutions[degree]
+        return self._transforms[exponent, degree]
+
+
+def _margin(degree: int) -> float:
+    """Added to a product's depth, because a polynomial lifts the tail."""
+    return 0.5 * degree
+
+
+def _cross_terms(form: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    if form.diagonal() @ (reach + 1) ** 2 > 690:
+        raise InputError(
+            "the cell is too skewed for the given mesh: give a reduced cell, or a cutoff instead"
+        )
+    i, j, k = np.ogrid[tuple(slice(-r, r + 1) for r in reach)]
+    cross = np.exp(-2 * (form[0, 1] * i * j + form[0, 2] * i * k + form[1, 2] * j * k))
+    return np.pad(cross, [(0, 0), (0, 0), (0, ROW)])
+
+
+def assign_levels(
+    mesh: Mesh, counts: Mapping[Species, int], precision: Precision
+) -> dict[ProductKind, Level]:
+    """The cheapest levels that meet the precision, by dynamic programming over the spreads.
+
+    They depend on the cell and the composition alone, so that the energy is a smooth function of
+    the positions.
+    """
+    kinds, populations = _census(mesh, counts, precision.product)
+    spreads = np.array([0.25 / kind.exponent for kind in kinds])
+    degrees = np.array([kind.degree for kind in kinds])
+    bins = np.floor(np.log(spreads) / math.log(1.2))
+    starts = np.append(np.unique(bins, return_index=True)[1], len(kinds))
+    needed = -math.log(precision.aliasing) + degrees.max()
+
+    def cost_up_to(mesh_shape: Shape, smoothing: float, first: int) -> np.ndarray:
+        """Of putting the kinds from one bin up to each later one on a level."""
+        steps = np.linalg.norm(np.linalg.inv(mesh.cell) * mesh_shape, axis=0).prod() ** (1 / 3)
+        width = 4 * steps * np.sqrt(spreads[starts[first] :] - smoothing)
+        volumes, areas = populations[starts[first] :].T
+        points = volumes * width**3 + ROW * areas * width**2
+        costs = np.cumsum(_PER_BOX_POINT * (degrees[starts[first] :] + 3) * points)
+        fixed = _PER_LEVEL + _PER_MESH_POINT * math.prod(mesh_shape)
+        return fixed + costs[starts[first + 1 :] - starts[first] - 1]
+
+    # best[i] is the least cost of all bins before i; choice[i] is the last level on that path.
+    best = np.append(0.0, cost_up_to(mesh.shape, 0.0, 0))
+    choice = [(0, mesh.shape, 0.0)] * len(best)
+    candidates = _coarser_shapes(mesh)
+    for first, spread in enumerate(spreads[starts[:-1]]):
+        for shape, wave_squared in candidates.items():
+            if 1 <= wave_squared * spread / needed < 30:
+                smoothing = spread / 2 * (1 + math.sqrt(1 - needed / (wave_squared * spread)))
+                totals = best[first] + cost_up_to(shape, smoothing, first)
+                for end in first + 1 + np.flatnonzero(totals < best[first + 1 :]):
+                    best[end], choice[end] = totals[end - first - 1], (first, shape, smoothing)
+    levels, end = {}, len(best) - 1
+    while end:
+        first, shape, smoothing = choice[end]
+        level = Level(Mesh(mesh.cell, shape) if smoothing else mesh, smoothing, precision.product)
+        levels |= dict.fromkeys(kinds[starts[first] : starts[end]], level)
+        end = first
+    return levels
+
+
+def _coarser_shapes(mesh: Mesh) -> dict[Shape, float]:
+    """Meshes no finer than this one, each with the K^2 that it holds."""
+    finest = cutoff_of(mesh.cell, mesh.shape)
+    shapes = [
+        tuple(np.minimum(shape_for(mesh.cell, finest / 1.15**k), mesh.shape).tolist())
+        for k in range(60)
+    ]
+    return {shape: 2 * cutoff_of(mesh.cell, shape) for shape in shapes}
+
+
+def _census(
+    mesh: Mesh, counts: Mapping[Species, int], threshold: float
+) -> tuple[list[ProductKind], np.ndarray]:
+    """The kinds, sharpest first, and for each the sums over its products of depth^1.5 and of
+    depth that evenly spread atoms would give."""
+    populations: dict[ProductKind, np.ndarray] = {}
+    for first, many in counts.items():
+        for second, more in counts.items():
+            for kind in product_kinds(first.shells, second.shells):
+                depths = kind.depths(kind.distances, threshold)
+                depths = np.where(depths > 0, depths + _margin(kind.degree), 0.0)
+                shells = 4 * np.pi * kind.distances**2 * kind.distances[1]
+                pairs = 0.5 * many * more / mesh.volume * shells
+                pairs[0] = many * (first == second)
+                sums = np.array([pairs @ depths**1.5, pairs @ depths])
+                populations[kind] = populations.get(kind, 0.0) + sums
+    kinds = sorted(populations, key=lambda kind: -kind.exponent)
+    return kinds, np.array([populations[kind] for kind in kinds])

@@ -1,0 +1,129 @@
+"""A periodic mesh, its Fourier transforms, and how both are shared between ranks.
+
+A rank holds a slab of planes along the first axis in real space. In Fourier space it holds the
+frequencies along the second axis that equal its rank modulo the number of ranks. That rule does
+not depend on the mesh, so moving coefficients between meshes needs no communication.
+
+An even mesh cannot tell its highest frequency from the negative of it. Every function of G is
+averaged over both signs, so that no result depends on the order or the handedness of the axes.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from kspy.parallel.threads import thread_count
+from kspy.parallel.world import world
+
+Shape = tuple[int, int, int]
+
+
+def shape_for(cell: np.ndarray, cutoff: float) -> Shape:
+    """The smallest mesh with quick FFTs that holds all waves with G^2 / 2 up to the cutoff."""
+    highest = np.floor(math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi) + 1e-9)
+    a, b, c = (scipy.fft.next_fast_len(2 * int(m) + 1, real=True) for m in highest)
+    return a, b, c
+
+
+def cutoff_of(cell: np.ndarray, shape: Shape) -> float:
+    """G^2 / 2 of the largest sphere of waves that the mesh holds."""
+    return float(np.min(np.pi * np.array(shape) / np.linalg.norm(cell, axis=1)) ** 2 / 2)
+
+
+def shares_of(planes: int) -> list[slice]:
+    """Each rank's planes; some may have none."""
+    ranks = world().size
+    return [slice(planes * r // ranks, planes * (r + 1) // ranks) for r in range(ranks)]
+
+
+class Mesh:
+    """Values are sum_G coefficient(G) exp(iG.r); the last axis keeps only frequencies >= 0."""
+
+    def __init__(self, cell: np.ndarray, shape: Shape) -> None:
+        self.cell, self.shape = cell, shape
+        self.steps = cell / np.array(shape)[:, None]
+        self.volume = abs(float(np.linalg.det(cell)))
+        self.voxel = self.volume / math.prod(shape)
+        self.reciprocal = 2 * np.pi * np.linalg.inv(cell).T
+        rank, ranks = world().rank, world().size
+        self._slabs = shares_of(shape[0])
+        self.slab = self._slabs[rank]
+        first, second = (np.fft.ifftshift(np.arange(n) - n // 2) for n in shape[:2])
+        self._columns = [np.flatnonzero(second % ranks == r) for r in range(ranks)]
+        self.frequencies = (first, second[self._columns[rank]], np.arange(shape[2] // 2 + 1))
+        self._workers = thread_count() if math.prod(shape) > 40**3 else 1
+
+    def zeros(self) -> np.ndarray:
+        """Fourier coefficients."""
+        return np.zeros([len(m) for m in self.frequencies], dtype=complex)
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        options = {"norm": "forward", "workers": self._workers}
+        partial = scipy.fft.rfft(values, **options)
+        partial = scipy.fft.fft(partial, axis=1, overwrite_x=True, **options)
+        if world().size > 1:
+            parts = [partial.take(columns, axis=1) for columns in self._columns]
+            partial = np.concatenate(world().alltoall(parts))
+        return scipy.fft.fft(partial, axis=0, overwrite_x=True, **options)
+
+    def backward(self, coefficients: np.ndarray) -> np.ndarray:
+        options = {"norm": "forward", "workers": self._workers}
+        partial = scipy.fft.ifft(coefficients, axis=0, **options)
+        if world().size > 1:
+            parts = world().alltoall([partial[slab] for slab in self._slabs])
+            partial = np.empty((len(parts[0]), self.shape[1], partial.shape[2]), dtype=complex)
+            for columns, part in zip(self._columns, parts, strict=True):
+                partial[:, columns] = part
+        partial = scipy.fft.ifft(partial, axis=1, overwrite_x=True, **options)
+        return scipy.fft.irfft(partial, self.shape[2], **options)
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """The whole mesh from each rank's slab."""
+        return np.concatenate(world().allgather(values)) if world().size > 1 else values
+
+    def scatter_sum(self, whole: np.ndarray) -> np.ndarray:
+        """This rank's slab of the sum of all ranks' whole meshes."""
+        if world().size == 1:
+            return whole
+        return np.add.reduce(world().alltoall([whole[slab] for slab in self._slabs]))
+
+    def frequency_product(self, a: int, b: int) -> np.ndarray:
+        """m_a m_b for the whole-number frequencies m, shaped to broadcast."""
+        m = np.ix_(*self.frequencies)
+        if a == b:
+            return m[a] ** 2
+        left, right = (np.where(2 * np.abs(m[k]) == self.shape[k], 0, m[k]) for k in (a, b))
+        return left * right
+
+    @cached_property
+    def g_squared(self) -> np.ndarray:
+        metric = self.reciprocal @ self.reciprocal.T
+        return sum(
+            (metric[a, b] * (1 if a == b else 2) * self.frequency_product(a, b))
+            for a, b in itertools.combinations_with_replacement(range(3), 2)
+        )
+
+    @cached_property
+    def multiplicity(self) -> np.ndarray:
+        """How many waves each coefficient along the last axis stands for."""
+        return np.where(2 * self.frequencies[2] % self.shape[2] == 0, 1.0, 2.0)
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> float:
+        """The integral of a product, from Fourier coefficients; leading axes are summed."""
+        once = np.flatnonzero(self.multiplicity == 1)
+        local = 2 * np.vdot(left, right) - np.vdot(left[..., once], right[..., once])
+        return self.volume * world().total(local.real)
+
+    def common_waves(self, coarse: Mesh) -> list[tuple[slice, slice, slice]]:
+        """Index blocks that pick the same waves from this mesh and from a coarser one."""
+        ends = []
+        for m, n in zip(coarse.frequencies[:2], coarse.shape[:2], strict=True):
+            positive, negative = np.sum(m >= 0), np.sum((m < 0) & (2 * m > -n))
+            ends.append([slice(positive)] + [slice(-negative, None)] * int(negative > 0))
+        last = slice((coarse.shape[2] + 1) // 2)
+        return [(a, b, last) for a, b in itertools.product(*ends)]

@@ -1,0 +1,125 @@
+"""From a density matrix to the density, and from a potential to its matrix and forces."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cache
+
+import numpy as np
+
+from kspy.grid.levels import Level
+from kspy.grid.mesh import Mesh
+from kspy.grid.patches import Patch
+from kspy.grid.products import ProductKind, Products
+from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.threads import map_threads, split
+from kspy.system import polynomials
+from kspy.system.derivatives import Derivatives
+from kspy.system.orbitals import Orbitals
+
+
+class Multigrid:
+    """Densities and potentials are Fourier coefficients on the finest mesh.
+
+    `integrate` is the exact transpose of `collocate`, so the SCF stays variational.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        levels: Mapping[ProductKind, Level],
+        orbitals: Orbitals,
+        products: list[list[Products]],
+    ) -> None:
+        self._mesh, self._orbitals = mesh, orbitals
+        self._levels = list(dict.fromkeys(levels.values()))
+
+        def patches(share: list[Products]) -> list[Patch]:
+            by_level: dict[Level, list[Products]] = {}
+            for some in share:
+                by_level.setdefault(levels[some.kind], []).append(some)
+            return [Patch(level, members) for level, members in by_level.items()]
+
+        self._shares = map_threads(patches, products)
+
+    def collocate(self, matrix: BlockMatrix) -> np.ndarray:
+        filled = map_threads(
+            lambda share: {patch: patch.collocate(matrix.data) for patch in share}, self._shares
+        )
+        density = self._mesh.zeros()
+        for level in self._levels:
+            parts = [(p, share.pop(p)) for share in filled for p in list(share) if p.level is level]
+            coefficients = level.mesh.forward(level.mesh.scatter_sum(_fold(level.mesh, parts)))
+            if level.smoothing:
+                coefficients *= level.filter
+                for waves in self._mesh.common_waves(level.mesh):
+                    density[waves] += coefficients[waves]
+            else:
+                density += coefficients
+        return density
+
+    def _on_levels(self, potential: np.ndarray) -> dict[Level, np.ndarray]:
+        values = {}
+        for level in self._levels:
+            coefficients = potential
+            if level.smoothing:
+                coefficients = level.mesh.zeros()
+                for waves in self._mesh.common_waves(level.mesh):
+                    np.multiply(potential[waves], level.filter[waves], out=coefficients[waves])
+            values[level] = level.mesh.gather(level.mesh.backward(coefficients))
+        return values
+
+    def integrate(self, potential: np.ndarray) -> BlockMatrix:
+        on_levels = self._on_levels(potential)
+
+        def add(share: list[Patch], data: np.ndarray) -> None:
+            for patch in share:
+                values = patch.cut_from(on_levels[patch.level])
+                for products in patch.products:
+                    products.contract(patch.moments(products, products.kind.degree, values), data)
+
+        return self._orbitals.assemble(add, self._shares)
+
+    def differentiate(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
+        """Of the sum of potential times density over the mesh, through the density's values."""
+        on_levels = self._on_levels(potential)
+
+        def add(share: list[Patch], result: Derivatives) -> None:
+            for patch in share:
+                values = patch.cut_from(on_levels[patch.level])
+                for products in patch.products:
+                    moments = patch.moments(products, products.kind.degree + 2, values)
+                    _differentiate(products, matrix.data, moments, result)
+
+        return self._orbitals.differentiate(add, self._shares)
+
+
+def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]]) -> np.ndarray:
+    whole = np.zeros(mesh.shape)
+    map_threads(
+        lambda planes: [patch.fold(values, whole, planes) for patch, values in parts],
+        split(len(whole)),
+    )
+    return whole
+
+
+def _differentiate(
+    products: Products, data: np.ndarray, moments: np.ndarray, result: Derivatives
+) -> None:
+    """For f = polynomial * Gaussian, a shift gives -grad f and a strain gives r (x) grad f."""
+    degree = products.kind.degree
+    coefficients, slopes = products.expand(data), _slopes(products.kind.exponent, degree)
+    sloped = moments[:, : slopes.shape[2]] @ slopes.transpose(0, 2, 1)
+    by_centre = -np.einsum("apk,pk->pa", sloped, coefficients)
+    summed = slopes.transpose(0, 2, 1) @ (coefficients.T @ moments)
+    result.strain += np.einsum("aij,bij->ab", summed, polynomials.times_axis(degree + 1))
+    plain = np.ascontiguousarray(moments[:, : coefficients.shape[1]])
+    products.differentiate(data, plain, by_centre, result)
+
+
+@cache
+def _slopes(exponent: float, degree: int) -> np.ndarray:
+    """c @ result[a] is the polynomial in the derivative along a of c times the Gaussian."""
+    result = -2 * exponent * polynomials.times_axis(degree)
+    result[:, :, : polynomials.count(degree)] += polynomials.derivative(degree)
+    return result

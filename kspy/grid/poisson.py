@@ -1,0 +1,82 @@
+"""Poisson's equation, in a periodic cell and with open boundaries."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from kspy.grid.mesh import Mesh
+from kspy.parallel.world import world
+
+# Coulomb's law is split at 1 / _SPLIT bohr. The vacuum around a molecule is several times that.
+_SPLIT = 0.5
+
+
+class PeriodicPoisson:
+    """The mean potential is zero: a net charge gets a uniform background."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        self._kernel = 4 * np.pi / np.where(mesh.g_squared > 0, mesh.g_squared, np.inf)
+
+    def potential(self, charge: np.ndarray) -> np.ndarray:
+        return self._kernel * charge
+
+    def strain(self, charge: np.ndarray) -> np.ndarray:
+        """The energy's derivative by strain, with the charge's values on the mesh held fixed."""
+        mesh = self._mesh
+        energies = mesh.volume / 2 * mesh.multiplicity * self._kernel * np.abs(charge) ** 2
+        weights = energies * self._kernel / (2 * np.pi)
+        moments = np.empty((3, 3))
+        for a in range(3):
+            for b in range(a + 1):
+                others = tuple({0, 1, 2} - {a, b})
+                summed = weights.sum(axis=others, keepdims=True)
+                moments[a, b] = moments[b, a] = np.sum(summed * mesh.frequency_product(a, b))
+        result = energies.sum() * np.eye(3) + mesh.reciprocal.T @ moments @ mesh.reciprocal
+        world().sum(result)
+        return result
+
+
+class OpenPoisson:
+    """For a charge that is clear of the faces of a rectangular box.
+
+    erfc(w r) / r is too short to reach an image, so the periodic FFT applies it. The rest,
+    erf(w r) / r = (2 / sqrt(pi)) int_0^w exp(-t^2 r^2) dt, is by quadrature a sum of products of
+    smooth one-dimensional kernels, applied in a small basis. No padded mesh is needed.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._mesh = mesh
+        scaled = np.maximum(mesh.g_squared / (4 * _SPLIT**2), 1e-30)
+        self._kernel = -np.pi / _SPLIT**2 * np.expm1(-scaled) / scaled
+        half = math.ceil(_SPLIT * np.linalg.norm(mesh.cell) + 4)
+        nodes, weights = (x[half:] for x in np.polynomial.legendre.leggauss(2 * half))
+        self._weights = 2 * _SPLIT / math.sqrt(np.pi) * weights * mesh.voxel
+        self._bases, self._factors = [], []
+        for points, step in zip(mesh.shape, mesh.steps.diagonal(), strict=True):
+            x = _SPLIT * step * np.arange(points)
+            kernels = np.exp(-((nodes[:, None, None] * (x[:, None] - x)) ** 2))
+            sizes, vectors = np.linalg.eigh(kernels.sum(axis=0))
+            basis = vectors[:, sizes > 1e-11 * sizes[-1]]
+            self._bases.append(basis)
+            self._factors.append(basis.T @ kernels @ basis)
+
+    def potential(self, charge: np.ndarray) -> np.ndarray:
+        mesh, (x, y, z) = self._mesh, self._bases
+        small = _apply(x[mesh.slab].T, y.T, z.T, mesh.backward(charge))
+        world().sum(small)
+        terms = zip(self._weights, *self._factors, strict=True)
+        smooth = sum(_apply(weight * a, b, c, small) for weight, a, b, c in terms)
+        return self._kernel * charge + mesh.forward(_apply(x[mesh.slab], y, z, smooth))
+
+    def strain(self, charge: np.ndarray) -> np.ndarray:
+        """A molecule has no cell to strain."""
+        return np.zeros((3, 3))
+
+
+def _apply(x: np.ndarray, y: np.ndarray, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Multiply by one matrix along each axis."""
+    values = np.tensordot(x, values, axes=1)
+    return y @ np.tensordot(values, z.T, axes=1)

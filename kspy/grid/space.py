@@ -1,0 +1,107 @@
+"""The periodic box in which a structure is computed, and the grids that fill it."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+
+from kspy.errors import InputError
+from kspy.grid.levels import Level, assign_levels
+from kspy.grid.mesh import Mesh, Shape, shape_for
+from kspy.grid.poisson import OpenPoisson, PeriodicPoisson
+from kspy.system.precision import Precision
+from kspy.system.species import Species
+from kspy.system.structure import Structure
+
+_ION_THRESHOLD = 1e-14  # ions are few, and an error in their charge is felt at long range
+_VACUUM_DENSITY = 1e-7  # a molecule's box ends where the square of every function is below this
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    cell: np.ndarray
+    shape: Shape
+    #: The position of mesh point (0, 0, 0).
+    origin: np.ndarray
+    #: The atoms inside the box, from its origin; a molecule still has no cell.
+    structure: Structure
+
+
+class BoxRule:
+    """Fixed at the first geometry, so that later ones lie on one smooth energy surface.
+
+    A periodic cell keeps its numbers of mesh points. A molecule keeps its mesh step, and its box
+    follows it by whole steps.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        species: Mapping[str, Species],
+        cutoff: float,
+        mesh: Shape | None,
+    ) -> None:
+        if structure.cell is None:
+            if mesh is not None:
+                raise InputError("mesh needs a cell: give a cutoff for an isolated molecule")
+            self._step = math.pi / math.sqrt(2 * cutoff)
+            self._vacuum = np.array([_vacuum(species[s]) for s in structure.symbols])[:, None]
+        else:
+            self._combination = np.eye(3) if mesh else _straightening(structure.cell)
+            self._shape = mesh or shape_for(self._combination @ structure.cell, cutoff)
+
+    def box(self, structure: Structure) -> Box:
+        positions = structure.positions
+        if structure.cell is not None:
+            cell = self._combination @ structure.cell
+            inside = positions - np.floor(positions @ np.linalg.inv(cell)) @ cell
+            return Box(cell, self._shape, np.zeros(3), Structure(structure.symbols, inside, cell))
+        low = (positions - self._vacuum).min(axis=0) / self._step
+        high = (positions + self._vacuum).max(axis=0) / self._step
+        a, b, c = (scipy.fft.next_fast_len(math.ceil(n) + 1, real=True) for n in high - low)
+        points = np.array([a, b, c])
+        origin = self._step * np.round((low + high - points + 1) / 2)
+        inside = Structure(structure.symbols, positions - origin, None)
+        return Box(np.diag(self._step * points), (a, b, c), origin, inside)
+
+
+def _vacuum(species: Species) -> float:
+    r = np.linspace(0, 60, 601)
+    values = [
+        r**s.l * (np.exp(-np.outer(r**2, s.exponents)) @ s.coefficients) for s in species.shells
+    ]
+    density = np.max(np.square(values), axis=0) / (4 * np.pi)
+    return max(6.0, r[density > _VACUUM_DENSITY][-1])
+
+
+def _straightening(cell: np.ndarray) -> np.ndarray:
+    """Whole-number combinations of the lattice vectors: themselves, unless they are very skewed,
+    which would waste mesh points and overflow the kernels' tables."""
+    if (
+        np.sum((np.linalg.norm(cell, axis=1) * np.linalg.norm(np.linalg.inv(cell), axis=0)) ** 2)
+        < 8
+    ):
+        return np.eye(3)
+    from ase.geometry import minkowski_reduce
+
+    return minkowski_reduce(cell)[1].astype(float)
+
+
+class Space:
+    """The meshes of one box. They outlive a geometry, for as long as the box keeps its size."""
+
+    def __init__(self, box: Box, species: Mapping[str, Species], precision: Precision) -> None:
+        self.mesh = Mesh(box.cell, box.shape)
+        periodic = box.structure.cell is not None
+        self.poisson = PeriodicPoisson(self.mesh) if periodic else OpenPoisson(self.mesh)
+        counts = {species[s]: n for s, n in sorted(Counter(box.structure.symbols).items())}
+        self.levels = assign_levels(self.mesh, counts, precision)
+        self.unsmoothed = Level(self.mesh, 0.0, _ION_THRESHOLD)
+
+    def fits(self, box: Box) -> bool:
+        return self.mesh.shape == box.shape and np.array_equal(self.mesh.cell, box.cell)

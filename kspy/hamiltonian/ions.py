@@ -1,0 +1,32 @@
+"""What turns the Hartree energy of Gaussian ions into that of point charges."""
+
+import numpy as np
+from scipy.special import erfc
+
+from kspy.system.derivatives import Derivatives
+from kspy.system.neighbours import find_pairs
+from kspy.system.orbitals import Orbitals
+
+
+class Ions:
+    """Takes off each Gaussian's self-energy, and adds what overlapping Gaussians miss."""
+
+    def __init__(self, orbitals: Orbitals) -> None:
+        charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
+        radii = np.array([s.pseudo.local_radius for s in orbitals.species])[orbitals.kinds]
+        self._atoms = len(charges)
+        pairs = find_pairs(orbitals.structure, 12 * radii.max())[self._atoms :]  # erfc(6) = 2e-17
+        widths = np.sqrt(2 * (radii[pairs.first] ** 2 + radii[pairs.second] ** 2))
+        products, scaled = charges[pairs.first] * charges[pairs.second], pairs.distances / widths
+        energies = products * erfc(scaled) / pairs.distances
+        self.energy = float(energies.sum() - np.sum(charges**2 / (2 * np.sqrt(np.pi) * radii)))
+        slopes = energies + products * 2 / (np.sqrt(np.pi) * widths) * np.exp(-(scaled**2))
+        self._pairs, self._gradients = (
+            pairs,
+            -(slopes / pairs.distances**2)[:, None] * pairs.vectors,
+        )
+
+    def derivatives(self) -> Derivatives:
+        result = Derivatives.zero(self._atoms)
+        result.add_pairs(self._pairs, self._gradients)
+        return result

@@ -1,0 +1,39 @@
+"""The overlap matrix and the kinetic energy."""
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.system.derivatives import Derivatives
+from kspy.system.orbitals import Orbitals, PairGroup
+from kspy.system.radial_tables import basis_table
+
+
+class TwoCentre:
+    """The matrix of PySCF's operator "ovlp" or "kin"."""
+
+    def __init__(self, orbitals: Orbitals, operator: str) -> None:
+        self._orbitals = orbitals
+        self._tables = {
+            (a.symbol, b.symbol): basis_table(a.shells, b.shells, operator)
+            for a in orbitals.species
+            for b in orbitals.species
+        }
+        self.matrix = orbitals.assemble(self._add, orbitals.shares)
+
+    def _add(self, share: list[PairGroup], data: np.ndarray) -> None:
+        for group in share:
+            table = self._tables[group.first.symbol, group.second.symbol]
+            table.add(group.pairs, group.offsets, _strides(group), group.pairs.multiplicities, data)
+
+    def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
+        def add(share: list[PairGroup], result: Derivatives) -> None:
+            for group in share:
+                table, pairs = self._tables[group.first.symbol, group.second.symbol], group.pairs
+                slopes = table.gradient(pairs, group.offsets, _strides(group), density_matrix.data)
+                result.add_pairs(pairs, pairs.multiplicities[:, None] * slopes)
+
+        return self._orbitals.differentiate(add, self._orbitals.shares)
+
+
+def _strides(group: PairGroup) -> np.ndarray:
+    return np.full(len(group.pairs), group.second.size)

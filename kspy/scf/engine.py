@@ -1,0 +1,200 @@
+"""Ground states of one set of atoms, geometry after geometry."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+import numpy as np
+
+from kspy.grid.space import Box, BoxRule, Space
+from kspy.hamiltonian.functionals import create_functional
+from kspy.hamiltonian.kohn_sham import KohnSham
+from kspy.parallel.world import world
+from kspy.scf.guess import History, atomic_matrix
+from kspy.scf.loop import Channels, Iterate, iterate
+from kspy.scf.mixing import Mixer
+from kspy.scf.model import Model
+from kspy.scf.planning import check_distances, electrons_by_spin, plan
+from kspy.scf.records import Electrons, GroundState, Step
+from kspy.scf.stopwatch import Stopwatch
+from kspy.solvers.registry import create_solver
+from kspy.system.derivatives import Derivatives
+from kspy.system.precision import PRECISIONS
+from kspy.system.structure import Structure
+import os
+
+Guess = Literal["previous", "extrapolate", "safe"]
+
+_MIXING, _HISTORY = float(os.environ.get("MIX", 0.8)), 12
+
+
+class Engine:
+    """Keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions."""
+
+    def __init__(self, model: Model, structure: Structure) -> None:
+        self.model, self.plan = model, plan(model, structure)
+        self._symbols, self._precision = structure.symbols, PRECISIONS[model.precision]
+        self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
+        self._functional = create_functional(model.xc)
+        self._electrons = electrons_by_spin(model, structure)
+        self._channels = self._cold_channels()
+        self._history, self._watch = History(), Stopwatch()
+        self._space: Space | None = None
+        self._last: Callable[[], Electrons] | None = None
+        #: The first residual of the last geometry, which sets how well the next is first solved.
+        self._expected_residual = 0.1
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds so far. `hamiltonian` sums integrals, collocate, potential and integrate."""
+        return dict(self._watch.seconds)
+
+    def _cold_channels(self) -> Channels:
+        name, options = self.plan.solver, self.model.solver_options
+        solvers = [create_solver(name, **options) for count in self._electrons if count]
+        return Channels(solvers, self._electrons, self.model.kT)
+
+    def compute(
+        self,
+        structure: Structure,
+        on_step: Callable[[Step], None] | None = None,
+        guess: Guess = "previous",
+    ) -> GroundState:
+        """Run the SCF and find the forces; see `converged` on the result.
+
+        The guess is the previous geometry's solution, an extrapolation over equal time steps, or
+        for a retry, atomic densities with a cold solver and cautious mixing.
+        """
+        if structure.symbols != self._symbols:
+            raise ValueError("an engine serves one list of atoms")
+        check_distances(structure)
+        model, watch, clock, self._last = self.model, self._watch, time.perf_counter(), None
+        if guess == "safe":
+            self._channels = self._cold_channels()
+        box = self._rule.box(structure)
+        with watch("integrals"):
+            if self._space is None or not self._space.fits(box):
+                self._space = Space(box, model.species, self._precision)
+            system = KohnSham(
+                box.structure, model.species, self._space, self._functional, self._precision
+            )
+        with watch("solver"):
+            self._channels.set_overlap(system.overlap.matrix, system.matrix_terms["kinetic"].matrix)
+        cold = guess == "safe" or not self._history
+        with watch("collocate"):
+            density = self._first_density(system, cold, guess == "extrapolate")
+        share = (model.mixing or _MIXING) / (3 if guess == "safe" else 1)
+        mixer = Mixer(system.mesh, share, model.history or _HISTORY)
+        expected = 0.1 if cold else self._expected_residual
+        iterates = iterate(
+            system, self._channels, mixer, density, self.plan.tolerance, expected, watch
+        )
+        steps: list[Step] = []
+        for last in itertools.islice(iterates, model.max_iterations):
+            seconds, clock = time.perf_counter() - clock, time.perf_counter()
+            steps.append(Step(len(steps) + 1, sum(last.energies.values()), last.residual, seconds))
+            if on_step:
+                on_step(steps[-1])
+        del iterates, mixer, density  # the forces can use their memory
+        with watch("forces"):
+            derivatives = self._derivatives(system, last)
+        self._history.add(last.matrices, continues=guess == "extrapolate")
+        self._expected_residual = steps[0].residual
+        self._last = _electrons(system, last, box)
+        return self._ground_state(system, last, derivatives, tuple(steps))
+
+    def _first_density(self, system: KohnSham, cold: bool, extrapolate: bool) -> np.ndarray:
+        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
+        if cold:
+            matrices = [atomic_matrix(system.orbitals)] * len(self._electrons)
+        else:
+            matrices = self._history.predict(system.orbitals.pattern, extrapolate=extrapolate)
+        counts = [matrix.dot(system.overlap.matrix) for matrix in matrices]
+        return system.density(
+            [
+                m.scaled(n / count if n else 0)
+                for m, n, count in zip(matrices, self._electrons, counts, strict=True)
+            ]
+        )
+
+    def _derivatives(self, system: KohnSham, last: Iterate) -> Derivatives:
+        energy_density = self._channels.energy_density()
+        mode = os.environ.get("FM", "a")
+        if mode == "in":
+            return system.derivatives(
+                last.density, last.field.potential, last.matrices, energy_density
+            )
+        out = system.field(last.density).potential
+        if mode == "out":
+            return system.derivatives(last.density, out, last.matrices, energy_density)
+        result = system.derivatives(
+            last.density, last.field.potential, last.matrices, energy_density
+        )
+        return result + system.grid.differentiate(
+            atomic_matrix(system.orbitals), (out - last.field.potential).mean(axis=0)
+        )
+
+    def _ground_state(
+        self, system: KohnSham, last: Iterate, derivatives: Derivatives, steps: tuple[Step, ...]
+    ) -> GroundState:
+        free_energy, periodic = steps[-1].free_energy, system.orbitals.structure.cell is not None
+        stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
+        solvers = self._channels.solvers
+        return GroundState(
+            converged=last.converged,
+            steps=steps,
+            free_energy=free_energy,
+            energy=free_energy - last.energies["entropy"],
+            terms=last.energies,
+            chemical_potentials=tuple(solution.chemical_potential for solution in last.solutions),
+            forces=-derivatives.gradient,
+            stress=stress if periodic else None,
+            dipole=None if periodic else _dipole(system, last.density),
+            solver=self.plan.solver,
+            notes=tuple(dict.fromkeys(note for solver in solvers for note in solver.notes)),
+        )
+
+    def electrons(self) -> Electrons:
+        """Of the last geometry. Under MPI every rank must call this."""
+        if self._last is None:
+            raise RuntimeError("no geometry has been computed")
+        return self._last()
+
+    def save(self) -> dict[str, np.ndarray]:
+        """All that the next `compute` depends on, for a checkpoint."""
+        saved = {"expected_residual": np.array(self._expected_residual)}
+        for prefix, part in self._stateful().items():
+            saved |= {prefix + key: value for key, value in part.save().items()}
+        return saved
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        self._expected_residual = float(saved["expected_residual"])
+        for prefix, part in self._stateful().items():
+            part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
+
+    def _stateful(self) -> dict:
+        solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
+        return {"history.": self._history} | solvers
+
+
+def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
+    """Holds on to only what is needed, and transforms the density when asked."""
+    mesh, density = system.mesh, last.density
+    matrices = system.overlap.matrix, last.hamiltonians, last.matrices
+    return lambda: Electrons(
+        *matrices, np.stack([mesh.gather(mesh.backward(d)) for d in density]), box.cell, box.origin
+    )
+
+
+def _dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
+    mesh, orbitals = system.mesh, system.orbitals
+    charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
+    centre = charges @ orbitals.structure.positions / charges.sum()
+    values, dipole = mesh.backward(density.sum(axis=0)), np.zeros(3)
+    for axis, planes in enumerate([mesh.slab, slice(None), slice(None)]):
+        offsets = mesh.steps[axis, axis] * np.arange(mesh.shape[axis])[planes] - centre[axis]
+        dipole[axis] = -mesh.voxel * offsets @ values.sum(axis=tuple({0, 1, 2} - {axis}))
+    return world().sum(dipole)

@@ -1,0 +1,73 @@
+"""How much memory a job will take, and how much there is."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from kspy.grid.products import product_kinds
+from kspy.grid.space import Box
+from kspy.parallel.world import world
+from kspy.scf.model import Model
+from kspy.system.orbitals import kinds_of, overlap_reach
+from kspy.system.precision import PRECISIONS
+
+_LIBRARIES = 400_000_000  # Python, the kernels and LLVM
+_SAMPLES = 24
+
+
+def available_memory() -> int:
+    """This rank's share of the machine's, or of a container's or a queue's limit."""
+    limits = [psutil.virtual_memory().total]
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            root = Path("/sys/fs/cgroup", controllers)
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in Path(group), *Path(group).parents:
+                with suppress(OSError, ValueError):
+                    limits.append(int((root / folder.relative_to("/") / name).read_text()))
+    share = min(limits) // world().ranks_on_node
+    if hasattr(psutil, "RLIMIT_AS") and (own := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        share = min(share, own)
+    return min(world().allgather(share))
+
+
+def count_pairs(model: Model, box: Box) -> tuple[int, int]:
+    """Estimates of the elements stored for S and of the products, from a few atoms' neighbours."""
+    structure, precision = box.structure, PRECISIONS[model.precision]
+    species, kinds = kinds_of(structure, model.species)
+    reach, sizes = overlap_reach(species, precision.integral), np.array([s.size for s in species])
+    inverse, volume = np.linalg.inv(box.cell), abs(np.linalg.det(box.cell))
+    stored = products = 0.0
+    for a, first in enumerate(species):
+        (atoms,) = np.nonzero(kinds == a)
+        samples = atoms[:: math.ceil(len(atoms) / _SAMPLES)]
+        for atom in samples:
+            vectors = structure.positions - structure.positions[atom]
+            if structure.cell is not None:
+                vectors -= np.round(vectors @ inverse) @ box.cell
+            near = np.linalg.norm(vectors, axis=1) < reach[a, kinds]
+            blocks = (
+                np.bincount(kinds[near], minlength=len(species)) * len(atoms) / len(samples) / 2
+            )
+            stored += sizes[a] * blocks @ sizes
+            images = np.maximum(1, 4.2 * reach[a] ** 3 / volume)
+            primitives = [len(product_kinds(first.shells, second.shells)) for second in species]
+            products += 0.3 * (blocks * images) @ primitives
+    return int(stored), int(products)
+
+
+def hamiltonian_memory(model: Model, box: Box, stored: int, products: int) -> int:
+    """One rank's peak bytes, apart from the solver."""
+    spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
+    history = min(model.history or 12, model.max_iterations)
+    arrays = 5 + (7 + spins * (8 + history)) / ranks
+    matrices = 5 + spins * (5 + (5 if model.geometries > 1 else 0))
+    return int(
+        _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks
+    )

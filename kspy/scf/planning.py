@@ -1,0 +1,169 @@
+"""What a calculation will be, and whether it can be run at all. Quick, and small in memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
+
+from kspy.errors import InputError
+from kspy.grid.mesh import cutoff_of
+from kspy.grid.space import Box, BoxRule
+from kspy.hamiltonian.functionals import canonical_name
+from kspy.parallel.world import world
+from kspy.scf.memory import available_memory, count_pairs, hamiltonian_memory
+from kspy.scf.model import Model
+from kspy.scf.records import Plan
+from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory
+from kspy.system.neighbours import find_pairs
+from kspy.system.precision import PRECISIONS
+from kspy.system.species import Species
+from kspy.system.structure import Structure
+
+#: The most points along one axis of the mesh.
+LONGEST_MESH = 100_000
+_NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a solid badly
+_WIDEST_BOND = 3.0 / Bohr  # a wider gap between atomic planes counts as vacuum
+
+
+def plan(model: Model, structure: Structure) -> Plan:
+    """Raises InputError for a job that cannot be run."""
+    canonical_name(model.xc)
+    electrons = electrons_by_spin(model, structure)
+    n_basis = sum(model.species[symbol].size for symbol in structure.symbols)
+    if electrons[0] * len(electrons) > 2 * n_basis:
+        raise InputError(
+            f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
+            f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
+        )
+    advised = max(advised_cutoff(model.species[symbol]) for symbol in set(structure.symbols))
+    box = _box(model, structure, model.cutoff or advised)
+    cutoff = cutoff_of(box.cell, box.shape) if model.mesh else model.cutoff or advised
+    precision, available = PRECISIONS[model.precision], available_memory()
+    _check_memory(hamiltonian_memory(model, box, 0, 0), available, box, "")
+    check_distances(structure)
+
+    stored, products = count_pairs(model, box)
+    memory = hamiltonian_memory(model, box, stored, products)
+    states, extent = electrons[0] * len(electrons) / 2, _extent(box)
+    size = ProblemSize(n_basis, states, stored, model.kT, tuple(extent), model.geometries)
+    solver, reason = model.solver, ""
+    if solver == "auto":
+        solver, reason = world().broadcast(
+            choose_solver(size, (available - memory) // len(electrons))
+        )
+    memory += len(electrons) * solver_memory(solver, size)
+    _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}")
+    return Plan(
+        n_atoms=len(structure),
+        n_basis=n_basis,
+        n_electrons=sum(electrons),
+        mesh=box.shape,
+        cutoff=cutoff,
+        tolerance=model.tolerance or precision.tolerance,
+        solver=solver,
+        solver_reason=reason,
+        memory=memory,
+        warnings=tuple(_warnings(model, box, advised)),
+    )
+
+
+def electrons_by_spin(model: Model, structure: Structure) -> tuple[int, ...]:
+    """One number for a singlet, otherwise up and down."""
+    valence = sum(model.species[symbol].pseudo.charge for symbol in structure.symbols)
+    total, unpaired = valence - model.charge, model.multiplicity - 1
+    if total < 1:
+        raise InputError(f"charge: {model.charge} leaves none of the {valence} valence electrons.")
+    if unpaired > total or (total - unpaired) % 2:
+        raise InputError(
+            f"multiplicity: {model.multiplicity} is impossible with charge {model.charge}, which "
+            f"leaves {total} valence electrons. Use an {'even' if total % 2 else 'odd'} "
+            f"multiplicity from {1 + total % 2} to {total + 1}, or change the charge."
+        )
+    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired else (total,)
+
+
+def advised_cutoff(species: Species) -> float:
+    """In hartree. It keeps the mesh's error in the forces under 1e-3 hartree/bohr."""
+    sharpest = max(exponent for shell in species.shells for exponent in shell.exponents)
+    return 5 * math.ceil(max(75.0, 25 * sharpest) / 5)
+
+
+def check_distances(structure: Structure) -> None:
+    """Refuse atoms closer than 35% of a bond, or than 0.35 Angstrom."""
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.symbols]].clip(min=0.5)
+    pairs = find_pairs(structure, 0.7 * radii.max() / Bohr)[len(structure) :]
+    close = pairs[pairs.distances * Bohr < 0.35 * (radii[pairs.first] + radii[pairs.second])]
+    if len(close):
+        k = close.distances.argmin()
+        a, b = (f"{i + 1} ({structure.symbols[i]})" for i in (close.first[k], close.second[k]))
+        direct = structure.positions[close.second[k]] - structure.positions[close.first[k]]
+        image = "" if np.allclose(direct, close.vectors[k]) else ", through a periodic image"
+        raise InputError(
+            f"structure: atoms {a} and {b}, counted from 1, overlap: they are "
+            f"{close.distances[k] * Bohr:.3f} Angstrom apart{image}. Remove a duplicate atom, or "
+            "check the cell and the units."
+        )
+
+
+def _box(model: Model, structure: Structure, cutoff: float) -> Box:
+    if structure.cell is None:
+        longest = np.ptp(structure.positions, axis=0).max() + 12
+    else:
+        longest = np.linalg.norm(structure.cell, axis=1).max()
+    points = max(model.mesh) if model.mesh else longest * math.sqrt(2 * cutoff) / np.pi
+    if not points <= LONGEST_MESH:
+        raise InputError(
+            f"{'mesh' if model.mesh else 'cutoff'}: a mesh with {points:.3g} points along one axis "
+            f"is over the limit of {LONGEST_MESH}, and would not fit in memory. Lower the cutoff, "
+            "or check the cell and the units."
+        )
+    return BoxRule(structure, model.species, cutoff, model.mesh).box(structure)
+
+
+def _check_memory(needed: int, available: int, box: Box, more: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"not enough memory: {len(box.structure)} atoms on a mesh of "
+            f"{' x '.join(map(str, box.shape))} points{more} need about {needed / 1e9:.1f} GB, and "
+            f"{available / 1e9:.1f} GB are available. Lower the cutoff, or use fewer atoms, a "
+            "smaller basis, a sparse solver or more nodes."
+        )
+
+
+def _widths(box: Box) -> tuple[np.ndarray, np.ndarray]:
+    """Between each two opposite faces: the distance, and the widest gap that no atom is in."""
+    inverse = np.linalg.inv(box.cell)
+    fractions = np.sort(box.structure.positions @ inverse % 1, axis=0)
+    widths = 1 / np.linalg.norm(inverse, axis=0)
+    return widths, widths * np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
+
+
+def _extent(box: Box) -> np.ndarray:
+    widths, gaps = _widths(box)
+    return widths - np.where(gaps > _WIDEST_BOND, gaps - _WIDEST_BOND, 0)
+
+
+def _warnings(model: Model, box: Box, advised: float) -> Iterator[str]:
+    if (held := cutoff_of(box.cell, box.shape)) < 0.75 * advised:
+        yield (
+            f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry, and forces may "
+            f"be off by more than 1e-3 hartree/bohr. Set `cutoff: {2 * advised:.0f} Ry`."
+        )
+    if box.structure.cell is None:
+        return
+    widths, gaps = _widths(box)
+    repeat = np.where(gaps < _WIDEST_BOND, np.ceil(_NARROWEST_CELL / widths), 1).astype(int)
+    if repeat.max() > 1:
+        yield (
+            f"The cell is only {widths[repeat > 1].min() * Bohr:.1f} Angstrom across, too small "
+            f"for the Gamma point alone. Enlarge it, as with `repeat: {repeat.tolist()}`."
+        )
+    if model.charge:
+        yield (
+            f"The cell has a charge of {model.charge:+d} and gets a uniform neutralising "
+            "background, so its energy depends on the cell's size. For an ion, give no cell."
+        )

@@ -1,0 +1,70 @@
+"""Which atoms, and which of their periodic images, are near each other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from vesin import NeighborList
+
+from kspy.system.structure import Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Atom `first`, and the image of atom `second` that lies `vectors` away from it."""
+
+    first: np.ndarray
+    second: np.ndarray
+    vectors: np.ndarray
+    distances: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Pairs:
+        return Pairs(
+            self.first[which], self.second[which], self.vectors[which], self.distances[which]
+        )
+
+    @classmethod
+    def on_site(cls, atoms: int) -> Pairs:
+        return cls(np.arange(atoms), np.arange(atoms), np.zeros((atoms, 3)), np.zeros(atoms))
+
+    @property
+    def multiplicities(self) -> np.ndarray:
+        """How often a pair of a one-way list stands in a sum over ordered pairs."""
+        return np.where(self.distances > 0, 2.0, 1.0)
+
+
+def find_pairs(structure: Structure, cutoff: float, *, both_ways: bool = False) -> Pairs:
+    """All pairs within the cutoff; the first len(structure) are each atom with itself.
+
+    One way, first <= second, and of an atom's own images only one of each opposite two is listed.
+    """
+    periodic = structure.cell is not None
+    first, second, vectors = NeighborList(cutoff=cutoff, full_list=both_ways).compute(
+        points=structure.positions,
+        box=structure.cell if periodic else np.zeros((3, 3)),
+        periodic=periodic,
+        quantities="ijD",
+    )
+    first, second = first.astype(np.int64), second.astype(np.int64)
+    if not both_ways:
+        vectors = np.where((first > second)[:, None], -vectors, vectors)
+        first, second = np.minimum(first, second), np.maximum(first, second)
+    own = Pairs.on_site(len(structure))
+    vectors = np.concatenate([own.vectors, vectors])
+    return Pairs(
+        np.concatenate([own.first, first]),
+        np.concatenate([own.second, second]),
+        vectors,
+        np.sqrt(np.einsum("ij,ij->i", vectors, vectors)),
+    )
+
+
+def spatial_order(positions: np.ndarray, spacing: float = 6.0) -> np.ndarray:
+    """Each atom's place in a walk through space, slab by slab along the longest extent."""
+    bins = np.floor(positions / spacing)
+    order = np.lexsort(bins.T[np.argsort(np.ptp(bins, axis=0), kind="stable")])
+    return np.argsort(order)

@@ -1,0 +1,98 @@
+"""Polynomials in x, y and z as vectors over monomials.
+
+Monomials are ordered by degree, so a polynomial of lower degree is the start of a longer vector.
+"""
+
+from functools import cache
+
+import numpy as np
+
+
+def count(degree: int) -> int:
+    """How many monomials have at most this degree."""
+    return (degree + 1) * (degree + 2) * (degree + 3) // 6
+
+
+def index(powers: np.ndarray) -> np.ndarray:
+    """Where x^t y^u z^v stands, for powers (..., 3)."""
+    n, m = powers.sum(axis=-1), powers[..., 1:].sum(axis=-1)
+    return n * (n + 1) * (n + 2) // 6 + m * (m + 1) // 2 + powers[..., 2]
+
+
+@cache
+def powers(degree: int) -> np.ndarray:
+    """(count, 3): the powers of each monomial."""
+    return np.array(
+        [(n - m, m - v, v) for n in range(degree + 1) for m in range(n + 1) for v in range(m + 1)]
+    )
+
+
+def evaluate(points: np.ndarray, degree: int) -> np.ndarray:
+    """(count, points): every monomial at every point."""
+    values = np.ones((count(degree), len(points)))
+    axes = np.ascontiguousarray(points.T)
+    for at, (axis, parent) in enumerate(zip(*parents(degree), strict=True), start=1):
+        np.multiply(values[parent], axes[axis], out=values[at])
+    return values
+
+
+@cache
+def parents(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each monomial but the first: an axis, and the monomial that times it gives this one."""
+    rest = powers(degree)[1:]
+    axes = (rest > 0).argmax(axis=1)
+    return axes, index(rest - np.eye(3, dtype=int)[axes])
+
+
+@cache
+def times_axis(degree: int) -> np.ndarray:
+    """(3, count(degree), count(degree + 1)): c @ result[a] is the polynomial c times axis a."""
+    result = np.zeros((3, count(degree), count(degree + 1)))
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        result[axis, np.arange(count(degree)), index(powers(degree) + step)] = 1
+    return result
+
+
+@cache
+def derivative(degree: int) -> np.ndarray:
+    """(3, count, count): c @ result[a] is the derivative of c along axis a."""
+    result = np.zeros((3, count(degree), count(degree)))
+    for axis, step in enumerate(np.eye(3, dtype=int)):
+        (has,) = np.nonzero(powers(degree)[:, axis])
+        result[axis, has, index(powers(degree)[has] - step)] = powers(degree)[has, axis]
+    return result
+
+
+def substitution(vectors: np.ndarray, degree: int) -> np.ndarray:
+    """c @ result is the polynomial c in the coordinates n, where (x, y, z) = n @ vectors."""
+    size = count(degree)
+    times = np.tensordot(vectors.T, times_axis(degree)[:, :, :size], axes=1)
+    result = np.eye(size)
+    for at, (axis, parent) in enumerate(zip(*parents(degree), strict=True), start=1):
+        result[at] = result[parent] @ times[axis]
+    return result
+
+
+def hermite(exponent: float, degree: int) -> np.ndarray:
+    """Row k holds the polynomial in (d/dx)^k exp(-exponent x^2)."""
+    rows = np.eye(degree + 1)
+    for k in range(degree):
+        rows[k + 1, 1:] = -2 * exponent * rows[k, :-1]
+        rows[k + 1, :-1] += np.arange(1, degree + 1) * rows[k, 1:]
+    return rows
+
+
+def on_each_axis(matrix: np.ndarray) -> np.ndarray:
+    """The map of polynomials that applies one map of powers to x, y and z alike."""
+    t, u, v = powers(len(matrix) - 1).T
+    return matrix[t][:, t] * matrix[u][:, u] * matrix[v][:, v]
+
+
+@cache
+def harmonics(l: int) -> np.ndarray:
+    """(2l + 1, count(l)): the real solid harmonics r^l Y_lm, in PySCF's order and signs."""
+    from pyscf.gto import cart2sph
+
+    result = np.zeros((2 * l + 1, count(l)))
+    result[:, count(l - 1) :] = cart2sph(l, normalized=None).T
+    return result

@@ -1,0 +1,21 @@
+"""What `precision` sets. The values were fitted to CP2K references; see docs/theory.md."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Precision:
+    #: Two-centre integrals below this are left out; it sets the pattern of H, S and P.
+    integral: float
+    #: The charge that may be lost from one product of two Gaussians.
+    product: float
+    #: The share of a product's Fourier transform that a coarse grid may alias.
+    aliasing: float
+    #: The default bound on the SCF residual.
+    tolerance: float
+
+
+PRECISIONS = {
+    "normal": Precision(integral=1e-9, product=1e-8, aliasing=1e-8, tolerance=1e-6),
+    "tight": Precision(integral=1e-12, product=1e-11, aliasing=1e-11, tolerance=1e-8),
+}

@@ -1,0 +1,235 @@
+"""Two-centre integrals between any two points, from PySCF's integrals along one axis.
+
+An integral between functions of angular momenta l, m and l', m' that lie R apart is
+
+    sum over L, M of  f_L(|R|) Gaunt(l m, l' m', L M) Y_LM(R / |R|).
+
+PySCF supplies the values along z that fix each f_L, which is kept as a spline. A pair of atoms
+then costs under a microsecond, however many primitives its shells have.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from scipy.interpolate import make_interp_spline
+
+from kspy.jit import bare_kernel
+from kspy.system import polynomials
+from kspy.system.neighbours import Pairs
+from kspy.system.species import Pseudopotential, Shell
+
+_NODES = 240
+_CHUNK = 4096
+
+
+class Terms(NamedTuple):
+    """block[row, column] is the sum of gaunt * f[radial] * Y[angular] over its terms."""
+
+    row: np.ndarray
+    column: np.ndarray
+    radial: np.ndarray
+    angular: np.ndarray
+    gaunt: np.ndarray
+
+
+class RadialTable:
+    """The block of integrals between two sets of shells, as a function of their separation."""
+
+    def __init__(self, left: list[int], right: list[int], z: np.ndarray, blocks: np.ndarray):
+        """`blocks[k]` is the block for the second set at (0, 0, z[k]); the lists hold each l."""
+        self._degree = max(left) + max(right)
+        self._terms = terms = _terms(left, right)
+        self._harmonics = _harmonics_up_to(self._degree)
+        along_z = self._angular(np.array([[0.0, 0.0, 1.0]]))[0]
+        model = np.zeros((*blocks.shape[1:], terms.radial.max() + 1))
+        np.add.at(model, terms[:3], terms.gaunt * along_z[terms.angular])
+        model = model.reshape(-1, model.shape[-1])  # Gaunt's columns are orthogonal
+        radial = blocks.reshape(len(z), -1) @ model / (model**2).sum(axis=0)
+        self._spline = make_interp_spline(z, radial, k=7)
+        self._z = z
+        self._envelope = np.maximum.accumulate(np.abs(blocks).max(axis=(1, 2))[::-1])[::-1]
+
+    def reach(self, threshold: float) -> float:
+        """The distance beyond which every integral is below the threshold."""
+        decay = -np.log(self._envelope + 1e-300)
+        return float(np.interp(-math.log(threshold), decay, self._z))
+
+    def _angular(self, directions: np.ndarray) -> np.ndarray:
+        return polynomials.evaluate(directions, self._degree).T @ self._harmonics.T
+
+    def add(
+        self,
+        pairs: Pairs,
+        offsets: np.ndarray,
+        strides: np.ndarray,
+        weights: np.ndarray,
+        data: np.ndarray,
+    ) -> None:
+        """data[offset + row * stride + column] += weight * block[row, column], for each pair."""
+        for start in range(0, len(pairs), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            radial = self._spline(pairs.distances[part]) * weights[part, None]
+            angular = self._angular(_directions(pairs[part]))
+            _add_blocks(self._terms, radial, angular, offsets[part], strides[part], data)
+
+    def gradient(
+        self, pairs: Pairs, offsets: np.ndarray, strides: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
+        """For each pair, the derivative of sum(its block * its part of data) by its vector."""
+        result = np.empty((len(pairs), 3))
+        slopes = self._harmonics @ polynomials.derivative(self._degree)
+        for start in range(0, len(pairs), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            distances, directions = pairs.distances[part], _directions(pairs[part])
+            monomials = polynomials.evaluate(directions, self._degree).T
+            radial, angular = self._spline(distances), monomials @ self._harmonics.T
+            by_radial, by_angular = np.zeros_like(radial), np.zeros_like(angular)
+            where = offsets[part], strides[part], data
+            _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular)
+            outward = np.einsum("pk,pk->p", by_radial, self._spline(distances, nu=1))
+            turning = np.einsum("apk,pk->pa", by_angular @ slopes, monomials)
+            turning /= np.where(distances > 0, distances, np.inf)[:, None]
+            outward -= np.einsum("pa,pa->p", turning, directions)
+            result[part] = turning + outward[:, None] * directions
+        return result
+
+
+@cache
+def basis_table(left: tuple[Shell, ...], right: tuple[Shell, ...], operator: str) -> RadialTable:
+    """`operator` is "ovlp" or "kin"."""
+    z = _nodes(left, right)
+    blocks = _along_z(f"int1e_{operator}", left, right, z)
+    return RadialTable([s.l for s in left], [s.l for s in right], z, blocks)
+
+
+@cache
+def projector_table(
+    shells: tuple[Shell, ...], pseudo: Pseudopotential
+) -> tuple[RadialTable, np.ndarray]:
+    """Overlaps with the projectors that make h diagonal, and each projector's eigenvalue of h."""
+    cores = tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in pseudo.channels)
+    z = _nodes(shells, cores)
+    blocks, momenta, strengths = [], [], []
+    for channel, core in zip(pseudo.channels, cores, strict=True):
+        raw = []
+        for i in range(len(channel.coupling)):  # the i-th is r^2i times the first
+            order = channel.l + 2 * i + 1.5
+            norm = math.sqrt(2 / math.gamma(order)) / channel.radius**order
+            name = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")[i]
+            raw.append(norm * _along_z(name, (core,), shells, -z).transpose(0, 2, 1))
+        values, vectors = scipy.linalg.eigh(channel.coupling)
+        blocks += list(np.tensordot(vectors.T, raw, axes=1))
+        momenta += [channel.l] * len(values)
+        strengths.append(np.repeat(values, core.size))
+    table = RadialTable([s.l for s in shells], momenta, z, np.concatenate(blocks, axis=2))
+    return table, np.concatenate(strengths)
+
+
+def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> np.ndarray:
+    """Close where the sharpest primitives matter, and out to where the widest are 1e-17."""
+    a, b = ([e for shell in side for e in shell.exponents] for side in (left, right))
+    last = math.sqrt(45 * (1 / min(a) + 1 / min(b)))
+    scale = math.sqrt(1 / max(a) + 1 / max(b))
+    return scale * np.sinh(np.linspace(0, math.asinh(last / scale), _NODES))
+
+
+def _along_z(
+    name: str, left: tuple[Shell, ...], right: tuple[Shell, ...], z: np.ndarray
+) -> np.ndarray:
+    """libcint's integrals, from arrays in its own layout: no text is parsed."""
+    from pyscf.gto.moleintor import getints
+
+    environment = [0.0] * 20  # libcint's header
+    atoms = np.zeros((len(z) + 1, 6), np.int32)
+    atoms[:, 1] = len(environment) + 3 * np.arange(len(atoms))
+    environment += [x for height in (0.0, *z) for x in (0.0, 0.0, height)]
+    rows = []
+    for shell in left + right:
+        at, primitives = len(environment), len(shell.exponents)
+        rows.append([0, shell.l, primitives, 1, 0, at, at + primitives, 0])
+        environment += shell.exponents + shell.coefficients
+    moving = np.tile(rows[len(left) :], (len(z), 1))
+    moving[:, 0] = 1 + np.arange(len(moving)) // len(right)
+    shells = np.concatenate([rows[: len(left)], moving]).astype(np.int32)
+    which = (0, len(left), len(left), len(shells))
+    values = getints(f"{name}_sph", atoms, shells, np.array(environment), which, comp=1)
+    return values.reshape(len(values), len(z), -1).transpose(1, 0, 2)
+
+
+def _directions(pairs: Pairs) -> np.ndarray:
+    """Unit vectors; zero for an atom with itself, where only L = 0 is left."""
+    return pairs.vectors / np.where(pairs.distances > 0, pairs.distances, 1.0)[:, None]
+
+
+def _harmonics_up_to(degree: int) -> np.ndarray:
+    result = np.zeros(((degree + 1) ** 2, polynomials.count(degree)))
+    for l in range(degree + 1):
+        result[l * l : (l + 1) ** 2, : polynomials.count(l)] = polynomials.harmonics(l)
+    return result
+
+
+@cache
+def _gaunt(l: int, k: int) -> np.ndarray:
+    """[m, m', (L, M)], by a quadrature that is exact for the product of three harmonics."""
+    degree = l + k
+    heights, weights = np.polynomial.legendre.leggauss(degree + 1)
+    height, angle = np.meshgrid(heights, np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False))
+    ring = np.sqrt(1 - height**2)
+    points = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=-1).reshape(-1, 3)
+    y = _harmonics_up_to(degree) @ polynomials.evaluate(points, degree)
+    weighted = y * np.tile(weights, len(angle)) * 2 * np.pi / len(angle)
+    return (y[l * l : (l + 1) ** 2, None] * y[k * k : (k + 1) ** 2]) @ weighted.T
+
+
+def _terms(left: list[int], right: list[int]) -> Terms:
+    parts, radial, row = [], 0, 0
+    for l in left:
+        column = 0
+        for k in right:
+            m, n, angular = np.nonzero(np.abs(_gaunt(l, k)) > 1e-10)
+            which = (np.sqrt(angular).astype(int) - abs(l - k)) // 2  # L = |l - k|, + 2, ...
+            gaunt = _gaunt(l, k)[m, n, angular]
+            parts.append((row + m, column + n, radial + which, angular, gaunt))
+            radial += min(l, k) + 1
+            column += 2 * k + 1
+        row += 2 * l + 1
+    return Terms(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+@bare_kernel
+def _add_blocks(
+    terms: Terms,
+    radial: np.ndarray,
+    angular: np.ndarray,
+    offsets: np.ndarray,
+    strides: np.ndarray,
+    data: np.ndarray,
+) -> None:
+    for pair in range(len(offsets)):
+        for t in range(len(terms.gaunt)):
+            value = terms.gaunt[t] * radial[pair, terms.radial[t]] * angular[pair, terms.angular[t]]
+            data[offsets[pair] + terms.row[t] * strides[pair] + terms.column[t]] += value
+
+
+@bare_kernel
+def _weigh_blocks(
+    terms: Terms,
+    radial: np.ndarray,
+    angular: np.ndarray,
+    offsets: np.ndarray,
+    strides: np.ndarray,
+    data: np.ndarray,
+    by_radial: np.ndarray,
+    by_angular: np.ndarray,
+) -> None:
+    for pair in range(len(offsets)):
+        for t in range(len(terms.gaunt)):
+            at = offsets[pair] + terms.row[t] * strides[pair] + terms.column[t]
+            weight = terms.gaunt[t] * data[at]
+            by_radial[pair, terms.radial[t]] += weight * angular[pair, terms.angular[t]]
+            by_angular[pair, terms.angular[t]] += weight * radial[pair, terms.radial[t]]
