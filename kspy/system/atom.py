@@ -22,7 +22,9 @@ def atomic_density_matrix(species: Species) -> np.ndarray:
     for l, electrons in filled.items():
         orbitals = bases[l].from_functions @ atom.orbitals[l]
         radial = (orbitals * electrons) @ orbitals.T
-        matrix[np.ix_(momenta == l, momenta == l)] = np.kron(radial, np.eye(2 * l + 1) / (2 * l + 1))
+        matrix[np.ix_(momenta == l, momenta == l)] = np.kron(
+            radial, np.eye(2 * l + 1) / (2 * l + 1)
+        )
     matrix.flags.writeable = False
     return matrix
 

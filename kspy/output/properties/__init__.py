@@ -1,0 +1,45 @@
+"""What a user may ask for beyond energy and forces. All of it comes from H, S, P and the density,
+so it is the same with every solver."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from kspy.output.properties.cube import write_cubes
+from kspy.output.properties.matrices import write_matrices
+from kspy.output.properties.mulliken import mulliken_results
+from kspy.output.properties.spectrum import spectrum_results, write_density_of_states
+from kspy.scf.model import Model
+from kspy.scf.records import Electrons, GroundState
+from kspy.system.structure import Structure
+
+
+def write_properties(
+    wanted: Collection[str],
+    folder: Path,
+    model: Model,
+    structure: Structure,
+    state: GroundState,
+    electrons: Electrons,
+) -> dict[str, Any]:
+    """Write the files of the wanted properties, and return their keys for results.json."""
+    results: dict[str, Any] = {}
+    files: list[Path] = []
+    charges = [model.species[symbol].pseudo.charge for symbol in structure.symbols]
+    if "mulliken" in wanted:
+        results |= mulliken_results(electrons, charges)
+    if "cube" in wanted:
+        files += write_cubes(folder, structure, charges, electrons)
+    if "matrices" in wanted:
+        files += write_matrices(folder, electrons)
+        results["basis_shells"] = {
+            symbol: [shell.l for shell in model.species[symbol].shells]
+            for symbol in dict.fromkeys(structure.symbols)
+        }
+    if "gap" in wanted or "dos" in wanted:
+        results |= spectrum_results(electrons, state.solver)
+    if "dos" in wanted and results["levels_hartree"] is not None:
+        files.append(write_density_of_states(folder, results["levels_hartree"]))
+    return results | {"property_files": [path.name for path in files]}
