@@ -1,0 +1,166 @@
+"""Every key of the input. The reference and the schema in docs/ are generated from these classes.
+
+A quantity is held in the unit that its declaration names, which is also that of a bare number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from kspy.input import limits, units
+from kspy.input.values import (
+    CELL,
+    FLAG,
+    SELECTION,
+    SOLVER,
+    SolverChoice,
+    amount,
+    by_element,
+    choice,
+    counts,
+    optional,
+    several,
+    table,
+    text,
+    whole,
+)
+
+FORMAT_VERSION = 1
+
+Counts = tuple[int, int, int]
+Vectors = tuple[tuple[float, float, float], ...]
+
+_SOURCE = by_element(text("name or file"))
+_PROPERTY = choice("mulliken", "gap", "dos", "cube", "matrices")
+
+
+def _key(default: Any, description: str) -> Any:
+    """The default is written as a user would write it."""
+    return Field(default, description=description, validate_default=True)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Scf(Section):
+    tolerance: Annotated[float | None, optional(amount(1))] = _key(
+        None, "The density residual at which the SCF stops. By default `precision` sets it."
+    )
+    max_iterations: Annotated[int, whole(1)] = _key(100, "The most SCF steps for one geometry.")
+    mixing: Annotated[float | None, optional(amount(1))] = _key(
+        None, "The share of the residual that each step adds. Lower it if the SCF oscillates."
+    )
+    history: Annotated[int | None, optional(whole(1, 100))] = _key(
+        None, "How many earlier densities the mixer uses."
+    )
+
+
+class Relaxation(Section):
+    fmax: Annotated[float, amount(1000, units.FORCE, "eV/Ang")] = _key(
+        "0.04 eV/Ang", "The relaxation stops when the force on every atom is below this."
+    )
+    max_steps: Annotated[int, whole(0)] = _key(200, "The most steps to take.")
+    cell: Annotated[bool, FLAG] = _key(False, "Relax the cell's size and shape too.")
+    optimizer: Annotated[str, choice("auto", "bfgs", "lbfgs")] = _key(
+        "auto", "`auto` takes BFGS for small systems and L-BFGS for large ones."
+    )
+
+
+class Dynamics(Section):
+    steps: Annotated[int, whole(0)] = _key(100, "The number of time steps.")
+    timestep: Annotated[float, amount(100, units.TIME, "fs")] = _key("0.5 fs", "The time step.")
+    temperature: Annotated[float, amount(1e7, units.TEMPERATURE, "K", zero=True)] = _key(
+        "300 K", "Of the thermostat, and of the first velocities if the structure has none."
+    )
+    seed: Annotated[int, whole(0)] = _key(1, "Of the random velocities and of the thermostat.")
+    ensemble: Annotated[str, choice("nve", "nvt")] = _key(
+        "nve", "Constant energy, or constant temperature by Bussi's thermostat."
+    )
+    thermostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
+        "100 fs", "The time constant of the thermostat."
+    )
+    velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(
+        None, "Of an extended XYZ file's velocity column, which does not state its own."
+    )
+
+
+class Settings(Section):
+    """The input of a kspy job."""
+
+    format_version: Annotated[int, whole(1)] = _key(
+        FORMAT_VERSION, "The version of this input format. A newer one is refused."
+    )
+    structure: Annotated[str | None, optional(text("file"))] = _key(
+        None, "Any structure file that ASE reads."
+    )
+    frame: Annotated[int | None, optional(whole(-(10**9), 10**9))] = _key(
+        None, "Of a file with several: 1 is the first and -1 the last. By default the last."
+    )
+    atoms: Annotated[str | None, optional(text("lines of text"))] = _key(
+        None, "In place of `structure`: on each line, an element and x, y, z in Ang."
+    )
+    cell: Annotated[Vectors | None, optional(CELL)] = _key(
+        None, "Makes `atoms`, or a file with no cell, periodic. With no cell they are a molecule."
+    )
+    repeat: Annotated[Counts, counts(limits.ATOMS)] = _key(
+        [1, 1, 1], "Copies of the cell along each of its vectors."
+    )
+    fixed: Annotated[tuple[str, ...], several(SELECTION, "list of selections")] = _key(
+        [], "Atoms that are held still, as `[1, 5-8, Si]`. They are counted from 1."
+    )
+    masses: Annotated[
+        Mapping[str, float],
+        table(SELECTION.read, amount(1e9, units.MASS, "amu"), "map from selection to mass in amu"),
+    ] = _key({}, "For dynamics, as `{H: 2.014, 3: 1.008}`. Atom numbers win over elements.")
+    basis: Annotated[str | Mapping[str, str], _SOURCE] = _key(
+        "DZVP-MOLOPT-SR-GTH", "A basis set's name, a file in CP2K's format, or SZ, DZ or DZP."
+    )
+    orbital_radius: Annotated[
+        float | Mapping[str, float] | None, optional(by_element(amount(100, units.LENGTH, "bohr")))
+    ] = _key(None, "Confines the orbitals of SZ, DZ and DZP. By default it suits each element.")
+    pseudo: Annotated[str | Mapping[str, str] | None, optional(_SOURCE)] = _key(
+        None, "A GTH pseudopotential's name, or a file in CP2K's format. By default that of `xc`."
+    )
+    xc: Annotated[str, text("name")] = _key(
+        "PBE", "LDA (Teter's Pade form), PBE, BLYP, or libxc's LDAs and GGAs joined by `+`."
+    )
+    dispersion: Annotated[str, choice("none", "d3", "d3bj")] = _key(
+        "none", "Grimme's D3 correction, with zero or Becke-Johnson damping."
+    )
+    cutoff: Annotated[float | None, optional(amount(1e5, units.ENERGY, "Ry"))] = _key(
+        None, "Of the density grid. By default it is chosen from the basis."
+    )
+    mesh: Annotated[Counts | None, optional(counts(limits.MESH_POINTS))] = _key(
+        None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."
+    )
+    precision: Annotated[str, choice("normal", "tight")] = _key(
+        "normal", "Sets every screening threshold and default tolerance."
+    )
+    charge: Annotated[int, whole(-(10**6), 10**6)] = _key(
+        0, "The net charge of the whole system, after `repeat`, in elementary charges."
+    )
+    multiplicity: Annotated[int, whole(1, 10**6)] = _key(
+        1, "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S."
+    )
+    electronic_temperature: Annotated[float, amount(1e7, units.SMEARING, "K", zero=True)] = _key(
+        "300 K", "Of the Fermi-Dirac occupations; an energy stands for kT. 0 K gives whole ones."
+    )
+    solver: Annotated[SolverChoice, SOLVER] = _key(
+        "auto", "auto, diag, cs2cf, pexsi, omm, foe, ucg or a plug-in."
+    )
+    scf: Scf = _key({}, "The self-consistent field.")
+    task: Annotated[str, choice("energy", "relax", "md")] = _key(
+        "energy", "Energy and forces, relaxation, or molecular dynamics."
+    )
+    relax: Relaxation = _key({}, "For `task: relax`.")
+    md: Dynamics = _key({}, "For `task: md`.")
+    properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
+        [], "What else to work out and write for the last geometry."
+    )
+
+
+SECTIONS: dict[str, type[Section]] = {"scf": Scf, "relax": Relaxation, "md": Dynamics}
