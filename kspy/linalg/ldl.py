@@ -1,0 +1,126 @@
+"""Supernodal LDL^T of a real or complex symmetric matrix, and selected inversion.
+
+Nothing is pivoted. H - zS needs no pivoting when Im z > 0, since every Schur complement then
+has a definite imaginary part; for real z the caller watches the pivots.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from kspy.jit import kernel
+from kspy.linalg.supernodes import Supernodes
+
+
+class Factor:
+    """The memory for one matrix, which becomes its factor and then part of its inverse."""
+
+    def __init__(self, nodes: Supernodes, dtype: type) -> None:
+        self._nodes = nodes
+        self.values: np.ndarray = np.empty(nodes.offsets[-1], dtype)
+        self._panels = [
+            self.values[start:stop].reshape(-1, width)
+            for start, stop, width in zip(
+                nodes.offsets, nodes.offsets[1:], nodes.widths, strict=False
+            )
+        ]
+        self._scratch: np.ndarray = np.empty(nodes.heights.max() * nodes.widths.max(), dtype)
+
+    def _block(self, rows: int, columns: int) -> np.ndarray:
+        return self._scratch[: rows * columns].reshape(rows, columns)
+
+    def factorise(
+        self, where: np.ndarray, first: np.ndarray, second: np.ndarray, weight: complex
+    ) -> np.ndarray:
+        """Factor first + weight * second, whose elements lie at `where`. Returns the pivots.
+
+        A panel then holds the inverse of its diagonal block of L, and below it the rest of L.
+        """
+        self.values.fill(0)
+        _assemble(self.values, where, first, second, self.values.dtype.type(weight))
+        self._pivots = []
+        with np.errstate(all="ignore"):  # a zero pivot shows in what is returned
+            for panel, links in zip(self._panels, self._nodes.links, strict=True):
+                width = panel.shape[1]
+                diagonal, below = panel[:width], panel[width:]
+                pivots = np.empty(width, panel.dtype)
+                _factor_diagonal(diagonal, pivots)
+                self._pivots.append(pivots)
+                scaled = below @ diagonal.T
+                np.multiply(scaled, 1 / pivots, out=below)
+                for target, start, stop, rows in links:
+                    update = self._block(len(rows), stop - start)
+                    np.matmul(below[start:], scaled[start:stop].T, out=update)
+                    _subtract(self._panels[target], rows, update)
+        return np.concatenate(self._pivots)
+
+    def invert(self) -> None:
+        """Replace the factor by the same elements of the inverse G, from the last panel back.
+
+        For a supernode J and the rows R below it, with X = L_RJ L_JJ^-1:
+        G_RJ = -G_RR X and G_JJ = L_JJ^-T D^-1 L_JJ^-1 - X^T G_RJ.
+        """
+        for node in reversed(range(len(self._panels))):
+            panel = self._panels[node]
+            width = panel.shape[1]
+            diagonal, below = panel[:width], panel[width:]
+            solved = below @ diagonal
+            below.fill(0)
+            for target, start, stop, rows in self._nodes.links[node]:
+                known = self._block(len(rows), stop - start)
+                _gather(self._panels[target], rows, known)
+                below[start:] -= known @ solved[start:stop]
+                below[start:stop] -= known[stop - start :].T @ solved[stop:]
+            inverse = (diagonal.T / self._pivots[node]) @ diagonal - solved.T @ below
+            diagonal[:] = (inverse + inverse.T) / 2
+
+
+@kernel
+def _assemble(
+    values: np.ndarray, where: np.ndarray, first: np.ndarray, second: np.ndarray, weight: complex
+) -> None:
+    for k in range(len(where)):
+        values[where[k]] = first[k] + weight * second[k]
+
+
+@kernel
+def _factor_diagonal(block: np.ndarray, pivots: np.ndarray) -> None:
+    """Replace a symmetric block, given by its lower triangle, by the inverse of its unit L."""
+    for i in range(len(pivots)):
+        row = block[i]
+        for j in range(i - 1, -1, -1):  # row i of L D, from the rows of L^-1 above it
+            total = row[j]
+            for k in range(j):
+                total += row[k] * block[j, k]
+            row[j] = total
+        pivot = row[i]
+        for j in range(i):
+            multiplier = np.divide(row[j], pivots[j])
+            pivot -= multiplier * row[j]
+            row[j] = -multiplier
+            for k in range(j):
+                row[k] -= multiplier * block[j, k]
+        pivots[i] = pivot
+        row[i] = 1
+        for j in range(i + 1, len(pivots)):
+            row[j] = 0
+
+
+@kernel
+def _subtract(panel: np.ndarray, rows: np.ndarray, update: np.ndarray) -> None:
+    width, first = update.shape[1], rows[0]
+    for i in range(len(rows)):
+        if rows[width - 1] - first == width - 1:
+            run = panel[rows[i], first:]
+            for j in range(width):
+                run[j] -= update[i, j]
+        else:
+            for j in range(width):
+                panel[rows[i], rows[j]] -= update[i, j]
+
+
+@kernel
+def _gather(panel: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(rows)):
+        for j in range(out.shape[1]):
+            out[i, j] = panel[rows[i], rows[j]]

@@ -1,0 +1,95 @@
+"""Orders of elimination that keep the factor of a block-sparse matrix small, and its shape."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from kspy.linalg.blocks import BlockPattern
+
+#: The widest supernode: wider ones feed BLAS better, but spend more on their diagonal blocks.
+WIDEST = 80
+#: So many rows of stored zeros cost less than one more supernode does in overhead.
+SLACK = 32
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """The atoms in order of elimination, cut into supernodes. Atoms go by their place in it."""
+
+    order: np.ndarray
+    #: The first place of each supernode, then the number of atoms.
+    firsts: np.ndarray
+    #: For each supernode, the later places in which its columns of the factor are not zero.
+    below: list[np.ndarray]
+    #: Multiplications in a factorisation and a selected inversion.
+    cost: float
+
+
+def atom_graph(pattern: BlockPattern, lengths: np.ndarray | None = None) -> scipy.sparse.csr_array:
+    """An edge each way for every off-diagonal block, with one of `lengths` for each block."""
+    off = pattern.rows != pattern.columns
+    ends = pattern.rows[off].astype(np.int32), pattern.columns[off].astype(np.int32)
+    values = np.ones(len(ends[0])) if lengths is None else lengths[off]
+    upper = scipy.sparse.csr_array((values, ends), shape=(len(pattern.sizes),) * 2)
+    return upper + upper.T
+
+
+def plan_elimination(pattern: BlockPattern) -> Elimination:
+    """Nested dissection, or a band order where that is cheaper, as it can be along a tube."""
+    graph = atom_graph(pattern)
+    orders = [csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    if 0 < graph.nnz < graph.shape[0] * (graph.shape[0] - 1):
+        orders.append(_nested_dissection(graph, pattern.sizes))
+    plans = [_supernodes(graph, pattern.sizes, order, WIDEST) for order in orders]
+    return min(plans, key=lambda plan: plan.cost)
+
+
+def _nested_dissection(graph: scipy.sparse.csr_array, sizes: np.ndarray) -> np.ndarray:
+    """METIS's order, with each subtree of the elimination tree made contiguous."""
+    import pymetis
+
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    order = np.asarray(pymetis.nested_dissection(adjacency, vweights=sizes)[0])
+    root = len(order)
+    parents = [rows[0] if len(rows) else root for rows in _supernodes(graph, sizes, order, 0).below]
+    tree = scipy.sparse.csr_array((np.ones(root), (parents, range(root))), shape=(root + 1,) * 2)
+    return order[csgraph.depth_first_order(tree, root, return_predecessors=False)[:0:-1]]
+
+
+def _supernodes(
+    graph: scipy.sparse.csr_array, sizes: np.ndarray, order: np.ndarray, widest: int
+) -> Elimination:
+    """Symbolic factorisation. An atom joins the supernode before it if few zeros are stored."""
+    graph, sizes = graph[order][:, order], sizes[order]
+    children: dict[int, list[np.ndarray]] = {}
+    firsts, below, cost = [0], [], 0.0
+    rows, width = np.empty(0, np.int32), 0
+    for atom in range(len(order) + 1):
+        if atom < len(order):
+            neighbours = graph.indices[graph.indptr[atom] : graph.indptr[atom + 1]]
+            own = _union_after(atom, [neighbours, *children.pop(atom, [])])
+            joint = _union_after(atom, [own, rows])
+            is_parent = len(rows) > 0 and rows[0] == atom
+            own = joint if is_parent else own
+            padding = sizes[joint].sum() - min(sizes[rows].sum(), sizes[own].sum())
+            cheap = padding <= SLACK + 0.1 * sizes[joint].sum()
+            if width == 0 or (cheap and width + sizes[atom] <= widest):
+                rows, width = joint, width + sizes[atom]
+                continue
+        firsts.append(atom)
+        below.append(rows)
+        cost += 1.5 * width * (float(sizes[rows].sum()) + width) ** 2
+        if atom < len(order):
+            if len(rows) > 0 and not is_parent:
+                children.setdefault(int(rows[0]), []).append(rows)
+            rows, width = own, sizes[atom]
+    return Elimination(order, np.array(firsts), below, cost)
+
+
+def _union_after(atom: int, lists: list[np.ndarray]) -> np.ndarray:
+    merged = np.sort(np.concatenate(lists), kind="stable")
+    return merged[(merged > atom) & (np.diff(merged, prepend=-1) > 0)]

@@ -1,0 +1,122 @@
+"""Which function of H gives P, and how many terms it takes, from the moments alone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import entr, expit, ndtr, ndtri
+
+from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum, terms_needed
+
+#: A gap's edges are found where this many states are missing, or are too many.
+_SPILL = 0.05
+
+
+@dataclass(frozen=True)
+class Occupation:
+    function: Function
+    chemical_potential: float | None
+    entropy: float
+    #: How many terms its series needs.
+    terms: int
+
+
+def error_function(mu: float, width: float) -> Function:
+    return lambda energies: ndtr((mu - energies) / width)
+
+
+def fermi_function(mu: float, kT: float) -> Function:
+    return lambda energies: expit((mu - energies) / kT)
+
+
+def blur_times_terms(bounds: Interval, dimension: int) -> float:
+    """A series of n terms counts states to 0.01 with an error function of this width over n."""
+    return (bounds[1] - bounds[0]) / 2 * np.sqrt(2 * np.log(100 * dimension))
+
+
+def blur(spectrum: Spectrum) -> float:
+    return blur_times_terms(spectrum.bounds, spectrum.dimension) / spectrum.terms
+
+
+def level_for(spectrum: Spectrum, states: float, width: float, thermal: bool = False) -> float:
+    """The mu at which an error function, or the Fermi function, fills so many states."""
+    shape = fermi_function if thermal else error_function
+    lower, upper = spectrum.bounds
+    return brentq(
+        lambda mu: spectrum.trace(shape(mu, width)) - states,
+        lower - 50 * width,
+        upper + 50 * width,
+        xtol=1e-13 * width if thermal else 1e-3 * width,
+        maxiter=300,
+    )
+
+
+def find_gap(spectrum: Spectrum, states: int) -> Interval | None:
+    """An interval without levels above so many states, or None if the moments show none.
+
+    A level nearer than 1.64 widths would by itself spill more than is missing.
+    """
+    width = blur(spectrum)
+    low, high = (level_for(spectrum, states + spill, width) for spill in (-_SPILL, _SPILL))
+    margin = -ndtri(_SPILL) * width
+    return (low - margin, high + margin) if high - low > 1.5 * width else None
+
+
+class Filler:
+    """Chooses the error function if a gap hides the temperature, and the Fermi function if not."""
+
+    def __init__(self, states: float, dimension: int, kT: float, tolerance: float) -> None:
+        self._states, self._dimension, self._kT = states, dimension, kT
+        self._hiding_gap = 2 * kT * np.log(8 / tolerance)
+        self._accuracy = 0.5 * tolerance * np.sqrt(states / dimension)
+        self._leak = min(0.2 * tolerance * np.sqrt(states), 1e-3)
+
+    def choose(self, spectrum: Spectrum) -> Occupation | None:
+        """None if more moments are needed even to tell which function it is."""
+        if (cold := self._cold(spectrum)) is not None:
+            return cold
+        if self._kT == 0:
+            return None
+        mu = level_for(spectrum, self._states, blur(spectrum))
+        terms = terms_needed(fermi_function(mu, self._kT), spectrum.bounds, self._accuracy)
+        if terms > spectrum.terms:
+            may_find_gap = 6 * blur(spectrum) > self._hiding_gap and terms > 12 * spectrum.terms
+            if may_find_gap and self._states == int(self._states):
+                return None
+            return Occupation(error_function(mu, blur(spectrum)), mu, 0.0, terms)
+        mu = level_for(spectrum, self._states, self._kT, thermal=True)
+        function = fermi_function(mu, self._kT)
+        entropy = spectrum.trace(lambda e: entr(function(e)) + entr(1 - function(e)))
+        terms = terms_needed(function, spectrum.bounds, self._accuracy)
+        return Occupation(function, mu, max(entropy, 0.0), terms)
+
+    def _cold(self, spectrum: Spectrum) -> Occupation | None:
+        """Whole occupations, but for a last level that a fraction of a state is left for."""
+        fewer, more = int(self._states), int(np.ceil(self._states))
+        if self._kT > 0 and fewer != more:
+            return None
+        steps, middles = [], []
+        lower, upper = spectrum.bounds
+        for count in (fewer, more):
+            gap: Interval | None
+            if count in (0, self._dimension):  # any gap beyond the bounds will do
+                far = (upper - lower + self._hiding_gap) * (1 if count else -1)
+                gap = (upper, upper + 4 * far) if count else (lower + 4 * far, lower)
+            else:
+                gap = find_gap(spectrum, count)
+            if gap is None or gap[1] - gap[0] < self._hiding_gap:
+                return None
+            middles.append(sum(gap) / 2)
+            steps.append(error_function(middles[-1], (gap[0] - gap[1]) / 2 / ndtri(self._leak)))
+        share = self._states - fewer
+
+        def function(energies: np.ndarray) -> np.ndarray:
+            return (1 - share) * steps[0](energies) + share * steps[1](energies)
+
+        mu = middles[0] if fewer < self._dimension else None
+        if share:
+            mu = spectrum.trace(lambda e: e * (steps[1](e) - steps[0](e)))
+        terms = terms_needed(function, spectrum.bounds, self._accuracy)
+        return Occupation(function, mu, float(entr(share) + entr(1 - share)), terms)

@@ -1,0 +1,167 @@
+"""The FOE solver: it adjusts bounds, degree and pattern until its checks pass."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import astuple
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.threads import thread_count
+from kspy.parallel.world import world
+from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, Spectrum
+from kspy.solvers.foe.expansion import Expansion, widened
+from kspy.solvers.foe.occupation import Filler, Occupation, blur, error_function, level_for
+from kspy.solvers.foe.patches import Neighbourhoods, Reach
+from kspy.solvers.occupations import DEGENERATE, require_room
+
+log = logging.getLogger(__name__)
+
+_FIRST_TERMS = 256
+_MOST_ROUNDS = 60
+
+
+class Foe(Solver):
+    """P as a Chebyshev series in H, column by column. Linear in size where there is a gap.
+
+    `bounds` (the ends of the spectrum, in hartree) and `radius` (how far columns reach, in
+    logarithms of the coupling) are first guesses. Both are checked, and repaired.
+    """
+
+    name = "foe"
+
+    def __init__(self, bounds: Interval | None = None, radius: float | None = None) -> None:
+        super().__init__()
+        if bounds is not None and not (_numbers(bounds, 2) and bounds[0] < bounds[1]):
+            raise ValueError(f"foe's bounds must be two ascending numbers, not {bounds!r}.")
+        if radius is not None and not (_numbers([radius], 1) and radius > 0):
+            raise ValueError(f"foe's radius must be a positive number, not {radius!r}.")
+        self._bounds = bounds and (float(bounds[0]), float(bounds[1]))
+        self._first_radius, self._reach = radius, Reach()
+        self._spectrum: Spectrum | None = None
+
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        if not np.isfinite(overlap.data).all():
+            raise SolverError("The overlap matrix is not finite.")
+        if overlap.diagonal().min() <= 0:
+            raise SolverError("The overlap matrix is not positive definite: see its diagonal.")
+        self._overlap = overlap
+        self._neighbourhoods: Neighbourhoods | None = None
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        if not np.isfinite(hamiltonian.data).all():
+            raise SolverError("The Hamiltonian is not finite.")
+        dimension = hamiltonian.pattern.dimension
+        require_room(states, dimension)
+        tolerance = min(max(tolerance, 1e-12), 1e-3)
+        filler = Filler(states, dimension, kT if kT >= 1e-3 * DEGENERATE else 0.0, tolerance)
+        # A cut leaves levels in the gap, whose weight must stay far below one state.
+        allowed = min(0.7 * tolerance, 0.01 / np.sqrt(states))
+        hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
+        expected = filler.choose(self._spectrum) if self._spectrum else None
+        terms = int(1.1 * expected.terms) if expected else _FIRST_TERMS
+        terms = min(max(terms, _FIRST_TERMS // 4), MOST_TERMS)
+        for _ in range(_MOST_ROUNDS):
+            radius, self._first_radius = self._first_radius or self._reach.radius_for(allowed), None
+            spectrum = self._expand(hamiltonian, radius, terms)
+            if spectrum is None:
+                continue
+            occupation = filler.choose(spectrum)
+            resolved = occupation is not None and occupation.terms <= spectrum.terms
+            if resolved or self._expansion.cut:
+                width = blur(spectrum)
+                sharpest = error_function(level_for(spectrum, states, width), width)
+                function = occupation.function if occupation and resolved else sharpest
+                density, error = self._expansion.evaluate(function, hamiltonian.pattern)
+                error *= 2 * self._overlap.diagonal().max() / np.sqrt(states)
+                log.debug("foe: the pattern leaves an error of %.1e", error)
+                if self._expansion.cut:
+                    self._reach = self._reach.measured(radius, error)
+                if error > (allowed if resolved else 0.01 / np.sqrt(states)):
+                    continue
+                if occupation and resolved:
+                    self._spectrum = spectrum
+                    return self._finish(hamiltonian, density, occupation, states, tolerance)
+            terms = self._more_terms(spectrum, occupation, kT)
+        raise SolverError(f"foe did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
+
+    def _expand(self, hamiltonian: BlockMatrix, radius: float, terms: int) -> Spectrum | None:
+        """Form the polynomials; if the bounds were too narrow, repair them and return None."""
+        self._neighbourhoods = self._neighbourhoods or Neighbourhoods(hamiltonian, self._overlap)
+        patches = self._neighbourhoods.patches(radius, round(world().total(thread_count())))
+        self._expansion = expansion = Expansion(hamiltonian, self._overlap, patches)
+        bounds = self._bounds or widened(expansion.estimate_ends(), 0.04)
+        spectrum = expansion.expand(bounds, terms)
+        log.debug(
+            "foe: %d terms on %d patches of up to %d functions (radius %.1f); bounds %.3f, %.3f %s",
+            *(terms, len(patches), expansion.largest, radius, *bounds),
+            "hold" if spectrum else "are too narrow",
+        )
+        ends = expansion.ends
+        snug = ends[1] - ends[0] > 0.85 * (bounds[1] - bounds[0])
+        self._bounds = bounds if spectrum and snug else widened(ends, 0.04)
+        return spectrum
+
+    def _more_terms(self, spectrum: Spectrum, occupation: Occupation | None, kT: float) -> int:
+        terms = 4 * spectrum.terms
+        if occupation is not None:
+            terms = max(int(1.1 * occupation.terms), int(1.2 * spectrum.terms))
+        if terms > 1.3 * MOST_TERMS:
+            self._expansion.release()
+            raise SolverError(
+                f"foe finds no gap at the Fermi level, and at kT = {kT:g} hartree its series would "
+                f"need over {MOST_TERMS} terms. Use a higher electronic temperature, or pexsi."
+            )
+        return terms
+
+    def _finish(
+        self,
+        hamiltonian: BlockMatrix,
+        density: BlockMatrix,
+        occupation: Occupation,
+        states: float,
+        tolerance: float,
+    ) -> Solution:
+        self._expansion.release()
+        note = "foe's columns reach across the whole system, so it works on dense matrices."
+        if (
+            self._expansion.largest == hamiltonian.pattern.dimension > 2000
+            and note not in self.notes
+        ):
+            self.notes.append(note)
+        scale = states / density.dot(self._overlap)
+        self._weighted = lambda energies: scale * energies * occupation.function(energies)
+        density = density.scaled(scale)
+        mu = occupation.chemical_potential
+        return Solution(density, density.dot(hamiltonian), occupation.entropy, mu, tolerance)
+
+    def energy_density(self) -> BlockMatrix:
+        return self._expansion.evaluate(self._weighted, self._overlap.pattern)[0]
+
+    def save(self) -> dict[str, np.ndarray]:
+        if self._spectrum is None or self._bounds is None:
+            return {}
+        return {
+            "moments": self._spectrum.moments,
+            "bounds": np.array([self._spectrum.bounds, self._bounds]),
+            "reach": np.array(astuple(self._reach)),
+        }
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        if "moments" in saved and all(np.isfinite(array).all() for array in saved.values()):
+            then, self._bounds = ((float(low), float(high)) for low, high in saved["bounds"])
+            self._spectrum = Spectrum(saved["moments"], then)
+            self._reach = Reach(*map(float, saved["reach"]))
+
+
+def _numbers(values: object, count: int) -> bool:
+    return (
+        isinstance(values, list | tuple)
+        and len(values) == count
+        and all(isinstance(value, int | float) and np.isfinite(value) for value in values)
+    )

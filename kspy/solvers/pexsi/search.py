@@ -1,0 +1,181 @@
+"""The search for mu: inertia counts bracket it, and sweeps over the poles finish it."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import entr
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers.base import SolverError
+from kspy.solvers.occupations import DEGENERATE
+from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.poles import fewest_poles, fit_poles
+from kspy.solvers.pexsi.staircase import Interval, Staircase
+from kspy.solvers.pexsi.sweep import Filled, Sweep
+
+log = logging.getLogger(__name__)
+
+_MOST_SWEEPS = 20
+
+
+@dataclass(frozen=True)
+class Guess:
+    """What is expected of the spectrum. All of it is checked before it is relied on."""
+
+    bounds: Interval
+    mu: float
+    #: Half the width of an interval around mu that is expected to hold no level.
+    gap: float
+    #: How far the levels may have moved since this was true.
+    drift: float
+
+
+class Search:
+    """Fills one Hamiltonian."""
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        hamiltonian: BlockMatrix,
+        guess: Guess,
+        kT: float,
+        tolerance: float,
+        poles: int | None,
+    ) -> None:
+        self._pencil, self._hamiltonian, self._guess = pencil, hamiltonian, guess
+        self._kT = kT if kT >= 1e-3 * DEGENERATE else 0.0
+        self._tolerance, self._poles = tolerance, poles
+        self._dimension = hamiltonian.pattern.dimension
+        self.staircase = Staircase(
+            lambda energies: pencil.count_below(hamiltonian, energies),
+            self._dimension,
+            pencil.workers,
+        )
+        self._calm = guess.drift < kT and guess.gap < self._hiding_gap
+        reach = max(guess.gap, 2 * kT, DEGENERATE) if guess.gap > guess.drift else guess.drift + kT
+        self._around = guess.mu - reach - DEGENERATE, guess.mu + reach + DEGENERATE
+        useful = guess.gap > 4 * kT or not self._calm
+        self.bounds = self.staircase.enclose(guess.bounds, self._around if useful else ())
+        self.sweeps = 0
+        self.last: Sweep | None = None
+        #: Half the width of the interval around the last mu that is proved empty.
+        self.gap = 0.0
+
+    @property
+    def _hiding_gap(self) -> float:
+        """With no level this close to mu, it does not matter where exactly mu lies."""
+        return self._kT * np.log(4 / self._tolerance)
+
+    def fill(self, states: float) -> Filled:
+        if states == self._dimension:
+            return self._fill_cold(states)
+        if self._calm and (filled := self._fill_warm(states, self._guess.mu, trusted=False)):
+            return filled
+        gap = self.staircase.gap(states)
+        unchanged = gap and gap[1] - gap[0] > 1.9 * self._guess.gap > 8 * self._guess.drift
+        if not unchanged:
+            self.staircase.find_edges(states, max(self._kT, DEGENERATE / 2), self._around)
+        low, high = self.staircase.gap(states) or (0, 0)
+        if high - low > max(2 * self._hiding_gap, DEGENERATE / 2):
+            return self._fill_cold(states)
+        if self._kT == 0:
+            return self._share_level(states)
+        mu = self.staircase.chemical_potential(states, self._kT, self._slack(states))
+        filled = self._fill_warm(states, mu, trusted=True)
+        if filled is None:
+            raise SolverError(
+                f"pexsi found no chemical potential in {_MOST_SWEEPS} sweeps. Use more poles if "
+                "their number is set, a higher electronic temperature, or the solver diag."
+            )
+        return filled
+
+    def _slack(self, states: float) -> float:
+        """The error in the number of states that the tolerance allows."""
+        return 0.4 * self._tolerance * np.sqrt(states)
+
+    def _sweep(self, states: float, mu: float) -> Sweep:
+        low, high = self.staircase.gap(states) or (mu, mu)
+        self.gap = max(0.0, min(mu - low, high - mu))
+        spectrum = self._kT, self.gap, max(mu - self.bounds[0], self.bounds[1] - mu)
+        accuracy = 0.5 * self._tolerance * np.sqrt(states / self._dimension)
+        poles = (
+            fit_poles(self._poles, *spectrum)
+            if self._poles
+            else fewest_poles(max(accuracy, 2e-14), *spectrum, self._pencil.workers)
+        )
+        self.last = None  # frees its memory
+        self.last = sweep = Sweep(self._pencil, self._hamiltonian, mu, poles)
+        self.sweeps += 1
+        log.debug(
+            "pexsi: %d poles at mu = %.9f fill %.9f states, after %d inertia counts",
+            *(len(poles.frequencies), mu, sweep.states(), len(self.staircase.energies)),
+        )
+        if not sweep.rounding < max(self._tolerance, 1e-7) * states:
+            raise SolverError(
+                "Rounding spoils the selected inversion: a pivot is tiny, or the overlap matrix "
+                "is nearly singular. Use a higher electronic temperature, or the solver diag."
+            )
+        return sweep
+
+    def _fill_cold(self, states: float) -> Filled:
+        """Whole occupations, with mu in the middle of a gap."""
+        inverse = self._pencil.inverse.data
+        if states in (0, self._dimension):
+            share = states / self._dimension
+            return Filled(share * inverse, np.zeros_like(inverse), share)
+        gap = self.staircase.gap(states)
+        sweep = self._sweep(states, sum(gap) / 2) if gap else None
+        if sweep is None or abs(sweep.states() - states) > 0.3 + sweep.error(0) * np.sqrt(states):
+            raise SolverError(
+                "There is no gap at the Fermi level that pexsi can resolve. "
+                "Use an electronic temperature above zero."
+            )
+        visible = self._kT > 0 and self.gap < 25 * self._kT
+        return sweep.filled(0.0, sweep.error(0) / np.sqrt(states), thermal=visible)
+
+    def _share_level(self, states: float) -> Filled:
+        """At zero temperature a degenerate level is filled evenly: mix it empty and full."""
+        steps = self.staircase
+        level = sum(steps.level(int(np.ceil(states)))) / 2
+        steps.measure([level - DEGENERATE, level + DEGENERATE])
+        fewer, more = np.interp(
+            level + DEGENERATE * np.array([-1, 1]), steps.energies, steps.counts
+        )
+        fewer, more = np.floor(fewer), np.ceil(more)
+        for count in sorted({fewer, more} - {0, self._dimension}):
+            steps.find_edges(count, 1e-3 * DEGENERATE, self._around)
+        empty, full = self._fill_cold(fewer), self._fill_cold(more)
+        self.gap, share = 0.0, (states - fewer) / (more - fewer)
+        return Filled(
+            density=(1 - share) * empty.density + share * full.density,
+            energy_density=(1 - share) * empty.energy_density + share * full.energy_density,
+            sandwich=(1 - share) * empty.sandwich + share * full.sandwich,
+            entropy=float((more - fewer) * (entr(share) + entr(1 - share))),
+            chemical_potential=level,
+            error=max(empty.error, full.error),
+        )
+
+    def _fill_warm(self, states: float, mu: float, trusted: bool) -> Filled | None:
+        """Sweep until mu is close enough for a first-order step. None if it is not found."""
+        low, high = -np.inf, np.inf
+        for _ in range(_MOST_SWEEPS):
+            sweep = self._sweep(states, mu)
+            excess, fit = sweep.states() - states, sweep.error(0)
+            allowed = max(self._slack(states), fit, 10 * sweep.rounding, 1e-12 * self._dimension)
+            shift = sweep.shift_for(states)
+            error = np.inf if shift is None else sweep.error(shift)
+            if shift is not None and error <= min(2 * allowed, fit + abs(excess)):
+                return sweep.filled(shift, error / np.sqrt(states), thermal=True)
+            if abs(excess) <= allowed:
+                return sweep.filled(0.0, (fit + abs(excess)) / np.sqrt(states), thermal=True)
+            if shift is None and not trusted:
+                return None
+            low, high = (low, mu) if excess > 0 else (mu, high)
+            mu += -np.sign(excess) * 4 * self._kT if shift is None else shift
+            if not low < mu < high:
+                mu = (low + high) / 2
+            del sweep
+        return None

@@ -1,0 +1,116 @@
+"""The PEXSI solver, and what it carries from one Hamiltonian to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.occupations import require_room
+from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.poles import MOST_POLES
+from kspy.solvers.pexsi.search import Guess, Search
+
+
+class Pexsi(Solver):
+    """P as a sum of selected elements of (H - zS)^-1. Exact for metals, and linear along tubes.
+
+    `poles` fixes the number of poles, which otherwise follows from the tolerance.
+    `chemical_potential` is a first guess, in hartree.
+    """
+
+    name = "pexsi"
+
+    def __init__(self, poles: int | None = None, chemical_potential: float | None = None) -> None:
+        super().__init__()
+        if poles is not None and (type(poles) is not int or poles < 2):
+            raise ValueError(f"pexsi's poles must be a whole number of at least 2, not {poles!r}.")
+        mu = chemical_potential
+        if mu is not None and not (isinstance(mu, int | float) and np.isfinite(mu)):
+            raise ValueError(f"pexsi's chemical_potential must be a number in hartree, not {mu!r}.")
+        if poles is not None and poles > MOST_POLES:
+            self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
+        self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
+        self._pencil: Pencil | None = None
+        self._guess: Guess | None = None
+        self._response: BlockMatrix | None = None
+        #: The sweeps over the poles that the last `solve` took.
+        self.sweeps = 0
+
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        if not np.isfinite(overlap.data).all():
+            raise SolverError("The overlap matrix is not finite.")
+        self._pencil, self._response = Pencil(overlap, self._pencil), None
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        assert self._pencil is not None
+        if not np.isfinite(hamiltonian.data).all():
+            raise SolverError("The Hamiltonian is not finite.")
+        require_room(states, hamiltonian.pattern.dimension)
+        tolerance = min(max(tolerance, 1e-13), 1e-3)
+        guess = self._predict(hamiltonian, self._pencil.overlap, kT)
+        search = Search(self._pencil, hamiltonian, guess, kT, tolerance, self._poles)
+        filled = search.fill(states)
+        self._check_fixed_poles(filled.error, tolerance)
+
+        mu = filled.chemical_potential
+        self._guess = Guess(search.bounds, guess.mu if mu is None else mu, search.gap, 0.0)
+        self._response = search.last.response if search.last else None
+        self._hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
+        self.sweeps = search.sweeps
+        density = BlockMatrix(hamiltonian.pattern, filled.density)
+        self._filled, self._scale = filled, states / density.dot(self._pencil.overlap)
+        density = density.scaled(self._scale)
+        error = min(filled.error, tolerance) if self._poles else filled.error
+        return Solution(density, density.dot(hamiltonian), filled.entropy, mu, error)
+
+    def _check_fixed_poles(self, error: float, tolerance: float) -> None:
+        """The user may trade accuracy for poles, but is told, and not beyond all sense."""
+        if self._poles is None or error <= tolerance:
+            return
+        advice = "Leave `poles` out to have their number follow the tolerance."
+        if error > 1e-3:
+            raise SolverError(f"{self._poles} poles leave an error of {error:.0e} in P. {advice}")
+        if not any(note.endswith(advice) for note in self.notes):
+            self.notes.append(f"{self._poles} poles limit P to an error of {error:.0e}. {advice}")
+
+    def _predict(self, hamiltonian: BlockMatrix, overlap: BlockMatrix, kT: float) -> Guess:
+        """The last spectrum, moved as first-order perturbation theory says."""
+        if self._guess is None:
+            levels = hamiltonian.diagonal() / overlap.diagonal()
+            spread = max(np.ptp(levels), 0.5)
+            mu = np.median(levels) + 0.0123 * spread if self._first_mu is None else self._first_mu
+            bounds = levels.min() - spread / 2, levels.max() + spread / 2
+            return Guess(bounds, float(np.clip(mu, *bounds)), 0.0, spread / 4 + kT)
+        if self._response is None:
+            return replace(self._guess, drift=max(2 * kT, self._guess.gap / 5, 1e-3))
+        change = BlockMatrix(overlap.pattern, hamiltonian.data - self._hamiltonian.data)
+        moves = change.diagonal() / overlap.diagonal()
+        shift, slope = moves.mean(), self._response.dot(overlap)
+        if slope * kT > 1e-7 and self._guess.gap < 20 * kT:
+            shift = self._response.dot(change) / slope
+        drift = np.abs(change.data - shift * overlap.data).max() / overlap.diagonal().max()
+        return replace(self._guess, mu=float(self._guess.mu + shift), drift=float(drift))
+
+    def energy_density(self) -> BlockMatrix:
+        assert self._pencil is not None
+        rest = self._filled.sandwich * self._pencil.sandwich(self._hamiltonian)
+        return BlockMatrix(
+            self._hamiltonian.pattern, self._scale * (self._filled.energy_density + rest)
+        )
+
+    def save(self) -> dict[str, np.ndarray]:
+        guess = self._guess
+        return {} if guess is None else {"spectrum": np.array([*guess.bounds, guess.mu, guess.gap])}
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        self._guess = None
+        if "spectrum" in saved:
+            lower, upper, mu, gap = map(float, saved["spectrum"])
+            if np.isfinite(saved["spectrum"]).all() and lower < upper and gap >= 0:
+                self._guess = Guess((lower, upper), mu, gap, 0.0)
