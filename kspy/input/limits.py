@@ -10,6 +10,6 @@ VALUES = 50_000
 #: After symmetry operations and `repeat`.
 ATOMS = 200_000
 #: Along one cell vector.
-MESH_POINTS = 65_536
+MESH_POINTS = 100_000
 #: Of a coordinate or a cell vector, in Angstrom.
 LENGTH = 1e6

@@ -1,4 +1,4 @@
-"""From an input file and its overrides, or from keywords, to settings, with errors that say where."""
+"""From an input file and its overrides, or from keywords, to settings. Errors say where."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from kspy.errors import InputError
 from kspy.input import limits, units
 from kspy.input.document import DocumentError, Keys, parse_yaml
 from kspy.input.settings import FORMAT_VERSION, SECTIONS, Section, Settings
+from kspy.input.structures import format_by_name
 from kspy.input.values import OTHERS
 from kspy.input.words import listed, nearest, quoted
 from kspy.system.text import read_text
@@ -53,12 +54,12 @@ class Source:
         return InputError(f"{self.name}{place}: {shown}: {message}")
 
     @contextmanager
-    def about(self, key: str) -> Iterator[None]:
+    def about(self, key: str, subject: str = "") -> Iterator[None]:
         """Blame this key for a ValueError."""
         try:
             yield
         except ValueError as error:
-            raise self.error(key, error) from None
+            raise self.error(key, f"{subject}{error}") from None
 
     def path(self, name: str) -> Path:
         """The file that the input means by this name, which may have Windows's slashes."""
@@ -152,9 +153,7 @@ def _advice(name: str, section: type[Section], prefix: str) -> str:
 
 def read_source(path: Path, overrides: Iterable[str]) -> Source:
     text = read_text(path, limits.INPUT_BYTES)
-    mistaken = path.suffix.lower() in {".xyz", ".extxyz", ".cif", ".pdb", ".vasp"}
-    mistaken |= path.name.upper() in {"POSCAR", "CONTCAR"}
-    if mistaken:
+    if format_by_name(path):
         raise InputError(f"{path} is a structure, not an input; make one with `kspy init {path}`.")
     try:
         data, lines = parse_yaml(text)

@@ -1,0 +1,55 @@
+"""Notes on what an input holds that will have no effect, or another than it seems."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from numbers import Real
+
+from ase import Atoms
+
+from kspy.input.settings import Settings
+from kspy.scf.model import Model
+from kspy.system.confined import CONFINED_BASES
+from kspy.system.library import default_pseudo
+
+
+def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
+    defaults, task = Settings(), settings.task
+    for key, tasks in (("md", ["md"]), ("relax", ["relax"]), ("fixed", ["relax", "md"])):
+        if task not in tasks and getattr(settings, key) != getattr(defaults, key):
+            yield f"`{key}` has no effect, since `task` is {task}."
+    timed = settings.md.thermostat_time != defaults.md.thermostat_time
+    if timed and task == "md" and settings.md.ensemble == "nve":
+        yield "`md.thermostat_time` has no effect, since `md.ensemble` is nve."
+    confined = any(species.basis_name in CONFINED_BASES for species in model.species.values())
+    if settings.orbital_radius is not None and not confined:
+        yield "`orbital_radius` has no effect, since no basis is SZ, DZ or DZP."
+    fitted = default_pseudo(settings.xc)
+    if str(settings.pseudo).upper() in {"GTH-PADE", "GTH-PBE", "GTH-BLYP"} - {fitted}:
+        yield f"{settings.pseudo} was fitted with another functional; {settings.xc} has {fitted}."
+    for symbol in settings.masses:
+        if symbol.isalpha() and symbol not in model.species:
+            yield f"The mass of {symbol} has no effect, since there is no such atom."
+    if atoms.constraints and task != "energy":
+        held = {index for each in atoms.constraints for index in getattr(each, "index", ())}
+        formula = atoms.symbols[sorted(held)].get_chemical_formula()
+        yield f"Constraints hold {len(held)} of {len(atoms)} atoms ({formula})."
+    yield from _stated_elsewhere(settings, atoms)
+
+
+def _stated_elsewhere(settings: Settings, atoms: Atoms) -> Iterator[str]:
+    """Other programs take the charge and the spin from the structure; kspy does not."""
+    moments = atoms.get_initial_magnetic_moments()
+    stated = {
+        "charge": atoms.info.get("charge", round(atoms.get_initial_charges().sum())),
+        "multiplicity": atoms.info.get("multiplicity", 1 + round(abs(moments.sum()))),
+    }
+    for key, value in stated.items():
+        default = Settings.model_fields[key].default
+        if isinstance(value, Real) and value != default and getattr(settings, key) == default:
+            yield (
+                f"The structure suggests a {key} of {float(value):g}, but only the key "
+                f"`{key}` counts, and it is {default}."
+            )
+    if moments.any() and stated["multiplicity"] == settings.multiplicity == 1:
+        yield "The structure's magnetic moments are ignored: multiplicity 1 has no spin density."

@@ -1,0 +1,107 @@
+"""From settings to the atoms of a job: read, given a cell, held, weighed and repeated."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from ase import Atoms
+
+from kspy.input.settings import Settings
+from kspy.input.source import Source
+from kspy.input.structures import read_structure
+from kspy.input.structures.checks import check_atoms, check_cell, is_filler, settle_boundaries
+from kspy.input.structures.held import constraints
+from kspy.input.structures.reading import Reading, check_count
+from kspy.input.structures.xyz import read_inline
+from kspy.input.words import listed
+
+
+def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, list[str]]:
+    """The atoms; the settings, with the absolute path and the frame that was used; and notes."""
+    if settings.structure is None and settings.atoms is None:
+        raise source.error("structure", "missing; name a structure file, or list the `atoms`.")
+    if settings.structure is not None and settings.atoms is not None:
+        raise source.error("atoms", "`structure` is given too; keep one of the two.")
+    if settings.cell is not None:
+        with source.about("cell"):
+            check_cell(np.array(settings.cell))
+    reading = Reading(settings.frame, settings.task == "md", settings.md.velocity_unit)
+    key = "atoms" if settings.structure is None else "structure"
+    with source.about(key):
+        path = None if settings.structure is None else source.path(settings.structure)
+    with source.about(key, f"{path}: " if path else ""):
+        atoms = (
+            read_structure(path, reading) if path else read_inline(settings.atoms or "", reading)
+        )
+        check_atoms(atoms)
+        if settings.cell is not None:
+            _give_cell(atoms, np.array(settings.cell))
+        settle_boundaries(atoms, reading.notes)
+    notes = [f"{path or key}: {note}" for note in reading.notes]
+    with source.about("masses"):
+        _weigh(atoms, settings.masses)
+    with source.about("fixed"):
+        held = _selected(atoms, settings.fixed)
+        atoms.constraints += constraints(np.outer(held, np.ones(3, bool)), np.eye(3))
+    with source.about("repeat"):
+        atoms = _repeated(atoms, settings.repeat)
+    used = {"structure": str(path.absolute()) if path else None, "frame": reading.frame}
+    return atoms, settings.model_copy(update=used), notes
+
+
+def _give_cell(atoms: Atoms, cell: np.ndarray) -> None:
+    own = atoms.cell.array
+    has_one = atoms.pbc.all() and atoms.cell.volume > 0 and not is_filler(own)
+    if has_one and not np.allclose(own, cell, rtol=0, atol=1e-3):
+        raise ValueError(
+            "it has a cell, and `cell` in the input gives another. Whether the atoms should move "
+            "with the cell is not clear; remove one of the two."
+        )
+    atoms.cell, atoms.pbc = cell, True
+
+
+def _selected(atoms: Atoms, selections: Iterable[str]) -> np.ndarray:
+    chosen = np.zeros(len(atoms), bool)
+    for selection in selections:
+        if selection.isalpha():
+            if not (members := atoms.symbols == selection).any():
+                own = listed(sorted(atoms.symbols.species()), "and")
+                raise ValueError(f"there is no {selection} among the atoms, which are {own}.")
+            chosen |= members
+            continue
+        ends = [int(end) for end in selection.split("-")]
+        if ends[-1] > len(atoms):
+            raise ValueError(
+                f"there is no atom {ends[-1]}; count from 1 to {len(atoms)}, before `repeat`."
+            )
+        chosen[ends[0] - 1 : ends[-1]] = True
+    return chosen
+
+
+def _weigh(atoms: Atoms, masses: Mapping[str, float]) -> None:
+    """Elements first, then ranges, then single atoms. Velocities stay as they were."""
+    if not masses:
+        return
+    velocities, weights = atoms.get_velocities(), atoms.get_masses()
+    for selection in sorted(masses, key=lambda each: (each.isdecimal(), not each.isalpha())):
+        if not selection.isalpha() or selection in atoms.symbols.species():
+            weights[_selected(atoms, [selection])] = masses[selection]
+    atoms.set_masses(weights)
+    if atoms.has("momenta"):
+        atoms.set_velocities(velocities)
+
+
+def _repeated(atoms: Atoms, repeat: tuple[int, int, int]) -> Atoms:
+    if repeat == (1, 1, 1):
+        return atoms
+    if not atoms.pbc.any():
+        raise ValueError("a molecule has no cell to repeat; give a `cell`, or remove `repeat`.")
+    check_count(len(atoms) * math.prod(repeat))
+    try:
+        return atoms.repeat(repeat)
+    except NotImplementedError:
+        raise ValueError(
+            "the structure file has constraints that cannot be repeated; remove them."
+        ) from None

@@ -1,0 +1,106 @@
+"""A job: checked settings, with the atoms and the model that they describe."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms, units
+
+from kspy.errors import InputError
+from kspy.input.advice import advice
+from kspy.input.atoms import build_atoms
+from kspy.input.model import build_model, completed
+from kspy.input.settings import Settings
+from kspy.input.source import Source, read_source
+from kspy.input.structures.checks import check_atoms, check_cell, settle_boundaries
+from kspy.scf.model import Model
+from kspy.system.structure import Structure
+
+#: How many geometries `solver: auto` expects of a relaxation or of a calculator.
+_TYPICAL_GEOMETRIES = 30
+#: What a calculator's user writes in place of the keys that describe the atoms.
+_IN_ASE = {
+    "structure": "ase.io.read",
+    "frame": "ase.io.read",
+    "atoms": "the Atoms object",
+    "cell": "atoms.set_cell and atoms.set_pbc",
+    "repeat": "atoms.repeat",
+    "fixed": "atoms.set_constraint",
+    "masses": "atoms.set_masses",
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    #: With absolute paths, and the defaults that follow from other keys.
+    settings: Settings
+    #: Repeated, with masses, constraints and momenta. `pbc` is all true, or all false with no cell.
+    atoms: Atoms
+    model: Model
+    #: For the user: the choices that were made in reading the input.
+    notes: tuple[str, ...]
+
+    def record(self) -> dict[str, Any]:
+        """The input with every default filled in, ready for JSON. It gives this job again."""
+        return self.settings.model_dump(mode="json")
+
+
+def load_job(path: str | Path, overrides: Iterable[str] = ()) -> Job:
+    """From a YAML file and `--set` assignments. Raises InputError."""
+    source = read_source(Path(path), overrides)
+    atoms, settings, notes = build_atoms(source.settings(), source)
+    if settings.task == "relax" and settings.relax.cell and not atoms.pbc.any():
+        raise source.error("relax.cell", "a molecule has no cell; give a `cell`, or remove this.")
+    geometries = {"energy": 1, "md": settings.md.steps + 1, "relax": _TYPICAL_GEOMETRIES}
+    return _job(settings, atoms, notes, source, geometries[settings.task])
+
+
+def keyword_settings(keywords: Mapping[str, Any]) -> Settings:
+    """Check a calculator's keywords, as far as that can be done without atoms."""
+    source = Source("KSPy", Path(), dict(keywords))
+    settings, defaults = source.settings(), Settings()
+    for key, instead in _IN_ASE.items():
+        if getattr(settings, key) != getattr(defaults, key):
+            raise source.error(key, f"a calculator takes the atoms as they are; use {instead}.")
+    return settings
+
+
+def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
+    """From a calculator's atoms, which are copied, and keywords. Raises InputError."""
+    settings, source = keyword_settings(keywords), Source("KSPy", Path(), {})
+    atoms, notes = atoms.copy(), list[str]()
+    with source.about("atoms"):
+        check_atoms(atoms)
+        settle_boundaries(atoms, notes)
+    if settings.task != "energy" or settings.properties:
+        notes.append("`task` and `properties` have no effect on a calculator.")
+    rows = zip(atoms.symbols, atoms.positions.tolist(), strict=True)
+    inline = {
+        "atoms": "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows),
+        "cell": tuple(map(tuple, atoms.cell.array.tolist())) if atoms.pbc.any() else None,
+    }
+    return _job(settings.model_copy(update=inline), atoms, notes, source, _TYPICAL_GEOMETRIES)
+
+
+def _job(
+    settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
+) -> Job:
+    settings = completed(settings, source)
+    model = replace(build_model(settings, atoms.symbols, source), geometries=geometries)
+    return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
+
+
+def to_structure(atoms: Atoms) -> Structure:
+    """In bohr. Atoms with no periodic direction are a molecule, whatever their cell."""
+    periodic = bool(atoms.pbc.any())
+    try:  # again for each geometry, since a calculator's user may move the atoms anywhere
+        check_atoms(atoms)
+        if periodic:
+            check_cell(atoms.cell.array)
+    except ValueError as error:
+        raise InputError(f"atoms: {error}") from None
+    cell = atoms.cell.array / units.Bohr if periodic else None
+    return Structure(tuple(atoms.get_chemical_symbols()), atoms.positions / units.Bohr, cell)

@@ -1,0 +1,122 @@
+"""From settings to the model, in atomic units: names are looked up and files are read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from ase import units
+
+from kspy.errors import InputError
+from kspy.input.settings import Settings
+from kspy.input.source import Source
+from kspy.input.values import OTHERS, SolverChoice
+from kspy.input.words import listed, nearest, quoted
+from kspy.scf.model import Model
+from kspy.system.library import default_pseudo, load_species
+from kspy.system.precision import PRECISIONS
+from kspy.system.species import Species
+
+
+def completed(settings: Settings, source: Source) -> Settings:
+    """With the defaults that follow from other keys, and with absolute paths."""
+    from kspy.hamiltonian.functionals import canonical_name
+
+    with source.about("xc"):
+        xc = canonical_name(settings.xc)
+    tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance
+    update = {"xc": xc, "scf": settings.scf.model_copy(update={"tolerance": tolerance})}
+    pseudo = default_pseudo(xc) if settings.pseudo is None else settings.pseudo
+    for key, value in (("basis", settings.basis), ("pseudo", pseudo)):
+        with source.about(key):
+            update[key] = _located(value, source)
+    return settings.model_copy(update=update)
+
+
+def _located(value: str | Mapping[str, str], source: Source) -> Any:
+    """A file as its absolute path, and a name as it is."""
+    if not isinstance(value, str):
+        return MappingProxyType({key: _located(each, source) for key, each in value.items()})
+    path = source.path(value)
+    return str(path.absolute()) if path.is_file() or set(value) & set("./\\") else value
+
+
+def _of_element(value: Any, symbol: str) -> Any:
+    return value.get(symbol, value.get(OTHERS)) if isinstance(value, Mapping) else value
+
+
+def _species(settings: Settings, symbol: str, source: Source) -> Species:
+    chosen: list[str | Path] = []
+    for key in ("basis", "pseudo"):
+        if (name := _of_element(getattr(settings, key), symbol)) is None:
+            raise source.error(
+                key, f"the map lacks the element {symbol}; add `{symbol}:` or `{OTHERS}:` to it."
+            )
+        chosen.append(Path(name) if Path(name).is_absolute() else name)
+    basis, pseudo = chosen
+    radius = _of_element(settings.orbital_radius, symbol)
+    try:
+        return load_species(symbol, basis, pseudo, orbital_radius=radius)
+    except InputError as error:
+        text = str(error)
+        own_file = isinstance(basis, Path) and str(basis) in text
+        key = "basis" if own_file or "basis set" in text else "pseudo"
+        key = "orbital_radius" if text.startswith("orbital_radius") else key
+        raise source.error(
+            f"{key}.{symbol}" if _has(settings, key, symbol) else key, text
+        ) from None
+
+
+def _has(settings: Settings, key: str, symbol: str) -> bool:
+    value = getattr(settings, key)
+    return isinstance(value, Mapping) and symbol in value
+
+
+def _solver_name(choice: SolverChoice) -> str:
+    """The registered name, once the solver has accepted the options."""
+    if choice.name == "auto":
+        if choice.options:
+            raise ValueError("auto takes no options; name the solver that they are for.")
+        return choice.name
+    from kspy.solvers.registry import create_solver, solver_names
+
+    names = {name.lower(): name for name in ("auto", *solver_names())}
+    if choice.name not in names:
+        guess = f"did you mean {near}? Use" if (near := nearest(choice.name, names)) else "use"
+        raise ValueError(f"there is no solver {quoted(choice.name)}; {guess} {listed(names)}.")
+    try:
+        create_solver(names[choice.name], **choice.options)
+    except TypeError as error:
+        raise ValueError(f"an option has the wrong kind of value ({error}); correct it.") from None
+    return names[choice.name]
+
+
+def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> Model:
+    """`settings` have been `completed`."""
+    species = {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(symbols)}
+    if settings.dispersion != "none":
+        from kspy.hamiltonian.dispersion import check_dispersion
+
+        with source.about("dispersion"):
+            check_dispersion(settings.dispersion, settings.xc)
+    with source.about("solver"):
+        solver = _solver_name(settings.solver)
+    return Model(
+        species=species,
+        xc=settings.xc,
+        dispersion=settings.dispersion,
+        cutoff=None if settings.cutoff is None else settings.cutoff / 2,
+        mesh=settings.mesh,
+        precision=settings.precision,
+        charge=settings.charge,
+        multiplicity=settings.multiplicity,
+        kT=settings.electronic_temperature * units.kB / units.Hartree,
+        solver=solver,
+        solver_options=dict(settings.solver.options),
+        tolerance=settings.scf.tolerance,
+        max_iterations=settings.scf.max_iterations,
+        mixing=settings.scf.mixing,
+        history=settings.scf.history,
+    )

@@ -1,0 +1,98 @@
+"""What any atoms must satisfy, wherever they come from. Each raises ValueError with the fix."""
+
+from __future__ import annotations
+
+import numpy as np
+from ase import Atoms
+
+from kspy.input import limits
+from kspy.input.structures.reading import check_count
+from kspy.input.words import listed
+
+#: In Angstrom: the thinnest cell, and the least vacuum that a direction without pbc must have.
+_THINNEST, _LEAST_VACUUM = 0.2, 4.0
+
+
+def check_atoms(atoms: Atoms) -> None:
+    if len(atoms) == 0:
+        raise ValueError("there are no atoms; give at least one.")
+    check_count(len(atoms))
+    faults = {
+        "is a dummy, X; remove it": atoms.numbers < 1,
+        "has a coordinate that is NaN or infinite; correct it": ~np.isfinite(atoms.positions),
+        f"lies beyond the limit of {limits.LENGTH:,.0f} Ang; check the units": (
+            np.abs(atoms.positions) > limits.LENGTH
+        ),
+        "has a velocity that is NaN or infinite; correct it": ~np.isfinite(atoms.get_momenta()),
+        "has a mass that is not positive; correct it": ~(atoms.get_masses() > 0),
+    }
+    for fault, found in faults.items():
+        if found.any():
+            raise ValueError(f"atom {np.nonzero(found)[0][0] + 1} {fault}.")
+
+
+def is_filler(cell: np.ndarray) -> bool:
+    """The cube of 1 Angstrom that the PDB format prescribes for a structure with no cell."""
+    return np.allclose(cell, np.eye(3), atol=1e-6)
+
+
+def check_cell(cell: np.ndarray) -> None:
+    if not np.isfinite(cell).all():
+        raise ValueError("the cell holds NaN or infinity; correct it.")
+    if np.abs(cell).max() > limits.LENGTH:
+        raise ValueError(
+            f"the cell is over the limit of {limits.LENGTH:,.0f} Ang; check its units."
+        )
+    if is_filler(cell):
+        raise ValueError(
+            "the cell is a cube of 1 Angstrom, a filler that stands for none. Give the real `cell` "
+            "in the input or, for a molecule, delete the filler (a PDB file's CRYST1 line)."
+        )
+    faces = np.linalg.norm(np.cross(cell, np.roll(cell, 1, axis=0)), axis=1)
+    if abs(np.linalg.det(cell)) <= _THINNEST * faces.max():
+        raise ValueError(
+            "the cell is flat: a vector is zero, or all three lie in one plane. Give three "
+            "independent vectors, with vacuum around a sheet or a wire."
+        )
+
+
+def check_distinct(atoms: Atoms) -> None:
+    """Catch an atom that is listed on two opposite faces. Other overlaps are found later."""
+    scaled = atoms.get_scaled_positions(wrap=False)
+    # The odd offset keeps the usual special positions away from the edges of the bins.
+    bins = np.floor((scaled + 0.00037) % 1 * 1000).astype(int) @ [1, 1000, 1000**2]
+    order = np.argsort(bins, kind="stable")
+    for at in np.flatnonzero(np.diff(bins[order]) == 0):
+        first, second = order[at : at + 2]
+        offset = scaled[second] - scaled[first]
+        shift = np.rint(offset)
+        if shift.any() and np.linalg.norm((offset - shift) @ atoms.cell.array) < 0.1:
+            raise ValueError(
+                f"atoms {first + 1} and {second + 1} overlap: they are the same atom, one lattice "
+                "vector apart, as at fractional coordinates 0 and 1. Remove one of each such pair."
+            )
+
+
+def settle_boundaries(atoms: Atoms, notes: list[str]) -> None:
+    """Leave the atoms periodic along all three vectors, or a molecule with no cell."""
+    if not atoms.pbc.any():
+        if atoms.cell.any():
+            notes.append("pbc is false, so the cell is ignored and the atoms are a molecule.")
+        atoms.cell = None
+        return
+    if not atoms.cell.any():
+        raise ValueError("the atoms are periodic but the cell is flat or missing; give a cell.")
+    check_cell(atoms.cell.array)
+    if not atoms.pbc.all():
+        scaled = np.sort(atoms.get_scaled_positions(wrap=False) % 1, axis=0)
+        gaps = np.diff(scaled, axis=0, append=scaled[:1] + 1).max(axis=0)
+        vacuum = (gaps / atoms.cell.reciprocal().lengths())[~atoms.pbc].min()
+        cause = (
+            f"pbc is false along {listed(np.array(list('abc'))[~atoms.pbc], 'and')}, but a cell "
+            f"is periodic along all three vectors, and its images are {vacuum:.1f} Ang apart there"
+        )
+        if vacuum < _LEAST_VACUUM:
+            raise ValueError(f"{cause}. Add vacuum or, if they are meant to touch, set pbc true.")
+        notes.append(f"{cause}.")
+        atoms.pbc = True
+    check_distinct(atoms)

@@ -1,0 +1,126 @@
+"""From atoms' labels, such as O1, OW, CL or 8, to elements."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_names, atomic_numbers, chemical_symbols, covalent_radii
+
+from kspy.input.words import ELEMENTS, listed, quoted
+
+_LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
+_ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}
+_NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
+    "Aluminum": "Al",
+    "Sulphur": "S",
+    "Cesium": "Cs",
+}
+#: Force fields name their atoms by these elements and a letter for the site: OW, HA, CB.
+_ORGANIC = "HCNOPS"
+#: Noble gases keep their distance, whatever the table of covalent radii says. In Angstrom.
+_NOBLE_RADII = {"He": 1.2, "Ne": 1.4}
+
+
+def labelled_atoms(
+    labels: Sequence[str], positions: np.ndarray, cell: np.ndarray | None, notes: list[str]
+) -> Atoms:
+    """Periodic if there is a cell. D and T are hydrogen, with their masses."""
+    stems = {label: _stem(label) for label in dict.fromkeys(labels)}
+    symbols = {stem: _symbol(stem, label) for label, stem in stems.items()}
+    typed = [stem for stem, symbol in symbols.items() if symbol != stem.capitalize()]
+    typed = [stem for stem in typed if len(stem) == 2]
+    atoms = Atoms(
+        [symbols[stems[label]] for label in labels], positions, cell=cell, pbc=cell is not None
+    )
+    own = np.array([stems[label] for label in labels])
+    doubtful = [
+        stem
+        for stem in symbols
+        if len(stem) == 2 and stem[0].upper() in _ORGANIC and stem not in typed
+        if typed or not stem.istitle()
+    ]
+    for stem in _bonded_as_first_letter(atoms, own, doubtful):
+        if not typed:
+            raise ValueError(
+                f"the label {stem} spells {_name(symbols[stem])}, but its atoms are bonded like "
+                f"{_name(stem[0].upper())}; write {stem[0].upper()} or {symbols[stem]} for it."
+            )
+        atoms.symbols[own == stem] = symbols[stem] = stem[0].upper()
+    if told := typed + doubtful:
+        meanings = (f"{stem} as {_name(symbols[stem])}" for stem in told)
+        notes.append(f"reading {listed(meanings, 'and', most=20)}.")
+    if any(stem.upper() in _ISOTOPES for stem in symbols):
+        usual = zip(own, atoms.get_masses(), strict=True)
+        atoms.set_masses([_ISOTOPES.get(stem.upper(), mass) for stem, mass in usual])
+    return atoms
+
+
+def _name(symbol: str) -> str:
+    return atomic_names[atomic_numbers[symbol]].lower()
+
+
+def _stem(label: str) -> str:
+    """The letters that say which element it is."""
+    if (z := re.fullmatch(r"([0-9]{1,3})(\.0*)?", label)) and 0 < int(z[1]) <= len(ELEMENTS):
+        return chemical_symbols[int(z[1])]
+    letters = _LETTERS.match(label)
+    return letters[1] if letters else ""
+
+
+def _symbol(stem: str, label: str) -> str:
+    word = stem.capitalize()
+    if word in ELEMENTS:
+        return word
+    if word in _ISOTOPES:
+        return "H"
+    if word in _NAMES:
+        return _NAMES[word]
+    if len(word) == 2 and word[0] in _ORGANIC:
+        return word[0]
+    raise ValueError(
+        f"the label {quoted(label)} names no element. Begin it with the element's symbol, as in "
+        "O, O1 or O_w, and remove dummy atoms."
+    )
+
+
+def _bonded_as_first_letter(atoms: Atoms, stems: np.ndarray, doubtful: list[str]) -> list[str]:
+    """Those with a bond that suits their first letter, and is too short for the element they spell.
+
+    CA at 1.5 Angstrom from a carbon is an alpha carbon; no calcium comes that close.
+    """
+    if not doubtful or len(atoms) < 2 or not np.isfinite(atoms.positions).all():
+        return []
+    from scipy.spatial import KDTree
+
+    radii = covalent_radii[atoms.numbers]
+    for stem in doubtful:
+        radii[stems == stem] = covalent_radii[atomic_numbers[stem[0].upper()]]
+    points, owners = _with_images(atoms)
+    tree, found = KDTree(points), []
+    for stem in doubtful:
+        members = np.flatnonzero(stems == stem)[:100]
+        distances, others = tree.query(points[members], k=[2])
+        other, symbol = radii[owners[others]], stem.capitalize()
+        light = radii[members[0]] + other
+        spelt = _NOBLE_RADII.get(symbol, covalent_radii[atomic_numbers[symbol]]) + other
+        if np.any((distances > 0.5) & (distances < np.minimum(1.15 * light, 0.8 * spelt))):
+            found.append(stem)
+    return found
+
+
+def _with_images(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
+    """The atoms, then their images within a bond of the cell; and which atom each point is."""
+    if atoms.cell.volume < 8:  # none, or one that will be refused
+        return atoms.positions, np.arange(len(atoms))
+    scaled = atoms.get_scaled_positions()
+    margin = 2.5 * atoms.cell.reciprocal().lengths()
+    points, owners = [], []
+    for shift in itertools.product((0, -1, 1), repeat=3):
+        near = np.flatnonzero(np.all(np.abs(scaled + shift - 0.5) <= 0.5 + margin, axis=1))
+        points.append((scaled[near] + shift) @ atoms.cell.array)
+        owners.append(near)
+    return np.concatenate(points), np.concatenate(owners)

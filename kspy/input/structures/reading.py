@@ -1,0 +1,102 @@
+"""What the readers of structure files share. They raise ValueError with the line and the fix."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from kspy.input import limits, units
+from kspy.input.words import quoted
+
+_DECIMALS = re.compile(r"\.([0-9]*)")
+
+
+@dataclass
+class Reading:
+    """What the input asks of a reader, and what the reader has to tell the user."""
+
+    #: From 1, or from -1 backwards. Of a file with several, the reader sets the one that it used.
+    frame: int | None = None
+    #: Whether the job will use velocities, and their unit where the file does not state it.
+    moving: bool = False
+    velocity_unit: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def pick(self, count: int) -> int:
+        """The index of the wanted one of `count` frames."""
+        if count == 0:
+            raise ValueError("there are no atoms in it; check that it is complete.")
+        if self.frame is not None and not 0 < abs(self.frame) <= count:
+            raise ValueError(
+                f"there is no frame {self.frame}; give a `frame` from 1 to {count}, "
+                "or -1 for the last."
+            )
+        index = range(count)[self.frame - 1 if self.frame and self.frame > 0 else self.frame or -1]
+        if count > 1:
+            which = "" if self.frame else ", the last; `frame` chooses another"
+            self.notes.append(f"it has {count} frames. Using frame {index + 1}{which}.")
+            self.frame = index + 1
+        return index
+
+
+class Row(NamedTuple):
+    line: int
+    words: list[str]
+
+    def error(self, message: object) -> ValueError:
+        return ValueError(f"line {self.line}: {message}")
+
+    def numbers(self, start: int = 0, count: int = 3) -> list[float]:
+        try:
+            found = [units.number(word) for word in self.words[start : start + count]]
+        except ValueError as error:
+            raise self.error(error) from None
+        if len(found) < count:
+            raise self.error(
+                f"{quoted(' '.join(self.words))} has {len(self.words)} of {start + count} "
+                "columns; complete it, and check that the file is not truncated."
+            )
+        return found
+
+
+def check_count(count: int) -> None:
+    if count > limits.ATOMS:
+        shown = f"{count:,}" if count < 10**18 else "so many"
+        raise ValueError(f"{shown} atoms are over the limit of {limits.ATOMS:,}; use fewer.")
+
+
+def check_ending(text: str, rows: Sequence[Row]) -> None:
+    """Catch a file that is cut inside its last number, which then is shorter than those above."""
+    if len(rows) < 2 or text[-1].isspace() or rows[-1].line <= text.count("\n"):
+        return
+    column = len(rows[-1].words) - 1
+    words = [row.words[column] if column < len(row.words) else "" for row in rows]
+    *above, last = (len(found[1]) if (found := _DECIMALS.search(w)) else 0 for w in words)
+    if len(set(above)) == 1 and last < above[0] and above[0] >= 3:
+        raise rows[-1].error(
+            f"the file looks truncated, since it stops at {quoted(words[-1])} with no line break. "
+            "Copy it again or, if that number is whole, end the line."
+        )
+
+
+def check_occupancies(occupancies: Sequence[float], labels: Sequence[str]) -> None:
+    for index in np.flatnonzero(np.abs(np.subtract(occupancies, 1)) > 1e-3):
+        raise ValueError(
+            f"atom {index + 1}, {quoted(labels[index])}, has a partial occupancy of "
+            f"{occupancies[index]:g}. A calculation needs whole atoms; choose one ordered "
+            "arrangement, in a supercell if need be."
+        )
+
+
+def cell_from_parameters(parameters: Sequence[float]) -> np.ndarray:
+    """From a, b, c and the angles in degrees, with a along x and b in the xy plane."""
+    from ase.geometry import cellpar_to_cell
+
+    cosines = np.cos(np.radians(parameters[3:]))
+    if min(parameters) <= 0 or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-10:
+        raise ValueError("the cell is flat: its lengths and angles span no volume; correct them.")
+    return cellpar_to_cell(parameters)

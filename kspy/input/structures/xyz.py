@@ -1,0 +1,171 @@
+"""Plain and extended XYZ, and the input's own `atoms`."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+
+from kspy.input import units
+from kspy.input.structures.held import constraints
+from kspy.input.structures.labels import labelled_atoms
+from kspy.input.structures.reading import (
+    Reading,
+    Row,
+    check_count,
+    check_ending,
+    check_occupancies,
+)
+from kspy.input.structures.xyz_header import Header, logical, parse_header
+from kspy.input.words import listed, quoted
+
+_COUNT = re.compile(r"\s*([0-9]{1,18})\s*(?:atoms?\s*)?(?:[#!].*)?", re.IGNORECASE)
+_ATOM = re.compile(r"\s*[^\s=]+(\s+([-+]?[0-9.,][-+0-9.,ed]*|nan|-?inf)){3}(\s|$)", re.IGNORECASE)
+_VECTOR = re.compile(r"\s*(VEC[123]|TV)\s", re.IGNORECASE)
+_VELOCITIES = ("velocities", "velocity", "velo", "vel")
+
+
+class _Frame(NamedTuple):
+    """Indices of lines."""
+
+    start: int
+    comment: int | None
+    atoms: list[int]
+    vectors: list[int]
+
+
+def _frames(lines: list[str], wanted: int | None) -> list[_Frame]:
+    """Blank lines mean nothing, except in the place of a comment."""
+    filled = [at for at, line in enumerate(lines) if line and not line.isspace()]
+    frames: list[_Frame] = []
+    at = 0
+    while at < len(filled):
+        start = filled[at]
+        if not (match := _COUNT.fullmatch(lines[start])):
+            if frames and lines[start].lstrip()[0] in "#!":
+                at += 1
+                continue
+            cause = "the number of atoms, with which an XYZ file begins"
+            if frames:
+                cause = f"the end, after {len(frames[-1].atoms)} atoms; correct the count"
+            raise ValueError(f"line {start + 1}: found {quoted(lines[start])} in place of {cause}.")
+        check_count(count := int(match[1]))
+        comment = filled[at + 1] if at + 1 < len(filled) else None
+        if comment is not None and comment > start + 1 and _ATOM.match(lines[comment]):
+            comment = None
+        at += 1 if comment is None else 2
+        atoms = filled[at : at + count]
+        if len(atoms) < count:
+            if wanted and 0 < wanted <= len(frames):
+                break
+            raise ValueError(
+                f"line {start + 1} announces {count} atoms, but {len(atoms)} follow the comment "
+                "line. The file is truncated, or the count is wrong"
+                + (f"; `frame: {len(frames)}` takes the last whole one." if frames else ".")
+            )
+        at += count
+        vectors = [line for line in filled[at : at + 3] if _VECTOR.match(lines[line])]
+        at += len(vectors)
+        frames.append(_Frame(start, comment, atoms, vectors))
+    return frames
+
+
+def read_xyz(text: str, reading: Reading) -> Atoms:
+    lines = text.split("\n")
+    frames = _frames(lines, reading.frame)
+    frame = frames[reading.pick(len(frames))]
+    try:
+        header = parse_header("" if frame.comment is None else lines[frame.comment], reading.notes)
+    except ValueError as error:
+        raise ValueError(f"line {(frame.comment or 0) + 1}: {error}") from None
+    rows, vectors = ([Row(at + 1, lines[at].split()) for at in part] for part in frame[2:])
+    if vectors:
+        cell = [row.numbers(1) for row in vectors] + [[0.0] * 3] * (3 - len(vectors))
+        header = header._replace(cell=np.array(cell), pbc=np.any(cell, axis=1))
+    atoms = _atoms(rows, header, reading)
+    check_ending(text, rows)
+    return atoms
+
+
+def read_inline(text: str, reading: Reading) -> Atoms:
+    """A line, or a semicolon, for each atom. A whole XYZ file may be pasted too."""
+    if _COUNT.fullmatch(text.partition("\n")[0]):
+        return read_xyz(text + "\n", reading)
+    rows = [
+        Row(line, words)
+        for line, content in enumerate(text.split("\n"), 1)
+        for part in re.split("[#!]", content)[0].split(";")
+        if (words := part.split())
+    ]
+    check_count(len(rows))
+    reading.pick(min(len(rows), 1))
+    for row in rows:
+        if len(row.words) >= 8 and _ATOM.match(" ".join(row.words[4:])):
+            raise row.error("it holds several atoms; write `atoms: |`, then one atom a line.")
+    return _atoms(rows, parse_header("", reading.notes), reading)
+
+
+def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
+    if not rows:
+        raise ValueError("there are no atoms in it; check the count on its first line.")
+    columns = header.columns
+
+    def numbers(name: str, width: int) -> np.ndarray:
+        if len(columns[name]) != width:
+            raise ValueError(f"in Properties, {name} must have {width} columns; correct it.")
+        return np.array([row.numbers(columns[name].start, width) for row in rows])
+
+    positions = numbers("pos", 3)
+    width = max(column.stop for column in columns.values())
+    for row in rows:
+        if len(row.words) < width:
+            raise row.error(f"Properties asks for {width} columns; the line is truncated.")
+    labels = [row.words[columns.get("species", columns.get("z", range(1))).start] for row in rows]
+    if "species" in columns and "z" not in columns and all(map(str.isdecimal, labels)):
+        reading.notes.append("reading the numbers in the first column as atomic numbers.")
+    for name in columns.keys() & {"occupancy", "occupancies"}:
+        if (occupancies := numbers(name, 1)[:, 0]).any():
+            check_occupancies(occupancies.tolist(), labels)
+    atoms = labelled_atoms(labels, positions, header.cell, reading.notes)
+    atoms.pbc = header.pbc
+    atoms.info.update(header.state)
+    if not header.declared:
+        _check_extra_columns(rows, atoms, reading)
+    for name in columns.keys() & {"masses", "mass"}:
+        atoms.set_masses(numbers(name, 1)[:, 0])
+    for name in columns.keys() & {"initial_magmoms", "initial_charges"}:
+        atoms.new_array(name, numbers(name, len(columns[name]))[:, -1])
+    velocities = next((name for name in _VELOCITIES if name in columns), None)
+    if "momenta" in columns:
+        atoms.set_momenta(numbers("momenta", 3))
+    elif velocities and reading.moving and (given := numbers(velocities, 3)).any():
+        if reading.velocity_unit is None:
+            raise ValueError(
+                f"its column {velocities} does not state a unit; set md.velocity_unit to "
+                f"{listed(units.SPEED.sizes)}."
+            )
+        atoms.set_velocities(given * units.SPEED.sizes[reading.velocity_unit])
+    if mask := columns.get("move_mask"):
+        if len(mask) not in (1, 3):
+            raise ValueError("in Properties, move_mask must have 1 or 3 columns; correct it.")
+        free = np.array([[logical(row.words[at]) for at in mask] for row in rows])
+        atoms.set_constraint(constraints(~free & np.ones(3, bool), np.eye(3)))
+    return atoms
+
+
+def _check_extra_columns(rows: list[Row], atoms: Atoms, reading: Reading) -> None:
+    """They are ignored, unless it seems that they come before the coordinates."""
+    if not all(len(row.words) > 4 and units.NUMBER.fullmatch(row.words[4]) for row in rows):
+        return
+    charges = len(rows) > 1 and np.array_equal(atoms.positions[:, 0], atoms.numbers)
+    flags = all(row.words[1] in ("0", "-1") and "." in row.words[2] for row in rows)
+    counted = len(rows) > 2 and np.array_equal(atoms.numbers, 1 + np.arange(len(rows)))
+    if charges or flags or counted:
+        raise rows[0].error(
+            "the second column looks like an atomic number or a flag, not like x; "
+            "leave only the element and x, y, z on each line."
+        )
+    if reading.moving and len(rows[0].words) >= 7:
+        reading.notes.append("its extra columns are ignored, since no Properties= names them.")
