@@ -16,6 +16,11 @@ class SolverError(RuntimeError):
     """A solver cannot solve the problem to its tolerance. The message names the cause."""
 
 
+def require_finite(matrix: BlockMatrix, name: str) -> None:
+    if not np.isfinite(matrix.data).all():
+        raise SolverError(f"The {name} is not finite: it holds NaN or infinity.")
+
+
 @dataclass(frozen=True)
 class Solution:
     """One spin channel's answer, with occupations f between 0 and 1."""
@@ -43,6 +48,11 @@ class Solver(ABC):
     def __init__(self) -> None:
         #: What the user must know about how the answer was reached; it goes to log and results.
         self.notes: list[str] = []
+
+    def note(self, message: str | None) -> None:
+        """Add to `notes`, unless there is nothing new to say."""
+        if message and message not in self.notes:
+            self.notes.append(message)
 
     @abstractmethod
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
-from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.base import Solution, Solver, require_finite
 from kspy.solvers.occupations import NEGLIGIBLE, fill
 from kspy.solvers.orthonormal import OrthonormalBasis
 
@@ -18,21 +18,19 @@ class Diag(Solver):
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         self._basis = OrthonormalBasis(overlap)
-        if self._basis.note and self._basis.note not in self.notes:
-            self.notes.append(self._basis.note)
+        self.note(self._basis.note)
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        if not np.isfinite(hamiltonian.data).all():
-            raise SolverError("The Hamiltonian is not finite.")
+        require_finite(hamiltonian, "Hamiltonian")
         levels, lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
         filling = fill(levels, states, kT)
         occupations = filling.occupations[filling.occupations > NEGLIGIBLE]
         self._levels = levels[: len(occupations)]
         vectors = lowest(len(occupations))
         del lowest  # it holds two N x N matrices
-        self._orbitals = self._basis.coefficients(vectors).scale(np.sqrt(occupations))
+        self._orbitals = self._basis.apply(vectors, transpose=True).scale(np.sqrt(occupations))
         return Solution(
             dense.to_blocks(dense.gram(self._orbitals), hamiltonian.pattern),
             float(np.sum(occupations * self._levels)),

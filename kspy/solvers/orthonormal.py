@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
-from kspy.solvers.base import SolverError
+from kspy.solvers.base import SolverError, require_finite
 
 #: Combinations of normalised basis functions whose squared length is below this are left out.
 DEPENDENT = 1e-8
@@ -29,17 +31,15 @@ class OrthonormalBasis:
         self.note: str | None = None
         matrix = dense.from_blocks(overlap)
         norms = matrix.diagonal()
-        if not np.isfinite(overlap.data).all():
-            raise SolverError("The overlap matrix is not finite.")
+        require_finite(overlap, "overlap matrix")
         if norms.min() <= 0:
             raise SolverError("The overlap matrix is not positive definite: see its diagonal.")
-        #: The sum of 1/s over the eigenvalues of the normalised S that are kept.
-        self.inverse_trace = np.inf
+        inverse_trace = np.inf  # of the normalised S: it bounds the lowest eigenvalue
         with suppress(np.linalg.LinAlgError):
             self.factor = dense.inverse_factor(matrix)
-            self.inverse_trace = float(np.sum(matrix.column_dots(matrix) * norms))
+            inverse_trace = float(np.sum(matrix.column_dots(matrix) * norms))
         self.triangular = True
-        if not self.inverse_trace < 1 / DEPENDENT:
+        if not inverse_trace < 1 / DEPENDENT:
             self._leave_out_dependent(norms**-0.5)
         self.dimension = self.factor.shape[0]
 
@@ -48,34 +48,50 @@ class OrthonormalBasis:
         values, lowest = dense.eigensystem(normalised)
         if values[0] < _NEGATIVE:
             raise SolverError(
-                f"The overlap matrix is not positive definite: it has the eigenvalue {values[0]:.2e}."
+                f"The overlap matrix is not positive definite: one eigenvalue is {values[0]:.2e}."
             )
         dropped = int(np.sum(values < DEPENDENT))
         if dropped:
             kept = lowest(len(values))[:, dropped:].scale(values[dropped:] ** -0.5)
             self.factor, self.triangular = kept.scale_rows(scales).transposed(), False
-            self.inverse_trace = float(np.sum(1 / values[dropped:]))
             self.note = (
                 f"The basis is nearly linearly dependent: {dropped} of {len(values)} combinations "
                 f"of functions, with overlap eigenvalues below {DEPENDENT:g}, were left out."
             )
 
-    def reduce(self, operator: BlockMatrix) -> Matrix:
+    def reduce(self, operator: BlockMatrix, dtype: DTypeLike = np.float64) -> Matrix:
         """The lower triangle of X A X^T."""
-        matrix = dense.from_blocks(operator)
+        matrix, factor = dense.from_blocks(operator, dtype), self._factor_in(dtype)
         if self.triangular:
-            return dense.congruence(self.factor, matrix)
-        return dense.product(dense.symmetric_product(matrix, self.factor, "R"), self.factor, "NT")
+            return dense.congruence(factor, matrix)
+        return dense.product(dense.symmetric_product(matrix, factor, "R"), factor, "NT")
 
-    def coefficients(self, coordinates: Matrix) -> Matrix:
-        """X^T y, in double precision."""
+    @cached_property
+    def amplification(self) -> float:
+        """By how much `reduce` magnifies rounding errors: the mean eigenvalue of S^-1."""
+        return self.factor.dot(self.factor) / self.dimension
+
+    def apply(self, block: Matrix, transpose: bool = False) -> Matrix:
+        """X or X^T times a block, in its precision. X^T turns coordinates into coefficients."""
+        factor = self._factor_in(block.dtype)
         if self.triangular:
-            return dense.triangular_multiply(self.factor, coordinates.copy(float), transpose=True)
-        return dense.product(self.factor, coordinates.astype(float), "TN")
+            return dense.triangular_multiply(factor, block.copy(), transpose=transpose)
+        return dense.product(factor, block, "TN" if transpose else "NN")
+
+    def _factor_in(self, dtype: DTypeLike) -> Matrix:
+        return self.factor if self.factor.dtype == dtype else self._single_factor
+
+    @cached_property
+    def _single_factor(self) -> Matrix:
+        single = self.factor.copy(np.float32)
+        # Products of tiny elements would be subnormal, and those are slow on many processors.
+        single.local[np.abs(single.local) < 1e-12 * np.sqrt(self.amplification)] = 0
+        return single
 
     def coordinates(self, coefficients: Matrix) -> Matrix:
-        """X S c."""
+        """X S c, in the precision of c."""
+        factor = self._factor_in(coefficients.dtype)
         if self.triangular:
-            return dense.triangular_solve(self.factor, coefficients.copy(float), transpose=True)
-        dual = dense.symmetric_product(dense.from_blocks(self.overlap), coefficients.astype(float))
-        return dense.product(self.factor, dual)
+            return dense.triangular_solve(factor, coefficients.copy(), transpose=True)
+        dual = dense.symmetric_product(dense.from_blocks(self.overlap, factor.dtype), coefficients)
+        return dense.product(factor, dual)

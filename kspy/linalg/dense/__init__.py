@@ -3,6 +3,7 @@
 from kspy.linalg.dense.exchange import from_blocks, to_blocks
 from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.operations import (
+    add_outer_pair,
     cholesky,
     congruence,
     eigensystem,
@@ -10,13 +11,17 @@ from kspy.linalg.dense.operations import (
     inverse_factor,
     invert_positive,
     product,
+    symmetric_inner,
     symmetric_product,
     triangular_multiply,
     triangular_solve,
 )
+from kspy.linalg.dense.tiles import TiledMatrix, tile_share
 
 __all__ = [
     "Matrix",
+    "TiledMatrix",
+    "add_outer_pair",
     "cholesky",
     "congruence",
     "eigensystem",
@@ -25,7 +30,9 @@ __all__ = [
     "inverse_factor",
     "invert_positive",
     "product",
+    "symmetric_inner",
     "symmetric_product",
+    "tile_share",
     "to_blocks",
     "triangular_multiply",
     "triangular_solve",

@@ -47,12 +47,12 @@ class Backend(ABC):
         real = ctypes.c_float if single else ctypes.c_double
         flat: list[Any] = []
         for argument in arguments:
-            if isinstance(argument, str | int | float | np.ndarray):
+            if isinstance(argument, str | int | float):
                 flat.append(argument)
-            elif argument.dtype == dtype:
-                flat.extend(self.describe(argument))
-            else:
+            elif argument.dtype not in (dtype, np.int32):
                 raise TypeError(f"{name} was given matrices of two precisions")
+            else:
+                flat += [argument] if isinstance(argument, np.ndarray) else self.describe(argument)
         # Fortran takes the length of each string after all other arguments.
         lengths = [ctypes.c_size_t(1) for argument in flat if isinstance(argument, str)]
         function = self.routine(("s" if single else "d") + name)
@@ -66,7 +66,7 @@ class Backend(ABC):
             raise np.linalg.LinAlgError(f"{name} failed with status {status[0]}")
 
     def with_workspace(self, name: str, dtype: np.dtype, kinds: str, *arguments: Any) -> None:
-        """Call a routine that ends in real ("r") and integer ("i") workspaces, asking their size."""
+        """Call a routine that ends in real ("r") and integer ("i") workspaces."""
         probes = [np.zeros(1, dtype if kind == "r" else np.int32) for kind in kinds]
         self.checked(name, dtype, *arguments, *(x for probe in probes for x in (probe, -1)))
         # A size is reported as a real number, and single precision may have rounded it down.

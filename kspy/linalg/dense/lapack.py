@@ -40,6 +40,17 @@ class Lapack(Backend):
     def describe(self, matrix: Matrix) -> list[Any]:
         return [matrix.local, max(1, matrix.storage.shape[0])]
 
+    def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
+        # A product with one column is bound by memory, and gemm and symm would copy the matrix.
+        match name, arguments:
+            case "gemm", (transpose, "N", _, 1, inner, alpha, a, x, beta, y) if inner:
+                name, head = "gemv", (transpose, *a.shape)
+            case "symm", ("L", triangle, rows, 1, alpha, a, x, beta, y):
+                name, head = "symv", (triangle, rows)
+            case _:
+                return super().call(name, dtype, *arguments)
+        return super().call(name, dtype, *head, alpha, a, x.local, 1, beta, y.local, 1)
+
     def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
         target.local[...] = source.local.T if transpose else source.local
 

@@ -68,14 +68,14 @@ class Matrix:
     @classmethod
     def from_array(cls, array: np.ndarray) -> Matrix:
         """Share out an array that every rank has."""
-        matrix = cls.empty(array.shape)
+        matrix = cls.empty(array.shape, array.dtype)
         matrix.local[...] = array[np.ix_(matrix.rows, matrix.columns)]
         return matrix
 
     def to_array(self) -> np.ndarray:
         """Gather the whole matrix on every rank."""
-        array = np.zeros(self.shape, order="F")
-        array[np.ix_(self.rows, self.columns)] = self.local
+        array = np.zeros(self.shape, self.dtype, order="F")
+        array[... if world().size == 1 else np.ix_(self.rows, self.columns)] = self.local
         return world().sum(array)
 
     def __getitem__(self, where: tuple[slice, slice]) -> Matrix:
@@ -177,6 +177,9 @@ class Matrix:
         dots = np.zeros(self.shape[1])
         dots[self.columns] = np.einsum("ij,ij->j", self.local, self._aligned(other))
         return world().sum(dots)
+
+    def column_norms(self) -> np.ndarray:
+        return np.sqrt(self.column_dots(self))
 
     def dot(self, other: Matrix) -> float:
         """Tr(A^T B)."""

@@ -53,6 +53,22 @@ def gram(
     return target
 
 
+def add_outer_pair(a: Matrix, b: Matrix, into: Matrix, factor: float = 1.0) -> Matrix:
+    """Add factor (A B^T + B A^T) to the lower triangle of `into`."""
+    backend().call("syr2k", a.dtype, "L", "N", *a.shape, float(factor), a, b, 1.0, into)
+    return into
+
+
+def symmetric_inner(a: Matrix, b: Matrix) -> Matrix:
+    """The lower triangle of A^T B, for little more than half the work, when that is symmetric."""
+    n = a.shape[1]
+    inner, width = Matrix.zeros((n, n), a.dtype), max(2 * _LEAF, -(-n // 5))
+    for start in range(0, n, width):
+        panel = slice(start, start + width)
+        product(a[:, start:], b[:, panel], "TN", into=inner[start:, panel])
+    return inner
+
+
 def triangular_multiply(
     lower: Matrix, b: Matrix, side: str = "L", transpose: bool = False
 ) -> Matrix:
@@ -100,7 +116,7 @@ def congruence(x: Matrix, a: Matrix) -> Matrix:
     congruence(x[bottom, bottom], a22)
     half = symmetric_product(a[top, top], x21, "R", 0.5)
     triangular_multiply(x[bottom, bottom], a21).add(half)
-    backend().call("syr2k", a.dtype, "L", "N", *a21.shape, 1.0, a21, x21, 1.0, a22)
+    add_outer_pair(a21, x21, a22)
     triangular_multiply(x[top, top], a21.add(half), "R", transpose=True)
     congruence(x[top, top], a[top, top])
     return a

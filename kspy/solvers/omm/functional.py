@@ -1,0 +1,156 @@
+"""The unconstrained energy functional F(X) = Tr[(2 - X^T X) X^T (H - eta) X].
+
+It is eq. 8 both of Corsetti's paper on the OMM and of Del Ben, Marques and Canning's, here in an
+orthonormal basis. X starts at Ritz vectors Y, whose levels less eta form the diagonal matrix L.
+In terms of
+
+    U = (H - eta) X - X L,    E = X^T X - 1,    W = X^T U
+
+it is F = Tr L + Tr W - Tr(E W) - Tr(E E L), and half its gradient is U - U E - X (L E + E L + W).
+U, E and W all vanish at the minimum, so nothing large cancels and single precision is enough.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from kspy.linalg import dense
+from kspy.linalg.dense import Matrix
+from kspy.solvers.subspace.operators import Operator
+from kspy.solvers.subspace.space import Subspace, project_out
+
+
+class Quadratic:
+    """F so near its minimum that E and W, which are of second order, are below the tolerance."""
+
+    def __init__(self, operator: Operator, space: Subspace) -> None:
+        self._operator, self._levels = operator, space.levels
+        self._x = space.vectors.copy(operator.precision)
+        self._u = space.residuals.copy()
+        #: X - Y.
+        self.displacement = Matrix.zeros(self._x.shape, operator.precision)
+        #: Whether X has moved so far that it should become Ritz vectors again.
+        self.strayed = False
+
+    def gradient(self) -> Matrix:
+        return self._u.copy()
+
+    def newton_inside(self, gradient: Matrix) -> tuple[Matrix, Matrix | None]:
+        """The part of a gradient outside X, and the Newton step A, of X A, for the part inside."""
+        return gradient, None
+
+    def confine(self, direction: Matrix, inside: Matrix | None) -> Matrix:
+        """Replace a direction's part inside X by X A."""
+        if inside is None:
+            return project_out(self._x, direction)
+        dense.product(self._x, direction, "TN", -1, inside)
+        return dense.product(self._x, inside, into=direction)
+
+    def hessian(self, direction: Matrix) -> Matrix:
+        """The change of `gradient` along a direction."""
+        return self._image(direction)
+
+    def _image(self, direction: Matrix) -> Matrix:
+        """The change of U along a direction."""
+        return self._operator.apply(direction).add(direction, -self._levels)
+
+    def line_search(self, direction: Matrix) -> bool:
+        """Move X to the minimum along a direction; False if there is none."""
+        image = self._image(direction)
+        curvature = direction.dot(image)
+        if not curvature > 0:
+            return False
+        step = -direction.dot(self._u) / curvature
+        self._u.add(image, step)
+        self.displacement.add(direction, step)
+        return True
+
+
+class Quartic(Quadratic):
+    """F in full."""
+
+    def __init__(self, operator: Operator, space: Subspace, headroom: float) -> None:
+        """eta starts `headroom` above the highest level, and rises if F has no minimum."""
+        super().__init__(operator, space)
+        self._shifted = space.levels - space.levels.max() - headroom
+        self._e = Matrix.zeros((space.size,) * 2, operator.precision)
+        self._w = self._e.copy()
+        self._moved = False
+
+    def _coupling(self, e: Matrix, w: Matrix) -> Matrix:
+        """L E + E L + W."""
+        return e.copy().scale_rows(self._shifted).add(e, self._shifted).add(w)
+
+    def gradient(self) -> Matrix:
+        gradient = self._u.copy()
+        if self._moved:
+            dense.product(self._u, self._e, factor=-1, into=gradient)
+            dense.product(self._x, self._coupling(self._e, self._w), factor=-1, into=gradient)
+        return gradient
+
+    def newton_inside(self, gradient: Matrix) -> tuple[Matrix, Matrix | None]:
+        """Inside X the Hessian is diagonal: element (i, j) of A has curvature -2 (L_i + L_j)."""
+        inside = dense.product(self._x, gradient, "TN")
+        outside = dense.product(self._x, inside, factor=-1, into=gradient.copy())
+        inside.local /= -2 * np.add.outer(self._shifted[inside.rows], self._shifted[inside.columns])
+        return outside, inside
+
+    def _first_order(self, direction: Matrix) -> tuple[Matrix, Matrix]:
+        """The changes of E and of W along a direction."""
+        overlap = dense.product(self._x, direction, "TN")
+        lean = dense.product(direction, self._u, "TN")
+        w = lean.transposed().add(lean).add(overlap, -self._shifted)
+        w.add(overlap.copy().scale_rows(self._shifted))
+        return overlap.transposed().add(overlap), w
+
+    def hessian(self, direction: Matrix) -> Matrix:
+        image, (e, w) = self._image(direction), self._first_order(direction)
+        change = image.copy()
+        for left, right in (
+            (image, self._e),
+            (self._u, e),
+            (direction, self._coupling(self._e, self._w)),
+            (self._x, self._coupling(e, w)),
+        ):
+            dense.product(left, right, factor=-1, into=change)
+        return change
+
+    def line_search(self, direction: Matrix) -> bool:
+        image, (e1, w1) = self._image(direction), self._first_order(direction)
+        es = [self._e, e1, dense.gram(direction, transpose=True).mirror()]
+        ws = [self._w, w1, dense.product(direction, image, "TN")]
+        for _ in range(20):
+            step = _nearest_minimum(self._along_line(es, ws))
+            if step is not None:
+                break
+            self._shifted = self._shifted + self._shifted.max()
+        else:
+            return False
+        for term, (_, first, second) in ((self._e, es), (self._w, ws)):
+            term.add(first, step).add(second, step**2)
+        self._u.add(image, step)
+        self._x.add(direction, step)
+        self._moved = True
+        self.strayed = self.displacement.add(direction, step).column_norms().max() > 0.7
+        return True
+
+    def _along_line(self, es: list[Matrix], ws: list[Matrix]) -> Polynomial:
+        """F as a quartic in the step, from E and W as quadratics in it."""
+        coefficients = np.zeros(5)
+        for power, (e, w) in enumerate(zip(es, ws, strict=True)):
+            coefficients[power] += w.diagonal().sum()
+            factor = w.copy(float).add(e, self._shifted)
+            coefficients[power : power + 3] -= [other.dot(factor) for other in es]
+        return Polynomial(coefficients)
+
+
+def _nearest_minimum(quartic: Polynomial) -> float | None:
+    """The first minimum downhill from zero. Beyond it, F may fall without bound."""
+    slope = quartic.deriv()
+    if slope.coef[0] == 0:
+        return None
+    # As the largest root in 1/x, it stays accurate when the higher terms are negligible.
+    inverses = np.roots(slope.coef)
+    downhill = inverses.real[(inverses.imag == 0) & (inverses.real * slope.coef[0] < 0)]
+    return float(1 / downhill[np.argmax(np.abs(downhill))]) if len(downhill) else None

@@ -1,0 +1,96 @@
+"""Matrices M near (H - e)^-1 on the empty states, for a typical filled level e."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kspy.linalg import dense
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.dense import Matrix
+from kspy.solvers.base import SolverError
+from kspy.solvers.orthonormal import OrthonormalBasis
+from kspy.solvers.subspace.assessment import Assessment
+from kspy.solvers.subspace.space import Subspace
+
+
+class InverseOverlap:
+    """S^-1, which in an orthonormal basis is a number. The others fall back on it."""
+
+    def __init__(self, lifetime: int = 0) -> None:
+        """A matrix is rebuilt after `lifetime` rounds; until then it follows the atoms unchanged."""
+        self._lifetime, self._age = lifetime, 0
+        self._matrix: Matrix | None = None
+
+    def new_geometry(self, basis: OrthonormalBasis, kinetic: BlockMatrix | None) -> None:
+        if not basis.triangular or (self._matrix and self._matrix.shape[0] != basis.dimension):
+            self._matrix = None
+
+    def for_round(self, space: Subspace, assessment: Assessment) -> Callable[[Matrix], Matrix]:
+        self._age += 1
+        precision = space.residuals.dtype
+        if self._matrix is None or self._age > self._lifetime or self._matrix.dtype != precision:
+            self._matrix, self._age = None, 1  # frees the old one first
+            self._matrix = self._build(space, assessment)
+        if (matrix := self._matrix) is not None:
+            return lambda block: dense.symmetric_product(matrix, block)
+        width = assessment.outside.ceiling - assessment.outside.floor + assessment.typical_gap
+        return lambda block: block.copy().scale(2 / width)
+
+    def _build(self, space: Subspace, assessment: Assessment) -> Matrix | None:
+        return None
+
+
+class KineticEnergy(InverseOverlap):
+    """(tau S + T)^-1: eq. 17 of the OMM paper, over tau."""
+
+    def __init__(self, tau: float, lifetime: int, required: bool) -> None:
+        super().__init__(lifetime)
+        self._tau, self._required = tau, required
+
+    def new_geometry(self, basis: OrthonormalBasis, kinetic: BlockMatrix | None) -> None:
+        if kinetic is None and self._required:
+            raise SolverError(
+                "The kinetic flavour of omm needs the kinetic energy matrix. "
+                "Pass it as `kinetic`, or choose another flavour."
+            )
+        super().new_geometry(basis, kinetic)
+        self._basis, self._kinetic = basis, kinetic
+
+    def _build(self, space: Subspace, assessment: Assessment) -> Matrix | None:
+        if self._kinetic is None:
+            return None
+        precision = space.residuals.dtype
+        for dtype in dict.fromkeys([precision, np.dtype(float)]):
+            try:
+                matrix = self._basis.reduce(self._kinetic, dtype).shift(self._tau)
+                return dense.invert_positive(matrix).astype(precision)
+            except np.linalg.LinAlgError:
+                continue
+        raise SolverError("The kinetic energy matrix is not positive definite.")
+
+
+class ApproximateHessian(InverseOverlap):
+    """The inverse of A - lambda - A P - P A, with A = H - eta: eq. 13 of Del Ben et al.
+
+    It is built from the subspace, so S^-1 stands in until the error has fallen to `switch`.
+    lambda is the median filled level, which suits most states better than the highest does.
+    """
+
+    def __init__(self, switch: float, lifetime: int) -> None:
+        super().__init__(lifetime)
+        self._switch = switch
+
+    def _build(self, space: Subspace, assessment: Assessment) -> Matrix | None:
+        floor, gap = assessment.outside.floor, assessment.typical_gap
+        if assessment.error > self._switch or floor < assessment.last_filled - gap / 2:
+            return None
+        eta = max(floor, space.levels.max()) + gap
+        vectors = space.vectors.astype(space.residuals.dtype)
+        images = space.residuals.copy().add(vectors, space.levels - eta)
+        matrix = assessment.problem.operator.explicit().shift(gap - floor)
+        try:
+            return dense.invert_positive(dense.add_outer_pair(images, vectors, matrix, -1))
+        except np.linalg.LinAlgError:
+            return None  # a low state is still outside the subspace

@@ -1,0 +1,32 @@
+"""Checks on the values of solvers' options, which come straight from users."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+
+def choice(option: str, value: object, choices: Sequence[str]) -> str:
+    for candidate in choices:
+        if isinstance(value, str) and value.lower() == candidate.lower():
+            return candidate
+    raise ValueError(f"The option {option} must be one of {', '.join(choices)}, not {value!r}.")
+
+
+def count(option: str, value: object, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"The option {option} must be a whole number >= {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(option: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"The option {option} must be a number above zero, not {value!r}.")
+    return float(value)
+
+
+def switch(option: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"The option {option} must be true or false, not {value!r}.")
+    return value

@@ -1,0 +1,110 @@
+"""How far a subspace is from giving the right density matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from kspy.solvers.occupations import DEGENERATE, fill
+from kspy.solvers.subspace.lanczos import Outside
+from kspy.solvers.subspace.operators import Operator
+from kspy.solvers.subspace.space import Subspace
+
+#: States this close (in hartree) to the last filled one are kept in the subspace, since a
+#: smaller gap at its edge would make any iteration crawl.
+LEAST_GAP = 0.01
+#: The subspace is sized for this tolerance from the start: adding states later costs more.
+TIGHT = 1e-8
+# The largest residual of an empty state, as a share of its height above the Fermi level. Up to
+# this, it spoils neither the filled states nor their rate of convergence.
+_SETTLED = 0.3
+
+
+@dataclass(frozen=True)
+class Problem:
+    operator: Operator
+    states: float
+    kT: float
+    tolerance: float
+
+    @property
+    def filled(self) -> int:
+        return int(np.ceil(self.states))
+
+    def last_filled(self, levels: np.ndarray) -> float:
+        return float(np.sort(levels)[self.filled - 1])
+
+    def chemical_potential(self, levels: np.ndarray) -> float | None:
+        return fill(np.sort(levels[np.isfinite(levels)]), self.states, self.kT).chemical_potential
+
+    def reach(self, levels: np.ndarray, potential: float | None, tolerance: float) -> float:
+        """The level below which every state must be in the subspace."""
+        if potential is None:
+            return self.last_filled(levels) + LEAST_GAP
+        return max(
+            self.last_filled(levels) + LEAST_GAP, potential + self.kT * np.log(10 / tolerance)
+        )
+
+
+class Assessment:
+    """Occupations, and a bound on the error that each state brings to P.
+
+    A state with level e and residual r leans out of the true subspace by at most r / (floor - e),
+    and its level is too high by at most r times that.
+    """
+
+    def __init__(self, problem: Problem, space: Subspace, outside: Outside) -> None:
+        self.problem, self.outside = problem, outside
+        levels, first = space.levels, space.unresolved
+        self.occupations, self.entropy = np.arange(space.size) < first, 0.0
+        if problem.states > first:
+            filling = fill(levels[first:], problem.states - first, problem.kT)
+            self.occupations = np.append(np.ones(first), filling.occupations)
+            self.entropy = filling.entropy
+        self.occupations = self.occupations.astype(float)
+        potential = problem.chemical_potential(np.append(levels, outside.floor))
+        self.chemical_potential = potential
+        self.last_filled = problem.last_filled(levels)
+        self.reach = problem.reach(levels, potential, problem.tolerance)
+        self.final_reach = problem.reach(levels, potential, min(problem.tolerance, TIGHT))
+        #: Whether a state that matters lies outside the subspace.
+        self.crowded = outside.floor < self.reach
+        #: The gap that a typical filled state sees.
+        self.typical_gap = max(
+            LEAST_GAP, float(np.median(max(outside.floor, self.reach) - levels[: problem.filled]))
+        )
+
+        self.residuals = space.residuals.column_norms()
+        excess = np.maximum(self.residuals - problem.operator.noise, 0)
+        leaning = excess / np.maximum(outside.floor - levels, excess + 1e-300)
+        lowered = levels - excess * leaning
+        if problem.kT > DEGENERATE and potential is not None:
+            height = np.maximum(levels - potential, problem.kT)
+            gain = expit((potential - lowered) / problem.kT)
+            gain -= expit((potential - levels) / problem.kT)
+        else:
+            height = levels - self.last_filled
+            gain = 1.0 * ((lowered < self.last_filled + DEGENERATE) & (self.occupations == 0))
+        #: Each state's part of |dP|_F.
+        self.errors = np.sqrt(2) * (self.occupations + gain) * leaning + gain
+        #: The residual that each state must come below, whatever its part of the error.
+        self.limits = np.full(space.size, np.inf)
+        if self.crowded:
+            self.limits = self.residuals / 4
+        empty = (self.occupations < 0.5) & (height > DEGENERATE)
+        self.limits[empty] = np.minimum(self.limits, _SETTLED * height)[empty]
+        self.limits += problem.operator.noise
+        self.unsettled = self.residuals > self.limits
+        self.error = self.error_with(self.residuals)
+
+    def error_with(self, residuals: np.ndarray) -> float:
+        """The error of P, in the tolerance's measure, once the residuals have fallen to these."""
+        errors = self.errors * residuals / np.maximum(self.residuals, 1e-300)
+        return float(np.sqrt(np.sum(errors**2) / self.problem.states))
+
+    @property
+    def sound(self) -> bool:
+        """Whether the subspace holds the right states, so that `error` can be believed."""
+        return not self.crowded and not self.unsettled.any()

@@ -1,0 +1,139 @@
+"""The loop that every subspace method runs: look, resize, improve."""
+
+from __future__ import annotations
+
+import logging
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.linalg.dense import Matrix
+from kspy.solvers.base import SolverError
+from kspy.solvers.subspace.assessment import LEAST_GAP, Assessment, Problem
+from kspy.solvers.subspace.lanczos import Outside, look_outside
+from kspy.solvers.subspace.space import Subspace, orthonormalise, rayleigh_ritz
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    space: Subspace
+    assessment: Assessment
+    error: float
+
+
+class Iteration(ABC):
+    """Refines a subspace in rounds. A method says how one round improves it."""
+
+    def __init__(self, max_rounds: int) -> None:
+        self.max_rounds = max_rounds
+        #: What has been done so far, such as rounds and line searches.
+        self.work: Counter[str] = Counter()
+        self._outside: Outside | None = None
+
+    def analyse(self, problem: Problem, vectors: Matrix, last: Assessment | None) -> Subspace:
+        """Levels and residuals. They must be Ritz vectors' if the last round was not sound."""
+        return rayleigh_ritz(problem.operator, vectors)
+
+    @abstractmethod
+    def improve(self, space: Subspace, assessment: Assessment) -> tuple[Matrix, float]:
+        """Better orthonormal vectors; and their error, or infinity if it must be measured."""
+
+    def converge(
+        self, problem: Problem, vectors: Matrix | None, first_guess: Callable[[], Matrix]
+    ) -> Outcome:
+        """Start from orthonormal vectors, or from `first_guess` if there are none or they mislead."""
+        warm = vectors is not None and vectors.shape[1] >= problem.filled
+        vectors = vectors if vectors and warm else first_guess()
+        verdict, may_grow = None, True
+        for _ in range(self.max_rounds):
+            space = self.analyse(problem, vectors, verdict)
+            space, verdict = self._assess(problem, space, verdict)
+            log.debug(
+                "%s: %d states, error %.1e of %.1e, %d unsettled, floor %.4f for %.4f",
+                type(self).__name__, space.size, verdict.error, problem.tolerance,
+                verdict.unsettled.sum(), verdict.outside.floor, verdict.reach,
+            )  # fmt: skip
+            if verdict.sound and verdict.error <= problem.tolerance:
+                return Outcome(space, verdict, verdict.error)
+            if verdict.crowded and space.unresolved:
+                continue  # only Ritz vectors show what is missing
+            if warm and _misses_a_filled_state(verdict):
+                vectors, warm = first_guess(), False
+            elif may_grow and (missing := _missing_states(space, verdict)):
+                vectors, may_grow = self._grown(space.vectors, missing), False
+            else:
+                self.work["rounds"] += 1
+                (vectors, error), may_grow, warm = self.improve(space, verdict), True, False
+                if error <= problem.tolerance:
+                    return Outcome(Subspace(vectors, space.levels, space.residuals), verdict, error)
+        assert verdict is not None
+        cause = "a state that it should hold stays outside" if verdict.crowded else "it stalled"
+        raise SolverError(
+            f"The subspace did not converge in {self.max_rounds} rounds: {cause}, with an error of "
+            f"{verdict.error:.1e} for a tolerance of {problem.tolerance:.1e}. Raise the option "
+            "max_rounds, or use the solver diag."
+        )
+
+    def _assess(
+        self, problem: Problem, space: Subspace, last: Assessment | None
+    ) -> tuple[Subspace, Assessment]:
+        # Small corrections to the right states hardly move the spectrum outside them.
+        if self._outside is None or last is None or last.crowded or last.error > 0.1:
+            level = problem.last_filled(space.levels)
+            self.work["searches"] += 1
+            seed = 100 + self.work["searches"]
+            self._outside = look_outside(
+                problem.operator, space.vectors, level, self._outside, seed
+            )
+        verdict = Assessment(problem, space, self._outside)
+        keep = _states_worth_keeping(space, verdict)
+        if keep < space.size:
+            floor = min(self._outside.floor, space.levels[keep])
+            ceiling = max(np.nan_to_num(self._outside.ceiling, posinf=-np.inf), space.levels[-1])
+            vector = space.vectors[:, keep : keep + 1].copy(problem.operator.precision)
+            self._outside, space = Outside(floor, ceiling, vector), space.lowest(keep)
+            verdict = Assessment(problem, space, self._outside)
+        return space, verdict
+
+    def _grown(self, vectors: Matrix, count: int) -> Matrix:
+        rows, size = vectors.shape
+        if size + count >= rows:
+            return Matrix.identity(rows)
+        assert self._outside and self._outside.vector
+        extra = Matrix.random((rows, count), 100 + self.work["searches"] + size)
+        extra[:, :1] = self._outside.vector
+        return orthonormalise(vectors.beside(extra))
+
+
+def spare_states(size: int) -> int:
+    """How many states to hold beyond those that matter, so that these see a gap."""
+    return max(4, size // 25)
+
+
+def _misses_a_filled_state(verdict: Assessment) -> bool:
+    """Whether a lower state lies outside, to which the residuals are too small to lead."""
+    return verdict.outside.floor < verdict.last_filled - verdict.residuals.max() - LEAST_GAP
+
+
+def _missing_states(space: Subspace, verdict: Assessment) -> int:
+    if not verdict.crowded:
+        return 0
+    if space.levels[-1] < verdict.final_reach:  # Ritz values are upper bounds, so there are more
+        return 2 * spare_states(space.size)
+    return int(verdict.outside.floor < space.levels[-1] - verdict.residuals[-1])
+
+
+def _states_worth_keeping(space: Subspace, verdict: Assessment) -> int:
+    if space.unresolved or verdict.crowded or np.isinf(verdict.outside.floor):
+        return space.size
+    lowered = space.levels - verdict.residuals
+    needed = int(np.flatnonzero(lowered < verdict.final_reach + LEAST_GAP / 2)[-1]) + 1
+    if needed == verdict.problem.states:  # an insulator
+        return needed
+    spare = spare_states(needed)
+    return needed + spare if space.size > needed + 3 * spare else space.size

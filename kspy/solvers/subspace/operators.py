@@ -1,0 +1,97 @@
+"""H in an orthonormal basis, as something that multiplies blocks of vectors.
+
+Residuals are formed in double precision. Corrections are small, and need only a few digits, so
+they are found in single precision, where products take half the time.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from kspy.linalg import dense
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.dense import Matrix
+from kspy.solvers.orthonormal import OrthonormalBasis
+
+SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
+_LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
+
+
+class Operator(ABC):
+    def __init__(self, dimension: int, magnitude: float, single: bool) -> None:
+        self.dimension = dimension
+        #: The precision in which corrections are found.
+        self.precision = np.dtype("f4" if single and magnitude < _LARGEST_SINGLE else "f8")
+        #: A residual below this is rounding error.
+        self.noise = 100 * float(np.finfo(float).eps) * magnitude
+
+    @abstractmethod
+    def apply(self, block: Matrix) -> Matrix:
+        """H times a block, in the block's precision."""
+
+    @abstractmethod
+    def explicit(self) -> Matrix:
+        """A new copy of H's lower triangle, in the precision of corrections."""
+
+
+class Explicit(Operator):
+    """A matrix given by its lower triangle."""
+
+    def __init__(self, matrix: Matrix, single: bool) -> None:
+        super().__init__(matrix.shape[0], float(np.abs(matrix.diagonal()).max()), single)
+        self._matrices = {matrix.dtype: matrix, self.precision: matrix.astype(self.precision)}
+
+    def apply(self, block: Matrix) -> Matrix:
+        return dense.symmetric_product(self._matrices[block.dtype], block)
+
+    def explicit(self) -> Matrix:
+        return self._matrices[self.precision].copy()
+
+
+class Factored(Operator):
+    """X H X^T as three products. It needs no reduction, and H stays sparse."""
+
+    def __init__(self, basis: OrthonormalBasis, hamiltonian: BlockMatrix, single: bool) -> None:
+        magnitude = float(np.abs(hamiltonian.data).max()) * basis.amplification
+        super().__init__(basis.dimension, magnitude, single)
+        self._basis, self._hamiltonian = basis, hamiltonian
+        self._tiled = {
+            dtype: dense.TiledMatrix(hamiltonian, dtype)
+            for dtype in dict.fromkeys([np.dtype(float), self.precision])
+        }
+
+    def apply(self, block: Matrix) -> Matrix:
+        coefficients = self._basis.apply(block, transpose=True)
+        return self._basis.apply(self._tiled[block.dtype].multiply(coefficients))
+
+    def explicit(self) -> Matrix:
+        return self._basis.reduce(self._hamiltonian, self.precision)
+
+
+class Reducer:
+    """Reduces one geometry's Hamiltonians, each from the change since the last while it can.
+
+    The change is reduced in single precision. The rounding errors of such steps add up, and when
+    they would come near what the caller can bear, H is reduced afresh in double precision.
+    """
+
+    def __init__(self, basis: OrthonormalBasis) -> None:
+        self._basis = basis
+        self._last: tuple[np.ndarray, Matrix] | None = None
+        self._drift = 0.0
+
+    def reduce(self, hamiltonian: BlockMatrix, bearable: float) -> Matrix:
+        """X H X^T, such that its product with a unit vector errs by less than `bearable`."""
+        change = hamiltonian.data - self._last[0] if self._last else hamiltonian.data
+        row_norm = np.sqrt(2 * np.einsum("i,i", change, change) / self._basis.dimension)
+        self._drift += SINGLE_ROUNDING * self._basis.amplification * row_norm
+        if self._drift < bearable:
+            step = self._basis.reduce(BlockMatrix(hamiltonian.pattern, change), np.float32)
+            reduced = self._last[1].add(step) if self._last else step.copy(float)
+        else:
+            self._last, self._drift = None, 0.0
+            reduced = self._basis.reduce(hamiltonian)
+        self._last = hamiltonian.data.copy(), reduced
+        return reduced

@@ -1,0 +1,103 @@
+"""A `Solver` around a subspace iteration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+
+from kspy.linalg import dense
+from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers import options
+from kspy.solvers.base import Solution, Solver, require_finite
+from kspy.solvers.occupations import require_room
+from kspy.solvers.orthonormal import OrthonormalBasis
+from kspy.solvers.subspace.assessment import Problem
+from kspy.solvers.subspace.guess import History, cold_start
+from kspy.solvers.subspace.iteration import Iteration
+from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
+
+_LOOSEST, _TIGHTEST = 0.03, 1e-14
+
+
+class SubspaceSolver(Solver):
+    def __init__(self, iteration: Iteration, single_precision: bool, reduce: bool | None) -> None:
+        """`reduce` says whether H is brought to standard form; None chooses by cost."""
+        super().__init__()
+        self.iteration = iteration
+        self._single = options.switch("single_precision", single_precision)
+        self._reduce = reduce
+        self._history = History()
+        self._typical_gap = 0.1
+
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        self._operator: Operator | None = None
+        self._basis = OrthonormalBasis(overlap)
+        self.note(self._basis.note)
+        self._reducer = Reducer(self._basis)
+        self._history.move_to(self._basis)
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        require_finite(hamiltonian, "Hamiltonian")
+        require_room(states, self._basis.dimension)
+        tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
+        self._operator = None  # frees its matrices first
+        self._operator = self._make_operator(hamiltonian, states, tolerance)
+        problem = Problem(self._operator, states, kT, tolerance)
+        first_guess = partial(cold_start, problem, self._basis, hamiltonian)
+        outcome = self.iteration.converge(problem, self._history.vectors, first_guess)
+        verdict, self._vectors = outcome.assessment, outcome.space.vectors
+        if outcome.space.size == self._basis.dimension:
+            self.note(
+                f"{self.name} needed all {outcome.space.size} states of the basis in its subspace, "
+                "so it diagonalised H. The solver diag does that more cheaply."
+            )
+        self._typical_gap = min(verdict.typical_gap, 1.0)
+        weighted = outcome.space.weighted(verdict.occupations)
+        self._history.record(self._vectors, weighted)
+        self._orbitals = self._basis.apply(weighted, transpose=True)
+        self._density = dense.to_blocks(dense.gram(self._orbitals), hamiltonian.pattern)
+        return Solution(
+            BlockMatrix(hamiltonian.pattern, self._density.data.copy()),
+            self._density.dot(hamiltonian),
+            verdict.entropy,
+            verdict.chemical_potential,
+            outcome.error,
+        )
+
+    def _make_operator(self, hamiltonian: BlockMatrix, states: float, tolerance: float) -> Operator:
+        reduce = self._reduce
+        if reduce is None:
+            # A reduction costs as much as the products with H that it spares, when these are
+            # about 7% of a square product each. Without it, rounding errors are magnified.
+            share = dense.tile_share(hamiltonian.pattern) * states / self._basis.dimension
+            reduce = share > 0.07 or self._basis.amplification > 100
+        if not reduce:
+            return Factored(self._basis, hamiltonian, self._single)
+        bearable = 0.3 * tolerance * self._typical_gap if self._single else 0.0
+        return Explicit(self._reducer.reduce(hamiltonian, bearable), self._single)
+
+    def energy_density(self) -> BlockMatrix:
+        """W = Z K Z^T for P = Z Z^T and K = Y^T H Y, as c P - (Z L)(Z L)^T with L L^T = c - K."""
+        assert self._operator is not None
+        projected = dense.symmetric_inner(self._vectors, self._operator.apply(self._vectors))
+        full = projected.mirror()
+        levels = full.diagonal()
+        above = float(
+            levels.max() + full.copy().shift(-levels).norm() + 1e-3 * np.abs(levels).max()
+        )
+        above += 1e-3
+        factor = dense.cholesky(full.scale(-1).shift(above))
+        weighted = dense.triangular_multiply(factor, self._orbitals.copy(), "R")
+        matrix = dense.to_blocks(dense.gram(weighted, factor=-1), self._density.pattern)
+        matrix.data[:] += above * self._density.data
+        return matrix
+
+    def save(self) -> dict[str, np.ndarray]:
+        return self._history.save()
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        self._history.load(saved)
