@@ -1,0 +1,5 @@
+"""`python -m kspy`."""
+
+from kspy.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,107 @@
+"""kspy as an ASE calculator."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, all_changes
+
+from kspy.input.job import job_from_keywords, keyword_settings, to_structure
+from kspy.scf.engine import Engine, Guess
+from kspy.system.structure import Structure
+from kspy.tasks.surface import ase_results, converge, largest_strain
+
+log = logging.getLogger(__name__)
+
+#: Beyond this strain the first cell's mesh would hold quite another cutoff than the one asked for.
+_LARGEST_STRAIN = 0.06
+#: A path is smooth while each step differs from the one before by less than this share of it.
+_SMOOTH = 0.5
+
+
+class KSPy(Calculator):
+    """The keywords are the input's keys, as in `KSPy(xc="PBE", cutoff="400 Ry", solver="omm")`.
+
+    Each geometry starts from the electrons of the ones before. It keeps their mesh too, so that
+    the energy is smooth in the cell, up to a strain of 6%. `reset()` forgets both. An SCF that
+    fails, and fails again from a safe guess, raises `kspy.errors.ConvergenceError`.
+
+    Stress is for periodic cells and the dipole for molecules. The forces are the derivatives of
+    `free_energy`.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress", "dipole"]  # noqa: RUF012
+    discard_results_on_any_change = True
+
+    def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:
+        self.reset()
+        super().__init__(atoms=atoms)
+        self.set(**keywords)
+
+    def set(self, **keywords: Any) -> dict[str, Any]:
+        keyword_settings({**self.parameters, **keywords})
+        return super().set(**keywords)
+
+    def reset(self) -> None:
+        super().reset()
+        #: The engine, and the structure that it was made for.
+        self._made: tuple[Engine, Structure] | None = None
+        #: The positions of its last two geometries.
+        self._path: list[np.ndarray] = []
+        self._told: set[str] = set()
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        if self.results and not (atoms is not None and self.check_state(atoms)):
+            return  # all was found at once: what is asked for does not exist for this system
+        self.results = {}
+        super().calculate(atoms, properties, system_changes)
+        if self.atoms is None:
+            raise ValueError("KSPy has no atoms; set `atoms.calc`, or pass them")
+        structure = to_structure(self.atoms)
+        engine = self._engine_for(self.atoms, structure)
+        path, self._path = [*self._path, structure.positions], []
+        state = converge(engine, structure, _guess(path))
+        self._path = path[-2:]
+        self._tell(state.notes)
+        self.results = ase_results(state)
+
+    def _engine_for(self, atoms: Atoms, structure: Structure) -> Engine:
+        if self._made is None or not _serves(self._made[1], structure):
+            self._made, self._path = None, []  # frees the old engine's memory for the new plan
+            job = job_from_keywords(atoms, self.parameters)
+            self._made = Engine(job.model, structure), structure
+            self._tell([*job.notes, *self._made[0].plan.warnings])
+        return self._made[0]
+
+    def _tell(self, notes: Sequence[str]) -> None:
+        for note in notes:
+            if note not in self._told:
+                self._told.add(note)
+                log.warning("%s", note)
+
+
+def _serves(first: Structure, structure: Structure) -> bool:
+    """Whether the engine that was made for the first structure can do this one."""
+    if first.symbols != structure.symbols:
+        return False
+    if first.cell is None or structure.cell is None:
+        return first.cell is structure.cell
+    return largest_strain(first.cell, structure.cell) <= _LARGEST_STRAIN
+
+
+def _guess(path: Sequence[np.ndarray]) -> Guess:
+    """ASE does not say whether it is running dynamics, but the atoms' path shows it."""
+    if len(path) < 3:
+        return "previous"
+    before, now = np.diff(path, axis=0)
+    smooth = np.linalg.norm(now - before) < _SMOOTH * np.linalg.norm(now)
+    return "extrapolate" if smooth else "previous"

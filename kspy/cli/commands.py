@@ -1,0 +1,102 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from kspy.errors import InputError
+from kspy.output.console import Console
+from kspy.output.files import TRAJECTORY, replacing
+from kspy.parallel.world import world
+from kspy.tasks.ranks import on_root
+
+
+@contextmanager
+def _about(path: Path) -> Iterator[None]:
+    """Name the input in errors from the layers that do not know it."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"{path}: {error}") from None
+
+
+def _run(arguments: Namespace, console: Console) -> None:
+    from kspy.input.job import load_job
+
+    path = arguments.path
+    job = load_job(path, arguments.overrides)
+
+    from kspy.tasks.setup import check_job, run_job
+
+    with _about(path):
+        if arguments.command == "check":
+            check_job(job, console)
+            return
+        name = path.stem if path.suffix.lower() in {".yaml", ".yml"} else path.name
+        run_job(
+            job,
+            arguments.output or path.with_name(f"{name}.out"),
+            console,
+            restart=arguments.restart,
+            force=arguments.force,
+            started=arguments.started,
+        )
+
+
+def _target(arguments: Namespace, source: Path, suffix: str) -> Path:
+    target = arguments.output or source.with_suffix(suffix)
+    if target.is_dir() or not target.parent.is_dir() or target.resolve() == source.resolve():
+        raise InputError(f"{target}: cannot be written. Name a new file, in a folder that exists.")
+    if target.exists() and not arguments.force:
+        raise InputError(f"{target} already exists. Replace it with --force, or use -o.")
+    return target
+
+
+def _init(arguments: Namespace) -> Path:
+    from kspy.input.template import starter_input
+
+    target = _target(arguments, arguments.path, ".yaml")
+    text = starter_input(arguments.path, os.path.relpath(arguments.path, target.parent))
+    with replacing(target) as draft:
+        draft.write_text(text, encoding="utf-8")
+    return target
+
+
+def _report(arguments: Namespace) -> Path:
+    from kspy.output.report import write_report
+
+    return write_report(arguments.path)
+
+
+def _convert(arguments: Namespace) -> Path:
+    from kspy.output.trajectory import Trajectory
+    from kspy.output.xyz import write_frames
+
+    source = arguments.path / TRAJECTORY if arguments.path.is_dir() else arguments.path
+    with Trajectory(source) as trajectory:
+        target = _target(arguments, source, ".xyz")
+        write_frames(target, map(trajectory.atoms, range(0, len(trajectory), arguments.every)))
+    return target
+
+
+def dispatch(arguments: Namespace) -> None:
+    if world().size > 1:
+        import ase.parallel
+
+        # Once mpi4py is loaded, ASE would make its reading and writing collective.
+        ase.parallel.world.comm = ase.parallel.DummyMPI()  # type: ignore[union-attr]
+    console = Console(quiet=arguments.quiet, mute=world().rank > 0)
+    with console.showing():
+        if arguments.command in {"run", "check"}:
+            _run(arguments, console)
+        else:
+            write = {"init": _init, "report": _report, "convert": _convert}[arguments.command]
+            written = on_root(lambda: write(arguments))
+            console.release_log()
+            console.say(f"Wrote {written}")

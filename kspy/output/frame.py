@@ -1,0 +1,52 @@
+"""One step of a run, as the trajectory stores it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+#: The stored unit of force, kJ/mol/Angstrom, in eV/Angstrom.
+FORCE_UNIT = units.kJ / units.mol
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The units are the file's, so a frame comes back from it bit for bit."""
+
+    step: int
+    #: fs.
+    time: float
+    #: Angstrom, as is the cell, which is None for a molecule.
+    positions: np.ndarray
+    cell: np.ndarray | None
+    #: kJ/mol/Angstrom, with no constraint applied.
+    forces: np.ndarray
+    #: eV/Angstrom^3, 3 x 3.
+    stress: np.ndarray | None
+    #: Angstrom/fs.
+    velocities: np.ndarray | None = None
+    #: Energies are in eV; `kspy.output.h5md.OBSERVABLE_UNITS` has the rest.
+    observables: dict[str, float] = field(default_factory=dict)
+
+    def impose(self, atoms: Atoms) -> Atoms:
+        """Put these atoms in this frame, with a calculator that hands out its results."""
+        atoms.positions = self.positions
+        if self.cell is not None:
+            atoms.cell = self.cell
+        momenta = None
+        if self.velocities is not None:
+            momenta = self.velocities / units.fs * atoms.get_masses()[:, None]
+        if momenta is not None or atoms.has("momenta"):
+            atoms.set_array("momenta", momenta)
+        atoms.calc = SinglePointCalculator(
+            atoms,
+            energy=self.observables["energy"],
+            free_energy=self.observables["potential_energy"],
+            forces=self.forces * FORCE_UNIT,
+            stress=None if self.stress is None else full_3x3_to_voigt_6_stress(self.stress),
+        )
+        return atoms

@@ -1,0 +1,119 @@
+"""The parts of results.json."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import units
+
+from kspy import __version__
+from kspy.output.files import replacing
+from kspy.scf.records import GroundState, Plan, Step
+
+VERSION = 1
+
+#: Each observable's key, and the key's unit in the observable's.
+_SERIES = {
+    "time": ("time_fs", 1),
+    "conserved_energy": ("conserved_energy_hartree", units.Hartree),
+    "potential_energy": ("free_energy_hartree", units.Hartree),
+    "kinetic_energy": ("kinetic_energy_hartree", units.Hartree),
+    "temperature": ("temperature_k", 1),
+    "max_force": ("max_force_ev_per_angstrom", 1),
+    "step_seconds": ("step_seconds", 1),
+    "scf_iterations": ("scf_iterations", 1),
+}
+
+
+def plain(value: Any) -> Any:
+    """Only what strict JSON has: no arrays, and null for NaN and infinity."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
+    """What is known before the first SCF step, with null for the rest."""
+    return {
+        "format_version": VERSION,
+        "program": f"kspy {__version__}",
+        "status": "running",
+        "error": None,
+        "converged": False,
+        "input": record,
+        "n_atoms": plan.n_atoms,
+        "n_basis": plan.n_basis,
+        "n_electrons": plan.n_electrons,
+        "mesh": plan.mesh,
+        "cutoff_ry": 2 * plan.cutoff,
+        "scf_tolerance": plan.tolerance,
+        "solver": plan.solver,
+        "solver_reason": plan.solver_reason,
+        "solver_notes": [],
+        **scf_results([]),
+        "free_energy_hartree": None,
+        "energy_hartree": None,
+        "energy_terms_hartree": None,
+        "chemical_potential_hartree": None,
+        "chemical_potentials_hartree": None,
+        "forces_hartree_per_bohr": None,
+        "stress_hartree_per_bohr3": None,
+        "dipole_debye": None,
+    }
+
+
+def scf_results(steps: Sequence[Step]) -> dict[str, Any]:
+    return {
+        "scf_iterations": len(steps),
+        "scf": {
+            "free_energy_hartree": [step.free_energy for step in steps],
+            "residual": [step.residual for step in steps],
+            "seconds": [step.seconds for step in steps],
+        },
+    }
+
+
+def state_results(state: GroundState) -> dict[str, Any]:
+    known = [value for value in state.chemical_potentials if value is not None]
+    dipole = None if state.dipole is None else state.dipole * units.Bohr / units.Debye
+    return plain(
+        {
+            "converged": state.converged,
+            "solver": state.solver,
+            "solver_notes": state.notes,
+            **scf_results(state.steps),
+            "free_energy_hartree": state.free_energy,
+            "energy_hartree": state.energy,
+            "energy_terms_hartree": state.terms,
+            "chemical_potential_hartree": max(known, default=None),
+            "chemical_potentials_hartree": state.chemical_potentials,
+            "forces_hartree_per_bohr": state.forces,
+            "stress_hartree_per_bohr3": state.stress,
+            "dipole_debye": dipole,
+        }
+    )
+
+
+def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> dict[str, Any]:
+    """Lists over the steps, from each step's observables."""
+    return {
+        key: [row[name] if unit == 1 else row[name] / unit for row in rows]
+        for name, (key, unit) in _SERIES.items()
+        if name in names
+    }
+
+
+def write_results(path: Path, results: dict[str, Any]) -> None:
+    """One key to a line, so that `grep` and the eye find it."""
+    lines = [f"  {json.dumps(key)}: {json.dumps(plain(value))}" for key, value in results.items()]
+    with replacing(path) as draft:
+        draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,0 +1,50 @@
+"""The text that opens and closes a run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from ase import units
+
+from kspy.scf.records import Plan
+
+
+def _table(rows: dict[str, str]) -> str:
+    return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
+
+
+def describe_plan(formula: str, task: str, plan: Plan) -> str:
+    memory = f"{plan.memory / 1e9:.1f} GB" if plan.memory >= 1e9 else f"{plan.memory / 1e6:.0f} MB"
+    return _table(
+        {
+            "task": task,
+            "atoms": f"{plan.n_atoms} ({formula})",
+            "electrons": str(plan.n_electrons),
+            "basis functions": str(plan.n_basis),
+            "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
+            "solver": plan.solver
+            + (f" (auto: {plan.solver_reason})" if plan.solver_reason else ""),
+            "expected memory": memory,
+        }
+    )
+
+
+def describe_results(results: dict[str, Any]) -> str:
+    rows = {}
+    for name in ("free energy", "energy", "chemical potential"):
+        if (value := results[name.replace(" ", "_") + "_hartree"]) is not None:
+            rows[name] = f"{value:17.9f} hartree {value * units.Hartree:17.7f} eV"
+    force = np.linalg.norm(results["forces_hartree_per_bohr"], axis=1).max()
+    rows["largest force"] = (
+        f"{force:17.9f} hartree/bohr {force * units.Hartree / units.Bohr:12.7f} eV/Ang"
+    )
+    if (stress := results["stress_hartree_per_bohr3"]) is not None:
+        pressure = -np.trace(stress) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+        rows["pressure"] = f"{pressure:12.4f}      GPa"
+    if (dipole := results["dipole_debye"]) is not None:
+        rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
+    seconds = results["timings"]
+    parts = ", ".join(f"{name} {seconds[name]:.1f}" for name in ("hamiltonian", "solver", "forces"))
+    rows["time"] = f"{seconds['total']:9.1f}         s ({parts})"
+    return _table(rows)

@@ -1,0 +1,107 @@
+"""A run's files, and when each is written. Every rank calls alike, and rank 0 writes."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from kspy.input.job import Job
+from kspy.output import files
+from kspy.output.checkpoint import Checkpoint, write_checkpoint
+from kspy.output.console import Console
+from kspy.output.folder import Past
+from kspy.output.frame import Frame
+from kspy.output.results import plan_results, write_results
+from kspy.output.xyz import write_geometry
+from kspy.parallel.world import world
+from kspy.scf.engine import Engine
+from kspy.tasks.mover import Mover
+from kspy.tasks.ranks import on_root
+
+
+class Logbook:
+    def __init__(
+        self,
+        folder: Path,
+        job: Job,
+        identity: dict[str, Any],
+        engine: Engine,
+        mover: Mover | None,
+        past: Past,
+        console: Console,
+        started: float,
+    ) -> None:
+        self._folder, self._job, self._identity = folder, job, identity
+        self._engine, self._mover, self._console, self._started = engine, mover, console, started
+        self._head = plan_results(job.record(), engine.plan)
+        self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
+        self._seconds = 0.0
+        #: The step that the checkpoint is of.
+        self.saved = past.checkpoint.step if past.checkpoint else None
+        #: The last geometry's part of results.json, and its frame.
+        self.latest = dict(past.checkpoint.results) if past.checkpoint and mover else {}
+        self.frame = past.frames[-1] if past.frames else None
+        self.rows = list(past.rows)
+
+    def write(self, action: Callable[[], Any]) -> Any:
+        start = time.perf_counter()
+        result = on_root(action)
+        self._seconds += time.perf_counter() - start
+        return result
+
+    def append(self, frame: Frame) -> None:
+        """Put a frame in the trajectory, and only then tell anyone of it."""
+        from kspy.output.recorder import Recorder  # a single point need not load HDF5
+
+        assert self._mover is not None
+        last, path = self._mover.last_step, self._folder / files.TRAJECTORY
+        self.write(lambda: Recorder(path, self._job.atoms, self._identity, last + 1).append(frame))
+        self.frame = frame
+        self.rows.append({"time": frame.time, **frame.observables})
+        seconds = [row["step_seconds"] for row in self.rows[-20:]]
+        line, gauge = self._mover.progress(self.rows)
+        line += f"  {frame.observables['scf_iterations']:2d} SCF {seconds[-1]:6.2f} s"
+        self._console.frame(frame.step, last, line, gauge, seconds)
+
+    def checkpoint(self, step: int, *, now: bool = False) -> None:
+        """Save the engine, which must be at this step, unless that is too soon."""
+        if now or world().broadcast(self._checkpoint_pace.due):
+            with self._checkpoint_pace.writing():
+                results = {"solver": self._engine.plan.solver, **self.latest}
+                checkpoint = Checkpoint(self._identity, step, results, self._engine.save())
+                self.write(lambda: write_checkpoint(self._folder / files.CHECKPOINT, checkpoint))
+            self.saved = step
+
+    def results(self) -> dict[str, Any]:
+        timings = dict.fromkeys(("hamiltonian", "solver", "forces"), 0.0) | self._engine.timings
+        total = time.perf_counter() - self._started
+        return {
+            **self._head,
+            **self.latest,
+            **(self._mover.results(self.rows) if self._mover else {}),
+            "warnings": self._console.warnings,
+            "timings": {"total": total, **timings, "output": self._seconds},
+        }
+
+    def _publish(self, extra: dict[str, Any]) -> None:
+        with self._results_pace.writing():
+            if self.frame is not None:
+                write_geometry(self._folder / files.GEOMETRY, self._job.atoms, self.frame)
+            write_results(self._folder / files.RESULTS, self.results() | extra)
+
+    def publish(self, **extra: Any) -> None:
+        """Write results.json and final.xyz."""
+        self.write(lambda: self._publish(extra))
+
+    def refresh(self) -> None:
+        """Publish, unless that is too soon."""
+        self.write(lambda: self._results_pace.due and self._publish({}))
+
+    def last_words(self, **extra: Any) -> None:
+        """Publish if that can still be done. The other ranks may not be calling."""
+        if world().rank == 0:
+            with suppress(OSError):
+                self._publish(extra)

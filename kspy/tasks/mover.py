@@ -1,0 +1,58 @@
+"""What dynamics and relaxation have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+from ase import Atoms
+
+from kspy.output.frame import Frame
+from kspy.scf.engine import Guess
+
+#: Solves for the electrons at a geometry, and gives a frame of step 0 without velocities.
+Evaluate = Callable[[Atoms], Frame]
+#: Each step's observables, and its `time`.
+Rows = Sequence[dict[str, float]]
+
+
+class Mover(ABC):
+    """Makes each frame from the ones before, and from nothing else.
+
+    A restart, which has only the trajectory, therefore takes the same steps as an unbroken run.
+    """
+
+    #: How the engine should guess the electrons of the next geometry.
+    guess: ClassVar[Guess]
+    #: Whether it needs to `recall` every earlier frame.
+    has_memory: ClassVar[bool] = False
+
+    def __init__(self, atoms: Atoms, last_step: int) -> None:
+        self.atoms = atoms.copy()
+        self.last_step = last_step
+
+    @abstractmethod
+    def start(self, evaluate: Evaluate) -> Frame:
+        """Frame 0."""
+
+    @abstractmethod
+    def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
+        """The frame after this one."""
+
+    def recall(self, frame: Frame) -> None:  # noqa: B027
+        """Learn what `advance` learnt from this frame in an earlier run."""
+
+    def finished(self, frame: Frame) -> bool:
+        return frame.step >= self.last_step
+
+    def conclude(self, frame: Frame) -> None:  # noqa: B027
+        """Raise ConvergenceError if the last frame is not what was asked for."""
+
+    @abstractmethod
+    def progress(self, rows: Rows) -> tuple[str, str]:
+        """The latest step in words: its energy, and what the progress bar shows too."""
+
+    @abstractmethod
+    def results(self, rows: Rows) -> dict[str, Any]:
+        """The task's keys of results.json."""

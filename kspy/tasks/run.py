@@ -1,0 +1,176 @@
+"""The course of a run: one geometry, or one after another."""
+
+from __future__ import annotations
+
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from kspy.errors import InputError
+from kspy.input.job import Job, to_structure
+from kspy.output.console import Console
+from kspy.output.frame import FORCE_UNIT, Frame
+from kspy.output.results import scf_results, state_results
+from kspy.output.summary import describe_results
+from kspy.parallel.world import world
+from kspy.scf.engine import Engine, Guess
+from kspy.scf.records import GroundState, Step
+from kspy.tasks.logbook import Logbook
+from kspy.tasks.mover import Mover
+from kspy.tasks.signals import Signals, Stopped
+from kspy.tasks.surface import ase_results, converge, require_convergence
+
+log = logging.getLogger(__name__)
+
+#: Seconds after which a single point is worth saving in the middle of its SCF.
+_LONG_SCF = 30.0
+
+
+class Run:
+    def __init__(
+        self,
+        job: Job,
+        folder: Path,
+        engine: Engine,
+        logbook: Logbook,
+        console: Console,
+        signals: Signals,
+    ) -> None:
+        self._job, self._folder, self._engine = job, folder, engine
+        self._book, self._console, self._signals = logbook, console, signals
+        #: The last ground state that this process found.
+        self._state: GroundState | None = None
+        #: The steps of the SCF that is under way.
+        self._steps: list[Step] = []
+        self._clock = time.perf_counter()
+
+    def perform(self, mover: Mover | None, frames: list[Frame]) -> None:
+        """Finish the task, after the frames that an earlier run left."""
+        try:
+            self._book.publish()
+            if mover is None:
+                self._single_point()
+            else:
+                self._move(mover, frames)
+            self._book.publish(status="finished", **self._properties())
+        except Stopped:
+            self._book.last_words(status="stopped")
+            raise
+        except Exception as error:
+            failed = {"converged": False, **scf_results(self._steps)} if self._steps else {}
+            self._book.last_words(status="failed", error=str(error), **failed)
+            raise
+        self._console.end_bar()
+        self._console.say(f"\n{describe_results(self._book.results())}\nResults: {self._folder}")
+
+    def _on_step(self, step: Step) -> None:
+        if self._steps and step.iteration <= self._steps[-1].iteration:
+            self._steps = []  # a second try
+        self._steps.append(step)
+        if self._state is None:
+            self._console.scf_step(step, first=len(self._steps) == 1)
+        if not self._book.latest.get("converged"):
+            self._book.latest.update(scf_results(self._steps))
+            self._book.refresh()
+        self._signals.check()
+
+    def _take(self, state: GroundState, atoms: Atoms) -> Frame:
+        """Make this the last geometry."""
+        for note in state.notes:
+            log.info("%s", note)
+        self._state, self._steps = state, []
+        self._book.latest = state_results(state)
+        before, self._clock = self._clock, time.perf_counter()
+        results = ase_results(state)
+        periodic = state.stress is not None
+        frame = Frame(
+            step=0,
+            time=0.0,
+            positions=atoms.get_positions(),
+            cell=atoms.cell.array.copy() if periodic else None,
+            forces=results["forces"] / FORCE_UNIT,
+            stress=voigt_6_to_full_3x3_stress(results["stress"]) if periodic else None,
+            observables={
+                "potential_energy": results["free_energy"],
+                "energy": results["energy"],
+                "scf_iterations": len(state.steps),
+                "step_seconds": self._clock - before,
+            },
+        )
+        return world().broadcast(frame)
+
+    def _evaluate(self, atoms: Atoms, guess: Guess) -> Frame:
+        # Ranks on unlike processors may round an optimiser's step differently.
+        structure = world().broadcast(to_structure(atoms))
+        return self._take(converge(self._engine, structure, guess, self._on_step), atoms)
+
+    def _single_point(self) -> None:
+        def on_step(step: Step) -> None:
+            self._on_step(step)
+            if world().broadcast(time.perf_counter() - self._clock > _LONG_SCF):
+                self._book.checkpoint(0)
+
+        atoms = self._job.atoms
+        state = self._engine.compute(to_structure(atoms), on_step)
+        self._book.frame = self._take(state, atoms)
+        self._book.publish()
+        self._book.checkpoint(0, now=True)
+        require_convergence(state, self._engine.plan.tolerance)
+
+    def _move(self, mover: Mover, frames: list[Frame]) -> None:
+        def evaluate(atoms: Atoms) -> Frame:
+            return self._evaluate(atoms, mover.guess)
+
+        def keep(frame: Frame) -> Frame:
+            frame = world().broadcast(frame)
+            self._book.append(frame)
+            self._book.checkpoint(frame.step)
+            self._book.refresh()
+            return frame
+
+        if frames:
+            self._catch_up(mover, frames)
+        frame = frames[-1] if frames else keep(mover.start(evaluate))
+        while not mover.finished(frame):
+            self._signals.check()
+            try:
+                frame = keep(mover.advance(frame, evaluate))
+            except InputError as error:
+                raise InputError(
+                    f"step {frame.step + 1} leads to a geometry that cannot be computed. Check "
+                    f"the structure, and in dynamics md.timestep and the temperature. ({error})"
+                ) from None
+        if self._book.saved != frame.step:
+            self._book.checkpoint(frame.step, now=True)
+        mover.conclude(frame)
+
+    def _catch_up(self, mover: Mover, frames: list[Frame]) -> None:
+        """Lead the optimiser and the electrons along the recorded frames, which stay put."""
+        log.info("Continuing after step %d.", frames[-1].step)
+        for frame in frames[:-1]:
+            mover.recall(frame)
+        saved = frames[-1].step - 1 if self._book.saved is None else self._book.saved
+        for frame in frames:
+            if frame.step > saved:
+                self._evaluate(frame.impose(self._job.atoms.copy()), mover.guess)
+                self._book.checkpoint(frame.step)
+        self._clock = time.perf_counter()
+
+    def _properties(self) -> dict[str, Any]:
+        wanted = self._job.settings.properties
+        if not wanted:
+            return {}
+        from kspy.output.properties import write_properties
+
+        assert self._book.frame is not None
+        atoms = self._book.frame.impose(self._job.atoms.copy())
+        if self._state is None:  # a restart of a run that had taken all its steps
+            self._evaluate(atoms, "previous")
+        assert self._state is not None
+        self._book.publish()
+        found = self._job.model, to_structure(atoms), self._state, self._engine.electrons()
+        return self._book.write(lambda: write_properties(wanted, self._folder, *found))

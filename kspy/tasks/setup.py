@@ -1,0 +1,88 @@
+"""From a job to a run. All that can refuse the job comes before anything is overwritten."""
+
+from __future__ import annotations
+
+import logging
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+from kspy.input.job import Job, to_structure
+from kspy.output.console import Console
+from kspy.output.files import locked
+from kspy.output.folder import Past, clear, protect, read_past
+from kspy.output.identity import identify
+from kspy.output.summary import describe_plan
+from kspy.parallel.threads import share_cores
+from kspy.scf.engine import Engine
+from kspy.scf.planning import plan
+from kspy.scf.records import Plan
+from kspy.tasks.logbook import Logbook
+from kspy.tasks.mover import Mover
+from kspy.tasks.ranks import on_root
+from kspy.tasks.run import Run
+from kspy.tasks.signals import Signals
+
+log = logging.getLogger(__name__)
+
+
+def _mover(job: Job) -> Mover | None:
+    """Imported here, since ASE's optimisers and integrators are slow to load."""
+    if job.settings.task == "md":
+        from kspy.tasks.dynamics import Dynamics
+
+        return Dynamics(job.atoms, job.settings.md)
+    if job.settings.task == "relax":
+        from kspy.tasks.relaxation import Relaxation
+
+        return Relaxation(job.atoms, job.settings.relax)
+    return None
+
+
+def _announce(job: Job, planned: Plan, console: Console) -> None:
+    console.say(describe_plan(job.atoms.get_chemical_formula(), job.settings.task, planned))
+    console.release_log()
+    for note in job.notes:
+        log.info("%s", note)
+    for warning in planned.warnings:
+        log.warning("%s", warning)
+
+
+def check_job(job: Job, console: Console) -> None:
+    planned = plan(job.model, to_structure(job.atoms))
+    _mover(job)
+    _announce(job, planned, console)
+
+
+def run_job(
+    job: Job, folder: Path, console: Console, *, restart: bool, force: bool, started: float
+) -> None:
+    """`started` is the `time.perf_counter` that the total time counts from."""
+    share_cores()
+    structure, model = to_structure(job.atoms), job.model
+    engine = Engine(model, structure)
+    mover, identity = _mover(job), identify(job)
+
+    with ExitStack() as stack:
+
+        def open_folder() -> Past:
+            stack.enter_context(locked(folder))
+            if restart:
+                return read_past(folder, identity, all_frames=bool(mover and mover.has_memory))
+            if not force:
+                protect(folder)
+            clear(folder)
+            return Past()
+
+        past = on_root(open_folder)
+        if past.checkpoint is not None:
+            solver = past.checkpoint.results["solver"]
+            if model.solver == "auto" and solver != engine.plan.solver:
+                engine = Engine(replace(model, solver=solver), structure)  # as `auto` chose then
+            engine.load(past.checkpoint.engine)
+            past.checkpoint.engine.clear()  # or its memory would be held to the end
+        _announce(job, engine.plan, console)
+        signals = Signals()
+        stack.enter_context(signals.watching())
+        logbook = Logbook(folder, job, identity, engine, mover, past, console, started)
+        Run(job, folder, engine, logbook, console, signals).perform(mover, past.frames)

@@ -1,0 +1,71 @@
+"""The potential energy surface, from converged electrons only."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ase import units
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from kspy.errors import ConvergenceError
+from kspy.scf.engine import Engine, Guess
+from kspy.scf.records import GroundState, Step
+from kspy.solvers.base import SolverError
+from kspy.system.structure import Structure
+
+log = logging.getLogger(__name__)
+
+
+def require_convergence(state: GroundState, tolerance: float) -> GroundState:
+    if not (np.isfinite(state.free_energy) and np.isfinite(state.forces).all()):
+        raise ConvergenceError(
+            "The SCF gave an energy or forces that are not finite. "
+            "Check the geometry; try `solver: diag` and a smaller scf.mixing."
+        )
+    if not state.converged:
+        raise ConvergenceError(
+            f"The SCF did not converge in {len(state.steps)} steps: the residual is "
+            f"{state.steps[-1].residual:.1e} and must fall below {tolerance:.1e}. "
+            "If it was falling, raise scf.max_iterations. If not, lower scf.mixing, raise "
+            "electronic_temperature for a metal, and check the geometry, charge and multiplicity."
+        )
+    return state
+
+
+def converge(
+    engine: Engine,
+    structure: Structure,
+    guess: Guess,
+    on_step: Callable[[Step], None] | None = None,
+) -> GroundState:
+    """The ground state. An SCF that fails gets one more try, from a safe guess."""
+    tolerance = engine.plan.tolerance
+    try:
+        return require_convergence(engine.compute(structure, on_step, guess), tolerance)
+    except (ConvergenceError, SolverError) as error:
+        log.warning(
+            "%s. Trying once more from a safe guess.", str(error).split(". ")[0].rstrip(".")
+        )
+    return require_convergence(engine.compute(structure, on_step, "safe"), tolerance)
+
+
+def largest_strain(old: np.ndarray, new: np.ndarray) -> float:
+    """The most that any direction is stretched or squeezed between two cells."""
+    return float(np.abs(np.linalg.svdvals(np.linalg.solve(old, new)) - 1).max())
+
+
+def ase_results(state: GroundState) -> dict[str, Any]:
+    """In ASE's names and units."""
+    results = {
+        "energy": state.energy * units.Hartree,
+        "free_energy": state.free_energy * units.Hartree,
+        "forces": state.forces * (units.Hartree / units.Bohr),
+    }
+    if state.stress is not None:
+        results["stress"] = full_3x3_to_voigt_6_stress(state.stress * units.Hartree / units.Bohr**3)
+    if state.dipole is not None:
+        results["dipole"] = state.dipole * units.Bohr
+    return results
