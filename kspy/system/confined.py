@@ -24,7 +24,9 @@ _WALL = 1.0
 #: What the few shared primitives may cost against a complete set, in hartree per electron.
 _TOLERANCE = 1.5e-3
 #: The sizes of a second zeta and of a polarisation shell, relative to their orbital's.
-_SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.8, 0.8
+_SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.8, 0.75
+#: An empty level of the free atom below this, in hartree, is a valence level.
+_BOUND = -0.01
 
 
 @cache
@@ -41,7 +43,7 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
     bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
     atom = solve_atom(pseudo, bases, wall)
     orbitals = {l: list(atom.orbitals[l].T) if l in atom.orbitals else [] for l in bases}
-    sizes = {l: bases[l].size_of(own[-1]) for l, own in orbitals.items() if own}
+    sizes = _outer_sizes(bases, atom)
     for l, size in sizes.items():
         if name != "SZ":
             # Drawn in by a point charge, as in a cation. A harmonic well moves only the tail,
@@ -51,7 +53,7 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
     for l, size in sizes.items():
         # An occupied shell of l + 1 and of about the same size polarises this one already.
         if name == "DZP" and l + 1 in bases and sizes.get(l + 1, 0.0) < 0.7 * size:
-            orbitals[l + 1].append(_polarisation(bases[l + 1], atom, l + 1, size))
+            orbitals[l + 1].append(_polarisation(pseudo, bases[l + 1], atom, l + 1, size))
     return tuple(
         gaussians.normalised_shell(l, exponents, column * np.sign(column[-1]))
         for l, own in orbitals.items()
@@ -63,13 +65,13 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
 @cache
 def default_radius(pseudo: Pseudopotential) -> float:
     """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
-    size = max(_free_sizes(_bonding_configuration(pseudo)).values())
+    size = max(_outer_sizes(*_free_atom(_bonding_configuration(pseudo))).values())
     return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
 
 
 def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
     """An atom that ends in a d or f shell, like palladium, bonds through the next s shell too."""
-    sizes = _free_sizes(pseudo)
+    sizes = _outer_sizes(*_free_atom(pseudo))
     outermost = max(sizes, key=sizes.__getitem__)
     electrons = list(pseudo.electrons)
     if outermost >= 2:
@@ -79,18 +81,21 @@ def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
 
 
 @cache
-def _free_sizes(pseudo: Pseudopotential) -> dict[int, float]:
-    """For each l, the size of the free atom's outermost orbital."""
+def _free_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], Atom]:
     bases = _complete_bases(pseudo, 0.01)
-    orbitals = solve_atom(pseudo, bases).orbitals
-    return {l: bases[l].size_of(own[:, -1]) for l, own in orbitals.items()}
+    return bases, solve_atom(pseudo, bases)
+
+
+def _outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
+    """For each l that has electrons, the size of the outermost orbital."""
+    return {l: bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items()}
 
 
 def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, RadialBasis]:
     core = min([pseudo.local_radius, *(channel.radius for channel in pseudo.channels)])
     count = max(math.ceil(math.log(4 / core**2 / smallest, 1.8)), 8)
     exponents = smallest * 1.8 ** np.arange(count)
-    return {l: RadialBasis(pseudo, l, exponents) for l in occupations(pseudo)}
+    return {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
 
 
 def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray) -> np.ndarray:
@@ -117,12 +122,17 @@ def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray
     return min(tried, key=lambda trial: trial[0])[1]
 
 
-def _polarisation(basis: RadialBasis, atom: Atom, l: int, size: float) -> np.ndarray:
-    """The lowest empty orbital: as it is if bound, like a metal's p, or else where bonds are."""
+def _polarisation(
+    pseudo: Pseudopotential, basis: RadialBasis, atom: Atom, l: int, size: float
+) -> np.ndarray:
+    """The lowest empty orbital of l, drawn in to where the bonds are.
+
+    One that the free atom binds, like a metal's p, holds electrons in a solid and stays as it is.
+    """
     level = atom.orbitals[l].shape[1] if l in atom.orbitals else 0
-    energies, orbitals = basis.solve(atom.potential)
-    if energies[level] < 0:
-        return orbitals[:, level]
+    complete, free = _free_atom(pseudo)
+    if complete[l].solve(free.potential)[0][level] < _BOUND:
+        return basis.solve(atom.potential)[1][:, level]
     return _squeezed(basis, atom, level, RADII**2, _POLARISATION_SIZE * size)
 
 
