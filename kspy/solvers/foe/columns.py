@@ -16,7 +16,6 @@ from scipy.linalg import eigh_tridiagonal
 from kspy.jit import kernel
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense.lapack import Lapack
-from kspy.linalg.supernodes import functions_of
 from kspy.solvers.base import SolverError
 from kspy.solvers.foe.chebyshev import Interval
 from kspy.solvers.foe.patches import Patch
@@ -28,7 +27,7 @@ _BATCH = 1 << 25
 
 class Columns:
     def __init__(self, patch: Patch, matrix: BlockMatrix, overlap: BlockMatrix | None) -> None:
-        self.patch, self._pattern = patch, matrix.pattern
+        self._patch = patch
         starts = np.concatenate([[0], np.cumsum(matrix.pattern.sizes[patch.atoms])])
         self.size, self.core, self.rim = (int(starts[k]) for k in (-1, patch.core, patch.rim))
         self._place = np.full(len(matrix.pattern.sizes), -1)
@@ -48,7 +47,7 @@ class Columns:
 
     def _blocks(self, pattern: BlockPattern) -> tuple[np.ndarray, ...]:
         layout = pattern.sizes, pattern.row_pointers, pattern.columns, pattern.offsets
-        return self.patch.atoms, self._place, *layout
+        return self._patch.atoms, self._place, *layout
 
     def _cut(self, matrix: BlockMatrix) -> np.ndarray:
         dense = np.zeros((self.size, self.size))
@@ -92,7 +91,7 @@ class Columns:
         return columns
 
     def _polynomials(self, shape: tuple[int, int]) -> Iterator[tuple[slice, np.ndarray]]:
-        """T_(j stride)(A) L^-1 e for j < count, for one batch of the core's columns after another."""
+        """T_(j stride)(A) L^-1 e for j < count, for each batch of the core's columns."""
         count, stride = shape
         giant = self._matrix
         for _ in range(stride.bit_length() - 1):
@@ -133,12 +132,8 @@ class Columns:
         return self._solve(result, "T")
 
     def scatter(self, columns: np.ndarray, pattern: BlockPattern, halves: np.ndarray) -> None:
-        """Write the blocks in the core's rows to halves[0], and those in its columns to halves[1]."""
+        """Write blocks in the core's rows to halves[0], and those in its columns to halves[1]."""
         _scatter(*self._blocks(pattern), columns, halves)
-
-    @property
-    def functions(self) -> np.ndarray:
-        return functions_of(self._pattern.starts, self.patch.atoms)
 
 
 def _cholesky(matrix: np.ndarray) -> bool:

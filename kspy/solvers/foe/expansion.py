@@ -68,7 +68,7 @@ class Expansion:
         """Rough ends of the spectrum, from inside, from the first patch."""
         return world().broadcast(self._columns(0).ends())
 
-    def expand(self, bounds: Interval, terms: int) -> Spectrum | None:
+    def expand(self, bounds: Interval, terms: int, keep: bool = True) -> Spectrum | None:
         """Form at least so many polynomials. None if the spectrum does not lie within the bounds.
 
         Either way `ends` is then a better estimate of the spectrum's ends, from inside.
@@ -78,7 +78,11 @@ class Expansion:
         self._bounds, self._shape, self._kept = bounds, (-(-terms // stride), stride), {}
         needs = 8.0 * self._sizes * (2 * self._sizes + self._shape[0] * self._cores)
         fits = dict(
-            zip(self._mine, np.cumsum(needs[self._mine]) < _KEPT_SHARE * self._memory, strict=True)
+            zip(
+                self._mine,
+                np.cumsum(needs[self._mine]) < keep * _KEPT_SHARE * self._memory,
+                strict=True,
+            )
         )
         ends: list[float] = []
         broken: list[float] = []

@@ -21,6 +21,8 @@ class Occupation:
     entropy: float
     #: How many terms its series needs.
     terms: int
+    #: How many it takes to find its gap again.
+    terms_to_see: float = 0.0
 
 
 def error_function(mu: float, width: float) -> Function:
@@ -97,7 +99,7 @@ class Filler:
         fewer, more = int(self._states), int(np.ceil(self._states))
         if self._kT > 0 and fewer != more:
             return None
-        steps, middles = [], []
+        steps, middles, narrowest = [], [], np.inf
         lower, upper = spectrum.bounds
         for count in (fewer, more):
             gap: Interval | None
@@ -109,6 +111,7 @@ class Filler:
             if gap is None or gap[1] - gap[0] < self._hiding_gap:
                 return None
             middles.append(sum(gap) / 2)
+            narrowest = min(narrowest, gap[1] - gap[0])
             steps.append(error_function(middles[-1], (gap[0] - gap[1]) / 2 / ndtri(self._leak)))
         share = self._states - fewer
 
@@ -119,4 +122,5 @@ class Filler:
         if share:
             mu = spectrum.trace(lambda e: e * (steps[1](e) - steps[0](e)))
         terms = terms_needed(function, spectrum.bounds, self._accuracy)
-        return Occupation(function, mu, float(entr(share) + entr(1 - share)), terms)
+        to_see = 7 * blur(spectrum) * spectrum.terms / narrowest
+        return Occupation(function, mu, float(entr(share) + entr(1 - share)), terms, to_see)

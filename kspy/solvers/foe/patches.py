@@ -13,6 +13,8 @@ from scipy.sparse import csgraph
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.ordering import atom_graph
+from kspy.parallel.threads import thread_count
+from kspy.parallel.world import world
 
 #: Below this many functions the whole matrix is quicker than any patches.
 _SMALL = 400
@@ -42,8 +44,9 @@ class Neighbourhoods:
         self._graph = atom_graph(pattern, -np.log(np.clip(coupling, 1e-30, 0.5)))
         self._cores: dict[int, list[np.ndarray]] = {}
 
-    def patches(self, radius: float, workers: int) -> list[Patch]:
+    def patches(self, radius: float) -> list[Patch]:
         """Patches that reach `radius` beyond their cores, or the whole if that is no dearer."""
+        workers = round(world().total(thread_count()))
         sizes, dimension = self._pattern.sizes, self._pattern.dimension
         groups = np.array_split(np.arange(len(sizes)), min(workers, len(sizes)))
         everything = np.arange(len(sizes))
@@ -104,7 +107,7 @@ class Reach:
     slope: float = 1.0
 
     def radius_for(self, error: float) -> float:
-        wanted = self.radius + np.log(3 * self.error / error) / self.slope
+        wanted = self.radius + np.log(2.5 * self.error / error) / self.slope
         if self.error <= error and wanted > 0.9 * self.radius:
             return self.radius
         return float(np.clip(wanted, max(0.7 * self.radius, 3.0), 2.5 * self.radius or np.inf))

@@ -9,8 +9,6 @@ from dataclasses import astuple
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
-from kspy.parallel.threads import thread_count
-from kspy.parallel.world import world
 from kspy.solvers.base import Solution, Solver, SolverError
 from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, Spectrum
 from kspy.solvers.foe.expansion import Expansion, widened
@@ -64,8 +62,9 @@ class Foe(Solver):
         allowed = min(0.7 * tolerance, 0.01 / np.sqrt(states))
         hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
         expected = filler.choose(self._spectrum) if self._spectrum else None
-        terms = int(1.1 * expected.terms) if expected else _FIRST_TERMS
-        terms = min(max(terms, _FIRST_TERMS // 4), MOST_TERMS)
+        terms = _FIRST_TERMS
+        if expected:
+            terms = min(int(1.1 * max(expected.terms, expected.terms_to_see)), MOST_TERMS)
         for _ in range(_MOST_ROUNDS):
             radius, self._first_radius = self._first_radius or self._reach.radius_for(allowed), None
             spectrum = self._expand(hamiltonian, radius, terms)
@@ -78,7 +77,7 @@ class Foe(Solver):
                 sharpest = error_function(level_for(spectrum, states, width), width)
                 function = occupation.function if occupation and resolved else sharpest
                 density, error = self._expansion.evaluate(function, hamiltonian.pattern)
-                error *= 2 * self._overlap.diagonal().max() / np.sqrt(states)
+                error *= self._overlap.diagonal().max() / np.sqrt(states)
                 log.debug("foe: the pattern leaves an error of %.1e", error)
                 if self._expansion.cut:
                     self._reach = self._reach.measured(radius, error)
@@ -93,7 +92,7 @@ class Foe(Solver):
     def _expand(self, hamiltonian: BlockMatrix, radius: float, terms: int) -> Spectrum | None:
         """Form the polynomials; if the bounds were too narrow, repair them and return None."""
         self._neighbourhoods = self._neighbourhoods or Neighbourhoods(hamiltonian, self._overlap)
-        patches = self._neighbourhoods.patches(radius, round(world().total(thread_count())))
+        patches = self._neighbourhoods.patches(radius)
         self._expansion = expansion = Expansion(hamiltonian, self._overlap, patches)
         bounds = self._bounds or widened(expansion.estimate_ends(), 0.04)
         spectrum = expansion.expand(bounds, terms)
@@ -108,7 +107,7 @@ class Foe(Solver):
         return spectrum
 
     def _more_terms(self, spectrum: Spectrum, occupation: Occupation | None, kT: float) -> int:
-        terms = 4 * spectrum.terms
+        terms = spectrum.terms * (2 if spectrum.terms < 1000 else 4)
         if occupation is not None:
             terms = max(int(1.1 * occupation.terms), int(1.2 * spectrum.terms))
         if terms > 1.3 * MOST_TERMS:
