@@ -20,8 +20,8 @@ _LIBRARIES = 400_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
 
 
-def available_memory() -> int:
-    """This rank's share of the machine's, or of a container's or a queue's limit."""
+def memory_limit() -> int:
+    """The machine's memory, or a container's or a queue's limit."""
     limits = [psutil.virtual_memory().total]
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
@@ -31,7 +31,12 @@ def available_memory() -> int:
             for folder in Path(group), *Path(group).parents:
                 with suppress(OSError, ValueError):
                     limits.append(int((root / folder.relative_to("/") / name).read_text()))
-    share = min(limits) // world().ranks_on_node
+    return min(limits)
+
+
+def available_memory() -> int:
+    """This rank's share of the limit. All ranks must ask together."""
+    share = memory_limit() // world().ranks_on_node
     if hasattr(psutil, "RLIMIT_AS") and (own := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         share = min(share, own)
     return min(world().allgather(share))
