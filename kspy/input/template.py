@@ -73,13 +73,14 @@ def _keys(
             yield from _keys(SECTIONS[key], {}, set(), "  ")
         elif key in needs:
             yield from _comment(needs[key][1])
-            yield f"{key}: {_flow(needs[key][0])}"
+            yield f"{key}: {as_yaml(needs[key][0])}"
         else:
             value = _EXAMPLES[key] if field.default is None else field.default
-            yield f"{indent}# {key}: {_flow(value)}"
+            yield f"{indent}# {key}: {as_yaml(value)}"
 
 
-def _flow(value: Any) -> str:
+def as_yaml(value: Any) -> str:
+    """On one line. Its texts must need no quotes."""
     return json.dumps(value).replace('"', "")
 
 

@@ -56,11 +56,16 @@ def check_cell(cell: np.ndarray) -> None:
         )
 
 
+def fractional_bins(scaled: np.ndarray) -> np.ndarray:
+    """The same number for positions that agree to three decimals, but for lattice vectors."""
+    # The odd offset keeps the usual special positions away from the edges of the bins.
+    return np.floor((scaled + 0.00037) % 1 * 1000).astype(int) @ [1, 1000, 1000**2]
+
+
 def check_distinct(atoms: Atoms) -> None:
     """Catch an atom that is listed on two opposite faces. Other overlaps are found later."""
     scaled = atoms.get_scaled_positions(wrap=False)
-    # The odd offset keeps the usual special positions away from the edges of the bins.
-    bins = np.floor((scaled + 0.00037) % 1 * 1000).astype(int) @ [1, 1000, 1000**2]
+    bins = fractional_bins(scaled)
     order = np.argsort(bins, kind="stable")
     for at in np.flatnonzero(np.diff(bins[order]) == 0):
         first, second = order[at : at + 2]

@@ -15,7 +15,7 @@ from ase.io.cif import CIFBlock, parse_cif
 
 from kspy.input import units
 from kspy.input.structures import symmetry
-from kspy.input.structures.checks import check_cell, check_distinct
+from kspy.input.structures.checks import check_atoms, check_cell, check_distinct
 from kspy.input.structures.labels import labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
@@ -133,6 +133,7 @@ def read_cif(text: str, reading: Reading) -> Atoms:
     check_cell(cell)
     sites = sites if fractional else sites @ np.linalg.inv(cell)
     listed = labelled_atoms(labels, sites @ cell, cell, reading.notes)
+    check_atoms(listed)
     check_distinct(listed)
     group = _symmetry(tags, cell, reading)
     positions, owners = symmetry.expand(sites, listed.get_chemical_symbols(), group, cell)

@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_names, atomic_numbers, chemical_symbols, covalent_radii
 
+from kspy.input import limits
 from kspy.input.words import ELEMENTS, listed, quoted
 
 _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
@@ -21,14 +22,21 @@ _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
 }
 #: Force fields name their atoms by these elements and a letter for the site: OW, HA, CB.
 _ORGANIC = "HCNOPS"
-#: Noble gases keep their distance, whatever the table of covalent radii says. In Angstrom.
-_NOBLE_RADII = {"He": 1.2, "Ne": 1.4}
+#: Helium, neon and the heaviest elements have no covalent radius of use; they get this one.
+_UNBONDED, _LEAST_RADIUS = (2, 10, *range(97, 119)), 1.7
 
 
 def labelled_atoms(
-    labels: Sequence[str], positions: np.ndarray, cell: np.ndarray | None, notes: list[str]
+    labels: Sequence[str],
+    positions: np.ndarray,
+    cell: np.ndarray | None,
+    notes: list[str],
+    site_names: bool = False,
 ) -> Atoms:
-    """Periodic if there is a cell. D and T are hydrogen, with their masses."""
+    """Periodic if there is a cell. D and T are hydrogen, with their masses.
+
+    `site_names` says that labels like CA for a carbon are usual in this format.
+    """
     stems = {label: _stem(label) for label in dict.fromkeys(labels)}
     symbols = {stem: _symbol(stem, label) for label, stem in stems.items()}
     typed = [stem for stem, symbol in symbols.items() if symbol != stem.capitalize()]
@@ -43,15 +51,19 @@ def labelled_atoms(
         if len(stem) == 2 and stem[0].upper() in _ORGANIC and stem not in typed
         if typed or not stem.istitle()
     ]
-    for stem in _bonded_as_first_letter(atoms, own, doubtful):
-        if not typed:
+    for index in _bonded_as_first_letter(atoms, own, doubtful):
+        stem, letter = own[index], own[index][0].upper()
+        if not (typed or site_names):
             raise ValueError(
-                f"the label {stem} spells {_name(symbols[stem])}, but its atoms are bonded like "
-                f"{_name(stem[0].upper())}; write {stem[0].upper()} or {symbols[stem]} for it."
+                f"the label {stem} spells {_name(symbols[stem])}, but atom {index + 1} is bonded "
+                f"like {_name(letter)}; write {letter} or {symbols[stem]} for it."
             )
-        atoms.symbols[own == stem] = symbols[stem] = stem[0].upper()
-    if told := typed + doubtful:
-        meanings = (f"{stem} as {_name(symbols[stem])}" for stem in told)
+        atoms.numbers[index] = atomic_numbers[letter]
+    meanings = [
+        f"{stem} as {' or '.join(map(_name, sorted(set(atoms.symbols[own == stem]))))}"
+        for stem in typed + doubtful
+    ]
+    if meanings:
         notes.append(f"reading {listed(meanings, 'and', most=20)}.")
     if any(stem.upper() in _ISOTOPES for stem in symbols):
         usual = zip(own, atoms.get_masses(), strict=True)
@@ -67,6 +79,8 @@ def _stem(label: str) -> str:
     """The letters that say which element it is."""
     if (z := re.fullmatch(r"([0-9]{1,3})(\.0*)?", label)) and 0 < int(z[1]) <= len(ELEMENTS):
         return chemical_symbols[int(z[1])]
+    if re.match("[A-Z][a-z][A-Z]", label):  # mineralogists' SiT and MgM1
+        return label[:2]
     letters = _LETTERS.match(label)
     return letters[1] if letters else ""
 
@@ -87,34 +101,32 @@ def _symbol(stem: str, label: str) -> str:
     )
 
 
-def _bonded_as_first_letter(atoms: Atoms, stems: np.ndarray, doubtful: list[str]) -> list[str]:
-    """Those with a bond that suits their first letter, and is too short for the element they spell.
+def _bonded_as_first_letter(atoms: Atoms, stems: np.ndarray, doubtful: list[str]) -> list[int]:
+    """The atoms with a bond that suits their first letter, and is too short for their element.
 
     CA at 1.5 Angstrom from a carbon is an alpha carbon; no calcium comes that close.
     """
-    if not doubtful or len(atoms) < 2 or not np.isfinite(atoms.positions).all():
+    if not doubtful or np.abs(atoms.positions).max() > limits.LENGTH:
         return []
     from scipy.spatial import KDTree
 
+    members = np.flatnonzero(np.isin(stems, doubtful))
     radii = covalent_radii[atoms.numbers]
-    for stem in doubtful:
-        radii[stems == stem] = covalent_radii[atomic_numbers[stem[0].upper()]]
+    spelt = np.maximum(radii[members], _LEAST_RADIUS * np.isin(atoms.numbers[members], _UNBONDED))
+    radii[members] = covalent_radii[[atomic_numbers[stem[0].upper()] for stem in stems[members]]]
     points, owners = _with_images(atoms)
-    tree, found = KDTree(points), []
-    for stem in doubtful:
-        members = np.flatnonzero(stems == stem)[:100]
-        distances, others = tree.query(points[members], k=[2])
-        other, symbol = radii[owners[others]], stem.capitalize()
-        light = radii[members[0]] + other
-        spelt = _NOBLE_RADII.get(symbol, covalent_radii[atomic_numbers[symbol]]) + other
-        if np.any((distances > 0.5) & (distances < np.minimum(1.15 * light, 0.8 * spelt))):
-            found.append(stem)
-    return found
+    distinct, first = np.unique(points, axis=0, return_index=True)
+    if len(distinct) < 2:
+        return []
+    distances, others = (x[:, 0] for x in KDTree(distinct).query(points[members], k=[2]))
+    other = radii[owners[first[others]]]
+    longest = np.minimum(1.15 * (radii[members] + other), 0.8 * (spelt + other))
+    return members[(distances > 0.5) & (distances < longest)].tolist()
 
 
 def _with_images(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
     """The atoms, then their images within a bond of the cell; and which atom each point is."""
-    if atoms.cell.volume < 8:  # none, or one that will be refused
+    if not 8 < atoms.cell.volume < limits.LENGTH**3:  # none, or one that will be refused
         return atoms.positions, np.arange(len(atoms))
     scaled = atoms.get_scaled_positions()
     margin = 2.5 * atoms.cell.reciprocal().lengths()

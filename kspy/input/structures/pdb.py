@@ -29,7 +29,8 @@ def _fields(line: Line, edges: tuple[int, ...]) -> list[float]:
     if len(text) < edges[-1]:
         raise row.error(f"it is truncated, or its numbers do not end in column {edges[-1]}.")
     # A number that has slipped runs over the edge of its field, and would be read without it.
-    if re.fullmatch(r"[-0-9]", text[edges[0] - 1]) or text[edges[-1] : edges[-1] + 1].isdigit():
+    before, after = text[6 : edges[0]][-1:], text[edges[-1] :][:1]
+    if re.search("[-0-9]", before) or after.isdigit():
         raise row.error(f"its numbers are not in columns {edges[0] + 1} to {edges[-1]}; align it.")
     return row.numbers(count=len(row.words))
 
@@ -101,4 +102,4 @@ def read_pdb(text: str, reading: Reading) -> Atoms:
             f"it has the alternate locations {', '.join(sorted(places))}, which are partial "
             "occupancies; keep the atoms of one."
         )
-    return labelled_atoms(labels, positions, _cell(cell), reading.notes)
+    return labelled_atoms(labels, positions, _cell(cell), reading.notes, site_names=True)

@@ -73,18 +73,22 @@ def check_ending(text: str, rows: Sequence[Row]) -> None:
     """Catch a file that is cut inside its last number, which then is shorter than those above."""
     if len(rows) < 2 or text[-1].isspace() or rows[-1].line <= text.count("\n"):
         return
-    column = len(rows[-1].words) - 1
-    words = [row.words[column] if column < len(row.words) else "" for row in rows]
-    *above, last = (len(found[1]) if (found := _DECIMALS.search(w)) else 0 for w in words)
-    if len(set(above)) == 1 and last < above[0] and above[0] >= 3:
+    end = len(rows[-1].words)
+    above, last = {_decimals(row.words[:end]) for row in rows[:-1]}, _decimals(rows[-1].words)
+    alike = any(row[-2:-1] == last[-2:-1] for row in above)  # so not typed by hand
+    if alike and all(len(row) == end and row[-1] > max(last[-1], 2) for row in above):
         raise rows[-1].error(
-            f"the file looks truncated, since it stops at {quoted(words[-1])} with no line break. "
-            "Copy it again or, if that number is whole, end the line."
+            f"the file looks truncated, since it stops at {quoted(rows[-1].words[-1])} with no "
+            "line break. Copy it again or, if that number is whole, end the line."
         )
 
 
+def _decimals(words: list[str]) -> tuple[int, ...]:
+    return tuple(len(found[1]) if (found := _DECIMALS.search(word)) else 0 for word in words)
+
+
 def check_occupancies(occupancies: Sequence[float], labels: Sequence[str]) -> None:
-    for index in np.flatnonzero(np.abs(np.subtract(occupancies, 1)) > 1e-3):
+    for index in np.flatnonzero(np.abs(np.subtract(occupancies, 1)) > 1e-3).tolist():
         raise ValueError(
             f"atom {index + 1}, {quoted(labels[index])}, has a partial occupancy of "
             f"{occupancies[index]:g}. A calculation needs whole atoms; choose one ordered "

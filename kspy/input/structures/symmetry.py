@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError, parse_sitesym
 
+from kspy.input.structures.checks import fractional_bins
 from kspy.input.structures.reading import check_count
 from kspy.input.words import quoted
 
 #: Images of a site that are closer than this, in Angstrom, are one atom with rounded coordinates.
-SAME_SITE = 0.1
+_SAME_SITE = 0.1
 
 _TERM = r"(?:[xyz]|[0-9]{1,3}/[1-9][0-9]?|[0-9]?\.[0-9]+|[0-9]\.?)"
 _COMPONENT = rf"[-+]?{_TERM}(?:[-+]{_TERM}){{0,3}}"
@@ -48,12 +49,14 @@ class Symmetry(NamedTuple):
         """The distinct images of a site, which is first moved onto its special position."""
         offsets = self.rotations @ site + self.translations - site
         offsets -= np.rint(offsets)
-        site = site + offsets[np.linalg.norm(offsets @ cell, axis=1) < SAME_SITE].mean(axis=0)
+        site = site + offsets[np.linalg.norm(offsets @ cell, axis=1) < _SAME_SITE].mean(axis=0)
         images, kept = self.rotations @ site + self.translations, []
         while len(images):
             kept.append(images[0])
             offsets = images - images[0]
-            images = images[np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=1) > SAME_SITE]
+            images = images[
+                np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=1) > _SAME_SITE
+            ]
         return np.round(kept, 14) % 1
 
 
@@ -103,14 +106,15 @@ def expand(
     """Fractional positions, and the site of each. A site that repeats an image is left out."""
     if len(symmetry.rotations) == 1:
         return sites, list(range(len(sites)))
-    positions, owners = np.empty((0, 3)), []
+    positions: list[np.ndarray] = []
+    owners: list[int] = []
+    taken: set[tuple[str, int]] = set()
     for index, site in enumerate(sites):
-        offsets = positions - site
-        near = np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=1) < SAME_SITE
-        if near.any() and labels[owners[near.argmax()]] == labels[index]:
-            continue
         orbit = symmetry.orbit(site, cell)
-        check_count(len(owners) + len(orbit))
-        positions = np.concatenate([positions, orbit])
-        owners += [index] * len(orbit)
-    return positions, owners
+        places = {(labels[index], place) for place in fractional_bins(orbit).tolist()}
+        if taken.isdisjoint(places):
+            check_count(len(owners) + len(orbit))
+            positions += list(orbit)
+            owners += [index] * len(orbit)
+            taken |= places
+    return np.array(positions), owners

@@ -1,0 +1,5 @@
+# MoS2 under WSe2, held together by dispersion, by unconstrained conjugate gradients.
+structure: structures/bilayer.xyz
+repeat: [3, 3, 1]
+dispersion: d3
+solver: ucg
