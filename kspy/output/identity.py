@@ -53,9 +53,10 @@ def identify(job: Job) -> dict[str, Any]:
     identity["the atoms' starting positions"] = atoms.positions
     identity["the cell"] = atoms.cell.array
     if task != "energy":
-        held = atoms.copy()
-        held.set_momenta(np.ones((len(atoms), 3)))
-        identity["the fixed atoms"] = 1 - held.get_momenta()
+        # The part of a push, in no special direction, that the constraints take up.
+        held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
+        held.set_momenta(push)
+        identity["the fixed atoms"] = push - held.get_momenta()
     if task == "md":
         identity["the atoms' masses"] = atoms.get_masses()
         identity["the atoms' starting momenta"] = atoms.get_momenta()

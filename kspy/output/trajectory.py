@@ -47,12 +47,13 @@ class Trajectory:
 
     def __getitem__(self, index: int) -> Frame:
         index = range(len(self))[index]
-        arrays = {name: dataset[index] for name, dataset in self._arrays.items()}
+        arrays: dict[str, Any] = dict.fromkeys(h5md.ARRAYS)
+        arrays.update({name: dataset[index] for name, dataset in self._arrays.items()})
         return Frame(
             step=int(self._file[h5md.STEP][index]),
             time=float(self._file[h5md.TIME][index]),
             observables={name: values[index].item() for name, values in self._scalars.items()},
-            **dict.fromkeys(h5md.ARRAYS) | arrays,
+            **arrays,
         )
 
     def atoms(self, index: int) -> Atoms:

@@ -98,7 +98,7 @@ class Logbook:
 
     def refresh(self) -> None:
         """Publish, unless that is too soon."""
-        self.write(lambda: self._results_pace.due and self._publish({}))
+        self.write(lambda: self._publish({}) if self._results_pace.due else None)
 
     def last_words(self, **extra: Any) -> None:
         """Publish if that can still be done. The other ranks may not be calling."""
