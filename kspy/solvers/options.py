@@ -20,6 +20,12 @@ def count(option: str, value: object, least: int = 1) -> int:
     return int(value)
 
 
+def number(option: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"The option {option} must be a number, not {value!r}.")
+    return float(value)
+
+
 def positive(option: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"The option {option} must be a number above zero, not {value!r}.")

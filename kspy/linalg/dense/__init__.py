@@ -2,6 +2,7 @@
 
 from kspy.linalg.dense.exchange import from_blocks, to_blocks
 from kspy.linalg.dense.matrix import Matrix
+from kspy.linalg.dense.matrix import backend as require_backend
 from kspy.linalg.dense.operations import (
     add_outer_pair,
     cholesky,
@@ -30,6 +31,7 @@ __all__ = [
     "inverse_factor",
     "invert_positive",
     "product",
+    "require_backend",
     "symmetric_inner",
     "symmetric_product",
     "tile_share",

@@ -16,8 +16,8 @@ import numpy as np
 if TYPE_CHECKING:
     from kspy.linalg.dense.matrix import Matrix
 
-#: Ascending eigenvalues, and a function that gives the eigenvectors of the lowest so many.
-Eigensystem = tuple[np.ndarray, Callable[[int], "Matrix"]]
+
+_ONE = ctypes.c_size_t(1)
 
 
 class Backend(ABC):
@@ -37,26 +37,22 @@ class Backend(ABC):
     def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
         """Copy between matrices of one precision, wherever their elements lie."""
 
-    @abstractmethod
-    def eigensystem(self, matrix: Matrix) -> Eigensystem:
-        """Diagonalise a symmetric matrix given by its lower triangle, which is destroyed."""
-
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         """Call a routine, named without its precision, passing everything by reference."""
         single = dtype == np.float32
-        real = ctypes.c_float if single else ctypes.c_double
-        flat: list[Any] = []
+        references, lengths = [], []
         for argument in arguments:
-            if isinstance(argument, str | int | float):
-                flat.append(argument)
-            elif argument.dtype not in (dtype, np.int32):
+            if isinstance(argument, (int, float, str)):
+                references.append(_constant(argument, single))
+                # Fortran takes the length of each string after all other arguments.
+                lengths += [_ONE] * isinstance(argument, str)
+            elif argument.dtype != dtype and argument.dtype != np.int32:
                 raise TypeError(f"{name} was given matrices of two precisions")
+            elif isinstance(argument, np.ndarray):
+                references.append(address(argument))
             else:
-                flat += [argument] if isinstance(argument, np.ndarray) else self.describe(argument)
-        # Fortran takes the length of each string after all other arguments.
-        lengths = [ctypes.c_size_t(1) for argument in flat if isinstance(argument, str)]
-        function = self.routine(("s" if single else "d") + name)
-        function(*(_reference(argument, real) for argument in flat), *lengths)
+                references += self.describe(argument)
+        self.routine(("s" if single else "d") + name)(*references, *lengths)
 
     def checked(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         """Call a routine whose last argument is its status, and raise if it fails."""
@@ -69,14 +65,23 @@ class Backend(ABC):
         """Call a routine that ends in real ("r") and integer ("i") workspaces."""
         probes = [np.zeros(1, dtype if kind == "r" else np.int32) for kind in kinds]
         self.checked(name, dtype, *arguments, *(x for probe in probes for x in (probe, -1)))
-        # A size is reported as a real number, and single precision may have rounded it down.
-        spaces = [np.empty(int(1.001 * float(probe[0])) + 64, probe.dtype) for probe in probes]
+        # Single precision may round a size down, and pdstedc asks for too little on a rank that
+        # holds few columns.
+        slack = 128 * (2 + max(argument for argument in arguments if isinstance(argument, int)))
+        spaces = [np.empty(int(1.001 * float(probe[0])) + slack, probe.dtype) for probe in probes]
         self.checked(name, dtype, *arguments, *(x for space in spaces for x in (space, len(space))))
 
 
-def _reference(argument: Any, real: Any) -> Any:
-    if isinstance(argument, str):
-        return argument.encode()
-    if isinstance(argument, np.ndarray):
-        return ctypes.c_void_p(argument.ctypes.data)
-    return ctypes.byref(ctypes.c_int(argument) if isinstance(argument, int) else real(argument))
+def address(array: np.ndarray) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def integers(*values: int) -> ctypes.Array[ctypes.c_int]:
+    """One integer, or an array of them, as Fortran takes it."""
+    return (ctypes.c_int * len(values))(*values)
+
+
+def _constant(value: str | int | float, single: bool) -> Any:
+    if isinstance(value, float):
+        return ctypes.byref(ctypes.c_float(value) if single else ctypes.c_double(value))
+    return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value.encode()

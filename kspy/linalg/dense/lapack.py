@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
-from kspy.linalg.dense.backend import Backend, Eigensystem
+from kspy.linalg.dense.backend import Backend, address, integers
 
 if TYPE_CHECKING:
     from kspy.linalg.dense.matrix import Matrix
@@ -38,7 +38,7 @@ class Lapack(Backend):
         return _routine(name)
 
     def describe(self, matrix: Matrix) -> list[Any]:
-        return [matrix.local, max(1, matrix.storage.shape[0])]
+        return [address(matrix.local), integers(max(1, matrix.storage.shape[0]))]
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         # A product with one column is bound by memory, and gemm and symm would copy the matrix.
@@ -53,22 +53,3 @@ class Lapack(Backend):
 
     def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
         target.local[...] = source.local.T if transpose else source.local
-
-    def eigensystem(self, matrix: Matrix) -> Eigensystem:
-        """As syevd does, but carrying back from tridiagonal form only the vectors asked for."""
-        n, dtype = matrix.shape[0], matrix.dtype
-        values, off_diagonal, scales = np.empty((3, n), dtype)
-        self.with_workspace("sytrd", dtype, "r", "L", n, matrix, values, off_diagonal, scales)
-        tridiagonal = matrix.empty((n, n), dtype)
-        self.with_workspace("stedc", dtype, "ri", "I", n, values, off_diagonal, tridiagonal)
-
-        def lowest(count: int) -> Matrix:
-            vectors = tridiagonal[:, :count].copy()
-            # ormtr would do, but asks for too little workspace to run blocked.
-            reflectors, rest = matrix[1:, :-1], vectors[1:, :]
-            if n > 1:
-                arguments = "L", "N", n - 1, count, n - 1, reflectors, scales, rest
-                self.with_workspace("ormqr", dtype, "r", *arguments)
-            return vectors
-
-        return values.astype(float), lowest

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from kspy.linalg.dense.backend import Backend
 from kspy.linalg.dense.lapack import Lapack
+from kspy.linalg.dense.scalapack import ScaLapack
 from kspy.parallel.world import world
 
 
 @cache
 def backend() -> Backend:
     """LAPACK for one process and ScaLAPACK for several; InputError if that cannot be loaded."""
-    return Lapack()
+    return Lapack() if world().size == 1 else ScaLapack()
+
+
+@lru_cache(maxsize=512)
+def _share(count: int, axis: int, start: int, stop: int) -> tuple[slice, np.ndarray]:
+    """Where this rank keeps its part of a range of rows or columns, and which of them those are."""
+    owned = backend().owned(count, axis)
+    held = slice(*np.searchsorted(owned, (start, stop)).tolist())
+    return held, owned[held] - start
 
 
 class Matrix:
@@ -33,17 +42,13 @@ class Matrix:
         self.origin = window[0].start, window[1].start
         self.shape = len(window[0]), len(window[1])
         self._window = window
-        held, indices = [], []
-        for axis, span in enumerate(window):
-            owned = backend().owned(whole[axis], axis)
-            held.append(slice(*np.searchsorted(owned, (span.start, span.stop))))
-            indices.append(owned[held[axis]] - span.start)
-        self.rows, self.columns = indices
-        self.local = storage[held[0], held[1]]
+        held_rows, self.rows = _share(whole[0], 0, window[0].start, window[0].stop)
+        held_columns, self.columns = _share(whole[1], 1, window[1].start, window[1].stop)
+        self.local = storage[held_rows, held_columns]
 
     @classmethod
     def empty(cls, shape: tuple[int, int], dtype: DTypeLike = np.float64) -> Matrix:
-        share = [len(backend().owned(count, axis)) for axis, count in enumerate(shape)]
+        share = [len(_share(count, axis, 0, count)[1]) for axis, count in enumerate(shape)]
         return cls(np.empty(share, dtype, order="F"), shape, (range(shape[0]), range(shape[1])))
 
     @classmethod
@@ -128,7 +133,7 @@ class Matrix:
     def add(self, other: Matrix, factor: float | np.ndarray = 1.0) -> Matrix:
         """Add another matrix in place, times a number or one number for each column."""
         addend = self._aligned(other)
-        if np.ndim(factor) or factor != 1:
+        if isinstance(factor, np.ndarray) or factor != 1:
             addend = addend * self._per_column(factor)
         self.local += addend
         return self

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from kspy.linalg.dense.backend import Eigensystem
+from collections.abc import Callable
+
+import numpy as np
+
 from kspy.linalg.dense.matrix import Matrix, backend
+from kspy.parallel.world import world
 
 _LEAF = 96  # below this size, recursion costs more than it saves
 
@@ -122,6 +126,35 @@ def congruence(x: Matrix, a: Matrix) -> Matrix:
     return a
 
 
-def eigensystem(a: Matrix) -> Eigensystem:
-    """All eigenvalues of a symmetric A, which is destroyed, and its lowest vectors on request."""
-    return backend().eigensystem(a)
+def eigensystem(a: Matrix) -> tuple[np.ndarray, Callable[[int], Matrix]]:
+    """All eigenvalues of a symmetric A, which is destroyed; and its lowest vectors, on request.
+
+    These are the steps of syevd, but only the vectors asked for leave tridiagonal form.
+    """
+    n, dtype, call = a.shape[0], a.dtype, backend().with_workspace
+    values, couplings, scales = np.zeros((3, n), dtype)
+    call("sytrd", dtype, "r", "L", n, a, values, couplings, scales)
+    reflectors = a[1:, :-1]
+    values[:], couplings[:-1] = a.diagonal(), reflectors.diagonal()  # whole, on every rank
+    tridiagonal = Matrix.zeros((n, n), dtype)
+    call("stedc", dtype, "ri", "I", n, values, couplings, tridiagonal)
+
+    def lowest(count: int) -> Matrix:
+        vectors = tridiagonal[:, :count].copy()
+        if n > 1:
+            call(
+                "ormqr",
+                dtype,
+                "r",
+                "L",
+                "N",
+                n - 1,
+                count,
+                n - 1,
+                reflectors,
+                scales,
+                vectors[1:, :],
+            )
+        return vectors
+
+    return world().broadcast(values.astype(float)), lowest

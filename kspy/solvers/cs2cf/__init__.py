@@ -60,7 +60,7 @@ class Cs2cf(SubspaceSolver):
         self,
         top_states: str = "chebyshev",
         plain_steps: int = 3,
-        max_degree: int = 40,
+        max_degree: int = 60,
         single_precision: bool = True,
         max_rounds: int = 200,
     ) -> None:

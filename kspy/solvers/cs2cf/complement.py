@@ -12,7 +12,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
-from kspy.solvers.subspace.assessment import TIGHT, Problem
+from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.iteration import Iteration, spare_states
 from kspy.solvers.subspace.lanczos import Outside, look_outside
 from kspy.solvers.subspace.operators import Explicit
@@ -90,7 +90,7 @@ class TopStates:
 
 
 def _last_columns(inner: Problem, levels: np.ndarray) -> Matrix:
-    count = int(np.sum(levels < inner.reach(levels, inner.chemical_potential(levels), TIGHT)))
+    count = int(np.sum(levels < inner.reach(levels, inner.chemical_potential(levels))))
     return _reversal(len(levels), min(len(levels), count + spare_states(count)))
 
 

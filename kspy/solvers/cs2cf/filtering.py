@@ -7,10 +7,8 @@ import numpy as np
 from kspy.linalg.dense import Matrix
 from kspy.solvers.subspace.assessment import Assessment
 from kspy.solvers.subspace.iteration import Iteration
-from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import Subspace, project_out
 
-_GROWTH = 1e4  # how far deep states may outgrow a correction before they are projected out
 _LONGEST = 30.0  # a longer correction means that columns are falling onto the same low states
 
 
@@ -24,15 +22,14 @@ class CheFsi(Iteration):
     def improve(self, space: Subspace, assessment: Assessment) -> tuple[Matrix, float]:
         outside, levels = assessment.outside, space.levels
         top = max(outside.ceiling, levels.max()) + 0.01 * assessment.typical_gap
-        floor = max(outside.floor, levels.max()) if assessment.crowded else outside.floor
-        floor = min(floor, assessment.final_reach + 0.1 * (top - assessment.last_filled))
-        floor = max(floor, outside.floor)
+        floor = outside.floor
+        if assessment.crowded:  # it is then too low to say where the unwanted states begin
+            floor = max(floor, min(levels.max(), (9 * assessment.reach + top) / 10))
         bottoms = np.maximum(floor, levels + 0.005 * (top - levels))
         rates = np.arccosh(1 + 2 * (bottoms - levels) / (top - bottoms))
         degrees = np.minimum(_degrees(assessment, rates), self._max_degree)
         self.work["filtered columns"] += int(np.sum(np.maximum(degrees - 1, 0)))
-        operator = assessment.problem.operator
-        return space.corrected(chebyshev_filter(operator, space, bottoms, top, degrees)), np.inf
+        return space.corrected(chebyshev_filter(space, assessment, bottoms, top, degrees)), np.inf
 
 
 def _degrees(assessment: Assessment, rates: np.ndarray) -> np.ndarray:
@@ -43,13 +40,13 @@ def _degrees(assessment: Assessment, rates: np.ndarray) -> np.ndarray:
     allowed = 0.9 * problem.tolerance * np.sqrt(problem.states * weights / weights.sum())
     gains = assessment.errors / np.maximum(allowed, 0.1 * problem.tolerance)
     near_limit = assessment.residuals > 0.7 * assessment.limits
-    gains = np.maximum(gains, near_limit * 2 * assessment.residuals / (assessment.limits + 1e-300))
-    most = 1e-3 / np.finfo(problem.operator.precision).eps if assessment.sound else 30
+    gains = np.maximum(gains, near_limit * 3 * assessment.residuals / (assessment.limits + 1e-300))
+    most = 1e-3 / np.finfo(problem.operator.precision).eps if assessment.sound else 100
     return np.ceil(np.arccosh(np.clip(gains, 1, most)) / rates).astype(int)
 
 
 def chebyshev_filter(
-    operator: Operator, space: Subspace, bottoms: np.ndarray, top: float, degrees: np.ndarray
+    space: Subspace, assessment: Assessment, bottoms: np.ndarray, top: float, degrees: np.ndarray
 ) -> Matrix:
     """p(H) y / p(e) - y for each state, where p is the Chebyshev polynomial on [bottom, top].
 
@@ -59,10 +56,13 @@ def chebyshev_filter(
 
         z_(j+1) = 2 s_(j+1) (A z_j + r / half width) - s_j s_(j+1) z_(j-1)
     """
+    operator, error = assessment.problem.operator, assessment.error
     centres, halves = (top + bottoms) / 2, (top - bottoms) / 2
     mapped = (space.levels - centres) / halves
+    # Deep states grow fastest. Projecting them out leaves their errors behind, so it must be done
+    # the more often, the larger those are.
     deepest = np.arccosh(np.max((centres - space.levels.min()) / halves))
-    interval = max(1, int(np.log(_GROWTH) / deepest))
+    interval = max(1, int(np.log(min(1e4, 0.003 / max(error, 1e-4) ** 2)) / deepest))
     vectors = space.vectors.astype(operator.precision)
     # A column cannot stop while others on both sides of it go on.
     rising, falling = np.maximum.accumulate(degrees), np.maximum.accumulate(degrees[::-1])[::-1]
@@ -76,7 +76,8 @@ def chebyshev_filter(
         now, before = current[:, span], previous[:, span]
         if degree % interval == 0:
             project_out(vectors, now)
-            project_out(vectors, before)
+            if interval > 1:
+                project_out(vectors, before)
         if degree % 2 == 0 and now.column_norms().max() > _LONGEST:
             break
         following = 1 / (2 * mapped - ratios)

@@ -25,7 +25,7 @@ class Omm(_Unconstrained):
     def __init__(
         self,
         flavour: str = "auto",
-        tau: float = 0.5,
+        tau: float = 0.3,
         rebuild: int = 50,
         single_precision: bool = True,
         max_rounds: int = 200,

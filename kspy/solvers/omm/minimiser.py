@@ -42,7 +42,7 @@ class Minimiser(Iteration):
             goal = max(goal, 1e-3 * start)  # the frozen columns limit what one round can gain
 
         gradient, last = functional.gradient(), None
-        for _ in range(_SEARCHES * (8 if assessment.sound else 1)):
+        for _ in range(_SEARCHES * (1 + assessment.sound + 6 * gapped)):
             direction = descent = self._newton(functional, precondition, gradient)
             slope = descent.dot(gradient)
             if last is not None:

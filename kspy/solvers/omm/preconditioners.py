@@ -19,7 +19,7 @@ class InverseOverlap:
     """S^-1, which in an orthonormal basis is a number. The others fall back on it."""
 
     def __init__(self, lifetime: int = 0) -> None:
-        """A matrix is rebuilt after `lifetime` rounds; until then it follows the atoms unchanged."""
+        """A matrix serves for `lifetime` rounds, across geometries too."""
         self._lifetime, self._age = lifetime, 0
         self._matrix: Matrix | None = None
 
@@ -75,12 +75,20 @@ class ApproximateHessian(InverseOverlap):
     """The inverse of A - lambda - A P - P A, with A = H - eta: eq. 13 of Del Ben et al.
 
     It is built from the subspace, so S^-1 stands in until the error has fallen to `switch`.
-    lambda is the median filled level, which suits most states better than the highest does.
+    lambda lies between the highest and the median filled level, so as to suit most states.
     """
 
     def __init__(self, switch: float, lifetime: int) -> None:
         super().__init__(lifetime)
         self._switch = switch
+        self._travelled = 0.0
+
+    def for_round(self, space: Subspace, assessment: Assessment) -> Callable[[Matrix], Matrix]:
+        # Rebuild when the subspace has gone far from the one in the matrix, and is slowing down.
+        if self._travelled > max(0.1, 3 * assessment.error):
+            self._matrix = None
+        self._travelled = assessment.error + (self._travelled if self._matrix else 0)
+        return super().for_round(space, assessment)
 
     def _build(self, space: Subspace, assessment: Assessment) -> Matrix | None:
         floor, gap = assessment.outside.floor, assessment.typical_gap
@@ -89,7 +97,7 @@ class ApproximateHessian(InverseOverlap):
         eta = max(floor, space.levels.max()) + gap
         vectors = space.vectors.astype(space.residuals.dtype)
         images = space.residuals.copy().add(vectors, space.levels - eta)
-        matrix = assessment.problem.operator.explicit().shift(gap - floor)
+        matrix = assessment.problem.operator.explicit().shift(0.6 * gap - floor)
         try:
             return dense.invert_positive(dense.add_outer_pair(images, vectors, matrix, -1))
         except np.linalg.LinAlgError:

@@ -15,8 +15,8 @@ from kspy.solvers.subspace.space import Subspace
 #: States this close (in hartree) to the last filled one are kept in the subspace, since a
 #: smaller gap at its edge would make any iteration crawl.
 LEAST_GAP = 0.01
-#: The subspace is sized for this tolerance from the start: adding states later costs more.
-TIGHT = 1e-8
+# The subspace is sized for this tolerance from the start: adding states later costs more.
+_TIGHT = 1e-7
 # The largest residual of an empty state, as a share of its height above the Fermi level. Up to
 # this, it spoils neither the filled states nor their rate of convergence.
 _SETTLED = 0.3
@@ -39,13 +39,11 @@ class Problem:
     def chemical_potential(self, levels: np.ndarray) -> float | None:
         return fill(np.sort(levels[np.isfinite(levels)]), self.states, self.kT).chemical_potential
 
-    def reach(self, levels: np.ndarray, potential: float | None, tolerance: float) -> float:
+    def reach(self, levels: np.ndarray, potential: float | None) -> float:
         """The level below which every state must be in the subspace."""
-        if potential is None:
-            return self.last_filled(levels) + LEAST_GAP
-        return max(
-            self.last_filled(levels) + LEAST_GAP, potential + self.kT * np.log(10 / tolerance)
-        )
+        window = self.kT * np.log(10 / min(self.tolerance, _TIGHT))
+        edge = self.last_filled(levels) + LEAST_GAP
+        return edge if potential is None else max(edge, potential + window)
 
 
 class Assessment:
@@ -67,8 +65,7 @@ class Assessment:
         potential = problem.chemical_potential(np.append(levels, outside.floor))
         self.chemical_potential = potential
         self.last_filled = problem.last_filled(levels)
-        self.reach = problem.reach(levels, potential, problem.tolerance)
-        self.final_reach = problem.reach(levels, potential, min(problem.tolerance, TIGHT))
+        self.reach = problem.reach(levels, potential)
         #: Whether a state that matters lies outside the subspace.
         self.crowded = outside.floor < self.reach
         #: The gap that a typical filled state sees.

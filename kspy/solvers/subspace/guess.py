@@ -10,7 +10,7 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
 from kspy.solvers.orthonormal import OrthonormalBasis
-from kspy.solvers.subspace.assessment import TIGHT, Problem
+from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.iteration import spare_states
 from kspy.solvers.subspace.space import orthonormalise
 
@@ -36,7 +36,7 @@ def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatr
     vectors = orthonormalise(vectors.add(Matrix.random(vectors.shape, 0, precision), 0.01))
     projected = dense.symmetric_inner(vectors, problem.operator.apply(vectors))
     levels, lowest = dense.eigensystem(projected)
-    reach = problem.reach(levels, problem.chemical_potential(levels), TIGHT)
+    reach = problem.reach(levels, problem.chemical_potential(levels))
     size = int(np.sum(levels < reach))
     size = min(count, size + spare_states(size))
     return orthonormalise(dense.product(vectors, lowest(size)).astype(float))

@@ -14,7 +14,7 @@ from kspy.linalg.dense import Matrix
 from kspy.solvers.base import SolverError
 from kspy.solvers.subspace.assessment import LEAST_GAP, Assessment, Problem
 from kspy.solvers.subspace.lanczos import Outside, look_outside
-from kspy.solvers.subspace.space import Subspace, orthonormalise, rayleigh_ritz
+from kspy.solvers.subspace.space import Subspace, orthonormalise, project_out, rayleigh_ritz
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +46,7 @@ class Iteration(ABC):
     def converge(
         self, problem: Problem, vectors: Matrix | None, first_guess: Callable[[], Matrix]
     ) -> Outcome:
-        """Start from orthonormal vectors, or from `first_guess` if there are none or they mislead."""
+        """Start from orthonormal vectors; from `first_guess` if there are none or they mislead."""
         warm = vectors is not None and vectors.shape[1] >= problem.filled
         vectors = vectors if vectors and warm else first_guess()
         verdict, may_grow = None, True
@@ -65,7 +65,7 @@ class Iteration(ABC):
             if warm and _misses_a_filled_state(verdict):
                 vectors, warm = first_guess(), False
             elif may_grow and (missing := _missing_states(space, verdict)):
-                vectors, may_grow = self._grown(space.vectors, missing), False
+                vectors, may_grow = _grown(space.vectors, verdict, missing), False
             else:
                 self.work["rounds"] += 1
                 (vectors, error), may_grow, warm = self.improve(space, verdict), True, False
@@ -100,19 +100,25 @@ class Iteration(ABC):
             verdict = Assessment(problem, space, self._outside)
         return space, verdict
 
-    def _grown(self, vectors: Matrix, count: int) -> Matrix:
-        rows, size = vectors.shape
-        if size + count >= rows:
-            return Matrix.identity(rows)
-        assert self._outside and self._outside.vector
-        extra = Matrix.random((rows, count), 100 + self.work["searches"] + size)
-        extra[:, :1] = self._outside.vector
-        return orthonormalise(vectors.beside(extra))
-
 
 def spare_states(size: int) -> int:
     """How many states to hold beyond those that matter, so that these see a gap."""
     return max(4, size // 25)
+
+
+def _grown(vectors: Matrix, verdict: Assessment, count: int) -> Matrix:
+    """Add the state at the floor, and random vectors from which high states have been damped."""
+    (rows, size), operator, outside = vectors.shape, verdict.problem.operator, verdict.outside
+    if size + count >= rows:
+        return Matrix.identity(rows)
+    assert outside.vector
+    inside = vectors.astype(operator.precision)
+    extra = project_out(inside, Matrix.random((rows, count), size, operator.precision))
+    for root in np.linspace(outside.ceiling, outside.floor, 16)[:-1] if count > 1 else ():
+        extra = project_out(inside, operator.apply(extra).add(extra, -root))
+        extra.scale(1 / np.maximum(extra.column_norms(), 1e-30))
+    extra[:, :1] = outside.vector
+    return orthonormalise(vectors.beside(extra))
 
 
 def _misses_a_filled_state(verdict: Assessment) -> bool:
@@ -123,7 +129,7 @@ def _misses_a_filled_state(verdict: Assessment) -> bool:
 def _missing_states(space: Subspace, verdict: Assessment) -> int:
     if not verdict.crowded:
         return 0
-    if space.levels[-1] < verdict.final_reach:  # Ritz values are upper bounds, so there are more
+    if space.levels[-1] < verdict.reach:  # Ritz values are upper bounds, so there are more
         return 2 * spare_states(space.size)
     return int(verdict.outside.floor < space.levels[-1] - verdict.residuals[-1])
 
@@ -132,7 +138,7 @@ def _states_worth_keeping(space: Subspace, verdict: Assessment) -> int:
     if space.unresolved or verdict.crowded or np.isinf(verdict.outside.floor):
         return space.size
     lowered = space.levels - verdict.residuals
-    needed = int(np.flatnonzero(lowered < verdict.final_reach + LEAST_GAP / 2)[-1]) + 1
+    needed = int(np.flatnonzero(lowered < verdict.reach + LEAST_GAP / 2)[-1]) + 1
     if needed == verdict.problem.states:  # an insulator
         return needed
     spare = spare_states(needed)

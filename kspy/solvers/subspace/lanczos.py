@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
 from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import project_out

@@ -1,0 +1,106 @@
+"""Dense algebra over all ranks, on block-cyclic matrices, by the cluster's PBLAS and ScaLAPACK."""
+
+from __future__ import annotations
+
+import ctypes
+import ctypes.util
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kspy.errors import InputError
+from kspy.linalg.dense.backend import Backend, address, integers
+from kspy.parallel.threads import share_cores
+from kspy.parallel.world import world
+
+if TYPE_CHECKING:
+    from kspy.linalg.dense.matrix import Matrix
+
+BLOCK = 64
+_VARIABLE = "KSPY_SCALAPACK"
+_ADVICE = (
+    "Install ScaLAPACK for the MPI library that mpi4py uses (Debian with Open MPI: "
+    f"libscalapack-openmpi2.2 and libopenblas0-openmp), or give its path in {_VARIABLE}."
+)
+
+
+class ScaLapack(Backend):
+    def __init__(self) -> None:
+        self._library = _load_on_all_ranks()
+        share_cores()  # ScaLAPACK has brought another BLAS pool
+        size = world().size
+        rows = max(d for d in range(1, math.isqrt(size) + 1) if size % d == 0)
+        self._grid = rows, size // rows
+        context, *place = (ctypes.c_int() for _ in range(5))
+        self._library.Cblacs_get(-1, 0, ctypes.byref(context))
+        self._library.Cblacs_gridinit(ctypes.byref(context), b"Row", *self._grid)
+        self._library.Cblacs_gridinfo(context, *map(ctypes.byref, place))
+        self._context, self._place = context.value, (place[2].value, place[3].value)
+
+    def owned(self, count: int, axis: int) -> np.ndarray:
+        return np.flatnonzero(np.arange(count) // BLOCK % self._grid[axis] == self._place[axis])
+
+    def routine(self, name: str) -> Callable[..., Any]:
+        return self._library[f"p{name}_"]
+
+    def describe(self, matrix: Matrix) -> list[Any]:
+        stride = max(1, matrix.storage.shape[0])
+        descriptor = integers(1, self._context, *matrix.whole, BLOCK, BLOCK, 0, 0, stride)
+        top, left = matrix.origin
+        return [address(matrix.storage), integers(top + 1), integers(left + 1), descriptor]
+
+    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+        flag = "T" if transpose else "N"
+        self.call("geadd", target.dtype, flag, *target.shape, 1.0, source, 0.0, target)
+
+
+def _load_on_all_ranks() -> ctypes.CDLL:
+    library, faults = None, []
+    for paths in _candidates():
+        try:
+            library = _load(paths)
+            break
+        except OSError as error:
+            faults.append(str(error))
+    # One machine may lack what the others have, and they must not wait for it.
+    failure = None if library else "; ".join(faults) or "none was found"
+    for fault in filter(None, world().allgather(failure)):
+        raise InputError(f"Several ranks need ScaLAPACK, which cannot be used: {fault}. {_ADVICE}")
+    assert library is not None
+    return library
+
+
+def _candidates() -> Iterator[list[str]]:
+    """Lists of libraries to load in order, each ending in one that should hold ScaLAPACK."""
+    if named := os.environ.get(_VARIABLE):
+        yield named.split(os.pathsep)
+        return
+    from mpi4py import MPI
+
+    flavour = "openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpich"
+    for name in (f"scalapack-{flavour}", "scalapack"):
+        if path := ctypes.util.find_library(name):
+            yield [path]
+
+
+def _load(paths: list[str]) -> ctypes.CDLL:
+    from mpi4py import MPI
+
+    for path in paths[:-1]:
+        ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
+    library = ctypes.CDLL(paths[-1])
+    if not (hasattr(library, "pdgemm_") and hasattr(library, "Cblacs_gridinit")):
+        raise OSError(f"{paths[-1]} does not hold ScaLAPACK and BLACS")
+    # Each library resolves MPI_Init in the MPI that it was linked with. Calling into a second
+    # MPI would crash without a word.
+    entries = {
+        ctypes.cast(linked.MPI_Init, ctypes.c_void_p).value
+        for linked in (library, ctypes.CDLL(MPI.__file__))
+        if hasattr(linked, "MPI_Init")
+    }
+    if len(entries) > 1:
+        raise OSError(f"{paths[-1]} was built for another MPI than {MPI.get_vendor()[0]}")
+    return library

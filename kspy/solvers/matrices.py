@@ -1,0 +1,78 @@
+"""Other people's matrices, NumPy or scipy.sparse: checked, and turned to blocks and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.solvers.base import SolverError
+
+#: A NumPy array, or a scipy.sparse array or matrix.
+AnyMatrix = Any
+Checked = np.ndarray | scipy.sparse.csr_array
+
+
+class ArgumentError(SolverError, ValueError):
+    """The problem itself is at fault, whatever the solver."""
+
+
+def checked(matrix: AnyMatrix, name: str, dimension: int | None = None) -> Checked:
+    """A real, finite, exactly symmetric copy in double precision."""
+    sparse = scipy.sparse.issparse(matrix)
+    matrix = scipy.sparse.csr_array(matrix) if sparse else np.asarray(matrix)
+    if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
+        raise ArgumentError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
+    if dimension not in (None, matrix.shape[0]):
+        raise ArgumentError(f"{name} has shape {matrix.shape}, but S has {dimension} rows.")
+    values = matrix.data if sparse else matrix
+    if values.dtype.kind not in "biufc" or (values.dtype.kind == "c" and values.imag.any()):
+        raise ArgumentError(f"{name} must be real, but it holds values of type {values.dtype}.")
+    if not np.isfinite(values).all():
+        raise ArgumentError(f"{name} is not finite: it holds NaN or infinity.")
+    rounding = 1e-6 if values.real.dtype == np.float32 else 1e-9
+    matrix = matrix.real.astype(float)
+    asymmetry = abs(matrix - matrix.T).max()
+    if asymmetry > rounding * abs(matrix).max():
+        raise ArgumentError(
+            f"{name} is not symmetric: it differs from its transpose by {asymmetry:.1e}. "
+            "Pass both triangles."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def pattern_of(matrices: list[Checked]) -> BlockPattern:
+    """Blocks of consecutive functions, as large as they can be without doubling the storage."""
+    n = matrices[0].shape[0]
+    if any(isinstance(matrix, np.ndarray) for matrix in matrices):
+        return BlockPattern(_sizes(n, 16), *np.triu_indices(-(-n // 16)))
+    rows, columns = scipy.sparse.triu(sum(map(abs, matrices[1:]), abs(matrices[0]))).nonzero()
+    for size in (16, 8, 4, 2, 1):
+        pattern = BlockPattern(_sizes(n, size), rows // size, columns // size)
+        if pattern.stored <= 2 * len(rows) + n * size:
+            break
+    return pattern
+
+
+def _sizes(n: int, size: int) -> np.ndarray:
+    return np.diff(np.append(np.arange(0, n, size), n))
+
+
+def to_blocks(matrix: Checked, pattern: BlockPattern) -> BlockMatrix | None:
+    """None if the pattern lacks some of the matrix."""
+    if isinstance(matrix, np.ndarray):
+        atoms = len(pattern.sizes)
+        whole = len(pattern.rows) == atoms * (atoms + 1) // 2
+        return BlockMatrix.from_dense(pattern, np.ascontiguousarray(matrix)) if whole else None
+    rows, columns = matrix.nonzero()
+    size = pattern.sizes[0]
+    if np.any(pattern.find(rows // size, columns // size) < 0):
+        return None
+    return BlockMatrix(pattern, np.asarray(matrix[pattern.coordinates()]).ravel())
+
+
+def like(blocks: BlockMatrix, model: AnyMatrix) -> AnyMatrix:
+    """A matrix of the model's kind."""
+    return type(model)(blocks.to_csr()) if scipy.sparse.issparse(model) else blocks.to_dense()
