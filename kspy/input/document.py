@@ -17,9 +17,11 @@ from kspy.input.words import quoted
 
 Keys = tuple[str, ...]
 
-_NULLS = {"", "~", "null"}
+_NULLS = {"~", "null"}
 _TAGS = {None, *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\x1a": None})
+#: Windows's quotes and dashes, read as Latin-1, are characters that YAML forbids even in comments.
+_MISREAD = dict.fromkeys(range(0x80, 0xA0), "\ufffd")
 _TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
 
 
@@ -31,7 +33,7 @@ class DocumentError(ValueError):
 
 def parse_yaml(text: str) -> tuple[Any, dict[Keys, int]]:
     """The data, and the line of each path of keys, which are in lower case there."""
-    rows = [row.rstrip() for row in text.translate(_SPACES).split("\n")]
+    rows = [row.rstrip() for row in text.translate(_SPACES | _MISREAD).split("\n")]
     text = "\n".join(rows).replace("\t#", " #")
     builder = _Builder(text)
     try:
@@ -82,9 +84,9 @@ class _Builder:
         for event in self._events:
             if isinstance(event, yaml.NodeEvent):
                 value = self._value(event, (), 0)
-                if data is not None and value is not None:
+                if data and value:
                     raise DocumentError(_line(event), "a second document begins; remove the `---`.")
-                data = data if value is None else value
+                data = data or value
         return data
 
     def _value(self, event: yaml.NodeEvent, keys: Keys, depth: int) -> Any:
@@ -155,7 +157,7 @@ class _Builder:
         members = self._members()
         for event in members:
             name, line = self._value(event, keys, depth), _line(event)
-            if not isinstance(name, str):
+            if not (name and isinstance(name, str)):
                 raise DocumentError(line, "a key must be a word; write `key: value`.")
             path = (*keys, name.lower())
             if path[-1] in seen:
@@ -166,7 +168,7 @@ class _Builder:
                 )
             self.lines[path] = seen[path[-1]] = line
             value = self._value(next(members), path, depth)
-            if value is None and self._follows_comma(event):
+            if value == "" and self._follows_comma(event):
                 raise DocumentError(
                     line,
                     f"{'.'.join((*keys, list(entries)[-1]))}: the number has a decimal comma; "

@@ -1,8 +1,9 @@
 """How large an input may be. Each is checked before the memory is taken."""
 
-INPUT_BYTES = 4 * 2**20
+INPUT_BYTES = 2 * 2**20
 #: After decompression.
 STRUCTURE_BYTES = 128 * 2**20
+STRUCTURE_LINES = 4_000_000
 #: Of YAML lists and maps within each other.
 DEPTH = 16
 #: Keys and values in an input, with each alias counted as all that it stands for.

@@ -51,7 +51,7 @@ class Source:
         paths = (keys[:length] for length in range(len(keys), 0, -1))
         place = next((f", {self.places[path]}" for path in paths if path in self.places), "")
         shown = key if key.isprintable() and len(key) < 50 else quoted(key)
-        return InputError(f"{self.name}{place}: {shown}: {message}")
+        return InputError(f"{self.name}{place}: {shown}: {str(message).removeprefix(f'{key}: ')}")
 
     @contextmanager
     def about(self, key: str, subject: str = "") -> Iterator[None]:
@@ -76,7 +76,7 @@ class Source:
         except ValidationError as errors:
             first = errors.errors()[0]
             message = first["msg"].removeprefix("Value error, ")
-            if first["input"] is None:
+            if first["input"] is None or str(first["input"]) == "":
                 message = "the value is missing; give one, or remove the key."
             raise self.error(".".join(map(str, first["loc"])), message) from None
 
@@ -93,7 +93,7 @@ class Source:
             if name not in section.model_fields:
                 raise self.error(prefix + name, f"unknown key; {_advice(name, section, prefix)}")
             if not prefix and name in SECTIONS:
-                if not isinstance(value, Mapping | None):
+                if not isinstance(value, Mapping | None) and str(value):
                     keys = listed(SECTIONS[name].model_fields, "and")
                     raise self.error(name, f"expected a map, not {quoted(value)}; it takes {keys}.")
                 data[name] = self._known(value or {}, SECTIONS[name], f"{name}.")
@@ -159,7 +159,7 @@ def read_source(path: Path, overrides: Iterable[str]) -> Source:
         data, lines = parse_yaml(text)
     except DocumentError as error:
         raise InputError(f"{path}, line {error.line}: {error}") from None
-    if not isinstance(data, dict | None):
+    if data and not isinstance(data, dict):
         raise InputError(
             f"{path}: expected lines of `key: value` with a space after the colon, such as "
             f"`structure: water.xyz`, but found {quoted(data)}."

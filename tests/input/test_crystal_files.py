@@ -217,6 +217,7 @@ def test_the_inputs_cell_replaces_a_filler(read):
         ("a.pdb", PDB[:-35], "truncated"),
         ("a.pdb", "MODEL 1\n" + PDB[:-4], "truncated"),
         ("a.pdb", PDB.replace("GLY A", "GLY  A"), "line 2: .*columns"),
+        ("a.pdb", PDB.replace("HETATM    3", " HETATM   3"), "line 4: .*no record"),
         ("a.traj", "not a trajectory", "ASE cannot read it as traj"),
     ],
     ids=lambda each: each[-20:],

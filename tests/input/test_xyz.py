@@ -98,8 +98,11 @@ def test_compressed(read, refused, monkeypatch):
         (XYZ.replace("water", "Properties=species:S:1:pos:R:3:momenta:R:3"), "truncated"),
         (XYZ.replace("water", "Properties=species:S:1:pos:R:2"), "3 columns"),
         (XYZ.replace("water", r'occupancy="_JSON {\"0\": {\"O\": 0.5}}"'), "partial occupanc"),
+        ("3000\n\n" + "CA 0 0 0\n" * 3000, "atoms 1 and 2 overlap"),
+        ("1" + "\n" * (limits.STRUCTURE_LINES + 1), "limit .* lines"),
         (f"2\n{BOX}\nSi 0 1 2\nSi 8 1 2\n", "atoms 1 and 2 .*same atom.*0 and 1"),
     ],
+    ids=lambda each: each[:25],
 )
 def test_refusals(read, refused, content, pattern):
     refused(f"line 1: structure: .*a.xyz: .*{pattern}", read, "a.xyz", content)

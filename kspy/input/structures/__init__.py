@@ -55,8 +55,8 @@ def format_by_name(path: Path) -> str | None:
 
 def _contents(path: Path) -> bytes:
     too_large = ValueError(
-        f"it is over the limit of {limits.STRUCTURE_BYTES // 2**20} MiB; "
-        "put the frame that you want into a file of its own."
+        f"it is over the limit of {limits.STRUCTURE_BYTES // 2**20} MiB or "
+        f"{limits.STRUCTURE_LINES:,} lines; put the frame that you want into a file of its own."
     )
     try:
         if not path.exists():
@@ -74,7 +74,8 @@ def _contents(path: Path) -> bytes:
         raise ValueError("the compressed file is truncated or damaged; copy it again.") from None
     except OSError as error:
         raise ValueError(f"it cannot be read: {error.strerror or error}.") from None
-    if len(data) > limits.STRUCTURE_BYTES:
+    lines = max(data.count(b"\n"), data.count(b"\r"))
+    if len(data) > limits.STRUCTURE_BYTES or lines > limits.STRUCTURE_LINES:
         raise too_large
     if not data.strip():
         raise ValueError("the file is empty; copy it again.")

@@ -63,7 +63,7 @@ def fractional_bins(scaled: np.ndarray) -> np.ndarray:
 
 
 def check_distinct(atoms: Atoms) -> None:
-    """Catch an atom that is listed on two opposite faces. Other overlaps are found later."""
+    """Catch an atom that is listed on two opposite faces."""
     scaled = atoms.get_scaled_positions(wrap=False)
     bins = fractional_bins(scaled)
     order = np.argsort(bins, kind="stable")
@@ -78,12 +78,26 @@ def check_distinct(atoms: Atoms) -> None:
             )
 
 
+def _check_crowding(positions: np.ndarray) -> None:
+    """Refuse atoms on top of each other, which could make the search for neighbours endless."""
+    bins = np.floor(positions / _THINNEST)
+    order = np.lexsort(bins.T)
+    for at in np.flatnonzero(~np.diff(bins[order], axis=0).any(axis=1)):
+        first, second = order[at : at + 2]
+        apart = np.linalg.norm(positions[second] - positions[first])
+        raise ValueError(
+            f"atoms {first + 1} and {second + 1} overlap: they are {apart:.3f} Angstrom apart. "
+            "Remove a duplicate, or check that the coordinates are Cartesian and in Angstrom."
+        )
+
+
 def settle_boundaries(atoms: Atoms, notes: list[str]) -> None:
     """Leave the atoms periodic along all three vectors, or a molecule with no cell."""
     if not atoms.pbc.any():
         if atoms.cell.any():
             notes.append("pbc is false, so the cell is ignored and the atoms are a molecule.")
         atoms.cell = None
+        _check_crowding(atoms.positions)
         return
     if not atoms.cell.any():
         raise ValueError("the atoms are periodic but the cell is flat or missing; give a cell.")
@@ -101,3 +115,4 @@ def settle_boundaries(atoms: Atoms, notes: list[str]) -> None:
         notes.append(f"{cause}.")
         atoms.pbc = True
     check_distinct(atoms)
+    _check_crowding(atoms.get_scaled_positions() @ atoms.cell.array)

@@ -21,6 +21,7 @@ from kspy.input.words import ELEMENTS, quoted
 Line = tuple[int, str]
 
 _CELL_COLUMNS = (6, 15, 24, 33, 40, 47, 54)
+_OTHER_RECORD = re.compile(r"[A-Z]{3}|(?i:remark|title|ter|conect)|\s*(#|$)")
 
 
 def _fields(line: Line, edges: tuple[int, ...]) -> list[float]:
@@ -49,8 +50,10 @@ def _models(text: str, reading: Reading) -> list[tuple[list[Line], Line | None]]
         elif record in ("MODEL", "ENDMDL", "END"):
             models += [(atoms, cell)] if atoms else []
             atoms, opened = [], record == "MODEL"
-        elif line.lstrip().startswith(("ATOM ", "HETATM", "CRYST1")):
-            raise ValueError(f"line {at}: the record does not begin in column 1; align it.")
+        elif not _OTHER_RECORD.match(line):
+            raise ValueError(
+                f"line {at}: {quoted(line)} is no record; begin it in column 1 with ATOM or REMARK."
+            )
     if atoms and not 0 < (reading.frame or 0) <= len(models):
         if opened or models or len(text.rpartition("\n")[2].rstrip()) in range(1, len(atoms[0][1])):
             raise ValueError(
