@@ -13,13 +13,13 @@ Products that are too sharp for this are sampled as they are on the finest mesh,
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.grid.boxes import Window
+from kspy.grid.boxes import Windows
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
 from kspy.grid.products import ProductKind, product_kinds
 from kspy.grid.simd import ROW
@@ -34,16 +34,25 @@ _PER_LEVEL = 1e6
 
 
 class Level:
-    """A mesh and a smoothing, with each product's narrowed form on it."""
+    """A mesh and a smoothing, with the narrowed forms of the kinds of product that go on it."""
 
-    def __init__(self, mesh: Mesh, smoothing: float, threshold: float) -> None:
+    def __init__(
+        self, mesh: Mesh, smoothing: float, kinds: Sequence[ProductKind], threshold: float
+    ) -> None:
         self.mesh, self.smoothing, self.threshold = mesh, smoothing, threshold
-        self._metric = mesh.steps @ mesh.steps.T
-        lengths = np.sqrt(self._metric.diagonal())
-        self.skewed = bool(
-            np.abs(self._metric / np.outer(lengths, lengths) - np.eye(3)).max() > 1e-13
-        )
-        self._windows: dict[ProductKind, Window] = {}
+        #: Each kind's index in `windows`.
+        self.kinds = {kind: index for index, kind in enumerate(kinds)}
+        metric = mesh.steps @ mesh.steps.T
+        lengths = np.sqrt(metric.diagonal())
+        self.skewed = bool(np.abs(metric / np.outer(lengths, lengths) - np.eye(3)).max() > 1e-13)
+        forms = np.array([self._narrowed(kind.exponent) * metric for kind in kinds])
+        stretches = np.array([[_stretch(kind.degree)] for kind in kinds])
+        extents = np.sqrt(stretches * np.linalg.inv(forms).diagonal(axis1=1, axis2=2))
+        deepest = np.array([[kind.depths(kind.distances, threshold).max()] for kind in kinds])
+        reaches = np.ceil(extents * np.sqrt(deepest.clip(min=0)) + 0.5).astype(np.int64)
+        self.reach = reaches.max(axis=0)
+        cross = _cross_terms(forms, reaches) if self.skewed else np.ones((1, 1, 1, 1))
+        self.windows = Windows(forms, extents, cross, int(reaches.max()))
         self._transforms: dict[tuple[float, int], np.ndarray] = {}
         self._substitutions: dict[int, np.ndarray] = {}
 
@@ -53,17 +62,6 @@ class Level:
 
     def _narrowed(self, exponent: float) -> float:
         return 1 / (1 / exponent - 4 * self.smoothing)
-
-    def window(self, kind: ProductKind) -> Window:
-        if kind not in self._windows:
-            form = self._narrowed(kind.exponent) * self._metric
-            extent = np.sqrt(np.linalg.inv(form).diagonal())
-            margin = _margin(kind.degree)
-            deepest = max(0.0, kind.depths(kind.distances, self.threshold).max()) + margin
-            reach = np.ceil(extent * math.sqrt(deepest) + 0.5).astype(np.int64)
-            cross = _cross_terms(form, reach) if self.skewed else np.ones((1, 1, 1))
-            self._windows[kind] = Window(form, extent, margin, cross, reach)
-        return self._windows[kind]
 
     def transform(self, exponent: float, degree: int) -> np.ndarray:
         """From a product's polynomial to that of its narrowed form, in mesh steps.
@@ -81,24 +79,25 @@ class Level:
         return self._transforms[exponent, degree]
 
 
-def _margin(degree: int) -> float:
-    """Added to a product's depth, because a polynomial lifts the tail."""
-    return 0.5 * degree
+def _stretch(degree: int) -> float:
+    """Multiplies a product's depth, because a polynomial lifts the tail."""
+    return 1 + 0.12 * degree
 
 
-def _cross_terms(form: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    if form.diagonal() @ (reach + 1) ** 2 > 690:
+def _cross_terms(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    if np.einsum("waa,wa->w", forms, (reaches + 1) ** 2).max() > 690:  # the tables would overflow
         raise InputError(
-            "the cell is too skewed for the given mesh: give a reduced cell, or a cutoff instead"
+            "mesh: the cell is too skewed for a given mesh. Give a cutoff, or a reduced cell."
         )
-    i, j, k = np.ogrid[tuple(slice(-r, r + 1) for r in reach)]
-    cross = np.exp(-2 * (form[0, 1] * i * j + form[0, 2] * i * k + form[1, 2] * j * k))
-    return np.pad(cross, [(0, 0), (0, 0), (0, ROW)])
+    offsets = np.arange(-reaches.max(), reaches.max() + 1)
+    exponents = -2 * forms[:, [0, 0, 1], [1, 2, 2], None, None] * np.outer(offsets, offsets)
+    # The clip only touches entries beyond the boxes, which are multiplied by zero.
+    return np.pad(np.exp(exponents.clip(max=340)), [(0, 0)] * 3 + [(0, ROW)])
 
 
 def assign_levels(
     mesh: Mesh, counts: Mapping[Species, int], precision: Precision
-) -> dict[ProductKind, Level]:
+) -> list[Level]:
     """The cheapest levels that meet the precision, by dynamic programming over the spreads.
 
     They depend on the cell and the composition alone, so that the energy is a smooth function of
@@ -109,7 +108,7 @@ def assign_levels(
     degrees = np.array([kind.degree for kind in kinds])
     bins = np.floor(np.log(spreads) / math.log(1.2))
     starts = np.append(np.unique(bins, return_index=True)[1], len(kinds))
-    needed = -math.log(precision.aliasing) + degrees.max()
+    needed = -math.log(precision.aliasing) + max(4, degrees.max())
 
     def cost_up_to(mesh_shape: Shape, smoothing: float, first: int) -> np.ndarray:
         """Of putting the kinds from one bin up to each later one on a level."""
@@ -132,11 +131,11 @@ def assign_levels(
                 totals = best[first] + cost_up_to(shape, smoothing, first)
                 for end in first + 1 + np.flatnonzero(totals < best[first + 1 :]):
                     best[end], choice[end] = totals[end - first - 1], (first, shape, smoothing)
-    levels, end = {}, len(best) - 1
+    levels, end = [], len(best) - 1
     while end:
         first, shape, smoothing = choice[end]
-        level = Level(Mesh(mesh.cell, shape) if smoothing else mesh, smoothing, precision.product)
-        levels |= dict.fromkeys(kinds[starts[first] : starts[end]], level)
+        own = Mesh(mesh.cell, shape) if smoothing else mesh
+        levels.append(Level(own, smoothing, kinds[starts[first] : starts[end]], precision.product))
         end = first
     return levels
 
@@ -161,7 +160,7 @@ def _census(
         for second, more in counts.items():
             for kind in product_kinds(first.shells, second.shells):
                 depths = kind.depths(kind.distances, threshold)
-                depths = np.where(depths > 0, depths + _margin(kind.degree), 0.0)
+                depths = _stretch(kind.degree) * np.maximum(depths, 0)
                 shells = 4 * np.pi * kind.distances**2 * kind.distances[1]
                 pairs = 0.5 * many * more / mesh.volume * shells
                 pairs[0] = many * (first == second)

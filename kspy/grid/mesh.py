@@ -35,6 +35,11 @@ def cutoff_of(cell: np.ndarray, shape: Shape) -> float:
     return float(np.min(np.pi * np.array(shape) / np.linalg.norm(cell, axis=1)) ** 2 / 2)
 
 
+def stack(spins: list[np.ndarray]) -> np.ndarray:
+    """With spin as the leading axis; a single spin is not copied."""
+    return spins[0][None] if len(spins) == 1 else np.stack(spins)
+
+
 def shares_of(planes: int) -> list[slice]:
     """Each rank's planes; some may have none."""
     ranks = world().size

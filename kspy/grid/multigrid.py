@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from kspy.grid.levels import Level
 from kspy.grid.mesh import Mesh
 from kspy.grid.patches import Patch
-from kspy.grid.products import ProductKind, Products
+from kspy.grid.products import Products
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split
 from kspy.system import polynomials
@@ -21,30 +21,31 @@ from kspy.system.orbitals import Orbitals
 class Multigrid:
     """Densities and potentials are Fourier coefficients on the finest mesh.
 
-    `integrate` is the exact transpose of `collocate`, so the SCF stays variational.
+    Both directions are linear, and cost less the smaller their argument is: an SCF passes them
+    the changes from step to step.
     """
 
     def __init__(
         self,
         mesh: Mesh,
-        levels: Mapping[ProductKind, Level],
+        levels: Sequence[Level],
         orbitals: Orbitals,
         products: list[list[Products]],
     ) -> None:
         self._mesh, self._orbitals = mesh, orbitals
-        self._levels = list(dict.fromkeys(levels.values()))
+        self._levels = levels
 
         def patches(share: list[Products]) -> list[Patch]:
-            by_level: dict[Level, list[Products]] = {}
-            for some in share:
-                by_level.setdefault(levels[some.kind], []).append(some)
-            return [Patch(level, members) for level, members in by_level.items()]
+            parts = {level: [p for p in share if p.kind in level.kinds] for level in levels}
+            positions = orbitals.structure.positions
+            return [Patch(level, some, positions) for level, some in parts.items() if some]
 
         self._shares = map_threads(patches, products)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
+        size = _largest(matrix.data)
         filled = map_threads(
-            lambda share: {patch: patch.collocate(matrix.data) for patch in share}, self._shares
+            lambda share: {patch: patch.collocate(matrix.data, size) for patch in share}, self._shares
         )
         density = self._mesh.zeros()
         for level in self._levels:
@@ -71,12 +72,12 @@ class Multigrid:
 
     def integrate(self, potential: np.ndarray) -> BlockMatrix:
         on_levels = self._on_levels(potential)
+        sizes = {level: _largest(values) for level, values in on_levels.items()}
 
         def add(share: list[Patch], data: np.ndarray) -> None:
             for patch in share:
-                values = patch.cut_from(on_levels[patch.level])
-                for products in patch.products:
-                    products.contract(patch.moments(products, products.kind.degree, values), data)
+                for products, moments in patch.moments(on_levels[patch.level], sizes[patch.level], 0):
+                    products.contract(moments, data)
 
         return self._orbitals.assemble(add, self._shares)
 
@@ -86,12 +87,14 @@ class Multigrid:
 
         def add(share: list[Patch], result: Derivatives) -> None:
             for patch in share:
-                values = patch.cut_from(on_levels[patch.level])
-                for products in patch.products:
-                    moments = patch.moments(products, products.kind.degree + 2, values)
+                for products, moments in patch.moments(on_levels[patch.level], 1.0, 2):
                     _differentiate(products, matrix.data, moments, result)
 
         return self._orbitals.differentiate(add, self._shares)
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(max(values.max(), -values.min()))
 
 
 def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]]) -> np.ndarray:

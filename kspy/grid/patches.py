@@ -2,66 +2,116 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from kspy.grid import boxes
+from kspy.grid.boxes import Boxes, collocator, integrator
 from kspy.grid.levels import Level
 from kspy.grid.products import Products
-from kspy.grid.simd import ROW
+from kspy.grid.simd import ROW, aligned
 from kspy.jit import bare_kernel
 from kspy.system import polynomials
+
+_TILE = 8  # mesh points
+_SAFETY = 10.0  # the errors of all SCF steps add up
+_COARSEST = 1e-4  # however small a change is, this bounds its relative error
+
+
+class Sweep:
+    """Products of one degree, visited tile by tile so that the patch under them stays in cache."""
+
+    def __init__(self, level: Level, products: list[Products], centres: np.ndarray) -> None:
+        self.degree, self._products = products[0].kind.degree, products
+        counts = [len(p.depths) for p in products]
+        self.size, self._starts = sum(counts), np.cumsum(counts) - counts
+        tiles = (centres / _TILE).astype(np.int64)
+        order = np.argsort(np.ravel_multi_index(tiles.T, tiles.max(axis=0) + 1), kind="stable")
+        depths = np.concatenate([p.depths for p in products])
+        windows = np.repeat([level.kinds[p.kind] for p in products], counts).astype(np.uint32)
+        rows = order.astype(np.uint32)
+        self.boxes = Boxes(centres.take(order, axis=0), depths[order], windows[order], rows)
+
+    def deeper_than(self, cut: float) -> Iterator[tuple[Products, slice]]:
+        """The products that matter, and their rows."""
+        for start, products in zip(self._starts, self._products, strict=True):
+            if products.depths[0] > cut:
+                some = products.deeper_than(cut) if cut else products
+                yield some, slice(start, start + len(some.depths))
 
 
 class Patch:
     """The box around some products on one level. It leaves out any vacuum around them."""
 
-    def __init__(self, level: Level, products: list[Products]) -> None:
-        self.level, self.products = level, products
+    def __init__(self, level: Level, products: list[Products], positions: np.ndarray) -> None:
+        self.level, period = level, np.array(level.mesh.shape)
+        degrees = sorted({p.kind.degree for p in products})
+        groups = [[p for p in products if p.kind.degree == degree] for degree in degrees]
         to_steps = np.linalg.inv(level.mesh.steps)
-        steps = to_steps.T @ np.concatenate([p.centres for p in products]).T
-        lowest = np.floor(steps.min(axis=1)).astype(np.int64)
-        span = np.ceil(steps.max(axis=1)).astype(np.int64) - lowest + 1
-        period = np.array(level.mesh.shape)
-        halo = np.max([level.window(p.kind).reach for p in products], axis=0)
-        self._placement = boxes.Placement(to_steps, lowest, period, halo)
-        self._shape = np.minimum(span, period) + 2 * halo + [0, 0, ROW]
-        self._corner = (lowest - halo) % period
+        centres = [np.concatenate([p.centres(positions) for p in some]) @ to_steps for some in groups]
+        lowest = np.floor([[c[:, axis].min() for axis in range(3)] for c in centres]).min(axis=0)
+        highest = np.ceil([[c[:, axis].max() for axis in range(3)] for c in centres]).max(axis=0)
+        span = np.minimum(highest - lowest, period).astype(np.int64)
+        self._shape = span + 1 + 2 * level.reach + [0, 0, ROW]
+        self._corner = (lowest.astype(np.int64) - level.reach) % period
+        self._sweeps = [
+            Sweep(level, some, (c - lowest) % period + level.reach)
+            for some, c in zip(groups, centres, strict=True)
+        ]
 
-    def collocate(self, data: np.ndarray) -> np.ndarray:
-        """The patch's values for the density matrix with these blocks."""
-        values = np.zeros(self._shape)
-        for products in self.products:
-            kind = products.kind
-            narrowed = products.expand(data) @ self.level.transform(kind.exponent, kind.degree)
-            self._run(boxes.collocator, narrowed, products, kind.degree, values)
+    def _cut(self, size: float) -> float:
+        """How much depth can be spared for a matrix or a potential of this size.
+
+        The thresholds are set for a size near 1. The changes from one SCF step to the next are
+        far smaller, and need only the largest products, in small boxes.
+        """
+        return -math.log(min(1.0, max(size * _SAFETY, self.level.threshold / _COARSEST)))
+
+    def collocate(self, data: np.ndarray, size: float) -> np.ndarray:
+        """The patch's values for the density matrix with these blocks, of at most this size."""
+        values, cut = np.zeros(self._shape), self._cut(size)
+        for sweep in self._sweeps:
+            narrowed = np.empty((sweep.size, polynomials.count(sweep.degree)))
+            for products, rows in sweep.deeper_than(cut):
+                transform = self.level.transform(products.kind.exponent, sweep.degree)
+                np.matmul(products.expand(data), transform, out=narrowed[rows])
+            self._run(collocator, sweep.degree, narrowed, sweep.boxes, cut, values)
         return values
 
-    def moments(self, products: Products, degree: int, values: np.ndarray) -> np.ndarray:
-        """The integrals of a potential times each product's Gaussian and monomials."""
-        narrowed = np.empty((len(products.depths), polynomials.count(degree)))
-        self._run(boxes.integrator, narrowed, products, degree, values)
-        transform = self.level.transform(products.kind.exponent, degree)
-        return narrowed @ (self.level.mesh.voxel * transform.T)
+    def moments(
+        self, whole: np.ndarray, size: float, extra_degree: int
+    ) -> Iterator[tuple[Products, np.ndarray]]:
+        """The integrals of a potential on the level times the products' Gaussians and monomials."""
+        values, cut = np.empty(self._shape), self._cut(size)
+        _exchange(values, self._corner, whole, 0, len(whole), False)
+        for sweep in self._sweeps:
+            degree = sweep.degree + extra_degree
+            narrowed = np.empty((sweep.size, polynomials.count(degree)))
+            self._run(integrator, degree, narrowed, sweep.boxes, cut, values)
+            for products, rows in sweep.deeper_than(cut):
+                transform = self.level.transform(products.kind.exponent, degree)
+                yield products, narrowed[rows] @ (self.level.mesh.voxel * transform.T)
 
     def _run(
-        self, family: Any, narrowed: np.ndarray, products: Products, degree: int, values: np.ndarray
+        self,
+        family: Any,
+        degree: int,
+        narrowed: np.ndarray,
+        boxes: Boxes,
+        cut: float,
+        values: np.ndarray,
     ) -> None:
-        window = self.level.window(products.kind)
-        tables = np.empty((3, degree + 1, ROW * (2 * window.reach.max() // ROW + 1)))
+        windows = self.level.windows
+        length = ROW * (2 * windows.reach // ROW + 1)
+        tables, work = aligned(3, degree + 1, length), aligned((degree + 1) ** 2 * length)
         box = np.empty((3, 3), dtype=np.int64)
-        where = products.centres, products.depths, window, self._placement
-        family(degree, self.level.skewed)(narrowed, *where, tables, box, values)
+        family(degree, self.level.skewed)(narrowed, boxes, cut, windows, tables, work, box, values)
 
     def fold(self, values: np.ndarray, whole: np.ndarray, planes: slice) -> None:
         """Add the patch's values to some planes of the periodic mesh."""
         _exchange(values, self._corner, whole, planes.start, planes.stop, True)
-
-    def cut_from(self, whole: np.ndarray) -> np.ndarray:
-        values = np.empty(self._shape)
-        _exchange(values, self._corner, whole, 0, len(whole), False)
-        return values
 
 
 @bare_kernel

@@ -96,13 +96,22 @@ def _primitives(shells: tuple[Shell, ...]) -> list[Primitive]:
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Some products of one kind. Polynomials and moments are about each product's centre."""
+    """Some products of one kind, deepest first. Polynomials and moments are about their centres."""
 
     kind: ProductKind
     group: PairGroup
     batch: programs.Batch
-    centres: np.ndarray
     depths: np.ndarray
+
+    def centres(self, positions: np.ndarray) -> np.ndarray:
+        pairs, members = self.group.pairs, self.batch.members
+        origins = positions.take(pairs.first[members], axis=0)
+        return origins + self.kind.share * pairs.vectors.take(members, axis=0)
+
+    def deeper_than(self, depth: float) -> Products:
+        part = slice(np.count_nonzero(self.depths > depth))
+        batch = self.batch._replace(members=self.batch.members[part])
+        return Products(self.kind, self.group, batch, self.depths[part])
 
     def expand(self, data: np.ndarray) -> np.ndarray:
         """The polynomials of the density whose matrix has these blocks."""
@@ -138,19 +147,18 @@ class Products:
 
 def list_products(orbitals: Orbitals, threshold: float) -> list[list[Products]]:
     """For each share of the pairs, every product whose charge may exceed the threshold."""
-    positions = orbitals.structure.positions
     for share in orbitals.shares:  # made here, so that threads do not race to fill the cache
         for group in share:
             product_kinds(group.first.shells, group.second.shells)
     return map_threads(
-        lambda share: [p for group in share for p in _products(group, positions, threshold)],
+        lambda share: [p for group in share for p in _products(group, threshold)],
         orbitals.shares,
     )
 
 
-def _products(group: PairGroup, positions: np.ndarray, threshold: float) -> list[Products]:
+def _products(group: PairGroup, threshold: float) -> list[Products]:
     pairs, result = group.pairs, []
-    origins, multiplicities = positions[pairs.first], pairs.multiplicities
+    multiplicities = pairs.multiplicities
     for kind in product_kinds(group.first.shells, group.second.shells):
         (above,) = np.nonzero(kind.depths(kind.distances, threshold) > 0)
         if not len(above):
@@ -159,9 +167,8 @@ def _products(group: PairGroup, positions: np.ndarray, threshold: float) -> list
         depths = kind.depths(pairs.distances[members], threshold)
         members, depths = members[depths > 0], depths[depths > 0]
         weights = multiplicities[members] * np.exp(-kind.reduced * pairs.distances[members] ** 2)
-        centres = origins.take(members, axis=0) + kind.share * pairs.vectors.take(members, axis=0)
         for start in range(0, len(members), _CHUNK):
-            part = slice(start, start + _CHUNK)
+            part = start + np.argsort(-depths[start : start + _CHUNK])
             batch = programs.Batch(members[part], weights[part], group.offsets, pairs.vectors)
-            result.append(Products(kind, group, batch, centres[part], depths[part]))
+            result.append(Products(kind, group, batch, depths[part]))
     return result

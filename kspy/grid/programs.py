@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.simd import BATCH, address, fill_batch, load_batch, store
+from kspy.grid.simd import BATCH, address, aligned, fill_batch, load_batch, store
 from kspy.jit import bare_kernel, inline
 from kspy.system import polynomials
 
@@ -91,9 +91,7 @@ def _recentring(left: int, right: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def new_registers(program: Program) -> np.ndarray:
-    """Aligned to a cache line, which vector loads would otherwise straddle."""
-    memory = np.empty(program.registers * BATCH + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :]
+    return aligned(program.registers * BATCH)
 
 
 @inline

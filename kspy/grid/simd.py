@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -23,6 +24,13 @@ BATCH = 16
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An empty array that starts on a cache line, which vector loads would otherwise straddle."""
+    memory = np.empty(math.prod(shape) + 8)
+    start = -memory.__array_interface__["data"][0] % 64 // 8
+    return memory[start : start - 8].reshape(shape)
 
 
 class Vector(types.Type):

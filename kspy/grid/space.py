@@ -11,14 +11,13 @@ import numpy as np
 import scipy.fft
 
 from kspy.errors import InputError
-from kspy.grid.levels import Level, assign_levels
+from kspy.grid.levels import assign_levels
 from kspy.grid.mesh import Mesh, Shape, shape_for
 from kspy.grid.poisson import OpenPoisson, PeriodicPoisson
 from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
-_ION_THRESHOLD = 1e-14  # ions are few, and an error in their charge is felt at long range
 _VACUUM_DENSITY = 1e-7  # a molecule's box ends where the square of every function is below this
 
 
@@ -101,7 +100,6 @@ class Space:
         self.poisson = PeriodicPoisson(self.mesh) if periodic else OpenPoisson(self.mesh)
         counts = {species[s]: n for s, n in sorted(Counter(box.structure.symbols).items())}
         self.levels = assign_levels(self.mesh, counts, precision)
-        self.unsmoothed = Level(self.mesh, 0.0, _ION_THRESHOLD)
 
     def fits(self, box: Box) -> bool:
         return self.mesh.shape == box.shape and np.array_equal(self.mesh.cell, box.cell)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kspy.errors import InputError
+from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure
 
 if TYPE_CHECKING:
@@ -39,6 +40,16 @@ _PAIR_RANGE, _COORDINATION_RANGE = 60.0, 40.0
 #: Pairs fade out over this width about their range. A sharp edge puts steps in a solid's energy
 #: that its stress does not see.
 _FADE = 2.0
+
+
+class Dispersion:
+    """The correction as an energy term."""
+
+    def __init__(self, kind: str, xc: str, structure: Structure) -> None:
+        self.energy, self._forces, self._strain = dispersion(kind, xc, structure)
+
+    def derivatives(self) -> Derivatives:
+        return Derivatives(-self._forces, self._strain)
 
 
 def check_dispersion(kind: str, xc: str) -> None:

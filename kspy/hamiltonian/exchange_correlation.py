@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kspy.grid.mesh import Mesh
+from kspy.grid.mesh import Mesh, stack
 from kspy.grid.slopes import slope, slope_across
 from kspy.hamiltonian.functionals import Functional
 from kspy.parallel.threads import map_threads, split, thread_count
@@ -19,13 +19,13 @@ class ExchangeCorrelation:
 
     def evaluate(self, density: np.ndarray) -> tuple[float, np.ndarray]:
         energy, potential, _ = self._on_mesh(density, with_strain=False)
-        return energy, np.stack([self._mesh.forward(values) for values in potential])
+        return energy, potential
 
-    def derivatives(self, density: np.ndarray) -> Derivatives:
-        energy, _, moments = self._on_mesh(density, with_strain=True)
+    def derivatives(self, density: np.ndarray) -> tuple[np.ndarray, Derivatives]:
+        energy, potential, moments = self._on_mesh(density, with_strain=True)
         result = Derivatives.zero(self._atoms)
         result.strain += energy * np.eye(3) - self._mesh.steps.T @ moments @ self._to_steps.T
-        return result
+        return potential, result
 
     def _on_mesh(
         self, density: np.ndarray, with_strain: bool
@@ -72,4 +72,4 @@ class ExchangeCorrelation:
         sums = mesh.voxel * world().sum(sums)
         for spin, flux in enumerate(across):
             potential[spin] -= slope_across(mesh, flux)
-        return float(sums[0]), potential, sums[1:].reshape(3, 3)
+        return float(sums[0]), stack([mesh.forward(v) for v in potential]), sums[1:].reshape(3, 3)

@@ -24,6 +24,7 @@ _POTENTIAL_ONLY = ()
 
 
 class Functional(Protocol):
+    name: str
     uses_gradients: bool
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
@@ -32,7 +33,7 @@ class Functional(Protocol):
 
 def create_functional(xc: str) -> Functional:
     name = canonical_name(xc)
-    return Compiled(name) if name in ("LDA", "PBE") else Libxc(NAMED.get(name, name))
+    return Compiled(name) if name in ("LDA", "PBE") else Libxc(name)
 
 
 def canonical_name(xc: str) -> str:
@@ -102,7 +103,7 @@ def _unsupported(name: str) -> str | None:
 
 class Compiled:
     def __init__(self, name: str) -> None:
-        self.uses_gradients = name == "PBE"
+        self.name, self.uses_gradients = name, name == "PBE"
         self._kernels = (
             (kernels.pbe, kernels.spin_pbe) if name == "PBE" else (kernels.lda, kernels.spin_lda)
         )
@@ -117,12 +118,12 @@ class Compiled:
 
 
 class Libxc:
-    def __init__(self, names: str) -> None:
+    def __init__(self, name: str) -> None:
         from pyscf.dft import libxc
 
-        self._libxc, self._names = libxc, names
+        self.name, self._libxc, self._names = name, libxc, NAMED.get(name, name)
         self._openmp = ThreadpoolController().select(user_api="openmp")
-        self.uses_gradients = "GGA" in names
+        self.uses_gradients = "GGA" in self._names
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         (kept,) = np.nonzero(rho.sum(axis=0) > kernels.DENSITY_FLOOR)

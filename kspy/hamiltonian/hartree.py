@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from kspy.grid.levels import Level
 from kspy.grid.multigrid import Multigrid
 from kspy.grid.products import list_products, product_kinds
 from kspy.grid.space import Space
@@ -15,16 +16,19 @@ from kspy.system.neighbours import Pairs
 from kspy.system.orbitals import Orbitals
 from kspy.system.species import Shell, Species
 
+_THRESHOLD = 1e-14  # ions are few, and an error in their charge is felt at long range
+
 
 class Hartree:
     """An ion's charge is collocated as the square of one s function, on the finest mesh."""
 
     def __init__(self, orbitals: Orbitals, space: Space) -> None:
-        self._space, structure, level = space, orbitals.structure, space.unsmoothed
+        self._space, structure = space, orbitals.structure
         species = {s.symbol: _ion(s) for s in orbitals.species}
         ions = Orbitals(structure, species, Pairs.on_site(len(structure)))
-        levels = {product_kinds(s.shells, s.shells)[0]: level for s in species.values()}
-        self._grid = Multigrid(space.mesh, levels, ions, list_products(ions, level.threshold))
+        kinds = [product_kinds(s.shells, s.shells)[0] for s in ions.species]
+        levels = [Level(space.mesh, 0.0, kinds, _THRESHOLD)]
+        self._grid = Multigrid(space.mesh, levels, ions, list_products(ions, _THRESHOLD))
         charges = np.array([-float(s.pseudo.charge) for s in ions.species])
         self._charges = BlockMatrix(ions.pattern, charges[ions.kinds])
         self._ions = self._grid.collocate(self._charges)
@@ -34,11 +38,12 @@ class Hartree:
         potential = self._space.poisson.potential(charge)
         return self._space.mesh.dot(charge, potential) / 2, potential
 
-    def derivatives(self, density: np.ndarray) -> Derivatives:
+    def derivatives(self, density: np.ndarray) -> tuple[np.ndarray, Derivatives]:
         charge = sum(density, self._ions)
-        result = self._grid.differentiate(self._charges, self._space.poisson.potential(charge))
+        potential = self._space.poisson.potential(charge)
+        result = self._grid.differentiate(self._charges, potential)
         result.strain += self._space.poisson.strain(charge)
-        return result
+        return potential, result
 
 
 @cache

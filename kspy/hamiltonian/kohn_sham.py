@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kspy.grid.mesh import stack
 from kspy.grid.multigrid import Multigrid
 from kspy.grid.products import list_products
 from kspy.grid.space import Space
+from kspy.hamiltonian.dispersion import Dispersion
 from kspy.hamiltonian.exchange_correlation import ExchangeCorrelation
 from kspy.hamiltonian.functionals import Functional
 from kspy.hamiltonian.hartree import Hartree
@@ -30,7 +32,6 @@ from kspy.system.structure import Structure
 class Field:
     """What a density gives rise to."""
 
-    density: np.ndarray
     energies: dict[str, float]
     potentials: dict[str, np.ndarray]
     #: Their sum, with spin leading.
@@ -45,6 +46,7 @@ class KohnSham:
         space: Space,
         functional: Functional,
         precision: Precision,
+        dispersion: str = "none",
     ) -> None:
         self.mesh = space.mesh
         self.orbitals = orbitals = Orbitals.overlapping(structure, species, precision.integral)
@@ -61,28 +63,28 @@ class KohnSham:
             "exchange_correlation": ExchangeCorrelation(space.mesh, functional, len(structure)),
         }
         self.ion_terms: dict[str, IonTerm] = {"ions": Ions(orbitals)}
+        if dispersion != "none":
+            self.ion_terms["dispersion"] = Dispersion(dispersion, functional.name, structure)
 
     def density(self, matrices: Sequence[BlockMatrix]) -> np.ndarray:
-        return np.stack([self.grid.collocate(matrix) for matrix in matrices])
+        return stack([self.grid.collocate(matrix) for matrix in matrices])
 
     def field(self, density: np.ndarray) -> Field:
         energies, potentials = {}, {}
         for name, term in self.density_terms.items():
             energies[name], potentials[name] = term.evaluate(density)
         first, *others = potentials.values()
-        return Field(density, energies, potentials, sum(others, first))
+        return Field(energies, potentials, sum(others, first))
 
-    def hamiltonians(self, field: Field) -> tuple[BlockMatrix, ...]:
-        matrices = tuple(self.grid.integrate(potential) for potential in field.potential)
-        for matrix in matrices:
-            for term in self.matrix_terms.values():
-                np.add(matrix.data, term.matrix.data, out=matrix.data)
-        return matrices
+    def core_hamiltonian(self) -> BlockMatrix:
+        """H without the density's potential."""
+        first, *others = (term.matrix for term in self.matrix_terms.values())
+        return sum(others, first)
 
     def energies(
         self, field: Field, matrices: Sequence[BlockMatrix], change: np.ndarray
     ) -> dict[str, float]:
-        """Harris and Foulkes's energy, for matrices whose density is the field's plus `change`.
+        """Harris and Foulkes's energy, for matrices whose density is `change` away from the field's.
 
         Its error is of second order in the change.
         """
@@ -96,18 +98,14 @@ class KohnSham:
         return energies | {name: term.energy for name, term in self.ion_terms.items()}
 
     def derivatives(
-        self,
-        density: np.ndarray,
-        potential: np.ndarray,
-        matrices: Sequence[BlockMatrix],
-        energy_density: BlockMatrix,
+        self, matrices: Sequence[BlockMatrix], density: np.ndarray, energy_density: BlockMatrix
     ) -> Derivatives:
-        """From P of each spin, its density, the potential that P was found in, and W."""
-        total = BlockMatrix(self.orbitals.pattern, np.sum([m.data for m in matrices], axis=0))
-        parts = [
-            *map(self.grid.differentiate, matrices, potential),
+        """From P of each spin, its density, and W summed over spin."""
+        potentials, parts = zip(*(t.derivatives(density) for t in self.density_terms.values()), strict=True)
+        total = sum(matrices[1:], matrices[0])
+        parts += (
+            *map(self.grid.differentiate, matrices, sum(potentials[1:], potentials[0])),
             *(term.derivatives(total) for term in self.matrix_terms.values()),
-            *(term.derivatives(density) for term in self.density_terms.values()),
             *(term.derivatives() for term in self.ion_terms.values()),
-        ]
+        )
         return sum(parts, self.overlap.derivatives(energy_density.scaled(-1)))

@@ -22,8 +22,8 @@ class DensityTerm(Protocol):
     def evaluate(self, density: np.ndarray) -> tuple[float, np.ndarray]:
         """The energy, and its potential in a shape that broadcasts to the density's."""
 
-    def derivatives(self, density: np.ndarray) -> Derivatives:
-        """With the density's values on the mesh held fixed."""
+    def derivatives(self, density: np.ndarray) -> tuple[np.ndarray, Derivatives]:
+        """The potential, and the derivatives with the density's values on the mesh held fixed."""
 
 
 class IonTerm(Protocol):

@@ -127,6 +127,12 @@ class BlockMatrix:
         diagonal = self.pattern.diagonal_elements[0]
         return float(2 * (self.data @ other.data) - self.data[diagonal] @ other.data[diagonal])
 
+    def __add__(self, other: BlockMatrix) -> BlockMatrix:
+        return BlockMatrix(self.pattern, self.data + other.data)
+
+    def __sub__(self, other: BlockMatrix) -> BlockMatrix:
+        return BlockMatrix(self.pattern, self.data - other.data)
+
     def scaled(self, factor: float) -> BlockMatrix:
         return BlockMatrix(self.pattern, factor * self.data)
 

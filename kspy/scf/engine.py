@@ -13,6 +13,7 @@ from kspy.grid.space import Box, BoxRule, Space
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.parallel.world import world
+from kspy.scf.conditioning import precision_for
 from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
 from kspy.scf.mixing import Mixer
@@ -22,7 +23,6 @@ from kspy.scf.records import Electrons, GroundState, Step
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.registry import create_solver
 from kspy.system.derivatives import Derivatives
-from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
 import os
 
@@ -36,7 +36,7 @@ class Engine:
 
     def __init__(self, model: Model, structure: Structure) -> None:
         self.model, self.plan = model, plan(model, structure)
-        self._symbols, self._precision = structure.symbols, PRECISIONS[model.precision]
+        self._symbols, self._precision = structure.symbols, precision_for(model, structure)
         self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
         self._functional = create_functional(model.xc)
         self._electrons = electrons_by_spin(model, structure)
@@ -79,62 +79,45 @@ class Engine:
             if self._space is None or not self._space.fits(box):
                 self._space = Space(box, model.species, self._precision)
             system = KohnSham(
-                box.structure, model.species, self._space, self._functional, self._precision
+                box.structure, model.species, self._space, self._functional, self._precision, model.dispersion
             )
         with watch("solver"):
             self._channels.set_overlap(system.overlap.matrix, system.matrix_terms["kinetic"].matrix)
         cold = guess == "safe" or not self._history
-        with watch("collocate"):
-            density = self._first_density(system, cold, guess == "extrapolate")
+        first = self._first_matrices(system, cold, guess == "extrapolate")
         share = (model.mixing or _MIXING) / (3 if guess == "safe" else 1)
         mixer = Mixer(system.mesh, share, model.history or _HISTORY)
         expected = 0.1 if cold else self._expected_residual
         iterates = iterate(
-            system, self._channels, mixer, density, self.plan.tolerance, expected, watch
+            system, self._channels, mixer, first, self.plan.tolerance, expected, watch
         )
         steps: list[Step] = []
         for last in itertools.islice(iterates, model.max_iterations):
             seconds, clock = time.perf_counter() - clock, time.perf_counter()
             steps.append(Step(len(steps) + 1, sum(last.energies.values()), last.residual, seconds))
             if on_step:
-                on_step(steps[-1])
-        del iterates, mixer, density  # the forces can use their memory
+                with self._history.provisionally(last.matrices):
+                    on_step(steps[-1])
+        del iterates, mixer, first  # the forces can use their memory
         with watch("forces"):
-            derivatives = self._derivatives(system, last)
+            derivatives = system.derivatives(last.matrices, last.density, self._channels.energy_density())
         self._history.add(last.matrices, continues=guess == "extrapolate")
         self._expected_residual = steps[0].residual
         self._last = _electrons(system, last, box)
         return self._ground_state(system, last, derivatives, tuple(steps))
 
-    def _first_density(self, system: KohnSham, cold: bool, extrapolate: bool) -> np.ndarray:
+    def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:
         """Scaled to the right number of electrons of each spin, which mixing then keeps."""
         if cold:
             matrices = [atomic_matrix(system.orbitals)] * len(self._electrons)
         else:
             matrices = self._history.predict(system.orbitals.pattern, extrapolate=extrapolate)
         counts = [matrix.dot(system.overlap.matrix) for matrix in matrices]
-        return system.density(
+        return (
             [
                 m.scaled(n / count if n else 0)
                 for m, n, count in zip(matrices, self._electrons, counts, strict=True)
             ]
-        )
-
-    def _derivatives(self, system: KohnSham, last: Iterate) -> Derivatives:
-        energy_density = self._channels.energy_density()
-        mode = os.environ.get("FM", "a")
-        if mode == "in":
-            return system.derivatives(
-                last.density, last.field.potential, last.matrices, energy_density
-            )
-        out = system.field(last.density).potential
-        if mode == "out":
-            return system.derivatives(last.density, out, last.matrices, energy_density)
-        result = system.derivatives(
-            last.density, last.field.potential, last.matrices, energy_density
-        )
-        return result + system.grid.differentiate(
-            atomic_matrix(system.orbitals), (out - last.field.potential).mean(axis=0)
         )
 
     def _ground_state(
@@ -164,7 +147,7 @@ class Engine:
         return self._last()
 
     def save(self) -> dict[str, np.ndarray]:
-        """All that the next `compute` depends on, for a checkpoint."""
+        """All that the next `compute` depends on; from within `on_step`, the SCF so far."""
         saved = {"expected_residual": np.array(self._expected_residual)}
         for prefix, part in self._stateful().items():
             saved |= {prefix + key: value for key, value in part.save().items()}

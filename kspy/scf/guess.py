@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -43,6 +44,15 @@ class History:
     def add(self, matrices: tuple[BlockMatrix, ...], *, continues: bool) -> None:
         """`continues` says that this geometry is one equal time step after the last."""
         self._steps = [matrices, *self._steps][: ORDER if continues else 1]
+
+    @contextmanager
+    def provisionally(self, matrices: tuple[BlockMatrix, ...]) -> Iterator[None]:
+        """Hold an unfinished SCF's matrices for a moment, so that they can be saved."""
+        steps, self._steps = self._steps, [matrices]
+        try:
+            yield
+        finally:
+            self._steps = steps
 
     def predict(self, pattern: BlockPattern, *, extrapolate: bool) -> tuple[BlockMatrix, ...]:
         steps = self._steps if extrapolate else self._steps[:1]

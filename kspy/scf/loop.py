@@ -70,23 +70,31 @@ def iterate(
     system: KohnSham,
     channels: Channels,
     mixer: Mixer,
-    density: np.ndarray,
+    matrices: Sequence[BlockMatrix],
     tolerance: float,
     expected_residual: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Yield each step, up to the one that is converged."""
-    residual = expected_residual
+    """Start from the density of some matrices; yield each step, up to one that is converged.
+
+    H and the output density are updated by their changes, which are cheap to put on the grid.
+    """
+    with watch("collocate"):
+        density = output = system.density(matrices)
+    hamiltonians = (system.core_hamiltonian(),) * len(matrices)
+    potential, residual = np.zeros(1), expected_residual
     while True:
         with watch("potential"):
             field = system.field(density)
         with watch("integrate"):
-            hamiltonians = system.hamiltonians(field)
+            changes = map(system.grid.integrate, field.potential - potential)
+            hamiltonians = tuple(map(BlockMatrix.__add__, hamiltonians, changes))
+            potential = field.potential
         with watch("solver"):
             solutions = channels.solve(hamiltonians, _SOLVER_SHARE * max(residual, tolerance))
-        matrices = [solution.density for solution in solutions]
+        before, matrices = matrices, [solution.density for solution in solutions]
         with watch("collocate"):
-            output = system.density(matrices)
+            output = output + system.density(list(map(BlockMatrix.__sub__, matrices, before)))
         with watch("mixing"):
             change = output - density
             energies = system.energies(field, matrices, change)

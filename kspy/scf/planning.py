@@ -12,6 +12,7 @@ from ase.units import Bohr
 from kspy.errors import InputError
 from kspy.grid.mesh import cutoff_of
 from kspy.grid.space import Box, BoxRule
+from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.world import world
 from kspy.scf.memory import available_memory, count_pairs, hamiltonian_memory
@@ -31,7 +32,7 @@ _WIDEST_BOND = 3.0 / Bohr  # a wider gap between atomic planes counts as vacuum
 
 def plan(model: Model, structure: Structure) -> Plan:
     """Raises InputError for a job that cannot be run."""
-    canonical_name(model.xc)
+    check_dispersion(model.dispersion, canonical_name(model.xc))
     electrons = electrons_by_spin(model, structure)
     n_basis = sum(model.species[symbol].size for symbol in structure.symbols)
     if electrons[0] * len(electrons) > 2 * n_basis:

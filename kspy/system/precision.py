@@ -1,5 +1,7 @@
 """What `precision` sets. The values were fitted to CP2K references; see docs/theory.md."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 
@@ -14,8 +16,12 @@ class Precision:
     #: The default bound on the SCF residual.
     tolerance: float
 
+    def tightened(self, digits: int) -> Precision:
+        thresholds = (x / 10**digits for x in (self.integral, self.product, self.aliasing))
+        return Precision(*thresholds, tolerance=self.tolerance)
+
 
 PRECISIONS = {
-    "normal": Precision(integral=1e-9, product=1e-8, aliasing=1e-8, tolerance=1e-6),
-    "tight": Precision(integral=1e-12, product=1e-11, aliasing=1e-11, tolerance=1e-8),
+    "normal": Precision(integral=1e-9, product=3e-8, aliasing=3e-7, tolerance=1e-6),
+    "tight": Precision(integral=1e-11, product=3e-10, aliasing=3e-9, tolerance=1e-8),
 }

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kspy.linalg.dense.matrix import Matrix, backend
+from kspy.linalg.dense.scalapack import BLOCK
 from kspy.parallel.world import world
 
 _LEAF = 96  # below this size, recursion costs more than it saves
@@ -66,7 +67,7 @@ def add_outer_pair(a: Matrix, b: Matrix, into: Matrix, factor: float = 1.0) -> M
 def symmetric_inner(a: Matrix, b: Matrix) -> Matrix:
     """The lower triangle of A^T B, for little more than half the work, when that is symmetric."""
     n = a.shape[1]
-    inner, width = Matrix.zeros((n, n), a.dtype), max(2 * _LEAF, -(-n // 5))
+    inner, width = Matrix.zeros((n, n), a.dtype), BLOCK * max(3, -(-n // (5 * BLOCK)))
     for start in range(0, n, width):
         panel = slice(start, start + width)
         product(a[:, start:], b[:, panel], "TN", into=inner[start:, panel])
@@ -112,10 +113,11 @@ def congruence(x: Matrix, a: Matrix) -> Matrix:
     fall in large products.
     """
     n = a.shape[0]
-    if n <= _LEAF:
+    if n <= _LEAF * min(world().size, 4):
         a[:, :] = product(symmetric_product(a, x, "R"), x, "NT")
         return a
-    top, bottom = slice(None, n // 2), slice(n // 2, None)
+    middle = BLOCK * round(n / 2 / BLOCK)
+    top, bottom = slice(None, middle), slice(middle, None)
     x21, a21, a22 = x[bottom, top], a[bottom, top], a[bottom, bottom]
     congruence(x[bottom, bottom], a22)
     half = symmetric_product(a[top, top], x21, "R", 0.5)

@@ -32,8 +32,9 @@ class ScaLapack(Backend):
         self._library = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
         size = world().size
-        rows = max(d for d in range(1, math.isqrt(size) + 1) if size % d == 0)
-        self._grid = rows, size // rows
+        # With more rows than columns, a product with a tall block moves the block and not H.
+        columns = max(d for d in range(1, math.isqrt(size) + 1) if size % d == 0)
+        self._grid = size // columns, columns
         context, *place = (ctypes.c_int() for _ in range(5))
         self._library.Cblacs_get(-1, 0, ctypes.byref(context))
         self._library.Cblacs_gridinit(ctypes.byref(context), b"Row", *self._grid)

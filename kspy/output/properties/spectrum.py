@@ -15,6 +15,7 @@ from ase import units
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.output.files import replacing
+from kspy.scf.memory import memory_limit
 from kspy.scf.records import Electrons
 from kspy.solvers.orthonormal import DEPENDENT
 
@@ -29,7 +30,8 @@ _EDGE_KEYS = ("gap_hartree", "gap_ev", "homo_hartree", "lumo_hartree", "spin_gap
 def spectrum_results(electrons: Electrons, solver: str) -> dict[str, Any]:
     """Null for everything, with a warning, if dense matrices do not fit in memory."""
     size = electrons.overlap.pattern.dimension
-    needed, free = 5 * 8 * size**2, psutil.virtual_memory().available
+    needed = 5 * 8 * size**2
+    free = min(psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss)
     if needed > free:
         note = (
             f"The gap and the density of states were left out: diagonalising H ({size} functions) "

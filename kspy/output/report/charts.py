@@ -163,4 +163,9 @@ def distribution(found: Distribution) -> Chart:
         axes.plot(found.radii, curve, label=pair)
     steps = found.steps
     caption = f"The mean of {len(steps)} frames, from step {steps[0]} to step {steps[-1]}."
+    heights = np.array(list(found.curves.values()))
+    beyond_bonds = heights[:, found.radii > 1.7].max()
+    if 0 < 3 * beyond_bonds < heights.max():
+        axes.set_ylim(0, 1.5 * beyond_bonds)
+        caption += f" The peaks of short bonds are cut off; the highest is {heights.max():.0f}."
     return _chart(axes, "Radial distribution", caption)

@@ -110,7 +110,7 @@ class Filler:
                 gap = find_gap(spectrum, count)
             if gap is None or gap[1] - gap[0] < self._hiding_gap:
                 return None
-            middles.append(sum(gap) / 2)
+            middles.append(float(sum(gap) / 2))
             narrowest = min(narrowest, gap[1] - gap[0])
             steps.append(error_function(middles[-1], (gap[0] - gap[1]) / 2 / ndtri(self._leak)))
         share = self._states - fewer

@@ -9,6 +9,7 @@ from dataclasses import astuple
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError
 from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, Spectrum
 from kspy.solvers.foe.expansion import Expansion, widened
@@ -33,12 +34,14 @@ class Foe(Solver):
 
     def __init__(self, bounds: Interval | None = None, radius: float | None = None) -> None:
         super().__init__()
-        if bounds is not None and not (_numbers(bounds, 2) and bounds[0] < bounds[1]):
-            raise ValueError(f"foe's bounds must be two ascending numbers, not {bounds!r}.")
-        if radius is not None and not (_numbers([radius], 1) and radius > 0):
-            raise ValueError(f"foe's radius must be a positive number, not {radius!r}.")
-        self._bounds = bounds and (float(bounds[0]), float(bounds[1]))
-        self._first_radius, self._reach = radius, Reach()
+        self._bounds: Interval | None = None
+        if bounds is not None:
+            ends = [options.number("bounds", end) for end in np.ravel(np.array(bounds, object))]
+            if len(ends) != 2 or ends[0] >= ends[1]:
+                raise ValueError(f"The option bounds must be [lowest, highest], not {bounds!r}.")
+            self._bounds = ends[0], ends[1]
+        self._first_radius = None if radius is None else options.positive("radius", radius)
+        self._reach = Reach()
         self._spectrum: Spectrum | None = None
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
@@ -156,11 +159,3 @@ class Foe(Solver):
             then, self._bounds = ((float(low), float(high)) for low, high in saved["bounds"])
             self._spectrum = Spectrum(saved["moments"], then)
             self._reach = Reach(*map(float, saved["reach"]))
-
-
-def _numbers(values: object, count: int) -> bool:
-    return (
-        isinstance(values, list | tuple)
-        and len(values) == count
-        and all(isinstance(value, int | float) and np.isfinite(value) for value in values)
-    )

@@ -83,7 +83,7 @@ class Search:
             return self._fill_cold(states)
         if self._kT == 0:
             return self._share_level(states)
-        mu = self.staircase.chemical_potential(states, self._kT, self._slack(states))
+        mu = self.staircase.chemical_potential(states, self._kT)
         filled = self._fill_warm(states, mu, trusted=True)
         if filled is None:
             raise SolverError(
@@ -92,15 +92,12 @@ class Search:
             )
         return filled
 
-    def _slack(self, states: float) -> float:
-        """The error in the number of states that the tolerance allows."""
-        return 0.4 * self._tolerance * np.sqrt(states)
-
     def _sweep(self, states: float, mu: float) -> Sweep:
         low, high = self.staircase.gap(states) or (mu, mu)
         self.gap = max(0.0, min(mu - low, high - mu))
         spectrum = self._kT, self.gap, max(mu - self.bounds[0], self.bounds[1] - mu)
-        accuracy = 0.5 * self._tolerance * np.sqrt(states / self._dimension)
+        # Errors in the occupations of distant levels weigh on the energy by their distance.
+        accuracy = 0.5 * self._tolerance * np.sqrt(states / self._dimension) / max(spectrum[2], 1)
         poles = (
             fit_poles(self._poles, *spectrum)
             if self._poles
@@ -160,13 +157,15 @@ class Search:
 
     def _fill_warm(self, states: float, mu: float, trusted: bool) -> Filled | None:
         """Sweep until mu is close enough for a first-order step. None if it is not found."""
-        low, high = -np.inf, np.inf
+        low, high, slack = -np.inf, np.inf, 0.4 * self._tolerance * np.sqrt(states)
         for _ in range(_MOST_SWEEPS):
             sweep = self._sweep(states, mu)
             excess, fit = sweep.states() - states, sweep.error(0)
-            allowed = max(self._slack(states), fit, 10 * sweep.rounding, 1e-12 * self._dimension)
+            allowed = max(slack, fit, 10 * sweep.rounding, 1e-12 * self._dimension)
             shift = sweep.shift_for(states)
             error = np.inf if shift is None else sweep.error(shift)
+            if abs(excess) <= fit and abs(shift or 0) > 0.1 * self._kT:
+                error = np.inf  # in a gap, the noise of the count would move mu about
             if shift is not None and error <= min(2 * allowed, fit + abs(excess)):
                 return sweep.filled(shift, error / np.sqrt(states), thermal=True)
             if abs(excess) <= allowed:

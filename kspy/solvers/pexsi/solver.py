@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError
 from kspy.solvers.occupations import require_room
 from kspy.solvers.pexsi.pencil import Pencil
@@ -26,11 +27,9 @@ class Pexsi(Solver):
 
     def __init__(self, poles: int | None = None, chemical_potential: float | None = None) -> None:
         super().__init__()
-        if poles is not None and (type(poles) is not int or poles < 2):
-            raise ValueError(f"pexsi's poles must be a whole number of at least 2, not {poles!r}.")
+        poles = None if poles is None else options.count("poles", poles, least=2)
         mu = chemical_potential
-        if mu is not None and not (isinstance(mu, int | float) and np.isfinite(mu)):
-            raise ValueError(f"pexsi's chemical_potential must be a number in hartree, not {mu!r}.")
+        mu = None if mu is None else options.number("chemical_potential", mu)
         if poles is not None and poles > MOST_POLES:
             self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
         self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
@@ -92,7 +91,7 @@ class Pexsi(Solver):
         change = BlockMatrix(overlap.pattern, hamiltonian.data - self._hamiltonian.data)
         moves = change.diagonal() / overlap.diagonal()
         shift, slope = moves.mean(), self._response.dot(overlap)
-        if slope * kT > 1e-7 and self._guess.gap < 20 * kT:
+        if slope * kT > 1e-3 and self._guess.gap < 10 * kT:
             shift = self._response.dot(change) / slope
         drift = np.abs(change.data - shift * overlap.data).max() / overlap.diagonal().max()
         return replace(self._guess, mu=float(self._guess.mu + shift), drift=float(drift))

@@ -60,8 +60,8 @@ class Staircase:
             if not wide or not self._divide(sorted(wide), around):
                 return
 
-    def chemical_potential(self, states: float, kT: float, slack: float) -> float:
-        """Count until mu is known to about kT / 4, or the electron count to `slack`.
+    def chemical_potential(self, states: float, kT: float) -> float:
+        """Count until mu is known to about kT / 4, or a few poles' worth of time is spent.
 
         Putting all levels at the lower or the upper ends of their intervals brackets mu.
         """
@@ -72,7 +72,7 @@ class Staircase:
                 for energies in (lower, (lower + upper) / 2, upper)
             )
             doubt = levels * (expit((mu - lower) / kT) - expit((mu - upper) / kT))
-            if high - low < kT / 2 or doubt.sum() < slack:
+            if high - low < kT / 2 or not doubt.any():
                 break
             worst = np.argsort(-doubt)[: min(self._batch, np.count_nonzero(doubt))]
             self._divide([(lower[k], upper[k]) for k in worst], (mu - 2 * kT, mu + 2 * kT))

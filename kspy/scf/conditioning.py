@@ -1,0 +1,48 @@
+"""Tighter thresholds for a basis that is close to linear dependence.
+
+An error of size e in H moves a state whose overlap eigenvalue is s by e / s. If that reaches a
+hartree, a state that should be empty falls below the Fermi level and the energy collapses.
+"""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from kspy.hamiltonian.two_centre import TwoCentre
+from kspy.parallel.world import world
+from kspy.scf.model import Model
+from kspy.system.neighbours import find_pairs
+from kspy.system.orbitals import Orbitals
+from kspy.system.precision import PRECISIONS, Precision
+from kspy.system.structure import Structure
+
+_CLUSTER = 400  # functions
+_SAFE_RATIO = 1e-3  # of a product's threshold to the lowest eigenvalue
+_LOWEST_KEPT = 1e-9
+
+
+def precision_for(model: Model, structure: Structure) -> Precision:
+    """The model's precision, tightened by whole powers of ten where the basis needs it."""
+    asked = PRECISIONS[model.precision]
+    lowest = max(lowest_overlap_eigenvalue(model, structure), _LOWEST_KEPT)
+    return asked.tightened(max(0, math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))))
+
+
+def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
+    """Of the atoms around the most crowded place: an upper bound, usually within a factor of 10."""
+    positions = structure.positions
+    sizes = np.array([model.species[symbol].size for symbol in structure.symbols])
+    chosen = np.arange(len(structure))
+    if sizes.sum() > _CLUSTER:
+        pairs = find_pairs(structure, 8.0, both_ways=True)
+        crowding = np.bincount(pairs.first, sizes[pairs.second] * np.exp(-pairs.distances / 3))
+        vectors = positions - positions[crowding.argmax()]
+        if structure.cell is not None:
+            vectors -= np.round(vectors @ np.linalg.inv(structure.cell)) @ structure.cell
+        nearest = np.argsort(np.linalg.norm(vectors, axis=1))
+        chosen = nearest[np.cumsum(sizes[nearest]) <= _CLUSTER]
+    cluster = Structure(tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell)
+    overlap = TwoCentre(Orbitals.overlapping(cluster, model.species, 1e-11), "ovlp").matrix
+    lowest = scipy.linalg.eigvalsh(overlap.to_dense(), subset_by_index=[0, 0])[0]
+    return world().broadcast(float(lowest))
