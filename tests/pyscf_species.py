@@ -6,9 +6,9 @@ from pyscf import gto
 from kspy.system.species import Species
 
 
-def molecule(species: list[Species], positions, **options) -> gto.Mole:
+def molecule(species: list[Species], positions, build=gto.M, **options) -> gto.Mole:
     """Positions are in bohr. PySCF sorts each element's shells by l."""
-    return gto.M(
+    return build(
         atom=[(own.symbol, position) for own, position in zip(species, positions, strict=True)],
         unit="bohr",
         basis={own.symbol: _basis(own) for own in species},

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
 from kspy import __version__
+from kspy.parallel.process import tune_process
 
 _STATUSES = """exit status: 0 done and converged, 1 a file could not be written, 2 bad input,
 3 not converged, 130 or 143 stopped by a signal"""
@@ -73,9 +73,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     started = time.perf_counter()
     arguments = _parser().parse_args(argv, argparse.Namespace(started=started, quiet=False))
-    # OpenBLAS reads this as it loads: idle threads sleep after 2^n cycles, and leave the cores
-    # to the grid kernels.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    tune_process()
 
     from kspy.cli.failures import guarded
 

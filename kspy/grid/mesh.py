@@ -12,12 +12,14 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.fft
 
-from kspy.parallel.threads import thread_count
+from kspy.parallel.threads import map_threads, split_in_cache
 from kspy.parallel.world import world
 
 Shape = tuple[int, int, int]
@@ -46,6 +48,19 @@ def shares_of(planes: int) -> list[slice]:
     return [slice(planes * r // ranks, planes * (r + 1) // ranks) for r in range(ranks)]
 
 
+def _transform(
+    fft: Callable[..., np.ndarray], source: np.ndarray, target: np.ndarray, cut: int, **options: Any
+) -> np.ndarray:
+    """Apply an FFT to pieces of an array, which is cut along one of the other axes."""
+
+    def piece(planes: slice) -> None:
+        where = (slice(None),) * cut + (planes,)
+        target[where] = fft(source[where], norm="forward", **options)
+
+    map_threads(piece, split_in_cache(source.shape[cut], source.size))
+    return target
+
+
 class Mesh:
     """Values are sum_G coefficient(G) exp(iG.r); the last axis keeps only frequencies >= 0."""
 
@@ -61,31 +76,28 @@ class Mesh:
         first, second = (np.fft.ifftshift(np.arange(n) - n // 2) for n in shape[:2])
         self._columns = [np.flatnonzero(second % ranks == r) for r in range(ranks)]
         self.frequencies = (first, second[self._columns[rank]], np.arange(shape[2] // 2 + 1))
-        self._workers = thread_count() if math.prod(shape) > 40**3 else 1
 
     def zeros(self) -> np.ndarray:
         """Fourier coefficients."""
         return np.zeros([len(m) for m in self.frequencies], dtype=complex)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        options = {"norm": "forward", "workers": self._workers}
-        partial = scipy.fft.rfft(values, **options)
-        partial = scipy.fft.fft(partial, axis=1, overwrite_x=True, **options)
+        partial = np.empty((*values.shape[:2], len(self.frequencies[2])), complex)
+        _transform(scipy.fft.rfft2, values, partial, 0)
         if world().size > 1:
             parts = [partial.take(columns, axis=1) for columns in self._columns]
             partial = np.concatenate(world().alltoall(parts))
-        return scipy.fft.fft(partial, axis=0, overwrite_x=True, **options)
+        return _transform(scipy.fft.fft, partial, partial, 1, axis=0, overwrite_x=True)
 
     def backward(self, coefficients: np.ndarray) -> np.ndarray:
-        options = {"norm": "forward", "workers": self._workers}
-        partial = scipy.fft.ifft(coefficients, axis=0, **options)
+        partial = _transform(scipy.fft.ifft, coefficients, np.empty_like(coefficients), 1, axis=0)
         if world().size > 1:
             parts = world().alltoall([partial[slab] for slab in self._slabs])
             partial = np.empty((len(parts[0]), self.shape[1], partial.shape[2]), dtype=complex)
             for columns, part in zip(self._columns, parts, strict=True):
                 partial[:, columns] = part
-        partial = scipy.fft.ifft(partial, axis=1, overwrite_x=True, **options)
-        return scipy.fft.irfft(partial, self.shape[2], **options)
+        values = np.empty((len(partial), *self.shape[1:]))
+        return _transform(scipy.fft.irfft2, partial, values, 0, s=self.shape[1:])
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """The whole mesh from each rank's slab."""
@@ -96,6 +108,17 @@ class Mesh:
         if world().size == 1:
             return whole
         return np.add.reduce(world().alltoall([whole[slab] for slab in self._slabs]))
+
+    def all_waves(self, coefficients: np.ndarray) -> np.ndarray:
+        """Every rank's Fourier coefficients as one array, with any leading axes."""
+        if world().size == 1:
+            return coefficients
+        joined = np.concatenate(world().allgather(coefficients), axis=-2)
+        return joined.take(np.argsort(np.concatenate(self._columns)), axis=-2)
+
+    def my_waves(self, coefficients: np.ndarray) -> np.ndarray:
+        """This rank's part of `all_waves`."""
+        return coefficients.take(self._columns[world().rank], axis=-2)
 
     def frequency_product(self, a: int, b: int) -> np.ndarray:
         """m_a m_b for the whole-number frequencies m, shaped to broadcast."""

@@ -5,11 +5,9 @@ import numpy as np
 from kspy.grid.mesh import Mesh, stack
 from kspy.grid.slopes import slope, slope_across
 from kspy.hamiltonian.functionals import Functional
-from kspy.parallel.threads import map_threads, split, thread_count
+from kspy.parallel.threads import map_threads, split_in_cache
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
-
-_CHUNK = 50_000  # points whose intermediate values stay in cache
 
 
 class ExchangeCorrelation:
@@ -67,8 +65,8 @@ class ExchangeCorrelation:
                 )
             return result
 
-        chunks = split(len(values[0]), max(thread_count(), values[0].size // _CHUNK))
-        sums = sum(map_threads(chunk, chunks if len(values[0]) else []), np.zeros(10))
+        chunks = split_in_cache(len(values[0]), values[0].size)
+        sums = sum(map_threads(chunk, chunks), np.zeros(10))
         sums = mesh.voxel * world().sum(sums)
         for spin, flux in enumerate(across):
             potential[spin] -= slope_across(mesh, flux)

@@ -20,7 +20,8 @@ NAMED = {
     "BLYP": "GGA_X_B88+GGA_C_LYP",
 }
 _ALIASES = {"PADE": "LDA", "TETER93": "LDA"} | {parts: name for name, parts in NAMED.items()}
-_POTENTIAL_ONLY = ()
+#: libxc has no energy for these, and ends the process if asked for one.
+_POTENTIAL_ONLY = ("GGA_X_LB", "GGA_X_LBM", "LDA_XC_TIH")
 
 
 class Functional(Protocol):

@@ -1,14 +1,18 @@
 """The one pool of threads that runs kernels, and its truce with the BLAS pools."""
 
+import ctypes
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from kspy.parallel.world import usable_cores, world
+
+_CACHED_POINTS = 40_000
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -23,9 +27,26 @@ def thread_count() -> int:
     return max(1, len(usable_cores()) // world().ranks_on_my_cores)
 
 
+def _own_cores() -> list[int]:
+    """A core for each thread, if the threads are to fill all that the process may use.
+
+    Unbound, two threads that wake together often start on one core, and most parallel steps are
+    over before the scheduler parts them.
+    """
+    cores = sorted(usable_cores())
+    fills = len(cores) == thread_count() > 1 and world().ranks_on_my_cores == 1
+    return cores if fills and hasattr(os, "sched_setaffinity") else []
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="kspy")
+    cores = _own_cores()
+
+    def bind() -> None:
+        with suppress(IndexError, OSError):
+            os.sched_setaffinity(0, {cores.pop()})
+
+    return ThreadPoolExecutor(thread_count(), "kspy", bind)
 
 
 if hasattr(os, "register_at_fork"):
@@ -40,9 +61,15 @@ def _libraries() -> ThreadpoolController:
 
 
 def share_cores() -> None:
-    """Hold the BLAS pools to this rank's threads, when several ranks run."""
+    """Hold the BLAS pools to this rank's threads, and bind OpenBLAS's helpers like our own."""
     if world().size > 1:
         ThreadpoolController().limit(limits=thread_count())
+    for library in _libraries().select(internal_api="openblas").lib_controllers:
+        bind = getattr(library.dynlib, "openblas_setaffinity", None)
+        if bind and library.num_threads == thread_count():
+            for helper, core in enumerate(_own_cores()[1:]):  # the caller is the last thread
+                mask = (1 << core).to_bytes(8 * (core // 64 + 1), "little")
+                bind(helper, ctypes.c_size_t(len(mask)), mask)
 
 
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
@@ -61,3 +88,9 @@ def split(count: int, parts: int | None = None) -> list[slice]:
     """Cut range(count) into near-equal, non-empty slices, by default one for each thread."""
     parts = max(1, min(count, parts or thread_count()))
     return [slice(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
+
+
+def split_in_cache(planes: int, points: int) -> list[slice]:
+    """Cut the planes of an array of so many points into pieces that a core's cache can hold."""
+    pieces = max(1, points // _CACHED_POINTS)
+    return split(planes, pieces + -pieces % thread_count() * (pieces > 1)) if points else []

@@ -12,40 +12,42 @@ import numpy as np
 from kspy.grid.space import Box, BoxRule, Space
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
+from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.world import world
 from kspy.scf.conditioning import precision_for
 from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
-from kspy.scf.mixing import Mixer
+from kspy.scf.mixing import HISTORY, SHARE, Mixer
 from kspy.scf.model import Model
 from kspy.scf.planning import check_distances, electrons_by_spin, plan
 from kspy.scf.records import Electrons, GroundState, Step
 from kspy.scf.stopwatch import Stopwatch
+from kspy.solvers.base import Solver
 from kspy.solvers.registry import create_solver
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure
-import os
 
 Guess = Literal["previous", "extrapolate", "safe"]
 
-_MIXING, _HISTORY = float(os.environ.get("MIX", 0.8)), 12
+_COLD_RESIDUAL = 0.1  # typical of atomic densities
 
 
 class Engine:
     """Keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions."""
 
-    def __init__(self, model: Model, structure: Structure) -> None:
+    def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, self._precision = structure.symbols, precision_for(model, structure)
         self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
         self._functional = create_functional(model.xc)
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
-        self._history, self._watch = History(), Stopwatch()
+        self._history = History() if history is None else history
+        self._mixer, self._watch = Mixer(model.history or HISTORY), Stopwatch()
         self._space: Space | None = None
         self._last: Callable[[], Electrons] | None = None
-        #: The first residual of the last geometry, which sets how well the next is first solved.
-        self._expected_residual = 0.1
+        #: Of the next geometry's first step, which is solved only as well as that calls for.
+        self._expected_residual = _COLD_RESIDUAL
 
     @property
     def timings(self) -> dict[str, float]:
@@ -71,40 +73,51 @@ class Engine:
         if structure.symbols != self._symbols:
             raise ValueError("an engine serves one list of atoms")
         check_distances(structure)
-        model, watch, clock, self._last = self.model, self._watch, time.perf_counter(), None
-        if guess == "safe":
-            self._channels = self._cold_channels()
+        watch, clock, self._last = self._watch, time.perf_counter(), None
         box = self._rule.box(structure)
         with watch("integrals"):
-            if self._space is None or not self._space.fits(box):
-                self._space = Space(box, model.species, self._precision)
-            system = KohnSham(
-                box.structure, model.species, self._space, self._functional, self._precision, model.dispersion
-            )
+            system = self._system_in(box)
+        cold, share = not self._history, self.model.mixing or SHARE
+        if guess == "safe":
+            cold, share, self._channels = True, share / 3, self._cold_channels()
+            self._mixer.forget()
         with watch("solver"):
             self._channels.set_overlap(system.overlap.matrix, system.matrix_terms["kinetic"].matrix)
-        cold = guess == "safe" or not self._history
-        first = self._first_matrices(system, cold, guess == "extrapolate")
-        share = (model.mixing or _MIXING) / (3 if guess == "safe" else 1)
-        mixer = Mixer(system.mesh, share, model.history or _HISTORY)
-        expected = 0.1 if cold else self._expected_residual
+        self._mixer.start(system.mesh, structure.positions - box.origin, share)
         iterates = iterate(
-            system, self._channels, mixer, first, self.plan.tolerance, expected, watch
+            system,
+            self._channels,
+            self._mixer,
+            self._first_matrices(system, cold, guess == "extrapolate"),
+            self.plan.tolerance,
+            _COLD_RESIDUAL if cold else self._expected_residual,
+            watch,
         )
         steps: list[Step] = []
-        for last in itertools.islice(iterates, model.max_iterations):
+        for last in itertools.islice(iterates, self.model.max_iterations):
             seconds, clock = time.perf_counter() - clock, time.perf_counter()
             steps.append(Step(len(steps) + 1, sum(last.energies.values()), last.residual, seconds))
             if on_step:
                 with self._history.provisionally(last.matrices):
                     on_step(steps[-1])
-        del iterates, mixer, first  # the forces can use their memory
+        del iterates  # the forces can use its memory
+        if self.model.geometries == 1:
+            self._mixer.forget()
         with watch("forces"):
-            derivatives = system.derivatives(last.matrices, last.density, self._channels.energy_density())
+            weighted = self._channels.energy_density()
+            derivatives = system.derivatives(last.matrices, last.density, weighted)
         self._history.add(last.matrices, continues=guess == "extrapolate")
-        self._expected_residual = steps[0].residual
+        self._expected_residual = steps[0].residual / (30 if cold else 1)
         self._last = _electrons(system, last, box)
         return self._ground_state(system, last, derivatives, tuple(steps))
+
+    def _system_in(self, box: Box) -> KohnSham:
+        model, precision = self.model, self._precision
+        if self._space is None or not self._space.fits(box):
+            self._space = Space(box, model.species, precision)
+        return KohnSham(
+            box.structure, model.species, self._space, self._functional, precision, model.dispersion
+        )
 
     def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:
         """Scaled to the right number of electrons of each spin, which mixing then keeps."""
@@ -158,9 +171,10 @@ class Engine:
         for prefix, part in self._stateful().items():
             part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
 
-    def _stateful(self) -> dict:
+    def _stateful(self) -> dict[str, History | Mixer | Solver]:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
-        return {"history.": self._history} | solvers
+        mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
+        return {"history.": self._history, **mixer, **solvers}
 
 
 def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:

@@ -12,10 +12,6 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.system.atom import atomic_density_matrix
 from kspy.system.orbitals import Orbitals
 
-import os
-
-ORDER = int(os.environ.get("ORDER", 5))
-
 
 def atomic_matrix(orbitals: Orbitals) -> BlockMatrix:
     """Neutral, spherical atoms side by side."""
@@ -32,8 +28,10 @@ class History:
     """P of each spin at the latest geometries, newest first.
 
     P moves with the basis functions, so it changes far more slowly than the density on a mesh,
-    and every solver gives it.
+    and every solver gives it. A higher order than this one only magnifies the SCF's own errors.
     """
+
+    depth = 5
 
     def __init__(self) -> None:
         self._steps: list[tuple[BlockMatrix, ...]] = []
@@ -43,7 +41,7 @@ class History:
 
     def add(self, matrices: tuple[BlockMatrix, ...], *, continues: bool) -> None:
         """`continues` says that this geometry is one equal time step after the last."""
-        self._steps = [matrices, *self._steps][: ORDER if continues else 1]
+        self._steps = [matrices, *self._steps][: self.depth if continues else 1]
 
     @contextmanager
     def provisionally(self, matrices: tuple[BlockMatrix, ...]) -> Iterator[None]:
@@ -54,10 +52,14 @@ class History:
         finally:
             self._steps = steps
 
+    def weights(self, n: int) -> list[float]:
+        """Of the last n steps, in the polynomial through them."""
+        return [(-1) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]
+
     def predict(self, pattern: BlockPattern, *, extrapolate: bool) -> tuple[BlockMatrix, ...]:
         steps = self._steps if extrapolate else self._steps[:1]
         result = tuple(BlockMatrix.zeros(pattern) for _ in steps[0])
-        for weight, step in zip(_weights(len(steps)), steps, strict=True):
+        for weight, step in zip(self.weights(len(steps)), steps, strict=True):
             for total, matrix in zip(result, step, strict=True):
                 np.add(total.data, weight * matrix.on(pattern).data, out=total.data)
         return result
@@ -75,12 +77,3 @@ class History:
         while f"{(age := len(self._steps))}.blocks" in saved:
             pattern = BlockPattern(saved[f"{age}.sizes"], *saved[f"{age}.pairs"])
             self._steps.append(tuple(BlockMatrix(pattern, data) for data in saved[f"{age}.blocks"]))
-
-
-def _weights(n: int) -> list[float]:
-    if os.environ.get("ASPC") and n > 1:
-        return [
-            (-1) ** (m + 1) * m * math.comb(2 * n, n - m) / math.comb(2 * n - 2, n - 1)
-            for m in range(1, n + 1)
-        ]
-    return [(-1) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]

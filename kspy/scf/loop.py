@@ -12,8 +12,7 @@ from kspy.hamiltonian.kohn_sham import Field, KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
-from kspy.solvers.base import Solution, SolverError
-from kspy.solvers.base import Solver
+from kspy.solvers.base import Solution, Solver, SolverError
 
 # A solver is asked for this share of the last residual: its error then never steers the mixer.
 _SOLVER_SHARE = 0.03
@@ -108,4 +107,4 @@ def iterate(
         if converged:
             return
         with watch("mixing"):
-            density = density + mixer.step(change)
+            density = density + mixer.step(change, residual)

@@ -12,6 +12,7 @@ import psutil
 from kspy.grid.products import product_kinds
 from kspy.grid.space import Box
 from kspy.parallel.world import world
+from kspy.scf.mixing import HISTORY
 from kspy.scf.model import Model
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
@@ -70,7 +71,7 @@ def count_pairs(model: Model, box: Box) -> tuple[int, int]:
 def hamiltonian_memory(model: Model, box: Box, stored: int, products: int) -> int:
     """One rank's peak bytes, apart from the solver."""
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
-    history = min(model.history or 12, model.max_iterations)
+    history = min(model.history or HISTORY, model.max_iterations)
     arrays = 5 + (7 + spins * (8 + history)) / ranks
     matrices = 5 + spins * (5 + (5 if model.geometries > 1 else 0))
     return int(

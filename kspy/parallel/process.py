@@ -1,0 +1,20 @@
+"""Settings of the whole process, which only the command may make: it is not a guest."""
+
+import ctypes
+import os
+from contextlib import suppress
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
+
+
+def tune_process() -> None:
+    """Call this before NumPy is imported."""
+    # Idle OpenBLAS threads sleep after 2^n cycles, and leave the cores to the grid kernels.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    # Each SCF step frees and takes the same large arrays. Kept in one heap, their pages need not
+    # be faulted in and zeroed again.
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 1 << 26)
+        mallopt(_M_TRIM_THRESHOLD, 1 << 29)
+        mallopt(_M_ARENA_MAX, 1)

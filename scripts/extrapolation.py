@@ -1,0 +1,97 @@
+"""Compare ways of carrying P from one time step to the next, by SCF steps and by drift.
+
+    python scripts/extrapolation.py inputs/silicon.yaml --set md.steps=200 --set md.timestep=2.5
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms, units
+
+from kspy.input.job import Job, load_job, to_structure
+from kspy.linalg.blocks import BlockMatrix
+from kspy.output.frame import FORCE_UNIT, Frame
+from kspy.scf.engine import Engine
+from kspy.scf.guess import History
+from kspy.tasks.dynamics import Dynamics
+from kspy.tasks.surface import ase_results, converge
+
+
+class Aspc(History):
+    """The predictor of Kolafa, J. Comput. Chem. 25, 335 (2004)."""
+
+    def weights(self, n: int) -> list[float]:
+        scale = math.comb(2 * n - 2, n - 1)
+        return [(-1) ** (m + 1) * m * math.comb(2 * n, n - m) / scale for m in range(1, n + 1)]
+
+
+class ExtendedLagrangian(History):
+    """Niklasson et al., J. Chem. Phys. 130, 214109 (2009), with K = 5.
+
+    The steps are an auxiliary P on a spring to the solution; the newest is the next guess.
+    """
+
+    def weights(self, n: int) -> list[float]:
+        return [1.0] + [0.0] * (n - 1)
+
+    def add(self, matrices: tuple[BlockMatrix, ...], *, continues: bool) -> None:
+        past, spring = self._steps or [matrices] * 6, 1.82
+        weights = 0.018 * np.array([-6, 14, -8, -3, 4, -1]) + [2 - spring, -1, 0, 0, 0, 0]
+        following = tuple(
+            sum(
+                (step[spin].on(p.pattern).scaled(w) for w, step in zip(weights, past, strict=True)),
+                p.scaled(spring),
+            )
+            for spin, p in enumerate(matrices)
+        )
+        self._steps = [following, *past[:5]]
+
+
+def run(job: Job, history: History) -> list[Frame]:
+    engine = Engine(job.model, to_structure(job.atoms), history)
+    dynamics = Dynamics(job.atoms, job.settings.md)
+
+    def evaluate(atoms: Atoms) -> Frame:
+        state = converge(engine, to_structure(atoms), "extrapolate")
+        results = ase_results(state)
+        observables = {"potential_energy": results["free_energy"], "steps": len(state.steps)}
+        return Frame(
+            step=0,
+            time=0.0,
+            positions=atoms.get_positions(),
+            cell=None,
+            forces=results["forces"] / FORCE_UNIT,
+            stress=None,
+            observables=observables,
+        )
+
+    frames = [dynamics.start(evaluate)]
+    while not dynamics.finished(frames[-1]):
+        frames.append(dynamics.advance(frames[-1], evaluate))
+    return frames
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("input", type=Path)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    options = parser.parse_args()
+    job = load_job(options.input, ["task=md", *options.set])
+    schemes = {"polynomial": History, "ASPC": Aspc, "extended Lagrangian": ExtendedLagrangian}
+    print(f"{'':20}{'SCF steps':>10}{'drift, hartree/atom/ps':>25}")
+    for name, scheme in schemes.items():
+        frames = run(job, scheme())
+        steps, energies = np.transpose(
+            [(f.observables["steps"], f.observables["conserved_energy"]) for f in frames]
+        )
+        picoseconds = [frame.time / 1000 for frame in frames]
+        drift = np.polyfit(picoseconds, energies / units.Hartree / len(job.atoms), 1)[0]
+        print(f"{name:20}{steps[len(steps) // 10 + 1 :].mean():10.2f}{drift:25.1e}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

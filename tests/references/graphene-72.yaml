@@ -1,0 +1,6 @@
+structure: ../../inputs/structures/graphene-72.xyz
+basis: DZVP-MOLOPT-SR-GTH
+pseudo: GTH-PBE
+xc: PBE
+cutoff: 400 Ry
+electronic_temperature: 300 K

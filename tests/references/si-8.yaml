@@ -1,0 +1,6 @@
+structure: ../../inputs/structures/si-8.xyz
+basis: DZVP-MOLOPT-SR-GTH
+pseudo: GTH-PADE
+xc: LDA
+cutoff: 200 Ry
+electronic_temperature: 300 K

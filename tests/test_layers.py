@@ -1,0 +1,45 @@
+"""Imports point one way, down the list of packages in docs/architecture.md."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kspy
+
+ROOT = Path(kspy.__file__).parent
+LAYERS = "cli calculator tasks output input scf hamiltonian solvers grid system linalg parallel"
+ORDER = ["__main__", *LAYERS.split(), "jit", "errors", "__version__"]
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            for alias in node.names:
+                name = f"{getattr(node, 'module', '')}.{alias.name}".lstrip(".")
+                if name.startswith("kspy."):
+                    yield name.split(".")[1]
+
+
+@pytest.mark.parametrize("layer", ORDER[:-1])
+def test_imports_point_down(layer):
+    allowed = set(ORDER[ORDER.index(layer) :]) - ({"grid", "system"} if layer == "solvers" else set())
+    for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]:
+        assert set(imported_layers(path)) <= allowed, path
+
+
+def test_every_package_has_a_place():
+    assert {path.stem for path in ROOT.iterdir()} - {"__init__", "__pycache__"} == set(ORDER[:-1])
+
+
+@pytest.mark.parametrize(
+    ("module", "unloaded"),
+    [("kspy.solvers", ["pyscf", "ase"]), ("kspy.cli", ["numpy"]), ("kspy.calculator", ["mpi4py"])],
+)
+def test_an_import_loads_no_more_than_it_needs(module, unloaded):
+    code = f"import sys, {module}; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert module in loaded and not set(unloaded) & set(loaded)
