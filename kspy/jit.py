@@ -10,18 +10,21 @@ from numba.core import event
 log = logging.getLogger(__name__)
 
 # Reordering and fusing are allowed; assuming that there is no NaN is not, so that one shows.
-_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so is spared reference counting."""
-    options = {"no_cfunc_wrapper": True, "_nrt": False, **_OPTIONS}
-    return numba.njit(cache=True, nogil=True, **options)(function)
+    return numba.njit(cache=True, nogil=True, **_OPTIONS | {"_nrt": False})(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -30,8 +33,7 @@ def inline(function: Callable[..., Any]) -> Any:
     Numba's cache watches only the kernel's own file: after changing a helper that lives in
     another file, delete the `*.nbi` files.
     """
-    wrappers = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True}
-    return numba.njit(forceinline=True, **wrappers, **_OPTIONS)(function)
+    return numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
 
 
 class _Announcer(event.Listener):

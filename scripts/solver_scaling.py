@@ -90,6 +90,7 @@ def replay(name: str, recording: Recording, repeat: tuple[int, ...], last: int) 
     """Seconds for the SCF, with the steps that are not run counted like the last one."""
     pattern, source = tiling(recording, repeat)
     solver, copies, seconds = create_solver(name), int(np.prod(repeat)), []
+    scale = solver.residual_share / Diag.residual_share
     overlaps = [
         BlockMatrix(pattern, m.data[source]) for m in (recording.overlap, recording.kinetic)
     ]
@@ -99,7 +100,7 @@ def replay(name: str, recording: Recording, repeat: tuple[int, ...], last: int) 
     for hamiltonian, states, kT, tolerance in recording.steps[-last:]:
         hamiltonian = BlockMatrix(pattern, hamiltonian.data[source])
         clock = time.perf_counter()
-        solution = solver.solve(hamiltonian, copies * states, kT, tolerance)
+        solution = solver.solve(hamiltonian, copies * states, kT, tolerance * scale)
         seconds.append(time.perf_counter() - clock)
     clock = time.perf_counter()
     solver.energy_density()
@@ -115,9 +116,7 @@ def replay(name: str, recording: Recording, repeat: tuple[int, ...], last: int) 
 
 def report(results: dict[str, list[dict[str, Any]]]) -> None:
     dense = results.get("diag", [])
-    print(
-        f"\n{'solver':8}{'atoms':>7}{'SCF, s':>10}{'last step':>11}{'diag/this':>11}{'error/atom':>12}"
-    )
+    print("\nsolver    atoms    SCF, s  last step  diag/this  error/atom")
     for name, rows in results.items():
         atoms, totals = (np.array([row[key] for row in rows]) for key in ("atoms", "total"))
         gains = []

@@ -37,7 +37,9 @@ def check_algebra(n, k, dtype):
     same(dense.triangular_solve(new(lower), new(tall), transpose=True), inverse.T @ tall)
     same(dense.congruence(new(inverse), half.copy()).mirror(), inverse @ symmetric @ inverse.T)
     levels, lowest = dense.eigensystem(half)
-    np.testing.assert_allclose(levels, np.linalg.eigvalsh(symmetric), atol=1e4 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(
+        levels, np.linalg.eigvalsh(symmetric), atol=1e4 * np.finfo(dtype).eps
+    )
     vectors = lowest(k)
     same(vectors.copy().scale(levels[:k]), symmetric @ vectors.to_array())
     same(dense.gram(vectors, transpose=True), np.eye(k))

@@ -63,7 +63,9 @@ class Exact:
     def error(self, density):
         """In the measure of the solvers' tolerance."""
         states = np.trace(self.factor.T @ self.density @ self.factor) / 2
-        return np.linalg.norm(self.factor.T @ (density - self.density) @ self.factor) / 2 / states**0.5
+        return (
+            np.linalg.norm(self.factor.T @ (density - self.density) @ self.factor) / 2 / states**0.5
+        )
 
 
 def exact(hamiltonian, overlap, electrons, kT=0.0):

@@ -26,7 +26,9 @@ def imported_layers(path):
 
 @pytest.mark.parametrize("layer", ORDER[:-1])
 def test_imports_point_down(layer):
-    allowed = set(ORDER[ORDER.index(layer) :]) - ({"grid", "system"} if layer == "solvers" else set())
+    allowed = set(ORDER[ORDER.index(layer) :]) - (
+        {"grid", "system"} if layer == "solvers" else set()
+    )
     for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]:
         assert set(imported_layers(path)) <= allowed, path
 

@@ -88,7 +88,11 @@ def _cross_rows(windows: Windows, window: int, box: np.ndarray, i: int) -> tuple
     _, _, height, width = windows.cross.shape
     x, y, z = windows.reach + box[0, 2] + i, windows.reach + box[1, 2], windows.reach + box[2, 2]
     first = 3 * window * height
-    return (first + x) * width + y, (first + height + x) * width + z, (first + 2 * height + y) * width + z
+    return (
+        (first + x) * width + y,
+        (first + height + x) * width + z,
+        (first + 2 * height + y) * width + z,
+    )
 
 
 @cache
@@ -143,7 +147,9 @@ def collocator(degree: int, skewed: bool) -> Any:
                         for u in range(n):
                             value += table[(n + u) * length + j] * load_row(line, ROW * u)
                         if skewed:
-                            value *= cross[xy + j] * load_row(cross, yz + j * windows.cross.shape[3] + k)
+                            value *= cross[xy + j] * load_row(
+                                cross, yz + j * windows.cross.shape[3] + k
+                            )
                             value += load_row(grid, corner + j * nz + k)
                         store(grid, corner + j * nz + k, value)
 
@@ -190,7 +196,9 @@ def integrator(degree: int, skewed: bool) -> Any:
                     for j in range(rows):
                         value = load_row(grid, corner + j * nz + k)
                         if skewed:
-                            value *= cross[xy + j] * load_row(cross, yz + j * windows.cross.shape[3] + k)
+                            value *= cross[xy + j] * load_row(
+                                cross, yz + j * windows.cross.shape[3] + k
+                            )
                         for u in range(n):
                             _add(line, ROW * u, table[(n + u) * length + j] * value)
                     for u in range(n):

@@ -15,6 +15,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -95,9 +96,7 @@ def _cross_terms(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
     return np.pad(np.exp(exponents.clip(max=340)), [(0, 0)] * 3 + [(0, ROW)])
 
 
-def assign_levels(
-    mesh: Mesh, counts: Mapping[Species, int], precision: Precision
-) -> list[Level]:
+def assign_levels(mesh: Mesh, counts: Mapping[Species, int], precision: Precision) -> list[Level]:
     """The cheapest levels that meet the precision, by dynamic programming over the spreads.
 
     They depend on the cell and the composition alone, so that the energy is a smooth function of
@@ -122,14 +121,14 @@ def assign_levels(
 
     # best[i] is the least cost of all bins before i; choice[i] is the last level on that path.
     best = np.append(0.0, cost_up_to(mesh.shape, 0.0, 0))
-    choice = [(0, mesh.shape, 0.0)] * len(best)
+    choice: list[tuple[Any, Shape, float]] = [(0, mesh.shape, 0.0)] * len(best)
     candidates = _coarser_shapes(mesh)
     for first, spread in enumerate(spreads[starts[:-1]]):
         for shape, wave_squared in candidates.items():
             if 1 <= wave_squared * spread / needed < 30:
                 smoothing = spread / 2 * (1 + math.sqrt(1 - needed / (wave_squared * spread)))
                 totals = best[first] + cost_up_to(shape, smoothing, first)
-                for end in first + 1 + np.flatnonzero(totals < best[first + 1 :]):
+                for end in (first + 1 + np.flatnonzero(totals < best[first + 1 :])).tolist():
                     best[end], choice[end] = totals[end - first - 1], (first, shape, smoothing)
     levels, end = [], len(best) - 1
     while end:

@@ -131,10 +131,11 @@ class Mesh:
     @cached_property
     def g_squared(self) -> np.ndarray:
         metric = self.reciprocal @ self.reciprocal.T
-        return sum(
-            (metric[a, b] * (1 if a == b else 2) * self.frequency_product(a, b))
+        first, *others = (
+            metric[a, b] * (1 if a == b else 2) * self.frequency_product(a, b)
             for a, b in itertools.combinations_with_replacement(range(3), 2)
         )
+        return sum(others, first)
 
     @cached_property
     def multiplicity(self) -> np.ndarray:
@@ -151,7 +152,7 @@ class Mesh:
         """Index blocks that pick the same waves from this mesh and from a coarser one."""
         ends = []
         for m, n in zip(coarse.frequencies[:2], coarse.shape[:2], strict=True):
-            positive, negative = np.sum(m >= 0), np.sum((m < 0) & (2 * m > -n))
+            positive, negative = int(np.sum(m >= 0)), int(np.sum((m < 0) & (2 * m > -n)))
             ends.append([slice(positive)] + [slice(-negative, None)] * int(negative > 0))
         last = slice((coarse.shape[2] + 1) // 2)
         return [(a, b, last) for a, b in itertools.product(*ends)]

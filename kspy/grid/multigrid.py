@@ -45,7 +45,8 @@ class Multigrid:
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
         size = _largest(matrix.data)
         filled = map_threads(
-            lambda share: {patch: patch.collocate(matrix.data, size) for patch in share}, self._shares
+            lambda share: {patch: patch.collocate(matrix.data, size) for patch in share},
+            self._shares,
         )
         density = self._mesh.zeros()
         for level in self._levels:
@@ -76,7 +77,9 @@ class Multigrid:
 
         def add(share: list[Patch], data: np.ndarray) -> None:
             for patch in share:
-                for products, moments in patch.moments(on_levels[patch.level], sizes[patch.level], 0):
+                for products, moments in patch.moments(
+                    on_levels[patch.level], sizes[patch.level], 0
+                ):
                     products.contract(moments, data)
 
         return self._orbitals.assemble(add, self._shares)
@@ -99,10 +102,12 @@ def _largest(values: np.ndarray) -> float:
 
 def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]]) -> np.ndarray:
     whole = np.zeros(mesh.shape)
-    map_threads(
-        lambda planes: [patch.fold(values, whole, planes) for patch, values in parts],
-        split(len(whole)),
-    )
+
+    def fold(planes: slice) -> None:
+        for patch, values in parts:
+            patch.fold(values, whole, planes)
+
+    map_threads(fold, split(len(whole)))
     return whole
 
 

@@ -50,7 +50,9 @@ class Patch:
         degrees = sorted({p.kind.degree for p in products})
         groups = [[p for p in products if p.kind.degree == degree] for degree in degrees]
         to_steps = np.linalg.inv(level.mesh.steps)
-        centres = [np.concatenate([p.centres(positions) for p in some]) @ to_steps for some in groups]
+        centres = [
+            np.concatenate([p.centres(positions) for p in some]) @ to_steps for some in groups
+        ]
         lowest = np.floor([[c[:, axis].min() for axis in range(3)] for c in centres]).min(axis=0)
         highest = np.ceil([[c[:, axis].max() for axis in range(3)] for c in centres]).max(axis=0)
         span = np.minimum(highest - lowest, period).astype(np.int64)

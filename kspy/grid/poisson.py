@@ -68,7 +68,7 @@ class OpenPoisson:
         small = _apply(x[mesh.slab].T, y.T, z.T, mesh.backward(charge))
         world().sum(small)
         terms = zip(self._weights, *self._factors, strict=True)
-        smooth = sum(_apply(weight * a, b, c, small) for weight, a, b, c in terms)
+        smooth = sum((_apply(weight * a, b, c, small) for weight, a, b, c in terms), 0 * small)
         return self._kernel * charge + mesh.forward(_apply(x[mesh.slab], y, z, smooth))
 
     def strain(self, charge: np.ndarray) -> np.ndarray:

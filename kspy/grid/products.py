@@ -135,6 +135,7 @@ class Products:
         work = programs.new_registers(program), programs.new_registers(program)
         programs.differentiate(program, self.batch, data, moments, *work, by)
         energies = self.batch.weights * by[:, programs.WEIGHT]
+        result.energy += float(energies.sum())
         by_vector = (
             kind.share * by[:, programs.FROM_FIRST :][:, :3]
             + (kind.share - 1) * by[:, programs.FROM_SECOND :][:, :3]

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from kspy.jit import inline
 
@@ -21,6 +21,8 @@ from kspy.jit import inline
 ROW = 4
 #: Lanes for independent items, where several registers at once hide the latency.
 BATCH = 16
+
+intrinsic: Any = extending.intrinsic  # its results are called without the typing context
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)

@@ -49,7 +49,7 @@ class Dispersion:
         self.energy, self._forces, self._strain = dispersion(kind, xc, structure)
 
     def derivatives(self) -> Derivatives:
-        return Derivatives(-self._forces, self._strain)
+        return Derivatives(self.energy, -self._forces, self._strain)
 
 
 def check_dispersion(kind: str, xc: str) -> None:

@@ -22,6 +22,7 @@ class ExchangeCorrelation:
     def derivatives(self, density: np.ndarray) -> tuple[np.ndarray, Derivatives]:
         energy, potential, moments = self._on_mesh(density, with_strain=True)
         result = Derivatives.zero(self._atoms)
+        result.energy = energy
         result.strain += energy * np.eye(3) - self._mesh.steps.T @ moments @ self._to_steps.T
         return potential, result
 

@@ -29,7 +29,7 @@ class Functional(Protocol):
     uses_gradients: bool
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The summed energy per volume, and its derivatives by the two (component, point) arrays."""
+        """The summed energy per volume, and its derivatives by both (component, point) arrays."""
 
 
 def create_functional(xc: str) -> Functional:
@@ -52,12 +52,11 @@ def _libxc_names(xc: str) -> list[str]:
 
     known = libxc.available_libxc_functionals()
     by_number = {int(number): name for name, number in known.items()}
+    # PySCF also takes common names such as PBEsol, and libxc's without their family.
+    common = {*libxc.XC_ALIAS, *libxc.XC_CODES, *(re.sub(r".*?_(X|C|XC)_", "", n) for n in known)}
     words = [word.removeprefix("XC_") for word in re.split(r"\s*[+,]\s*|\s+", xc) if word]
-    if len(words) == 1 and words[0] not in known:  # a common name such as PBEsol or B3LYP
-        word = words[0].replace("-", "")
-        words = [word] if word in libxc.XC_ALIAS or word in libxc.XC_CODES else words
-    short = all(word in libxc.XC_ALIAS or word in libxc.XC_CODES for word in words)
-    if not words or len(words) > 4 or not (short or all(word in known for word in words)):
+    words = [word if word in known else word.replace("-", "") for word in words]
+    if not 0 < len(words) <= 4 or not all(word in common or word in known for word in words):
         near = difflib.get_close_matches(xc[:100], [*NAMED, *libxc.XC_ALIAS, *known], n=1)
         raise InputError(
             f"xc: unknown functional {xc[:100]!r}. "
@@ -67,14 +66,15 @@ def _libxc_names(xc: str) -> list[str]:
     refusal = f"xc: {xc} {{}}, which kspy does not implement. Use an LDA or a GGA such as PBE."
     if all(word in known for word in words):
         names, mixed = words, False
-    elif len(words) <= 2:
-        exact, parts = libxc.parse_xc(",".join(words))
+    else:
+        try:
+            exact, parts = libxc.parse_xc(",".join(words))
+        except (KeyError, ValueError, NotImplementedError):
+            raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names.") from None
         names = [by_number[int(number)] for number, _ in parts]
         mixed = any(weight != 1 for _, weight in parts)
         if any(exact):
             raise InputError(refusal.format("is a hybrid functional"))
-    else:
-        raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names, joined by '+'.")
     for name in names:
         if cause := _unsupported(name):
             raise InputError(refusal.format(cause))

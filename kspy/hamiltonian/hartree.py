@@ -42,6 +42,7 @@ class Hartree:
         charge = sum(density, self._ions)
         potential = self._space.poisson.potential(charge)
         result = self._grid.differentiate(self._charges, potential)
+        result.energy = self._space.mesh.dot(charge, potential) / 2
         result.strain += self._space.poisson.strain(charge)
         return potential, result
 

@@ -14,19 +14,15 @@ class Ions:
     def __init__(self, orbitals: Orbitals) -> None:
         charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
         radii = np.array([s.pseudo.local_radius for s in orbitals.species])[orbitals.kinds]
-        self._atoms = len(charges)
-        pairs = find_pairs(orbitals.structure, 12 * radii.max())[self._atoms :]  # erfc(6) = 2e-17
+        pairs = find_pairs(orbitals.structure, 12 * radii.max())[len(charges) :]  # erfc(6) = 2e-17
         widths = np.sqrt(2 * (radii[pairs.first] ** 2 + radii[pairs.second] ** 2))
         products, scaled = charges[pairs.first] * charges[pairs.second], pairs.distances / widths
         energies = products * erfc(scaled) / pairs.distances
-        self.energy = float(energies.sum() - np.sum(charges**2 / (2 * np.sqrt(np.pi) * radii)))
         slopes = energies + products * 2 / (np.sqrt(np.pi) * widths) * np.exp(-(scaled**2))
-        self._pairs, self._gradients = (
-            pairs,
-            -(slopes / pairs.distances**2)[:, None] * pairs.vectors,
-        )
+        self._result = result = Derivatives.zero(len(charges))
+        result.add_pairs(pairs, energies, -(slopes / pairs.distances**2)[:, None] * pairs.vectors)
+        result.energy -= float(np.sum(charges**2 / (2 * np.sqrt(np.pi) * radii)))
+        self.energy = result.energy
 
     def derivatives(self) -> Derivatives:
-        result = Derivatives.zero(self._atoms)
-        result.add_pairs(self._pairs, self._gradients)
-        return result
+        return self._result

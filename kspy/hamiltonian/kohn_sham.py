@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,16 +27,6 @@ from kspy.system.species import Species
 from kspy.system.structure import Structure
 
 
-@dataclass(frozen=True, eq=False)
-class Field:
-    """What a density gives rise to."""
-
-    energies: dict[str, float]
-    potentials: dict[str, np.ndarray]
-    #: Their sum, with spin leading.
-    potential: np.ndarray
-
-
 class KohnSham:
     def __init__(
         self,
@@ -52,7 +41,8 @@ class KohnSham:
         self.orbitals = orbitals = Orbitals.overlapping(structure, species, precision.integral)
         products = list_products(orbitals, precision.product)
         self.grid = Multigrid(space.mesh, space.levels, orbitals, products)
-        self.overlap = TwoCentre(orbitals, "ovlp")
+        self.overlap_term = TwoCentre(orbitals, "ovlp")
+        self.overlap = self.overlap_term.matrix()
         self.matrix_terms: dict[str, MatrixTerm] = {
             "kinetic": TwoCentre(orbitals, "kin"),
             "local": LocalPotential(orbitals, products),
@@ -69,43 +59,31 @@ class KohnSham:
     def density(self, matrices: Sequence[BlockMatrix]) -> np.ndarray:
         return stack([self.grid.collocate(matrix) for matrix in matrices])
 
-    def field(self, density: np.ndarray) -> Field:
-        energies, potentials = {}, {}
-        for name, term in self.density_terms.items():
-            energies[name], potentials[name] = term.evaluate(density)
-        first, *others = potentials.values()
-        return Field(energies, potentials, sum(others, first))
-
-    def core_hamiltonian(self) -> BlockMatrix:
-        """H without the density's potential."""
-        first, *others = (term.matrix for term in self.matrix_terms.values())
-        return sum(others, first)
-
-    def energies(
-        self, field: Field, matrices: Sequence[BlockMatrix], change: np.ndarray
-    ) -> dict[str, float]:
-        """Harris and Foulkes's energy, for matrices whose density is `change` away from the field's.
-
-        Its error is of second order in the change.
-        """
-        energies = {
-            name: sum(term.matrix.dot(matrix) for matrix in matrices)
-            for name, term in self.matrix_terms.items()
-        }
-        for name, potential in field.potentials.items():
-            potentials = np.broadcast_to(potential, change.shape)
-            energies[name] = field.energies[name] + sum(map(self.mesh.dot, potentials, change))
-        return energies | {name: term.energy for name, term in self.ion_terms.items()}
+    def field(self, density: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy of all but the matrix terms, and its potential, with spin leading."""
+        energies, potentials = zip(
+            *(t.evaluate(density) for t in self.density_terms.values()), strict=True
+        )
+        ions = sum(term.energy for term in self.ion_terms.values())
+        return sum(energies) + ions, sum(potentials[1:], potentials[0])
 
     def derivatives(
         self, matrices: Sequence[BlockMatrix], density: np.ndarray, energy_density: BlockMatrix
-    ) -> Derivatives:
-        """From P of each spin, its density, and W summed over spin."""
-        potentials, parts = zip(*(t.derivatives(density) for t in self.density_terms.values()), strict=True)
+    ) -> tuple[dict[str, float], Derivatives]:
+        """Each term's energy, and the sum's derivatives, from P, its density, and the total W."""
         total = sum(matrices[1:], matrices[0])
-        parts += (
-            *map(self.grid.differentiate, matrices, sum(potentials[1:], potentials[0])),
-            *(term.derivatives(total) for term in self.matrix_terms.values()),
-            *(term.derivatives() for term in self.ion_terms.values()),
-        )
-        return sum(parts, self.overlap.derivatives(energy_density.scaled(-1)))
+        terms = {name: term.derivatives(total) for name, term in self.matrix_terms.items()}
+        potential = np.zeros_like(density)
+        for name, density_term in self.density_terms.items():
+            own, terms[name] = density_term.derivatives(density)
+            potential += own
+            del own
+        terms |= {name: term.derivatives() for name, term in self.ion_terms.items()}
+        for matrix, channel, values in zip(matrices, potential, density, strict=True):
+            # A density that was summed from changes is not quite that of P. Mending its energy
+            # here, to first order, makes the result independent of the SCF's path.
+            terms["hartree"] += self.grid.differentiate(matrix, channel)
+            terms["hartree"].energy -= self.mesh.dot(channel, values)
+        pulay = self.overlap_term.derivatives(energy_density)
+        result = sum(terms.values(), Derivatives(0.0, -pulay.gradient, -pulay.strain))
+        return {name: part.energy for name, part in terms.items()}, result

@@ -64,7 +64,9 @@ class LocalPotential:
             (pseudo, _cores(pairs[orbitals.kinds[pairs.second] == kind], len(orbitals.kinds)))
             for kind, pseudo in pseudos.items()
         ]
-        self.matrix = orbitals.assemble(self._add, products)
+
+    def matrix(self) -> BlockMatrix:
+        return self._orbitals.assemble(self._add, self._products)
 
     def _moments(
         self, products: Products, coefficients: np.ndarray, by_centre: np.ndarray, out: Derivatives

@@ -67,7 +67,9 @@ class Projectors:
         world().sum(panels.values)
         # Rows are dealt out in turn, because those near the top of the triangle are longer.
         self._rows = [np.arange(worker, len(kinds), workers) for worker in mine]
-        self.matrix = orbitals.assemble(
+
+    def matrix(self) -> BlockMatrix:
+        return self._orbitals.assemble(
             lambda rows, data: self._sandwich(rows, data, np.zeros(0)), self._rows
         )
 
@@ -87,7 +89,8 @@ class Projectors:
 
         def add(share: list[_Overlaps], result: Derivatives) -> None:
             for table, pairs, offsets, strides in share:
-                result.add_pairs(pairs, table.gradient(pairs, offsets, strides, slopes))
+                twice, gradients = table.gradient(pairs, offsets, strides, slopes)
+                result.add_pairs(pairs, twice / 2, gradients)  # it is quadratic in the overlaps
 
         return self._orbitals.differentiate(add, self._shares)
 

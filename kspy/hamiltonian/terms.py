@@ -11,7 +11,7 @@ from kspy.system.derivatives import Derivatives
 class MatrixTerm(Protocol):
     """The energy is Tr(P matrix), with P summed over spin."""
 
-    matrix: BlockMatrix
+    def matrix(self) -> BlockMatrix: ...
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives: ...
 

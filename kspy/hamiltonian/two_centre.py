@@ -18,7 +18,9 @@ class TwoCentre:
             for a in orbitals.species
             for b in orbitals.species
         }
-        self.matrix = orbitals.assemble(self._add, orbitals.shares)
+
+    def matrix(self) -> BlockMatrix:
+        return self._orbitals.assemble(self._add, self._orbitals.shares)
 
     def _add(self, share: list[PairGroup], data: np.ndarray) -> None:
         for group in share:
@@ -29,8 +31,9 @@ class TwoCentre:
         def add(share: list[PairGroup], result: Derivatives) -> None:
             for group in share:
                 table, pairs = self._tables[group.first.symbol, group.second.symbol], group.pairs
-                slopes = table.gradient(pairs, group.offsets, _strides(group), density_matrix.data)
-                result.add_pairs(pairs, pairs.multiplicities[:, None] * slopes)
+                where, weights = (group.offsets, _strides(group)), pairs.multiplicities
+                values, slopes = table.gradient(pairs, *where, density_matrix.data)
+                result.add_pairs(pairs, weights * values, weights[:, None] * slopes)
 
         return self._orbitals.differentiate(add, self._orbitals.shares)
 

@@ -42,7 +42,9 @@ def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
             vectors -= np.round(vectors @ np.linalg.inv(structure.cell)) @ structure.cell
         nearest = np.argsort(np.linalg.norm(vectors, axis=1))
         chosen = nearest[np.cumsum(sizes[nearest]) <= _CLUSTER]
-    cluster = Structure(tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell)
-    overlap = TwoCentre(Orbitals.overlapping(cluster, model.species, 1e-11), "ovlp").matrix
+    cluster = Structure(
+        tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell
+    )
+    overlap = TwoCentre(Orbitals.overlapping(cluster, model.species, 1e-11), "ovlp").matrix()
     lowest = scipy.linalg.eigvalsh(overlap.to_dense(), subset_by_index=[0, 0])[0]
     return world().broadcast(float(lowest))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import itertools
+import logging
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -17,15 +18,17 @@ from kspy.parallel.world import world
 from kspy.scf.conditioning import precision_for
 from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
-from kspy.scf.mixing import HISTORY, SHARE, Mixer
+from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
 from kspy.scf.planning import check_distances, electrons_by_spin, plan
 from kspy.scf.records import Electrons, GroundState, Step
 from kspy.scf.stopwatch import Stopwatch
-from kspy.solvers.base import Solver
+from kspy.solvers.auto import SUBSPACE_SOLVERS
+from kspy.solvers.base import Solver, SolverError
 from kspy.solvers.registry import create_solver
-from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure
+
+log = logging.getLogger(__name__)
 
 Guess = Literal["previous", "extrapolate", "safe"]
 
@@ -43,7 +46,8 @@ class Engine:
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
-        self._mixer, self._watch = Mixer(model.history or HISTORY), Stopwatch()
+        self._mixer = Mixer(model.mixing, model.history, cautious=_is_magnet(model))
+        self._watch = Stopwatch()
         self._space: Space | None = None
         self._last: Callable[[], Electrons] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
@@ -73,43 +77,59 @@ class Engine:
         if structure.symbols != self._symbols:
             raise ValueError("an engine serves one list of atoms")
         check_distances(structure)
-        watch, clock, self._last = self._watch, time.perf_counter(), None
-        box = self._rule.box(structure)
-        with watch("integrals"):
+        try:
+            return self._compute(structure, on_step, guess)
+        except SolverError as error:
+            if not (self.plan.solver_reason and self.plan.solver in SUBSPACE_SOLVERS):
+                raise
+            reason = f"{self.plan.solver} failed: {error}"
+        log.warning("Going on with diag, because %s", reason)
+        self.plan = replace(self.plan, solver="diag", solver_reason=reason)
+        self._channels = self._cold_channels()
+        return self._compute(structure, on_step, guess)
+
+    def _compute(
+        self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
+    ) -> GroundState:
+        clock, self._last, box = time.perf_counter(), None, self._rule.box(structure)
+        with self._watch("integrals"):
             system = self._system_in(box)
-        cold, share = not self._history, self.model.mixing or SHARE
         if guess == "safe":
-            cold, share, self._channels = True, share / 3, self._cold_channels()
-            self._mixer.forget()
-        with watch("solver"):
-            self._channels.set_overlap(system.overlap.matrix, system.matrix_terms["kinetic"].matrix)
-        self._mixer.start(system.mesh, structure.positions - box.origin, share)
-        iterates = iterate(
-            system,
-            self._channels,
-            self._mixer,
-            self._first_matrices(system, cold, guess == "extrapolate"),
-            self.plan.tolerance,
-            _COLD_RESIDUAL if cold else self._expected_residual,
-            watch,
-        )
+            self._channels = self._cold_channels()
+            self._mixer.take_care()
+        self._mixer.start(system.mesh, structure.positions - box.origin)
+        cold = guess == "safe" or not self._history
+        iterates = self._iterates(system, cold, guess == "extrapolate")
         steps: list[Step] = []
-        for last in itertools.islice(iterates, self.model.max_iterations):
+        while True:
+            last = next(iterates)
             seconds, clock = time.perf_counter() - clock, time.perf_counter()
-            steps.append(Step(len(steps) + 1, sum(last.energies.values()), last.residual, seconds))
+            steps.append(Step(len(steps) + 1, last.free_energy, last.residual, seconds))
             if on_step:
                 with self._history.provisionally(last.matrices):
                     on_step(steps[-1])
-        del iterates  # the forces can use its memory
+            if last.converged or len(steps) == self.model.max_iterations:
+                break
+            del last  # the next step can use its memory
+        del iterates  # and the forces this
         if self.model.geometries == 1:
             self._mixer.forget()
-        with watch("forces"):
-            weighted = self._channels.energy_density()
-            derivatives = system.derivatives(last.matrices, last.density, weighted)
         self._history.add(last.matrices, continues=guess == "extrapolate")
         self._expected_residual = steps[0].residual / (30 if cold else 1)
         self._last = _electrons(system, last, box)
-        return self._ground_state(system, last, derivatives, tuple(steps))
+        return self._ground_state(system, last, tuple(steps))
+
+    def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
+        with self._watch("integrals"):
+            terms = dict(system.matrix_terms)
+            core = terms.pop("kinetic").matrix()
+        with self._watch("solver"):
+            self._channels.set_overlap(system.overlap, core)
+        with self._watch("integrals"):
+            core = sum((term.matrix() for term in terms.values()), core)
+        first = self._first_matrices(system, cold, extrapolate)
+        residuals = self.plan.tolerance, _COLD_RESIDUAL if cold else self._expected_residual
+        return iterate(system, self._channels, self._mixer, core, first, *residuals, self._watch)
 
     def _system_in(self, box: Box) -> KohnSham:
         model, precision = self.model, self._precision
@@ -122,29 +142,31 @@ class Engine:
     def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:
         """Scaled to the right number of electrons of each spin, which mixing then keeps."""
         if cold:
-            matrices = [atomic_matrix(system.orbitals)] * len(self._electrons)
+            matrices = (atomic_matrix(system.orbitals),) * len(self._electrons)
         else:
             matrices = self._history.predict(system.orbitals.pattern, extrapolate=extrapolate)
-        counts = [matrix.dot(system.overlap.matrix) for matrix in matrices]
-        return (
-            [
-                m.scaled(n / count if n else 0)
-                for m, n, count in zip(matrices, self._electrons, counts, strict=True)
-            ]
-        )
+        counts = [matrix.dot(system.overlap) for matrix in matrices]
+        return [
+            m.scaled(n / count if n else 0)
+            for m, n, count in zip(matrices, self._electrons, counts, strict=True)
+        ]
 
     def _ground_state(
-        self, system: KohnSham, last: Iterate, derivatives: Derivatives, steps: tuple[Step, ...]
+        self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
     ) -> GroundState:
-        free_energy, periodic = steps[-1].free_energy, system.orbitals.structure.cell is not None
+        with self._watch("solver"):
+            weighted = self._channels.energy_density()
+        with self._watch("forces"):
+            terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
+        periodic = system.orbitals.structure.cell is not None
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
         solvers = self._channels.solvers
         return GroundState(
             converged=last.converged,
             steps=steps,
-            free_energy=free_energy,
-            energy=free_energy - last.energies["entropy"],
-            terms=last.energies,
+            free_energy=derivatives.energy + last.entropy_term,
+            energy=derivatives.energy,
+            terms=terms | {"entropy": last.entropy_term},
             chemical_potentials=tuple(solution.chemical_potential for solution in last.solutions),
             forces=-derivatives.gradient,
             stress=stress if periodic else None,
@@ -177,10 +199,16 @@ class Engine:
         return {"history.": self._history, **mixer, **solvers}
 
 
+def _is_magnet(model: Model) -> bool:
+    """With spin in open d or f shells, bold first steps fill the wrong orbitals for good."""
+    shells = (item for s in model.species.values() for item in enumerate(s.pseudo.electrons))
+    return model.multiplicity > 1 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
+
+
 def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
     """Holds on to only what is needed, and transforms the density when asked."""
     mesh, density = system.mesh, last.density
-    matrices = system.overlap.matrix, last.hamiltonians, last.matrices
+    matrices = system.overlap, last.hamiltonians, last.matrices
     return lambda: Electrons(
         *matrices, np.stack([mesh.gather(mesh.backward(d)) for d in density]), box.cell, box.origin
     )

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from kspy.hamiltonian.kohn_sham import Field, KohnSham
+from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, Solver, SolverError
-
-# A solver is asked for this share of the last residual: its error then never steers the mixer.
-_SOLVER_SHARE = 0.03
 
 
 class Channels:
@@ -29,33 +27,33 @@ class Channels:
         for solver in self.solvers:
             solver.set_overlap(overlap, kinetic)
 
-    def solve(self, hamiltonians: Sequence[BlockMatrix], tolerance: float) -> list[Solution]:
+    def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
         solutions, n = [], self._per_state
         for spin, (matrix, electrons) in enumerate(zip(hamiltonians, self.electrons, strict=True)):
             if not electrons:
                 solutions.append(Solution(BlockMatrix.zeros(matrix.pattern), 0.0, 0.0, None))
                 continue
-            one = self.solvers[spin].solve(matrix, electrons / n, self.kT, tolerance)
+            solver = self.solvers[spin]
+            one = solver.solve(matrix, electrons / n, self.kT, solver.residual_share * residual)
             scaled = one.density.scaled(n), n * one.band_energy, n * one.entropy
             solutions.append(Solution(*scaled, one.chemical_potential, one.error))
         return solutions
 
     def energy_density(self) -> BlockMatrix:
-        parts = [solver.energy_density() for solver in self.solvers]
-        return BlockMatrix(
-            parts[0].pattern, self._per_state * np.sum([w.data for w in parts], axis=0)
-        )
+        first, *others = (solver.energy_density() for solver in self.solvers)
+        return sum(others, first).scaled(self._per_state)
 
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
-    field: Field
     hamiltonians: tuple[BlockMatrix, ...]
     solutions: list[Solution]
-    #: The density of the solutions, which is the field's at self-consistency.
+    #: The density of the solutions. The next step changes it in place.
     density: np.ndarray
-    #: The parts of the free energy that the electrons and ions give.
-    energies: dict[str, float]
+    #: Harris and Foulkes's free energy, whose error is of second order in the residual.
+    free_energy: float
+    #: Its part -TS.
+    entropy_term: float
     #: sqrt(integral of (output - input density)^2 / electrons).
     residual: float
     converged: bool
@@ -69,42 +67,46 @@ def iterate(
     system: KohnSham,
     channels: Channels,
     mixer: Mixer,
+    core: BlockMatrix,
     matrices: Sequence[BlockMatrix],
     tolerance: float,
     expected_residual: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Start from the density of some matrices; yield each step, up to one that is converged.
+    """Start from the density of some matrices, and yield step after step.
 
-    H and the output density are updated by their changes, which are cheap to put on the grid.
+    `core` is H without the density's potential. H and the output density are updated by their
+    changes, which are cheap to put on the grid. Arrays are let go early: they set the peak memory.
     """
     with watch("collocate"):
-        density = output = system.density(matrices)
-    hamiltonians = (system.core_hamiltonian(),) * len(matrices)
-    potential, residual = np.zeros(1), expected_residual
+        output = system.density(matrices)
+    density, applied = output.copy(), np.zeros_like(output)
+    hamiltonians, residual = (core,) * len(matrices), expected_residual
+    del core
     while True:
         with watch("potential"):
-            field = system.field(density)
+            energy, potential = system.field(density)
+            energy -= system.mesh.dot(potential, density)
         with watch("integrate"):
-            changes = map(system.grid.integrate, field.potential - potential)
-            hamiltonians = tuple(map(BlockMatrix.__add__, hamiltonians, changes))
-            potential = field.potential
+            changes = map(system.grid.integrate, np.subtract(potential, applied, out=applied))
+            hamiltonians, applied = tuple(map(operator.add, hamiltonians, changes)), potential
+            del changes
         with watch("solver"):
-            solutions = channels.solve(hamiltonians, _SOLVER_SHARE * max(residual, tolerance))
-        before, matrices = matrices, [solution.density for solution in solutions]
+            solutions = channels.solve(hamiltonians, max(residual, tolerance))
         with watch("collocate"):
-            output = output + system.density(list(map(BlockMatrix.__sub__, matrices, before)))
+            matrices = [new.density - old for new, old in zip(solutions, matrices, strict=True)]
+            output += system.density(matrices)
+            matrices = [solution.density for solution in solutions]
         with watch("mixing"):
             change = output - density
-            energies = system.energies(field, matrices, change)
             squares = len(change) * system.mesh.dot(change, change)
-        energies["entropy"] = -channels.kT * sum(solution.entropy for solution in solutions)
         residual = math.sqrt(abs(squares) / sum(channels.electrons))
-        if not math.isfinite(residual + sum(energies.values())):
+        entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
+        energy += entropy_term + sum(solution.band_energy for solution in solutions)
+        if not math.isfinite(residual + energy):
             raise SolverError("The density or the energy is not finite.")
         converged = max(residual, *(solution.error for solution in solutions)) <= tolerance
-        yield Iterate(field, hamiltonians, solutions, output, energies, residual, converged)
-        if converged:
-            return
+        yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)
         with watch("mixing"):
-            density = density + mixer.step(change, residual)
+            density += mixer.step(change, residual)
+            del change

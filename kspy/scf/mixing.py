@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,27 @@ from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 
-SHARE, HISTORY = 0.8, 12
+HISTORY = 12
 
+_SHARE = 0.8
+_CAUTION = 0.375  # scales the share
+_PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
 _LEAST_SHARE = 0.1  # of the longest waves, which an insulator does not screen away
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
 _DOUBT = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
 _FARTHEST = 1.0  # bohr, after which it is forgotten
+
+
+class _Secant(NamedTuple):
+    """What one step taught, as differences between two steps."""
+
+    #: Of the weighted residual.
+    change: np.ndarray
+    #: Of the input plus the preconditioned residual.
+    update: np.ndarray
+    #: The next residual is made orthogonal to this.
+    test: np.ndarray
 
 
 class Mixer:
@@ -27,119 +42,140 @@ class Mixer:
     not the fixed point. They describe the electrons' response, which changes slowly as the atoms
     move, so those of earlier geometries help too. With two spins, the total is screened and the
     magnetisation is not.
+
+    The least residual can stall near a saddle of the energy. A cautious mixer takes shorter steps,
+    and goes halfway to Broyden's first method, which may let the residual rise on its way out.
     """
 
-    def __init__(self, history: int) -> None:
-        self._history = history
-        self._residual_changes: list[np.ndarray] = []
-        #: The change of the input plus the preconditioned change of the residual.
-        self._updates: list[np.ndarray] = []
+    def __init__(self, share: float | None, history: int | None, *, cautious: bool) -> None:
+        self._full_share, self._history = share or _SHARE, history or HISTORY
+        self._cautious = cautious
+        self._secants: list[_Secant] = []
+        #: Of each test with each change.
         self._products = np.zeros((0, 0))
         #: How far the atoms have moved since each step.
         self._travels = np.zeros(0)
+        self._mesh: Mesh
+        self._positions: np.ndarray
 
-    def start(self, mesh: Mesh, positions: np.ndarray, share: float) -> None:
+    def start(self, mesh: Mesh, positions: np.ndarray) -> None:
         """Begin a geometry, with positions that are measured from the mesh and not wrapped."""
-        if self._updates and (share, mesh.shape) == (self._share, self._mesh.shape):
+        if self._secants and mesh.shape == self._mesh.shape:
             moved = np.linalg.norm(positions - self._positions, axis=1).max()
             self._travels += moved + np.abs(mesh.cell - self._mesh.cell).max()
-            self._keep(np.count_nonzero(self._travels < _FARTHEST))
+            self._keep(int(np.sum(self._travels < _FARTHEST)))
         else:
             self.forget()
-        self._mesh, self._positions, self._share = mesh, positions, share
-        g2 = mesh.g_squared
-        screening = share * (g2 + _LEAST_SHARE * _SCREENING**2) / (g2 + _SCREENING**2)
+        self._mesh, self._positions, g2 = mesh, positions, mesh.g_squared
+        screening = (g2 + _LEAST_SHARE * _SCREENING**2) / (g2 + _SCREENING**2)
         metric = mesh.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
         self._screening = screening.astype(np.float32)
         self._weights = np.sqrt(metric).astype(np.float32)
-        self._plain = np.sqrt(mesh.multiplicity).astype(np.float32)
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._size = np.inf
+        self._sizes: list[float] = []
 
     def forget(self) -> None:
         self._keep(0)
+        #: The last weighted residual, correction and step.
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def take_care(self) -> None:
+        self._cautious = True
+        self.forget()
 
     def _keep(self, latest: int) -> None:
-        kept = slice(max(0, len(self._updates) - latest), None)
-        self._residual_changes, self._updates = self._residual_changes[kept], self._updates[kept]
-        self._products, self._travels = self._products[kept, kept], self._travels[kept]
+        kept = slice(max(0, len(self._secants) - latest), None)
+        self._secants, self._travels = self._secants[kept], self._travels[kept]
+        self._products = self._products[kept, kept]
 
     def step(self, residual: np.ndarray, size: float) -> np.ndarray:
         """What to add to the input density, given the output minus that input, and its norm."""
-        if size > 2 * self._size:  # earlier geometries' steps have misled
-            self._keep(np.count_nonzero(self._travels == 0))
-        self._size = size
+        sizes = self._sizes = [*self._sizes, size]
+        if not self._cautious and 2 * min(sizes) > min(sizes[:-_PATIENCE], default=np.inf):
+            self.take_care()
+        if size > 2 * min(sizes):  # earlier geometries' steps have misled
+            self._keep(int(np.sum(self._travels == 0)))
         residual = residual.astype(np.complex64)
-        if len(residual) == 1:
-            weighted, step = self._weights * residual, self._screening * residual
-        else:
-            total, spin = residual[0] + residual[1], residual[0] - residual[1]
-            weighted = np.stack([self._weights * total, self._plain * spin])
-            total *= self._screening / 2
-            spin *= self._share / 2
-            step = np.stack([total + spin, total - spin])
-        if self._last is not None:
-            self._remember(weighted - self._last[0], step - self._last[1])
+        weighted, step = self._weighted(residual), self._preconditioned(residual)
+        if self._last and len(sizes) > 1:
+            change = weighted - self._last[0]
+            test = change - self._weighted(self._last[2]) if self._cautious else change
+            self._remember(_Secant(change, step - self._last[1], test))
         correction = self._correction(weighted)
-        self._last = weighted, correction
-        return step - correction
+        step -= correction
+        self._last = weighted, correction, step
+        return step
+
+    def _weighted(self, density: np.ndarray) -> np.ndarray:
+        if len(density) == 1:
+            return self._weights * density
+        plain = np.sqrt(self._mesh.multiplicity).astype(np.float32)
+        up, down = density
+        return np.stack([self._weights * (up + down), plain * (up - down)])
+
+    def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
+        share = self._full_share * (_CAUTION if self._cautious else 1)
+        if len(residual) == 1:
+            return share * self._screening * residual
+        up, down = residual
+        total, spin = share / 2 * self._screening * (up + down), share / 2 * (up - down)
+        return np.stack([total + spin, total - spin])
 
     def _correction(self, weighted: np.ndarray) -> np.ndarray:
         correction = np.zeros_like(weighted)
-        if not self._updates:
+        if not self._secants:
             return correction
-        norms = np.sqrt(self._products.diagonal()) + 1e-300
+        norms = np.sqrt(np.abs(self._products.diagonal())) + 1e-100
         doubts = 1e-10 + (_DOUBT * self._travels) ** 2
         scaled = self._products / np.outer(norms, norms) + np.diag(doubts)
-        shares = np.linalg.solve(scaled, self._dots(weighted) / norms) / norms
+        overlaps = _dots([secant.test for secant in self._secants], weighted)
+        shares = np.linalg.solve(scaled, overlaps / norms) / norms
 
         def add(part: slice) -> None:
-            for share, update in zip(shares, self._updates, strict=True):
-                _add(share, _flat(update)[part], _flat(correction)[part])
+            for share, secant in zip(shares, self._secants, strict=True):
+                _add(share, _flat(secant.update)[part], _flat(correction)[part])
 
         map_threads(add, split(2 * correction.size))
         return correction
 
-    def _remember(self, residual_change: np.ndarray, update: np.ndarray) -> None:
+    def _remember(self, new: _Secant) -> None:
         self._keep(self._history - 1)
-        self._residual_changes.append(residual_change)
-        self._updates.append(update)
+        self._secants.append(new)
         self._products, self._travels = np.pad(self._products, (0, 1)), np.append(self._travels, 0)
-        self._products[-1] = self._products[:, -1] = self._dots(residual_change)
-
-    def _dots(self, vector: np.ndarray) -> np.ndarray:
-        flat = _flat(vector)
-        parts = map_threads(
-            lambda s: [_dot(flat[s], _flat(change)[s]) for change in self._residual_changes],
-            split(len(flat)),
-        )
-        return world().sum(np.sum(parts, axis=0))
+        changes, _, tests = zip(*self._secants, strict=True)
+        self._products[-1] = row = _dots(changes, new.test)
+        self._products[:, -1] = _dots(tests, new.change) if self._cautious else row
 
     def save(self) -> dict[str, np.ndarray]:
-        if not self._updates:
-            return {}
-        saved = {
-            "cell": self._mesh.cell,
-            "shape": np.array(self._mesh.shape),
-            "positions": self._positions,
-            "share": np.array(self._share),
-            "products": self._products,
-            "travels": self._travels.copy(),
-        }
-        for name, arrays in ("change", self._residual_changes), ("update", self._updates):
-            saved |= {f"{name}.{k}": self._mesh.all_waves(array) for k, array in enumerate(arrays)}
+        saved = {"cautious": np.array(self._cautious), "share": np.array(self._full_share)}
+        if self._secants:
+            saved |= {"cell": self._mesh.cell, "shape": np.array(self._mesh.shape)}
+            saved |= {"positions": self._positions, "travels": self._travels.copy()}
+            saved["products"] = self._products
+        for age, secant in enumerate(self._secants):
+            for name in _Secant._fields[: 2 + self._cautious]:
+                saved[f"{age}.{name}"] = self._mesh.all_waves(getattr(secant, name))
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self.forget()
-        if saved:
-            self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
-            self._positions, self._share = saved["positions"], float(saved["share"])
-            self._products, self._travels = saved["products"], saved["travels"].copy()
-            self._residual_changes, self._updates = (
-                [mesh.my_waves(saved[f"{name}.{k}"]) for k in range(len(self._travels))]
-                for name in ("change", "update")
-            )
+        self._cautious = bool(saved.get("cautious", self._cautious))
+        if "products" not in saved or saved["share"] != self._full_share:
+            return
+        self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
+        self._positions, self._products = saved["positions"], saved["products"]
+        self._travels = saved["travels"].copy()
+        for age in range(len(self._travels)):
+            change, update = (mesh.my_waves(saved[f"{age}.{n}"]) for n in ("change", "update"))
+            test = mesh.my_waves(saved[f"{age}.test"]) if self._cautious else change
+            self._secants.append(_Secant(change, update, test))
+
+
+def _dots(vectors: Sequence[np.ndarray], other: np.ndarray) -> np.ndarray:
+    parts = map_threads(
+        lambda part: [_dot(_flat(other)[part], _flat(vector)[part]) for vector in vectors],
+        split(2 * other.size),
+    )
+    return world().sum(np.sum(parts, axis=0))
 
 
 def _flat(coefficients: np.ndarray) -> np.ndarray:

@@ -15,13 +15,13 @@ from kspy.grid.space import Box, BoxRule
 from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.world import world
+from kspy.scf.cutoff import ALLOWED_ERROR, Ripple
 from kspy.scf.memory import available_memory, count_pairs, hamiltonian_memory
 from kspy.scf.model import Model
 from kspy.scf.records import Plan
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory
 from kspy.system.neighbours import find_pairs
 from kspy.system.precision import PRECISIONS
-from kspy.system.species import Species
 from kspy.system.structure import Structure
 
 #: The most points along one axis of the mesh.
@@ -40,7 +40,8 @@ def plan(model: Model, structure: Structure) -> Plan:
             f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
             f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
         )
-    advised = max(advised_cutoff(model.species[symbol]) for symbol in set(structure.symbols))
+    ripple = Ripple([model.species[symbol] for symbol in set(structure.symbols)], model.xc)
+    advised = ripple.advised_cutoff()
     box = _box(model, structure, model.cutoff or advised)
     cutoff = cutoff_of(box.cell, box.shape) if model.mesh else model.cutoff or advised
     precision, available = PRECISIONS[model.precision], available_memory()
@@ -68,7 +69,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         solver=solver,
         solver_reason=reason,
         memory=memory,
-        warnings=tuple(_warnings(model, box, advised)),
+        warnings=tuple(_warnings(model, box, ripple)),
     )
 
 
@@ -85,12 +86,6 @@ def electrons_by_spin(model: Model, structure: Structure) -> tuple[int, ...]:
             f"multiplicity from {1 + total % 2} to {total + 1}, or change the charge."
         )
     return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired else (total,)
-
-
-def advised_cutoff(species: Species) -> float:
-    """In hartree. It keeps the mesh's error in the forces under 1e-3 hartree/bohr."""
-    sharpest = max(exponent for shell in species.shells for exponent in shell.exponents)
-    return 5 * math.ceil(max(75.0, 25 * sharpest) / 5)
 
 
 def check_distances(structure: Structure) -> None:
@@ -148,11 +143,13 @@ def _extent(box: Box) -> np.ndarray:
     return widths - np.where(gaps > _WIDEST_BOND, gaps - _WIDEST_BOND, 0)
 
 
-def _warnings(model: Model, box: Box, advised: float) -> Iterator[str]:
-    if (held := cutoff_of(box.cell, box.shape)) < 0.75 * advised:
+def _warnings(model: Model, box: Box, ripple: Ripple) -> Iterator[str]:
+    held = cutoff_of(box.cell, box.shape)
+    if (error := ripple.force_error(held)) > ALLOWED_ERROR:
         yield (
             f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry, and forces may "
-            f"be off by more than 1e-3 hartree/bohr. Set `cutoff: {2 * advised:.0f} Ry`."
+            f"be off by {error:.0e} hartree/bohr. Set `cutoff: {2 * ripple.advised_cutoff():.0f} "
+            "Ry` to keep that under 1e-3."
         )
     if box.structure.cell is None:
         return

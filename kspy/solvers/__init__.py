@@ -2,6 +2,7 @@
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.foe.functions import matrix_power, selected_eigenvalues
 from kspy.solvers.session import Result, Session, density_matrix
 
 __all__ = [
@@ -12,4 +13,6 @@ __all__ = [
     "Solver",
     "SolverError",
     "density_matrix",
+    "matrix_power",
+    "selected_eigenvalues",
 ]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
+
 
 @dataclass(frozen=True)
 class ProblemSize:

@@ -16,6 +16,13 @@ class SolverError(RuntimeError):
     """A solver cannot solve the problem to its tolerance. The message names the cause."""
 
 
+#: For solvers that cannot leave out combinations of basis functions.
+SINGULAR_OVERLAP = (
+    "The overlap matrix is not positive definite. If the basis is nearly linearly dependent, use "
+    "a smaller one, or the solver diag, which can drop functions."
+)
+
+
 def require_finite(matrix: BlockMatrix, name: str) -> None:
     if not np.isfinite(matrix.data).all():
         raise SolverError(f"The {name} is not finite: it holds NaN or infinity.")
@@ -44,6 +51,9 @@ class Solver(ABC):
     """
 
     name: ClassVar[str]
+    #: An SCF asks for this share of its last residual as the tolerance, so that the solver's
+    #: error never steers the mixer.
+    residual_share: ClassVar[float] = 0.03
 
     def __init__(self) -> None:
         #: What the user must know about how the answer was reached; it goes to log and results.

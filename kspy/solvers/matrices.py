@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +12,7 @@ from kspy.solvers.base import SolverError
 
 #: A NumPy array, or a scipy.sparse array or matrix.
 AnyMatrix = Any
-Checked = np.ndarray | scipy.sparse.csr_array
+Checked: TypeAlias = np.ndarray | scipy.sparse.csr_array
 
 
 class ArgumentError(SolverError, ValueError):
@@ -26,7 +26,7 @@ def checked(matrix: AnyMatrix, name: str, dimension: int | None = None) -> Check
     if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
         raise ArgumentError(f"{name} must be a square matrix, but its shape is {matrix.shape}.")
     if dimension not in (None, matrix.shape[0]):
-        raise ArgumentError(f"{name} has shape {matrix.shape}, but S has {dimension} rows.")
+        raise ArgumentError(f"{name} has shape {matrix.shape}, but must have {dimension} rows.")
     values = matrix.data if sparse else matrix
     if values.dtype.kind not in "biufc" or (values.dtype.kind == "c" and values.imag.any()):
         raise ArgumentError(f"{name} must be real, but it holds values of type {values.dtype}.")

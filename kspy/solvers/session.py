@@ -144,7 +144,10 @@ def _automatic(pattern: BlockPattern, states: float, kT: float) -> Solver:
 
 
 def _require_same_on_all_ranks(matrix: BlockMatrix, *numbers: float) -> None:
-    if world().size > 1 and len(set(world().allgather((zlib.crc32(matrix.data), *numbers)))) > 1:
+    if (
+        world().size > 1
+        and len(set(world().allgather((zlib.crc32(matrix.data.data), *numbers)))) > 1
+    ):
         raise ArgumentError(
             "The MPI ranks were given different problems. They solve one problem together, so "
             "every rank must pass the same matrices and numbers."

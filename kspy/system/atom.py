@@ -29,6 +29,16 @@ def atomic_density_matrix(species: Species) -> np.ndarray:
     return matrix
 
 
+def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
+    shells, matrix = species.shells, atomic_density_matrix(species)
+    sizes = np.array([shell.size for shell in shells])
+    firsts = np.cumsum(sizes) - sizes
+    values = np.array(
+        [radii**s.l * (np.exp(-np.outer(radii**2, s.exponents)) @ s.coefficients) for s in shells]
+    )
+    return np.sum(values * (sizes * matrix[np.ix_(firsts, firsts)] @ values), axis=0) / (4 * np.pi)
+
+
 def _radial_basis(species: Species, l: int, needed: int) -> RadialBasis:
     shells = [shell for shell in species.shells if shell.l == l]
     exponents = np.concatenate([shell.exponents for shell in shells])

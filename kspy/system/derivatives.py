@@ -1,4 +1,4 @@
-"""Derivatives of an energy with respect to the atoms' positions and the cell."""
+"""An energy, and its derivatives with respect to the atoms' positions and the cell."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from kspy.system.neighbours import Pairs
 
 @dataclass(eq=False)
 class Derivatives:
+    energy: float
     #: dE/dR, which is minus the force.
     gradient: np.ndarray
     #: dE/d(strain), which is the stress times the volume.
@@ -18,17 +19,20 @@ class Derivatives:
 
     @classmethod
     def zero(cls, atoms: int) -> Derivatives:
-        return cls(np.zeros((atoms, 3)), np.zeros((3, 3)))
+        return cls(0.0, np.zeros((atoms, 3)), np.zeros((3, 3)))
 
     def __add__(self, other: Derivatives) -> Derivatives:
-        return Derivatives(self.gradient + other.gradient, self.strain + other.strain)
+        return Derivatives(
+            self.energy + other.energy, self.gradient + other.gradient, self.strain + other.strain
+        )
 
     def add_atoms(self, atoms: np.ndarray, gradients: np.ndarray) -> None:
         for axis in range(3):
             np.add.at(self.gradient[:, axis], atoms, gradients[:, axis])
 
-    def add_pairs(self, pairs: Pairs, gradients: np.ndarray) -> None:
-        """Add an energy's derivatives with respect to the pairs' vectors."""
+    def add_pairs(self, pairs: Pairs, energies: np.ndarray, gradients: np.ndarray) -> None:
+        """Add each pair's energy, and its derivative with respect to the pair's vector."""
+        self.energy += float(energies.sum())
         self.add_atoms(pairs.second, gradients)
         self.add_atoms(pairs.first, -gradients)
         self.strain += gradients.T @ pairs.vectors

@@ -67,7 +67,7 @@ class Orbitals:
         return groups
 
     def assemble(
-        self, add: Callable[[Share, np.ndarray], None], shares: Iterable[Share]
+        self, add: Callable[[Share, np.ndarray], object], shares: Iterable[Share]
     ) -> BlockMatrix:
         """The matrix dE/dP, from each share's derivatives by the stored elements of P."""
         data = np.zeros(self.pattern.stored)
@@ -90,6 +90,7 @@ class Orbitals:
 
         zero = Derivatives.zero(len(self.structure))
         result = reduce(Derivatives.__add__, map_threads(one, shares), zero)
+        result.energy = world().total(result.energy)
         world().sum(result.gradient)
         world().sum(result.strain)
         return result

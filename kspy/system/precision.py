@@ -17,8 +17,10 @@ class Precision:
     tolerance: float
 
     def tightened(self, digits: int) -> Precision:
-        thresholds = (x / 10**digits for x in (self.integral, self.product, self.aliasing))
-        return Precision(*thresholds, tolerance=self.tolerance)
+        scale = 10**digits
+        return Precision(
+            self.integral / scale, self.product / scale, self.aliasing / scale, self.tolerance
+        )
 
 
 PRECISIONS = {

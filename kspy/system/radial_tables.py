@@ -79,9 +79,9 @@ class RadialTable:
 
     def gradient(
         self, pairs: Pairs, offsets: np.ndarray, strides: np.ndarray, data: np.ndarray
-    ) -> np.ndarray:
-        """For each pair, the derivative of sum(its block * its part of data) by its vector."""
-        result = np.empty((len(pairs), 3))
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair, sum(its block * its part of data), and the derivative by its vector."""
+        values, result = np.empty(len(pairs)), np.empty((len(pairs), 3))
         slopes = self._harmonics @ polynomials.derivative(self._degree)
         for start in range(0, len(pairs), _CHUNK):
             part = slice(start, start + _CHUNK)
@@ -91,12 +91,13 @@ class RadialTable:
             by_radial, by_angular = np.zeros_like(radial), np.zeros_like(angular)
             where = offsets[part], strides[part], data
             _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular)
+            values[part] = np.einsum("pk,pk->p", by_radial, radial)
             outward = np.einsum("pk,pk->p", by_radial, self._spline(distances, nu=1))
             turning = np.einsum("apk,pk->pa", by_angular @ slopes, monomials)
             turning /= np.where(distances > 0, distances, np.inf)[:, None]
             outward -= np.einsum("pa,pa->p", turning, directions)
             result[part] = turning + outward[:, None] * directions
-        return result
+        return values, result
 
 
 @cache

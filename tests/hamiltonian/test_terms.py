@@ -15,9 +15,9 @@ from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.input.job import to_structure
 from kspy.linalg.blocks import BlockMatrix
+from kspy.system.gaussians import normalised_shell
 from kspy.system.library import load_species
 from kspy.system.precision import Precision
-from kspy.system.species import Shell
 
 EXACT = Precision(integral=1e-13, product=1e-12, aliasing=1e-11, tolerance=0)
 MATRIX_TERMS = ["overlap", "kinetic", "local", "nonlocal"]
@@ -27,7 +27,9 @@ TERMS = [*MATRIX_TERMS, *DENSITY_TERMS, "ions", "dispersion"]
 
 def species(symbol, *momenta):
     """Compact shells, so that the sums over images stay short."""
-    shells = tuple(Shell(l, (1.1, 0.45), (0.7, 0.5 / (1 + l))) for l in momenta)
+    shells = tuple(
+        normalised_shell(l, np.array([1.1, 0.45]), np.array([0.7, 0.5])) for l in momenta
+    )
     return replace(load_species(symbol, "SZV-MOLOPT-SR-GTH", "GTH-PBE"), shells=shells)
 
 
@@ -37,7 +39,7 @@ class Setting:
     def __init__(self, periodic, xc, spins, highest):
         # Germanium has projectors up to d and r^4, and oxygen a local polynomial.
         self.species = {"Ge": species("Ge", 0, 1, highest), "O": species("O", 0, 1)}
-        structure = to_structure(skewed("GeO", a=4.6))
+        structure = to_structure(skewed("GeO", a=3.7))
         self.structure = structure if periodic else replace(structure, cell=None)
         self._rule = BoxRule(self.structure, self.species, 30.0, None)
         self._functional, self.at = create_functional(xc), cache(self._system)
@@ -67,7 +69,7 @@ class Setting:
     def energy(self, name, system, change=0.0):
         matrices = self.blocks(system, change)
         if name in MATRIX_TERMS:
-            return sum(map(matrix_term(system, name).matrix.dot, matrices))
+            return sum(map(matrix_term(system, name).matrix().dot, matrices))
         if name in DENSITY_TERMS:
             return system.density_terms[name].evaluate(system.density(matrices))[0]
         return system.ion_terms[name].energy
@@ -81,11 +83,13 @@ class Setting:
         density = system.density(matrices)
         potential, own = system.density_terms[name].derivatives(density)
         potentials = np.broadcast_to(potential, density.shape)
-        return sum(map(system.grid.differentiate, matrices, potentials), own)
+        return replace(
+            sum(map(system.grid.differentiate, matrices, potentials), own), energy=own.energy
+        )
 
 
 def matrix_term(system, name):
-    return system.overlap if name == "overlap" else system.matrix_terms[name]
+    return system.overlap_term if name == "overlap" else system.matrix_terms[name]
 
 
 setting = cache(Setting)
@@ -101,6 +105,7 @@ CASES = [
 def test_the_force_and_the_stress_are_the_energys_derivatives(keys, name):
     case = setting(*keys)
     found = case.derivatives(name)
+    assert found.energy == pytest.approx(case.energy(name, case.system), abs=1e-10)
     expected = slope(lambda x: case.energy(name, case.at("move", x)), 2e-3)
     assert abs(expected) > 1e-6
     assert np.vdot(found.gradient, case.move) == pytest.approx(expected, abs=1e-7)
@@ -133,7 +138,7 @@ def test_the_matrices_and_the_density_are_pyscfs(highest):
         "nonlocal": pp_int.get_pp_nl(cell),
     }
     for name, matrix in expected.items():
-        assert np.abs(matrix_term(system, name).matrix.to_dense() - matrix).max() < 1e-8, name
+        assert np.abs(matrix_term(system, name).matrix().to_dense() - matrix).max() < 1e-8, name
     mesh = system.mesh
     values = cell.pbc_eval_gto("GTOval", np.indices(mesh.shape).reshape(3, -1).T @ mesh.steps)
     density = mesh.backward(system.density(case.blocks(system))[0])

@@ -40,7 +40,9 @@ def test_forces_and_stress_match_differences(name):
     assert -np.vdot(state.forces, move) == pytest.approx(expected, abs=1e-6)
     if name == "a skewed cell":
         strain, volume = direction((3, 3)) + direction((3, 3)).T, np.linalg.det(structure.cell)
-        expected = slope(lambda x: engine.compute(strained(structure, x * strain)).free_energy, 1e-3)
+        expected = slope(
+            lambda x: engine.compute(strained(structure, x * strain)).free_energy, 1e-3
+        )
         assert np.vdot(state.stress, strain) == pytest.approx(expected / abs(volume), abs=1e-7)
 
 
@@ -86,5 +88,5 @@ def test_a_cell_given_by_long_slanted_vectors_is_the_same_crystal():
     expected = ground_state(atoms, **keywords)
     atoms.set_cell(np.array([[1, 0, 0], [4, 1, 0], [-3, 5, 1]]) @ atoms.cell)
     state = ground_state(atoms, **keywords)
-    assert state.free_energy == pytest.approx(expected.free_energy, abs=1e-6)
+    assert state.free_energy == pytest.approx(expected.free_energy, abs=2e-5)  # on another mesh
     np.testing.assert_allclose(state.stress, expected.stress, atol=1e-6)

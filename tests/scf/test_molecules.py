@@ -9,7 +9,9 @@ from pyscf_species import molecule
 from kspy.hamiltonian.functionals import NAMED
 from kspy.input.job import to_structure
 
-AMMONIUM = Atoms("NH4", 0.59 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]))
+AMMONIUM = Atoms(
+    "NH4", 0.59 * np.array([[0, 0, 0], [1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+)
 slow = pytest.mark.slow
 
 
@@ -18,7 +20,7 @@ slow = pytest.mark.slow
     [
         pytest.param(build.molecule("H2O"), 0, 1, "PBE", id="water"),
         pytest.param(build.molecule("OH"), -1, 1, "LDA", id="hydroxide"),
-        pytest.param(Atoms("H"), 0, 2, "PBE", id="one electron"),
+        pytest.param(Atoms("H"), 0, 2, "PBE", id="one electron", marks=slow),
         pytest.param(AMMONIUM, 1, 1, "PBE", id="ammonium", marks=slow),
         pytest.param(build.molecule("O2"), 0, 3, "PBE", id="oxygen", marks=slow),
         pytest.param(build.molecule("C6H6"), 0, 1, "PBE", id="benzene", marks=slow),
@@ -35,7 +37,6 @@ def test_energy_and_dipole_are_pyscfs(atoms, charge, multiplicity, xc):
     scf.grids.atom_grid, scf.init_guess = (99, 590), "1e"
     matrices = [matrix.to_dense() for matrix in engine.electrons().density_matrices]
     expected = scf.kernel(np.squeeze(matrices) if len(matrices) == 1 else np.array(matrices))
-    print(state.free_energy - expected)
     assert state.converged and scf.converged
     assert state.free_energy == pytest.approx(expected, abs=2e-5 * len(atoms))
     charges = mole.atom_charges()

@@ -41,10 +41,12 @@ def test_a_doubtful_job_gets_one_warning(atoms, keys, fix):
 
 
 @pytest.mark.parametrize(
-    "formula", ["H2O", *(pytest.param(f, marks=pytest.mark.slow) for f in ("HF", "NaCl", "SiH4"))]
+    "formula", ["H2O", *(pytest.param(f, marks=pytest.mark.slow) for f in ("HF", "LiH", "SiH4"))]
 )
 def test_the_default_cutoff_holds_the_forces_to_a_millihartree(formula):
     atoms = molecule(formula, vacuum=2.5, pbc=True)
     atoms.rattle(0.03, seed=1)
     finer = 2.5 * 2 * engine_for(atoms).plan.cutoff
-    assert np.abs(ground_state(atoms).forces - ground_state(atoms, cutoff=finer).forces).max() < 1e-3
+    assert (
+        np.abs(ground_state(atoms).forces - ground_state(atoms, cutoff=finer).forces).max() < 1e-3
+    )

@@ -48,12 +48,23 @@ def check_cell(cell: np.ndarray) -> None:
             "the cell is a cube of 1 Angstrom, a filler that stands for none. Give the real `cell` "
             "in the input or, for a molecule, delete the filler (a PDB file's CRYST1 line)."
         )
-    faces = np.linalg.norm(np.cross(cell, np.roll(cell, 1, axis=0)), axis=1)
-    if abs(np.linalg.det(cell)) <= _THINNEST * faces.max():
+    if _is_flat(cell) and (abs(np.linalg.det(cell)) < 1 or _is_flat(_reduced(cell))):
         raise ValueError(
             "the cell is flat: a vector is zero, or all three lie in one plane. Give three "
             "independent vectors, with vacuum around a sheet or a wire."
         )
+
+
+def _is_flat(cell: np.ndarray) -> bool:
+    faces = np.linalg.norm(np.cross(cell, np.roll(cell, 1, axis=0)), axis=1)
+    return bool(abs(np.linalg.det(cell)) <= _THINNEST * faces.max())
+
+
+def _reduced(cell: np.ndarray) -> np.ndarray:
+    """The same lattice by its shortest vectors."""
+    from ase.geometry import minkowski_reduce
+
+    return np.asarray(minkowski_reduce(cell)[0])
 
 
 def fractional_bins(scaled: np.ndarray) -> np.ndarray:

@@ -31,7 +31,9 @@ def spectrum_results(electrons: Electrons, solver: str) -> dict[str, Any]:
     """Null for everything, with a warning, if dense matrices do not fit in memory."""
     size = electrons.overlap.pattern.dimension
     needed = 5 * 8 * size**2
-    free = min(psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss)
+    free = min(
+        psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss
+    )
     if needed > free:
         note = (
             f"The gap and the density of states were left out: diagonalising H ({size} functions) "

@@ -16,9 +16,10 @@ from scipy.linalg import eigh_tridiagonal
 from kspy.jit import kernel
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense.lapack import Lapack
-from kspy.solvers.base import SolverError
+from kspy.solvers.base import SINGULAR_OVERLAP, SolverError
 from kspy.solvers.foe.chebyshev import Interval
 from kspy.solvers.foe.patches import Patch
+from kspy.solvers.orthonormal import DEPENDENT
 
 _DOUBLE = np.dtype(float)
 #: The polynomials of so many elements are worked on at a time.
@@ -36,11 +37,9 @@ class Columns:
         self._kept: list[tuple[slice, np.ndarray]] = []
         if overlap is not None:
             self._factor, n = self._cut(overlap), self.size
-            if not _cholesky(self._factor):
-                raise SolverError(
-                    "The overlap matrix is not positive definite. If the basis is nearly linearly "
-                    "dependent, use a smaller one, or the solver diag, which can drop functions."
-                )
+            least = np.sqrt(DEPENDENT * self._factor.diagonal())
+            if not _cholesky(self._factor) or (self._factor.diagonal() < least).any():
+                raise SolverError(SINGULAR_OVERLAP)
             Lapack().checked("sygst", _DOUBLE, 1, "L", n, self._matrix, n, self._factor, n)
             self._matrix = np.triu(self._matrix)
             self._matrix += np.triu(self._matrix, 1).T
@@ -58,7 +57,8 @@ class Columns:
         """The lowest and highest eigenvalue as a few Lanczos steps see them, from inside."""
         basis = np.zeros((min(self.size, 24), self.size))
         vector = np.random.default_rng(0).standard_normal(self.size)
-        diagonal, lengths = [], []
+        diagonal: list[float] = []
+        lengths = []
         for row in basis:
             lengths.append(np.linalg.norm(vector))
             if lengths[-1] <= 1e-10 * np.abs(diagonal).max(initial=0):

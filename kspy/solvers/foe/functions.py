@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.solvers import matrices
 from kspy.solvers.base import SolverError
 from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, terms_needed
 from kspy.solvers.foe.expansion import Expansion, widened
@@ -27,7 +28,7 @@ def matrix_power(matrix: Any, power: float, tolerance: float = 1e-10) -> Any:
     """
     if not (np.isfinite(power) and 0 < tolerance < 1):
         raise ValueError("The power must be finite, and the tolerance between 0 and 1.")
-    blocks = _as_blocks(matrix)[0]
+    (blocks,) = _as_blocks(matrix)
     neighbourhoods, reach = Neighbourhoods(blocks, None), Reach()
     polynomial, tolerance = power >= 0 and power == int(power), max(tolerance, 1e-13)
     ends: Interval | None = None
@@ -81,12 +82,12 @@ def selected_eigenvalues(
         raise ValueError(f"The indices must be whole numbers from 0 to {dimension - 1}.")
     if not 0 < resolution < np.inf:
         raise ValueError("The resolution must be a positive number.")
-    matrices = blocks, metric[0] if metric else None
-    neighbourhoods, radius, width = Neighbourhoods(*matrices), 12.0, resolution / 5
+    pencil = blocks, metric[0] if metric else None
+    neighbourhoods, radius, width = Neighbourhoods(*pencil), 12.0, resolution / 5
     ends: Interval | None = None
     before, largest = np.full(wanted.shape, np.inf), 0
     for _ in range(_MOST_ROUNDS):
-        expansion = Expansion(*matrices, neighbourhoods.patches(radius))
+        expansion = Expansion(*pencil, neighbourhoods.patches(radius))
         if expansion.cut and expansion.largest < 1.2 * largest:
             radius *= 1.2
             continue
@@ -105,6 +106,14 @@ def selected_eigenvalues(
                 return levels
             before, largest, radius = levels, expansion.largest, 2 * radius
     raise SolverError(f"The eigenvalues did not settle in {_MOST_ROUNDS} rounds.")
+
+
+def _as_blocks(*given: Any) -> list[BlockMatrix]:
+    """The matrix, and perhaps an overlap, on one pattern."""
+    checked = [matrices.checked(given[0], "The matrix")]
+    checked += [matrices.checked(s, "The overlap matrix", checked[0].shape[0]) for s in given[1:]]
+    pattern = matrices.pattern_of(checked)
+    return [blocks for matrix in checked if (blocks := matrices.to_blocks(matrix, pattern))]
 
 
 def _covered(pattern: BlockPattern, patches: list[Patch]) -> BlockPattern:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
-from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, Spectrum
 from kspy.solvers.foe.expansion import Expansion, widened
 from kspy.solvers.foe.occupation import Filler, Occupation, blur, error_function, level_for
@@ -45,8 +45,7 @@ class Foe(Solver):
         self._spectrum: Spectrum | None = None
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
-        if not np.isfinite(overlap.data).all():
-            raise SolverError("The overlap matrix is not finite.")
+        require_finite(overlap, "overlap matrix")
         if overlap.diagonal().min() <= 0:
             raise SolverError("The overlap matrix is not positive definite: see its diagonal.")
         self._overlap = overlap
@@ -55,8 +54,7 @@ class Foe(Solver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        if not np.isfinite(hamiltonian.data).all():
-            raise SolverError("The Hamiltonian is not finite.")
+        require_finite(hamiltonian, "Hamiltonian")
         dimension = hamiltonian.pattern.dimension
         require_room(states, dimension)
         tolerance = min(max(tolerance, 1e-12), 1e-3)
@@ -130,12 +128,8 @@ class Foe(Solver):
         tolerance: float,
     ) -> Solution:
         self._expansion.release()
-        note = "foe's columns reach across the whole system, so it works on dense matrices."
-        if (
-            self._expansion.largest == hamiltonian.pattern.dimension > 2000
-            and note not in self.notes
-        ):
-            self.notes.append(note)
+        if self._expansion.largest == hamiltonian.pattern.dimension > 2000:
+            self.note("foe's columns reach across the whole system, so it works on dense matrices.")
         scale = states / density.dot(self._overlap)
         self._weighted = lambda energies: scale * energies * occupation.function(energies)
         density = density.scaled(scale)

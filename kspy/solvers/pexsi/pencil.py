@@ -14,7 +14,8 @@ from kspy.linalg.ldl import Factor
 from kspy.linalg.supernodes import Supernodes
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
-from kspy.solvers.base import SolverError
+from kspy.solvers.base import SINGULAR_OVERLAP, SolverError
+from kspy.solvers.orthonormal import DEPENDENT
 
 #: A pivot this much larger than the matrix follows a tiny one, and may spoil the later signs.
 _GROWTH = 1e9
@@ -54,11 +55,8 @@ class Pencil:
 
         factor = Factor(self.nodes, float)
         pivots = factor.factorise(where, overlap.data, overlap.data, 0.0)
-        if not (pivots > 0).all():
-            raise SolverError(
-                "The overlap matrix is not positive definite. If the basis is nearly linearly "
-                "dependent, use a smaller one, or the solver diag, which can drop functions."
-            )
+        if not (pivots > DEPENDENT * overlap.diagonal().min()).all():
+            raise SolverError(SINGULAR_OVERLAP)
         self._log_determinant = np.log(pivots).sum()
         factor.invert()
         self.inverse = BlockMatrix(pattern, factor.values[where])

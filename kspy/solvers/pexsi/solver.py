@@ -9,7 +9,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
-from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.solvers.occupations import require_room
 from kspy.solvers.pexsi.pencil import Pencil
 from kspy.solvers.pexsi.poles import MOST_POLES
@@ -40,16 +40,14 @@ class Pexsi(Solver):
         self.sweeps = 0
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
-        if not np.isfinite(overlap.data).all():
-            raise SolverError("The overlap matrix is not finite.")
+        require_finite(overlap, "overlap matrix")
         self._pencil, self._response = Pencil(overlap, self._pencil), None
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
         assert self._pencil is not None
-        if not np.isfinite(hamiltonian.data).all():
-            raise SolverError("The Hamiltonian is not finite.")
+        require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
         tolerance = min(max(tolerance, 1e-13), 1e-3)
         guess = self._predict(hamiltonian, self._pencil.overlap, kT)

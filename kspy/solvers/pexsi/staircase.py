@@ -82,9 +82,9 @@ class Staircase:
         """Count inside each interval, more densely towards `around`. False if nothing is new."""
         centre, scale = sum(around) / 2, (around[1] - around[0]) / 2
         parts = max(1, self._batch // len(intervals)) + 1
-        ends = np.arcsinh((np.array(intervals) - centre) / scale)
+        low, high = np.arcsinh((np.array(intervals) - centre) / scale).T
         known = len(self.energies)
-        self.measure(centre + scale * np.sinh(np.linspace(*ends.T, parts + 1)[1:-1].ravel()))
+        self.measure(centre + scale * np.sinh(np.linspace(low, high, parts + 1)[1:-1].ravel()))
         return len(self.energies) > known
 
 

@@ -25,10 +25,8 @@ def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatr
     count = max(least, min(3 * problem.filled, rows // 2))
     if count == rows:
         return Matrix.identity(rows)
-    elements, transposes = hamiltonian.pattern.diagonal_elements
-    diagonal = elements[elements == transposes]
-    norms = basis.overlap.data[diagonal]
-    chosen = np.argsort(hamiltonian.data[diagonal] / norms, kind="stable")[:count]
+    norms = basis.overlap.diagonal()
+    chosen = np.argsort(hamiltonian.diagonal() / norms, kind="stable")[:count]
     functions = Matrix.zeros((len(norms), count), precision)
     functions.local[...] = functions.rows[:, None] == chosen[functions.columns]
     vectors = basis.coordinates(functions.scale(norms[chosen] ** -0.5))
@@ -108,7 +106,9 @@ class History:
         """A warm start only saves time, so one that cannot be used is passed over."""
         vectors = np.asarray(saved.get("vectors", ()))
         usable = (
-            vectors.ndim == 2 and vectors.size and np.array_equal(saved.get("version"), _VERSION)
+            vectors.ndim == 2
+            and vectors.size
+            and np.array_equal(saved.get("version", ()), _VERSION)
         )
         if not usable or not all(np.isfinite(array).all() for array in saved.values()):
             return

@@ -40,7 +40,8 @@ def look_outside(
         vector.add(previous.vector)
     length = project_out(vectors, project_out(vectors, vector)).norm()
     krylov: list[Matrix] = []
-    diagonal, couplings = [], []
+    diagonal = []
+    couplings: list[float] = []
     while True:
         krylov.append(vector.scale(1 / length))
         vector = operator.apply(krylov[-1])

@@ -22,6 +22,8 @@ _LOOSEST, _TIGHTEST = 0.03, 1e-14
 
 
 class SubspaceSolver(Solver):
+    residual_share = 0.3  # its error estimate is a bound, and enters the energy squared
+
     def __init__(self, iteration: Iteration, single_precision: bool, reduce: bool | None) -> None:
         """`reduce` says whether H is brought to standard form; None chooses by cost."""
         super().__init__()
