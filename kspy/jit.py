@@ -16,15 +16,17 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
+_njit: Any = numba.njit  # its stubs lack some of these options
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    return _njit(cache=True, nogil=True, **_OPTIONS)(function)
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so is spared reference counting."""
-    return numba.njit(cache=True, nogil=True, **_OPTIONS | {"_nrt": False})(function)
+    return _njit(cache=True, nogil=True, **_OPTIONS | {"_nrt": False})(function)
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -33,7 +35,7 @@ def inline(function: Callable[..., Any]) -> Any:
     Numba's cache watches only the kernel's own file: after changing a helper that lives in
     another file, delete the `*.nbi` files.
     """
-    return numba.njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
+    return _njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
 
 
 class _Announcer(event.Listener):

@@ -19,7 +19,7 @@ from kspy.input.structures.checks import check_atoms, check_cell, settle_boundar
 from kspy.scf.model import Model
 from kspy.system.structure import Structure
 
-#: How many geometries `solver: auto` expects of a relaxation or of a calculator.
+#: How many geometries are expected of a relaxation or of a calculator.
 _TYPICAL_GEOMETRIES = 30
 #: What a calculator's user writes in place of the keys that describe the atoms.
 _IN_ASE = {

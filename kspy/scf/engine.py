@@ -46,8 +46,9 @@ class Engine:
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
-        self._mixer = Mixer(model.mixing, model.history, cautious=_is_magnet(model))
+        self._mixer = Mixer(model.mixing, model.mixer_history, cautious=model.magnetic)
         self._watch = Stopwatch()
+        self._notes: list[str] = []
         self._space: Space | None = None
         self._last: Callable[[], Electrons] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
@@ -82,9 +83,9 @@ class Engine:
         except SolverError as error:
             if not (self.plan.solver_reason and self.plan.solver in SUBSPACE_SOLVERS):
                 raise
-            reason = f"{self.plan.solver} failed: {error}"
-        log.warning("Going on with diag, because %s", reason)
-        self.plan = replace(self.plan, solver="diag", solver_reason=reason)
+            self._notes.append(f"diag took over, because {self.plan.solver} failed: {error}")
+        log.warning("%s", self._notes[-1])
+        self.plan = replace(self.plan, solver="diag")
         self._channels = self._cold_channels()
         return self._compute(structure, on_step, guess)
 
@@ -172,7 +173,7 @@ class Engine:
             stress=stress if periodic else None,
             dipole=None if periodic else _dipole(system, last.density),
             solver=self.plan.solver,
-            notes=tuple(dict.fromkeys(note for solver in solvers for note in solver.notes)),
+            notes=(*self._notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
         )
 
     def electrons(self) -> Electrons:
@@ -197,12 +198,6 @@ class Engine:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         return {"history.": self._history, **mixer, **solvers}
-
-
-def _is_magnet(model: Model) -> bool:
-    """With spin in open d or f shells, bold first steps fill the wrong orbitals for good."""
-    shells = (item for s in model.species.values() for item in enumerate(s.pseudo.electrons))
-    return model.multiplicity > 1 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
 
 
 def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:

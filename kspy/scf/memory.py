@@ -12,7 +12,6 @@ import psutil
 from kspy.grid.products import product_kinds
 from kspy.grid.space import Box
 from kspy.parallel.world import world
-from kspy.scf.mixing import HISTORY
 from kspy.scf.model import Model
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
@@ -71,9 +70,9 @@ def count_pairs(model: Model, box: Box) -> tuple[int, int]:
 def hamiltonian_memory(model: Model, box: Box, stored: int, products: int) -> int:
     """One rank's peak bytes, apart from the solver."""
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
-    history = min(model.history or HISTORY, model.max_iterations)
-    arrays = 5 + (7 + spins * (8 + history)) / ranks
-    matrices = 5 + spins * (5 + (5 if model.geometries > 1 else 0))
+    history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
+    arrays = 4 + (5 + spins * (7 + history)) / ranks
+    matrices = 2 + spins * (4 + (5 if model.geometries > 1 else 0))
     return int(
         _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks
     )

@@ -12,10 +12,9 @@ from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 
-HISTORY = 12
-
 _SHARE = 0.8
 _CAUTION = 0.375  # scales the share
+_TILT = 0.3  # of a cautious test, towards the change of the input
 _PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
 _LEAST_SHARE = 0.1  # of the longest waves, which an insulator does not screen away
@@ -44,11 +43,11 @@ class Mixer:
     magnetisation is not.
 
     The least residual can stall near a saddle of the energy. A cautious mixer takes shorter steps,
-    and goes halfway to Broyden's first method, which may let the residual rise on its way out.
+    and leans towards Broyden's first method, which may let the residual rise on its way out.
     """
 
-    def __init__(self, share: float | None, history: int | None, *, cautious: bool) -> None:
-        self._full_share, self._history = share or _SHARE, history or HISTORY
+    def __init__(self, share: float | None, history: int, *, cautious: bool) -> None:
+        self._full_share, self._history = share or _SHARE, history
         self._cautious = cautious
         self._secants: list[_Secant] = []
         #: Of each test with each change.
@@ -98,7 +97,7 @@ class Mixer:
         weighted, step = self._weighted(residual), self._preconditioned(residual)
         if self._last and len(sizes) > 1:
             change = weighted - self._last[0]
-            test = change - self._weighted(self._last[2]) if self._cautious else change
+            test = change - _TILT * self._weighted(self._last[2]) if self._cautious else change
             self._remember(_Secant(change, step - self._last[1], test))
         correction = self._correction(weighted)
         step -= correction

@@ -30,5 +30,15 @@ class Model:
     #: The share of the residual that the mixer adds, and the length of its history.
     mixing: float | None = None
     history: int | None = None
-    #: How many geometries the job expects to visit; `solver: auto` takes it into account.
+    #: How many geometries the job expects to visit.
     geometries: int = 1
+
+    @property
+    def magnetic(self) -> bool:
+        """With spin in open d or f shells, an SCF has many saddles, and needs care."""
+        shells = (item for own in self.species.values() for item in enumerate(own.pseudo.electrons))
+        return self.multiplicity > 1 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
+
+    @property
+    def mixer_history(self) -> int:
+        return self.history or (30 if self.magnetic else 12)

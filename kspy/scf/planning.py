@@ -27,6 +27,7 @@ from kspy.system.structure import Structure
 #: The most points along one axis of the mesh.
 LONGEST_MESH = 100_000
 _NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a solid badly
+_GAP_MAKERS = {"H", "N", "O", "F", "P", "S", "Cl", "Br", "He", "Ne", "Ar"}
 _WIDEST_BOND = 3.0 / Bohr  # a wider gap between atomic planes counts as vacuum
 
 
@@ -51,7 +52,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     stored, products = count_pairs(model, box)
     memory = hamiltonian_memory(model, box, stored, products)
     states, extent = electrons[0] * len(electrons) / 2, _extent(box)
-    size = ProblemSize(n_basis, states, stored, model.kT, tuple(extent), model.geometries)
+    size = ProblemSize(n_basis, states, stored, tuple(extent), _expects_gap(model, structure))
     solver, reason = model.solver, ""
     if solver == "auto":
         solver, reason = world().broadcast(
@@ -103,6 +104,13 @@ def check_distances(structure: Structure) -> None:
             f"{close.distances[k] * Bohr:.3f} Angstrom apart{image}. Remove a duplicate atom, or "
             "check the cell and the units."
         )
+
+
+def _expects_gap(model: Model, structure: Structure) -> bool:
+    """From the elements alone. A wrong guess costs time, but no accuracy."""
+    light = sum(symbol in _GAP_MAKERS for symbol in structure.symbols)
+    metals = set(structure.symbols) - _GAP_MAKERS - {"B", "C"}
+    return not metals and 3 * light >= len(structure) and model.kT < 0.004
 
 
 def _box(model: Model, structure: Structure, cutoff: float) -> Box:

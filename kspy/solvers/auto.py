@@ -1,8 +1,14 @@
-"""Which solver a problem should get, from a model of each one's time and memory."""
+"""Which solver a problem should get, from a model of each one's time and memory.
+
+The constants are fitted to the runs in docs/performance.md. Only their ratios matter.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+
+from kspy.parallel.world import world
 
 SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
 
@@ -17,41 +23,69 @@ class ProblemSize:
     states: float
     #: The elements stored for S: `BlockPattern.stored`, or an estimate of it.
     stored: int
-    #: The electronic temperature, in hartree.
-    kT: float
     #: How far the atoms reach along each cell vector, in any one unit, vacuum left out.
     extent: tuple[float, float, float]
-    #: How many geometries the job expects to visit.
-    geometries: int = 1
+    #: Whether a gap of several eV is expected, and the temperature is far below it.
+    gapped: bool
+
+    def shares(self, ranges: float) -> list[float]:
+        """How much of each extent, longest first, lies within some times the matrices' range."""
+        lengths = sorted((max(length, 1e-3) for length in self.extent), reverse=True)
+        coupled = min(1.0, 2 * self.stored / self.dimension**2)
+        diameter = max((coupled * math.prod(lengths[:d])) ** (1 / d) for d in (1, 2, 3))
+        return [min(1.0, ranges * diameter / length) for length in lengths]
+
+    @property
+    def separator(self) -> float:
+        """The functions in two slabs, each one range thick, that cut a periodic system in two."""
+        return self.dimension * self.shares(1.0)[0]
+
+    @property
+    def patch(self) -> float:
+        """The functions that a column of an insulator's density matrix reaches."""
+        return self.dimension * math.prod(self.shares(2.0))
 
 
-def _separator(size: ProblemSize) -> float:
-    """The functions in a slab, one interaction range thick, that cuts the system in two."""
-    short, middle, long = sorted(max(length, 1e-3) for length in size.extent)
-    share = min(1.0, 2 * size.stored / size.dimension**2)  # of the system, in one atom's range
-    diameter = max(
-        share * long, (share * long * middle) ** (1 / 2), (share * long * middle * short) ** (1 / 3)
-    )
-    return size.dimension * min(1.0, diameter / long)
+def solver_seconds(name: str, size: ProblemSize) -> float:
+    """For an average SCF step on one core."""
+    n, m = float(size.dimension), size.states
+    if name == "diag":
+        return n * n * (1.6e-10 * n + 1.3e-10 * m)
+    if name == "pexsi":
+        # Dissection leaves the cost in the top separators, unless the system is a long tube.
+        longest, middle, _ = size.shares(1.0)
+        return 0.3 + 1.06e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
+    if name == "foe":
+        return 0.1 + 7e-9 * n * size.patch**2 if size.gapped else math.inf
+    with_gap, without = {"cs2cf": (3.3, 4.5), "omm": (3.9, 9.0), "ucg": (2.9, 8.0)}[name]
+    return 0.025 + n * n * (1.5e-11 * n + 1e-10 * m * (with_gap if size.gapped else without))
 
 
 def solver_memory(name: str, size: ProblemSize) -> int:
-    """The bytes that one spin channel's solver needs at its peak."""
-    n, sparse = size.dimension, 8 * size.stored
+    """The bytes that one spin channel's solver needs on one rank, at its peak."""
+    n = size.dimension
     if name == "pexsi":
-        return int(12 * sparse + 64 * n * _separator(size))
+        return int(8 * 14 * size.stored + 48 * n * size.separator)
     if name == "foe":
-        return int(12 * sparse + 64 * n * min(n, 4 * _separator(size)))
-    return int(4 * sparse + 8 * 5 * n * n)
+        return int(8 * 6 * size.stored + 100 * size.patch**2)
+    blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)
+    return int(8 * (size.stored + (4.2 * n * n + blocks) / world().size))
 
 
 def choose_solver(size: ProblemSize, memory: int) -> tuple[str, str]:
     """The solver expected to be fastest within `memory` bytes, and the reason."""
-    flops = {
-        "diag": 14.0 * size.dimension**3,
-        "pexsi": 4e3 * size.dimension * _separator(size) ** 2,
-    }
-    fitting = [name for name in flops if solver_memory(name, size) <= memory]
+    names = sorted(
+        ("diag", *SUBSPACE_SOLVERS, "pexsi", "foe"), key=lambda n: solver_seconds(n, size)
+    )
+    fitting = [name for name in names if solver_memory(name, size) <= memory]
     if not fitting:
-        return min(flops, key=lambda name: solver_memory(name, size)), "it needs the least memory"
-    return min(fitting, key=flops.__getitem__), "it needs the fewest operations"
+        return min(
+            ("diag", "pexsi"), key=lambda n: solver_memory(n, size)
+        ), "needs the least memory"
+    best = fitting[0]
+    other = names[0] if names[0] != best else "diag" if best != "diag" else names[1]
+    ratio = solver_seconds(other, size) / solver_seconds(best, size)
+    problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"
+    if ratio < 1:
+        return best, f"for {problem}, {other} would be faster but does not fit in memory"
+    return best, f"for {problem}, {other} is expected to take {ratio:.1f} times as long"

@@ -76,7 +76,7 @@ class Session:
         require_room(states, hamiltonian.shape[0])
         blocks = self._pattern and matrices.to_blocks(hamiltonian, self._pattern)
         if not blocks:  # a new geometry, or an H that reaches further than the last
-            blocks = self._start(hamiltonian, states, kT)
+            blocks = self._start(hamiltonian, states)
         _require_same_on_all_ranks(blocks, states, kT, tolerance)
         assert self._solver is not None
         solver: Solver = self._solver
@@ -96,13 +96,13 @@ class Session:
             tuple(solver.notes),
         )
 
-    def _start(self, hamiltonian: matrices.Checked, states: float, kT: float) -> BlockMatrix:
+    def _start(self, hamiltonian: matrices.Checked, states: float) -> BlockMatrix:
         everything = [hamiltonian, *self._fixed]
         self._pattern, pattern = None, matrices.pattern_of(everything)
         blocks, overlap, *kinetic = (matrices.to_blocks(m, pattern) for m in everything)
         assert blocks and overlap
         _require_same_on_all_ranks(overlap)
-        self._solver = self._solver or _automatic(pattern, states, kT)
+        self._solver = self._solver or _automatic(pattern, states)
         self._solver.set_overlap(overlap, *kinetic)
         self._pattern = pattern
         return blocks
@@ -135,10 +135,10 @@ def _number(name: str, value: object, zero: bool = False) -> float:
     return number
 
 
-def _automatic(pattern: BlockPattern, states: float, kT: float) -> Solver:
+def _automatic(pattern: BlockPattern, states: float) -> Solver:
     from kspy.solvers.auto import ProblemSize, choose_solver
 
-    size = ProblemSize(pattern.dimension, states, pattern.stored, kT, extent=(1.0, 1.0, 1.0))
+    size = ProblemSize(pattern.dimension, states, pattern.stored, (1.0, 1.0, 1.0), gapped=False)
     memory = min(world().allgather(psutil.virtual_memory().available // world().ranks_on_node))
     return create_solver(choose_solver(size, memory)[0])
 

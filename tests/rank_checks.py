@@ -1,0 +1,30 @@
+"""Run under mpiexec: prints the energy and forces of a few small systems with each solver."""
+
+import json
+import sys
+
+from ase import Atoms
+from ground_states import ground_state, skewed
+
+from kspy.parallel.world import world
+
+SYSTEMS = {
+    "crystal": (skewed("SiSi", 5.4).repeat((3, 2, 1)), {"mesh": [27, 20, 9], "xc": "PBE"}),
+    "radical": (Atoms("H2", [[0, 0, 0], [0.3, 0.4, 0.9]]), {"charge": 1, "multiplicity": 2}),
+}
+
+
+def results(solvers):
+    found = {}
+    for name, (atoms, keywords) in SYSTEMS.items():
+        keywords = {"basis": "DZP", "cutoff": 40, "electronic_temperature": 3000, **keywords}
+        for solver in solvers:
+            state = ground_state(atoms, precision="tight", solver=solver, **keywords)
+            found[f"{name} {solver}"] = [state.free_energy, *state.forces.ravel().tolist()]
+    return found
+
+
+if __name__ == "__main__":
+    text = json.dumps(results(sys.argv[1:]))
+    if world().rank == 0:
+        print(text)

@@ -1,0 +1,54 @@
+"""Several ranks give what one gives."""
+
+import json
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from launcher import missing, mpiexec
+from rank_checks import results
+from running import Case
+
+HERE, slow = Path(__file__).parent, pytest.mark.slow
+SOLVERS = ("diag", "cs2cf", "omm", "ucg", "pexsi", "foe")
+serial = cache(results)
+
+
+def launch(ranks, *arguments):
+    done = mpiexec(ranks, *arguments)
+    if "ScaLAPACK, which cannot be used: none was found" in done.stderr:
+        missing("ScaLAPACK")
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=slow), pytest.param(4, marks=slow)])
+def test_dense_algebra_and_solvers(ranks):
+    assert launch(ranks, HERE / "dense_checks.py").count("checked") == ranks
+
+
+@pytest.mark.parametrize("ranks", [pytest.param(2, marks=slow), 3, pytest.param(4, marks=slow)])
+def test_every_solver_gives_the_serial_energy_and_forces(ranks):
+    found = json.loads(launch(ranks, HERE / "rank_checks.py", *SOLVERS))
+    for name, (energy, *forces) in serial(SOLVERS).items():
+        assert found[name][0] == pytest.approx(energy, abs=1e-8), name
+        np.testing.assert_allclose(found[name][1:], forces, atol=1e-6, err_msg=name)
+
+
+def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path):
+    atoms = bulk("Si").repeat((2, 1, 1))
+    atoms.rattle(0.05, seed=2)
+    keys = {"cutoff": 60, "task": "md", "md": {"steps": 6, "timestep": 2}, "properties": ["cube"]}
+    whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
+    assert whole.run() == broken.run("md.steps=2") == 0
+    launch(2, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))
+    assert broken.run("--restart") == 0
+    broken.assert_follows(whole)
+
+
+def test_a_missing_scalapack_gets_one_message_with_the_fix(tmp_path):
+    case = Case(tmp_path, bulk("Si"), cutoff=60, solver="diag")
+    done = mpiexec(2, "-m", "kspy", *case.arguments(), KSPY_SCALAPACK=str(tmp_path / "none.so"))
+    assert done.returncode == 2 and done.stderr.count("Install ScaLAPACK") == 1
