@@ -1,40 +1,47 @@
-"""Run whole jobs with several solvers, and compare each with the first.
+"""Run whole jobs with several solvers or numbers of ranks, and compare each with the first.
 
 python scripts/compare_solvers.py inputs/graphene.yaml --solvers diag cs2cf ucg
+python scripts/compare_solvers.py inputs/graphene.yaml --solvers auto --ranks 1 2 4
 """
 
 from __future__ import annotations
 
 import argparse
+import itertools
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-from measuring import add_arguments, run_kspy, save
+from measuring import add_arguments, differences, run_kspy, save
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("inputs", type=Path, nargs="+")
     parser.add_argument("--solvers", nargs="+", default=["diag", "cs2cf", "omm", "ucg"])
+    parser.add_argument("--ranks", type=int, nargs="+", default=[0], help="of one thread each")
     add_arguments(parser)
     options = parser.parse_args()
-    print(f"{'':24}SCF steps  solver, s   total, s  energy/atom  largest force")
+    print(f"{'':24}ranks  SCF steps  solver, s  total, s  peak, GB  energy/atom     force")
     for path in options.inputs:
-        rows, first = {}, {}
-        for solver in options.solvers:
-            found = run_kspy(path, [*options.set, f"solver={solver}"])
+        rows: list[dict[str, Any]] = []
+        first: dict[str, Any] = {}
+        for solver, ranks in itertools.product(options.solvers, options.ranks):
+            found = run_kspy(path, [*options.set, f"solver={solver}"], ranks)
             first = first or found
-            forces = np.subtract(*(r["forces_hartree_per_bohr"] for r in (found, first)))
-            energy = found["free_energy_hartree"] - first["free_energy_hartree"]
-            rows[solver] = row = {
+            row = {
+                "solver": found["solver"],
+                "ranks": max(ranks, 1),
                 "steps": found["scf_iterations"],
                 "solver_seconds": found["timings"]["solver"],
                 "seconds": found["timings"]["total"],
-                "energy": energy / found["n_atoms"],
-                "force": float(np.abs(forces).max()),
+                "peak_gb": found["peak_gb"],
             }
-            numbers = "{:9d}{:11.2f}{:11.2f}{:13.1e}{:15.1e}".format(*row.values())
-            print(f"{path.stem:16}{found['solver']:8}{numbers}", flush=True)
+            text = "{:8}{:5}{:11}{:11.2f}{:10.2f}{:10.2f}{:13.1e}{:10.1e}"
+            text = text.format(*row.values(), *differences(found, first))
+            print(
+                f"{path.stem:16}{text}{'' if found['converged'] else '  not converged'}", flush=True
+            )
+            rows.append(row | {"timings": found["timings"]})
         save(options, path.stem, rows)
 
 

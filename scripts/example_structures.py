@@ -69,14 +69,14 @@ def capped(atoms: Atoms, keep: np.ndarray, bond: float, caps: dict[str, float]) 
     return result
 
 
-def capped_tube() -> Atoms:
-    """Two periods of the (8,0) boron nitride tube, cut across the bonds along its axis."""
-    tube = ase.io.read(FOLDER / "bnnt-8-0.xyz").repeat((1, 1, 4))
-    period, heights = tube.cell[2, 2] / 4, tube.positions[:, 2]
+def capped_tube(periods: int = 2) -> Atoms:
+    """A piece of the (8,0) boron nitride tube, cut across the bonds along its axis."""
+    tube = Atoms(ase.io.read(FOLDER / "bnnt-8-0.xyz")).repeat((1, 1, 2 + periods))
+    period, heights = tube.cell[2, 2] / (2 + periods), tube.positions[:, 2]
     rings = np.unique(heights.round(2))[:4]
     cut = period + rings[np.diff(rings).argmax()] + 0.5
     piece = capped(
-        tube, (heights > cut) & (heights < cut + 2 * period), 1.45, {"B": 1.19, "N": 1.01}
+        tube, (heights > cut) & (heights < cut + periods * period), 1.45, {"B": 1.19, "N": 1.01}
     )
     return Atoms(piece.numbers, piece.positions)
 

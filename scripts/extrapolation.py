@@ -9,16 +9,15 @@ import argparse
 import math
 from pathlib import Path
 
-import numpy as np
-from ase import Atoms, units
+from measuring import run_dynamics
 
-from kspy.input.job import Job, load_job, to_structure
+import numpy as np
+from ase import units
+
+from kspy.input.job import load_job, to_structure
 from kspy.linalg.blocks import BlockMatrix
-from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.scf.engine import Engine
 from kspy.scf.guess import History
-from kspy.tasks.dynamics import Dynamics
-from kspy.tasks.surface import ase_results, converge
 
 
 class Aspc(History):
@@ -51,30 +50,6 @@ class ExtendedLagrangian(History):
         self._steps = [following, *past[:5]]
 
 
-def run(job: Job, history: History) -> list[Frame]:
-    engine = Engine(job.model, to_structure(job.atoms), history)
-    dynamics = Dynamics(job.atoms, job.settings.md)
-
-    def evaluate(atoms: Atoms) -> Frame:
-        state = converge(engine, to_structure(atoms), "extrapolate")
-        results = ase_results(state)
-        observables = {"potential_energy": results["free_energy"], "steps": len(state.steps)}
-        return Frame(
-            step=0,
-            time=0.0,
-            positions=atoms.get_positions(),
-            cell=None,
-            forces=results["forces"] / FORCE_UNIT,
-            stress=None,
-            observables=observables,
-        )
-
-    frames = [dynamics.start(evaluate)]
-    while not dynamics.finished(frames[-1]):
-        frames.append(dynamics.advance(frames[-1], evaluate))
-    return frames
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input", type=Path)
@@ -84,7 +59,7 @@ def main() -> None:
     schemes = {"polynomial": History, "ASPC": Aspc, "extended Lagrangian": ExtendedLagrangian}
     print(f"{'':20}{'SCF steps':>10}{'drift, hartree/atom/ps':>25}")
     for name, scheme in schemes.items():
-        frames = run(job, scheme())
+        frames = run_dynamics(job, Engine(job.model, to_structure(job.atoms), scheme()))
         steps, energies = np.transpose(
             [(f.observables["steps"], f.observables["conserved_energy"]) for f in frames]
         )

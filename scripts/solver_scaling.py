@@ -15,7 +15,6 @@ Under mpiexec, the solvers run on all ranks.
 from __future__ import annotations
 
 import argparse
-import json
 import pickle
 import time
 from dataclasses import dataclass, replace
@@ -23,11 +22,15 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from measuring import add_arguments, save
+
 import numpy as np
 
+from kspy.input.job import load_job, to_structure
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.supernodes import functions_of
 from kspy.parallel.world import world
+from kspy.scf.engine import Engine
 from kspy.solvers.diag import Diag
 from kspy.solvers.registry import create_solver
 from kspy.system.structure import Structure
@@ -43,9 +46,6 @@ class Recording:
 
 
 def record(path: Path, overrides: list[str]) -> Recording:
-    from kspy.input.job import load_job, to_structure
-    from kspy.scf.engine import Engine
-
     job = load_job(path, overrides)
     structure = to_structure(job.atoms)
     if structure.cell is None or job.model.multiplicity != 1:
@@ -58,12 +58,14 @@ def record(path: Path, overrides: list[str]) -> Recording:
     ):
         Engine(replace(job.model, solver="diag", solver_options={}), structure).compute(structure)
     steps = [call.args[1:] for call in solve.call_args_list]
-    return Recording(structure, *start.call_args.args[1:], steps)
+    _, overlap, kinetic = start.call_args.args
+    return Recording(structure, overlap, kinetic, steps)
 
 
 def tiling(recording: Recording, repeat: tuple[int, ...]) -> tuple[BlockPattern, np.ndarray]:
     """The repeated cell's pattern, and the element of the small one that each of its own copies."""
     small, structure = recording.overlap.pattern, recording.structure
+    assert structure.cell is not None
     fractions = structure.positions @ np.linalg.inv(structure.cell)
     apart = fractions[small.columns] - fractions[small.rows]
     trials = np.indices((3, 3, 3)).reshape(3, -1).T[:, None] - 1 - apart.round()
@@ -142,7 +144,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("input", type=Path)
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    add_arguments(parser)
     parser.add_argument("--repeat", nargs="+", required=True, metavar="I,J,K")
     parser.add_argument("--solvers", nargs="+", default=["diag", "pexsi", "foe"])
     parser.add_argument("--last", type=int, default=0, help="run only so many steps")
@@ -150,7 +152,6 @@ def main() -> None:
     parser.add_argument(
         "--recording", type=Path, help="a pickle of your own, made if it is missing"
     )
-    parser.add_argument("--json", type=Path, help="also write the figures here")
     options = parser.parse_args()
     if options.recording and options.recording.exists():
         recording = Recording(**pickle.loads(options.recording.read_bytes()))
@@ -170,8 +171,8 @@ def main() -> None:
                     print(name, row["atoms"], *(f"{s:.2f}" for s in row["steps"]), flush=True)
     if world().rank == 0:
         report(results)
-        if options.json:
-            options.json.write_text(json.dumps({"format_version": 1, "solvers": results}, indent=1))
+        for name, rows in results.items():
+            save(options, f"{options.input.stem} {name}", rows)
 
 
 if __name__ == "__main__":

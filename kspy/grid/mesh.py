@@ -77,12 +77,14 @@ class Mesh:
         self._columns = [np.flatnonzero(second % ranks == r) for r in range(ranks)]
         self.frequencies = (first, second[self._columns[rank]], np.arange(shape[2] // 2 + 1))
 
-    def zeros(self) -> np.ndarray:
-        """Fourier coefficients."""
-        return np.zeros([len(m) for m in self.frequencies], dtype=complex)
+    def zeros(self, precision: type = float) -> np.ndarray:
+        """Fourier coefficients. Transforms keep the precision that they are given."""
+        return np.zeros([len(m) for m in self.frequencies], np.result_type(precision, 1j))
 
     def forward(self, values: np.ndarray) -> np.ndarray:
-        partial = np.empty((*values.shape[:2], len(self.frequencies[2])), complex)
+        partial = np.empty(
+            (*values.shape[:2], len(self.frequencies[2])), np.result_type(values, 1j)
+        )
         _transform(scipy.fft.rfft2, values, partial, 0)
         if world().size > 1:
             parts = [partial.take(columns, axis=1) for columns in self._columns]
@@ -93,10 +95,10 @@ class Mesh:
         partial = _transform(scipy.fft.ifft, coefficients, np.empty_like(coefficients), 1, axis=0)
         if world().size > 1:
             parts = world().alltoall([partial[slab] for slab in self._slabs])
-            partial = np.empty((len(parts[0]), self.shape[1], partial.shape[2]), dtype=complex)
+            partial = np.empty((len(parts[0]), self.shape[1], partial.shape[2]), partial.dtype)
             for columns, part in zip(self._columns, parts, strict=True):
                 partial[:, columns] = part
-        values = np.empty((len(partial), *self.shape[1:]))
+        values = np.empty((len(partial), *self.shape[1:]), partial.real.dtype)
         return _transform(scipy.fft.irfft2, partial, values, 0, s=self.shape[1:])
 
     def gather(self, values: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
+_SINGLE_ROUNDING = 1e-5  # with a margin of 100
+
 
 class Multigrid:
     """Densities and potentials are Fourier coefficients on the finest mesh.
@@ -48,10 +50,12 @@ class Multigrid:
             lambda share: {patch: patch.collocate(matrix.data, size) for patch in share},
             self._shares,
         )
-        density = self._mesh.zeros()
+        density, precision = self._mesh.zeros(), self._precision_for(size)
         for level in self._levels:
             parts = [(p, share.pop(p)) for share in filled for p in list(share) if p.level is level]
-            coefficients = level.mesh.forward(level.mesh.scatter_sum(_fold(level.mesh, parts)))
+            values = level.mesh.scatter_sum(_fold(level.mesh, parts, precision))
+            coefficients = level.mesh.forward(values)
+            del parts, values
             if level.smoothing:
                 coefficients *= level.filter
                 for waves in self._mesh.common_waves(level.mesh):
@@ -60,12 +64,18 @@ class Multigrid:
                 density += coefficients
         return density
 
+    def _precision_for(self, size: float) -> type:
+        """Single, which halves the transforms' time, where its rounding is below the threshold."""
+        return np.float32 if size * _SINGLE_ROUNDING < self._levels[0].threshold else float
+
     def _on_levels(self, potential: np.ndarray) -> dict[Level, np.ndarray]:
-        values = {}
+        values, mesh = {}, self._mesh
+        precision = self._precision_for(abs(mesh.dot(potential, potential) / mesh.volume) ** 0.5)
         for level in self._levels:
-            coefficients = potential
-            if level.smoothing:
-                coefficients = level.mesh.zeros()
+            if not level.smoothing:
+                coefficients = potential.astype(np.result_type(precision, 1j), copy=False)
+            else:
+                coefficients = level.mesh.zeros(precision)
                 for waves in self._mesh.common_waves(level.mesh):
                     np.multiply(potential[waves], level.filter[waves], out=coefficients[waves])
             values[level] = level.mesh.gather(level.mesh.backward(coefficients))
@@ -100,8 +110,8 @@ def _largest(values: np.ndarray) -> float:
     return float(max(values.max(), -values.min()))
 
 
-def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]]) -> np.ndarray:
-    whole = np.zeros(mesh.shape)
+def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]], precision: type) -> np.ndarray:
+    whole: np.ndarray = np.zeros(mesh.shape, precision)
 
     def fold(planes: slice) -> None:
         for patch, values in parts:

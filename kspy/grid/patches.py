@@ -16,8 +16,8 @@ from kspy.jit import bare_kernel
 from kspy.system import polynomials
 
 _TILE = 8  # mesh points
-_SAFETY = 10.0  # the errors of all SCF steps add up
-_COARSEST = 1e-4  # however small a change is, this bounds its relative error
+_SAFETY = 3.0  # the errors of all SCF steps add up
+_COARSEST = 1e-3  # however small a change is, this bounds its relative error
 
 
 class Sweep:

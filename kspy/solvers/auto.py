@@ -57,8 +57,8 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
         return 0.3 + 1.06e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
     if name == "foe":
         return 0.1 + 7e-9 * n * size.patch**2 if size.gapped else math.inf
-    with_gap, without = {"cs2cf": (3.3, 4.5), "omm": (3.9, 9.0), "ucg": (2.9, 8.0)}[name]
-    return 0.025 + n * n * (1.5e-11 * n + 1e-10 * m * (with_gap if size.gapped else without))
+    with_gap, without = {"cs2cf": (2.8, 3.9), "omm": (3.3, 8.0), "ucg": (2.5, 7.0)}[name]
+    return 0.025 + 1.5e-11 * n**3 + 1e-10 * n * m * (n + m) * (with_gap if size.gapped else without)
 
 
 def solver_memory(name: str, size: ProblemSize) -> int:
@@ -72,11 +72,13 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     return int(8 * (size.stored + (4.2 * n * n + blocks) / world().size))
 
 
-def choose_solver(size: ProblemSize, memory: int) -> tuple[str, str]:
-    """The solver expected to be fastest within `memory` bytes, and the reason."""
-    names = sorted(
-        ("diag", *SUBSPACE_SOLVERS, "pexsi", "foe"), key=lambda n: solver_seconds(n, size)
-    )
+def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple[str, str]:
+    """The solver expected to be fastest within `memory` bytes, and the reason.
+
+    Subspace solvers count only if most of their problems will have a warm start.
+    """
+    names = ["diag", "pexsi", "foe", *SUBSPACE_SOLVERS * warm]
+    names.sort(key=lambda name: solver_seconds(name, size))
     fitting = [name for name in names if solver_memory(name, size) <= memory]
     if not fitting:
         return min(

@@ -140,7 +140,7 @@ def _automatic(pattern: BlockPattern, states: float) -> Solver:
 
     size = ProblemSize(pattern.dimension, states, pattern.stored, (1.0, 1.0, 1.0), gapped=False)
     memory = min(world().allgather(psutil.virtual_memory().available // world().ranks_on_node))
-    return create_solver(choose_solver(size, memory)[0])
+    return create_solver(choose_solver(size, memory, warm=False)[0])
 
 
 def _require_same_on_all_ranks(matrix: BlockMatrix, *numbers: float) -> None:

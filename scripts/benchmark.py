@@ -1,0 +1,106 @@
+"""Time kspy beside CP2K on the same mesh, and print the ratio and both programs' errors.
+
+    python scripts/benchmark.py tests/references/si-64.yaml tests/references/al-108.yaml
+
+CP2K is Debian's: apt-get install cp2k cp2k-data openmpi-bin libopenblas0-openmp. It runs on two
+ranks, with the faster of its methods diag and ot; ot has no smearing, so it is tried only at 0 K.
+Times are the whole process's, or in dynamics the median step's. Errors are against NAME.json
+beside the input or in reference/ there; --reference makes a missing one with CP2K, slowly.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from measuring import add_arguments, as_options, differences, run_kspy, save
+
+from kspy.input.job import load_job
+
+Results = dict[str, Any]
+
+
+def run_peer(script: str, path: Path, overrides: list[str], *options: str) -> Results | str:
+    """Its results, or why there are none."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, str(Path(__file__).with_name(script)), str(path), "-o", folder]
+        done = subprocess.run(
+            [*command, *as_options(overrides), *options], capture_output=True, text=True
+        )
+        if done.returncode:
+            return done.stderr
+        results = json.loads(Path(folder, "results.json").read_text())
+    return results if results["converged"] else "it did not converge"
+
+
+def required(results: Results | str) -> Results:
+    if isinstance(results, str):
+        raise SystemExit(f"The other program failed: {results}")
+    return results
+
+
+def seconds(results: Results) -> float:
+    if "md" in results:
+        return statistics.median(results["md"]["step_seconds"][1:])
+    return results["timings"]["total"]
+
+
+def fastest_cp2k(path: Path, overrides: list[str]) -> Results:
+    settings = load_job(path, overrides).settings
+    best = required(run_peer("run_cp2k.py", path, overrides))
+    if settings.electronic_temperature == 0 and settings.task != "md":
+        limit = str(math.ceil(seconds(best)))
+        other = run_peer("run_cp2k.py", path, overrides, "--method", "ot", "--seconds", limit)
+        best = best if isinstance(other, str) else min(best, other, key=seconds)
+    return best
+
+
+def reference_for(path: Path, options: argparse.Namespace) -> Results | None:
+    for file in path.with_suffix(".json"), path.parent / "reference" / f"{path.stem}.json":
+        if file.exists() and not options.set:
+            return json.loads(file.read_text())
+    if options.reference:
+        return required(run_peer("run_cp2k.py", path, options.set, "--tight"))
+    return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("inputs", type=Path, nargs="+")
+    parser.add_argument("--reference", action="store_true", help="make missing references")
+    parser.add_argument("--pyscf", action="store_true", help="time PySCF's multigrid code too")
+    add_arguments(parser)
+    options = parser.parse_args()
+    print(f"{'':32}seconds  over kspy  SCF steps  error: energy/atom     force")
+    for path in options.inputs:
+        runs = {"CP2K": fastest_cp2k(path, options.set)}
+        on_mesh = [*options.set, f"mesh={runs['CP2K']['mesh']}"]
+        if options.pyscf:
+            runs["PySCF"] = required(run_peer("run_pyscf.py", path, on_mesh))
+        runs["kspy"] = run_kspy(path, on_mesh)
+        if not runs["kspy"]["converged"]:
+            raise SystemExit(f"kspy did not converge on {path}")
+        reference = None if "md" in runs["kspy"] else reference_for(path, options)
+        rows = {}
+        for program, results in runs.items():
+            method, time = results.get("method") or results["solver"], seconds(results)
+            errors = differences(results, reference) if reference else None
+            steps, ratio = results["scf_iterations"], time / seconds(runs["kspy"])
+            line = f"{path.stem:14}{program:6}{method:10}{time:9.2f}{ratio:11.1f}{steps:11}"
+            print(line + ("{:20.1e}{:10.1e}".format(*errors) if errors else ""), flush=True)
+            rows[program] = {"method": method, "seconds": time, "errors": errors}
+        rows["kspy"]["timings"] = runs["kspy"]["timings"]
+        save(options, path.stem, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,55 @@
+"""Count the line searches in each SCF step, by preconditioner and by basis set.
+
+    python scripts/line_searches.py inputs/liquid-water.yaml --json searches.json
+
+All preconditioners solve the same series of Hamiltonians, to diag's tolerances.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from measuring import add_arguments, save
+
+from solver_scaling import Recording, record
+
+from kspy.solvers.omm import Omm, Ucg
+
+BASES = ("SZV-GTH", "DZVP-GTH", "TZV2P-GTH", "QZV3P-GTH")
+VARIANTS: dict[str, tuple[Any, dict[str, Any]]] = {
+    "omm, overlap": (Omm, {"flavour": "overlap"}),
+    "omm, Cholesky": (Omm, {"flavour": "cholesky"}),
+    "omm, kinetic": (Omm, {"flavour": "kinetic"}),
+    "ucg, AprxHess": (Ucg, {}),
+    "ucg, FullHess-3 on InvOvl": (Ucg, {"preconditioner": "InvOvl", "hessian_steps": 3}),
+    "ucg, FullHess-3 on AprxHess": (Ucg, {"hessian_steps": 3}),
+}
+
+
+def searches(solver: Omm | Ucg, recording: Recording) -> list[int]:
+    solver.set_overlap(recording.overlap, recording.kinetic)
+    counts: list[int] = []
+    for step in recording.steps:
+        solver.solve(*step)
+        counts.append(solver.iteration.work["line searches"] - sum(counts))
+    return counts
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("input", type=Path)
+    parser.add_argument("--bases", nargs="+", default=BASES)
+    add_arguments(parser)
+    options = parser.parse_args()
+    for basis in options.bases:
+        recording = record(options.input, [*options.set, f"basis={basis}"])
+        counts = {
+            name: searches(kind(**keys), recording) for name, (kind, keys) in VARIANTS.items()
+        }
+        for name, own in counts.items():
+            print(f"{basis:12}{name:30}", *own, flush=True)
+        save(options, basis, {"functions": recording.overlap.pattern.dimension, "searches": counts})
+
+
+if __name__ == "__main__":
+    main()
