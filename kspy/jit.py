@@ -21,12 +21,30 @@ _njit: Any = numba.njit  # its stubs lack some of these options
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
-    return _njit(cache=True, nogil=True, **_OPTIONS)(function)
+    return _cached(function)
 
 
 def bare_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that allocates nothing, and so is spared reference counting."""
-    return _njit(cache=True, nogil=True, **_OPTIONS | {"_nrt": False})(function)
+    return _cached(function, _nrt=False)
+
+
+def variant(function: Callable[..., Any], *constants: object) -> Any:
+    """A bare kernel that is a closure over these constants.
+
+    Each gets cache files of its own: processes that compile side by side would mix up shared ones.
+    """
+    function.__qualname__ += "".join(f"_{constant}" for constant in constants)
+    return bare_kernel(function)
+
+
+def _cached(function: Callable[..., Any], **options: Any) -> Any:
+    compiled = _njit(nogil=True, **_OPTIONS, **options)(function)
+    try:
+        compiled.enable_caching()
+    except RuntimeError:
+        _Announcer.message = "Compiling kernels. To keep them, set NUMBA_CACHE_DIR to a folder."
+    return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -41,12 +59,13 @@ def inline(function: Callable[..., Any]) -> Any:
 class _Announcer(event.Listener):
     """Tells the user, once, why the first run is slow."""
 
+    message = "Compiling kernels for this machine; later runs load them from the cache."
     announced = False
 
     def on_start(self, event: Any) -> None:
         if not self.announced and event.data["dispatcher"].__module__.startswith("kspy"):
             self.announced = True
-            log.info("Compiling kernels for this machine; later runs load them from the cache.")
+            log.info(self.message)
 
     def on_end(self, event: Any) -> None:
         pass

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kspy.grid.simd import ROW, address, exp, fill_row, if_above, load_row, scratch, store, total
-from kspy.jit import bare_kernel, inline
+from kspy.jit import bare_kernel, inline, variant
 from kspy.system.polynomials import count
 
 _LANES = np.arange(float(ROW))
@@ -153,7 +153,7 @@ def collocator(degree: int, skewed: bool) -> Any:
                             value += load_row(grid, corner + j * nz + k)
                         store(grid, corner + j * nz + k, value)
 
-    return bare_kernel(collocate)
+    return variant(collocate, degree, skewed)
 
 
 @cache
@@ -222,4 +222,4 @@ def integrator(degree: int, skewed: bool) -> Any:
             for m in range(monomials):
                 moments[row, m] = total(load_row(sums, ROW * m))
 
-    return bare_kernel(integrate)
+    return variant(integrate, degree, skewed)

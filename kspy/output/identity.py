@@ -9,6 +9,7 @@ import numpy as np
 
 from kspy.input.job import Job
 from kspy.output.results import plain
+from kspy.scf.records import Plan
 from kspy.system.species import Species
 
 #: These say when to stop, how to get there or what to write, and change no converged number.
@@ -38,7 +39,7 @@ def _numbers(species: Species) -> dict[str, list[float]]:
     }
 
 
-def identify(job: Job) -> dict[str, Any]:
+def identify(job: Job, plan: Plan) -> dict[str, Any]:
     """A flat map from names that the user knows to values."""
     task, atoms = job.settings.task, job.atoms
     identity = {}
@@ -52,6 +53,8 @@ def identify(job: Job) -> dict[str, Any]:
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
     identity["the cell"] = atoms.cell.array
+    if not (job.model.cutoff or job.model.mesh):  # another version may choose another
+        identity["the default cutoff in Ry"] = 2 * plan.cutoff
     if task != "energy":
         # The part of a push, in no special direction, that the constraints take up.
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))

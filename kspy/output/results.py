@@ -43,6 +43,8 @@ def plain(value: Any) -> Any:
 
 def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
     """What is known before the first SCF step, with null for the rest."""
+    if not (record["cutoff"] or record["mesh"]):
+        record = record | {"cutoff": f"{2 * plan.cutoff:g} Ry"}
     return {
         "format_version": VERSION,
         "program": f"kspy {__version__}",

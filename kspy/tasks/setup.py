@@ -61,7 +61,7 @@ def run_job(
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    mover, identity = _mover(job), identify(job)
+    mover, identity = _mover(job), identify(job, engine.plan)
 
     with ExitStack() as stack:
 
