@@ -90,4 +90,7 @@ def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple
     problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"
     if ratio < 1:
         return best, f"for {problem}, {other} would be faster but does not fit in memory"
-    return best, f"for {problem}, {other} is expected to take {ratio:.{int(ratio < 10)}f} times as long"
+    return (
+        best,
+        f"for {problem}, {other} is expected to take {ratio:.{int(ratio < 10)}f} times as long",
+    )
