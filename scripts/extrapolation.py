@@ -9,7 +9,7 @@ import argparse
 import math
 from pathlib import Path
 
-from measuring import run_dynamics
+from measuring import add_arguments, run_dynamics, save
 
 import numpy as np
 from ase import units
@@ -53,7 +53,7 @@ class ExtendedLagrangian(History):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input", type=Path)
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    add_arguments(parser)
     options = parser.parse_args()
     job = load_job(options.input, ["task=md", *options.set])
     schemes = {"polynomial": History, "ASPC": Aspc, "extended Lagrangian": ExtendedLagrangian}
@@ -65,7 +65,9 @@ def main() -> None:
         )
         picoseconds = [frame.time / 1000 for frame in frames]
         drift = np.polyfit(picoseconds, energies / units.Hartree / len(job.atoms), 1)[0]
-        print(f"{name:20}{steps[len(steps) // 10 + 1 :].mean():10.2f}{drift:25.1e}", flush=True)
+        mean = steps[len(steps) // 10 + 1 :].mean()
+        print(f"{name:20}{mean:10.2f}{drift:25.1e}", flush=True)
+        save(options, name, {"steps": mean, "drift": drift})
 
 
 if __name__ == "__main__":

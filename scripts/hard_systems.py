@@ -29,14 +29,20 @@ def covered(slab: Atoms, adsorbate: str | Atoms, height: float, site: str) -> At
     return slab
 
 
+def magnet(name: str, atoms: Atoms, multiplicity: int) -> Iterator[System]:
+    spin = {"multiplicity": multiplicity}
+    yield f"magnetic {name}", atoms.copy(), spin
+    yield f"hot magnetic {name}", atoms, spin | {"electronic_temperature": 3000}
+
+
 def metals() -> Iterator[System]:
     yield "Al(100) slab", build.fcc100("Al", (2, 2, 7), vacuum=6), {}
     yield "Cu(111) slab", build.fcc111("Cu", (2, 2, 3), vacuum=4), {}
     yield "Li(110) slab", build.bcc110("Li", (2, 2, 5), vacuum=5), {}
     yield "Al, 49 Å long", build.bulk("Al", cubic=True).repeat((1, 1, 12)), {}
     yield "Li, 42 Å long", build.bulk("Li", cubic=True).repeat((1, 1, 12)), {}
-    yield "Fe, ferromagnetic", build.bulk("Fe", cubic=True).repeat((2, 2, 1)), {"multiplicity": 19}
-    yield "Ni, ferromagnetic", build.bulk("Ni", cubic=True), {"multiplicity": 3}
+    yield from magnet("Fe", build.bulk("Fe", cubic=True).repeat((2, 2, 1)), 19)
+    yield from magnet("Ni", build.bulk("Ni", cubic=True), 3)
     yield "O on Al(111)", covered(build.fcc111("Al", (2, 2, 3), vacuum=4), "O", 0.8, "fcc"), {}
     carbonyl = Atoms("CO", [[0, 0, 0], [0, 0, 1.15]])
     yield (
@@ -50,8 +56,7 @@ def solids() -> Iterator[System]:
     sites, cell = [(0, 0, 0), (0.305, 0.305, 0)], [4.59, 4.59, 2.96, 90, 90, 90]
     yield "TiO2", crystal(["Ti", "O"], sites, spacegroup=136, cellpar=cell).repeat((1, 1, 2)), {}
     yield "ZnO", build.bulk("ZnO", "wurtzite", a=3.25, c=5.2).repeat((2, 1, 1)), {}
-    nickel_oxide = build.bulk("NiO", "rocksalt", a=4.17, cubic=True)
-    yield "NiO, ferromagnetic", nickel_oxide, {"multiplicity": 9}
+    yield from magnet("NiO", build.bulk("NiO", "rocksalt", a=4.17, cubic=True), 9)
     yield "Si vacancy", build.bulk("Si", cubic=True).repeat(2)[1:], {}
     diamond = build.bulk("C", cubic=True).repeat((2, 2, 1))[1:]
     diamond.symbols[0] = "N"
@@ -65,7 +70,7 @@ def radicals() -> Iterator[System]:
     for formula in ("NO", "OH", "NO2", "CN"):
         yield formula, boxed(build.molecule(formula)), {"multiplicity": 2}
     yield "C atom", boxed(Atoms("C")), {"multiplicity": 3}
-    yield "Fe atom", boxed(Atoms("Fe")), {"multiplicity": 5}
+    yield from magnet("Fe atom", boxed(Atoms("Fe")), 5)
     yield "Cr2", boxed(Atoms("Cr2", [[0, 0, 0], [0, 0, 1.68]])), {}
 
 

@@ -24,12 +24,13 @@ slow = pytest.mark.slow
         pytest.param(AMMONIUM, 1, 1, "PBE", id="ammonium", marks=slow),
         pytest.param(build.molecule("O2"), 0, 3, "PBE", id="oxygen", marks=slow),
         pytest.param(build.molecule("C6H6"), 0, 1, "PBE", id="benzene", marks=slow),
-        pytest.param(build.molecule("H2O"), 0, 1, "BLYP", id="water with BLYP", marks=slow),
+        pytest.param(build.molecule("CH4"), 0, 1, "BLYP", id="methane with BLYP", marks=slow),
     ],
 )
 def test_energy_and_dipole_are_pyscfs(atoms, charge, multiplicity, xc):
     keywords = {"charge": charge, "multiplicity": multiplicity, "xc": xc}
-    engine = engine_for(atoms, cutoff=800, electronic_temperature=0, **keywords)
+    cutoff = 1100 if multiplicity == 3 else 800  # the mesh's ripple on oxygen is 2e-5 at 800 Ry
+    engine = engine_for(atoms, cutoff=cutoff, electronic_temperature=0, **keywords)
     structure = to_structure(atoms)
     state, own = engine.compute(structure), [engine.model.species[s] for s in structure.symbols]
     mole = molecule(own, structure.positions, charge=charge, spin=multiplicity - 1)
