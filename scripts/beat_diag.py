@@ -84,7 +84,6 @@ def main() -> None:
     )
     parser.add_argument("input", type=Path)
     parser.add_argument("--solvers", nargs="+", default=["cs2cf", "omm", "ucg"])
-    parser.add_argument("--name", help="in the JSON file; by default the input's")
     add_arguments(parser)
     options = parser.parse_args()
     rows = {}

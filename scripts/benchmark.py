@@ -99,7 +99,7 @@ def main() -> None:
             print(line + ("{:20.1e}{:10.1e}".format(*errors) if errors else ""), flush=True)
             rows[program] = {"method": method, "seconds": time, "errors": errors}
         rows["kspy"]["timings"] = runs["kspy"]["timings"]
-        save(options, path.stem, rows)
+        save(options, options.name or path.stem, rows)
 
 
 if __name__ == "__main__":

@@ -41,8 +41,9 @@ def main() -> None:
             print(
                 f"{path.stem:16}{text}{'' if found['converged'] else '  not converged'}", flush=True
             )
-            rows.append(row | {"timings": found["timings"]})
-        save(options, path.stem, rows)
+            kept = "timings", "converged", "n_atoms", "n_basis", "mesh"
+            rows.append(row | {key: found[key] for key in kept})
+        save(options, options.name or path.stem, rows)
 
 
 if __name__ == "__main__":

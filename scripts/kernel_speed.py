@@ -58,7 +58,7 @@ def main() -> None:
     for path in options.inputs:
         found = rates(path, options.set)
         print(path.stem, *(f"{name} {rate:.1f} GFlop/s" for name, rate in found.items()))
-        save(options, path.stem, found)
+        save(options, options.name or path.stem, found)
 
 
 if __name__ == "__main__":

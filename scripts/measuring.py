@@ -37,6 +37,7 @@ _MPIEXEC = (
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--json", type=Path, help="add the figures to this file")
+    parser.add_argument("--name", help="of the figures there, in place of the input's")
 
 
 def save(options: argparse.Namespace, name: str, figures: Any) -> None:

@@ -172,7 +172,7 @@ def main() -> None:
     if world().rank == 0:
         report(results)
         for name, rows in results.items():
-            save(options, f"{options.input.stem} {name}", rows)
+            save(options, f"{options.name or options.input.stem} {name}", rows)
 
 
 if __name__ == "__main__":
