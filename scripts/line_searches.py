@@ -15,7 +15,7 @@ from solver_scaling import Recording, record
 
 from kspy.solvers.omm import Omm, Ucg
 
-BASES = ("SZV-GTH", "DZVP-GTH", "TZV2P-GTH", "QZV3P-GTH")
+BASES = ("SZV-GTH", "DZVP-GTH", "TZV2P-GTH")
 VARIANTS: dict[str, tuple[Any, dict[str, Any]]] = {
     "omm, overlap": (Omm, {"flavour": "overlap"}),
     "omm, Cholesky": (Omm, {"flavour": "cholesky"}),

@@ -1,6 +1,8 @@
 """Settings of the whole process, which only the command may make: it is not a guest."""
 
+import atexit
 import ctypes
+import gc
 import os
 from contextlib import suppress
 
@@ -11,6 +13,10 @@ def tune_process() -> None:
     """Call this before NumPy is imported."""
     # Idle OpenBLAS threads sleep after 2^n cycles, and leave the cores to the grid kernels.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    # The libraries make many objects that never die. Searching them for cycles, while
+    # they load and again at the exit, would take a quarter of a small job's time.
+    gc.set_threshold(30_000)
+    atexit.register(gc.freeze)
     # Each SCF step frees and takes the same large arrays. Kept in one heap, their pages need not
     # be faulted in and zeroed again.
     with suppress(OSError, AttributeError, TypeError):

@@ -1,0 +1,87 @@
+#!/usr/bin/env bash
+# The runs behind docs/performance.md, which take about two hours on two quiet cores.
+#
+#     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
+#
+# CASES is a folder of the inputs that the page lists, each with its structure.
+set -euo pipefail
+cases=$(realpath "$1")
+shift
+cd "$(dirname "$0")/.."
+kept=${RECORDINGS:-$(mktemp -d)}
+confined=(--set basis=SZ --set 'orbital_radius=6 bohr')
+
+measure() { # script, file of figures, arguments
+    python "scripts/$1.py" "${@:3}" --json "docs/figures/$2.json"
+}
+replay() { # case, arguments
+    local cell
+    case $1 in
+    cnt-8-8) cell=(--set 'repeat=[1,1,8]') ;;
+    bnnt-8-0) cell=(--set 'repeat=[1,1,4]') ;;
+    *) cell=(--set xc=LDA --set pseudo=GTH-PADE) ;;
+    esac
+    ${launcher:-} python scripts/solver_scaling.py "$cases/$1.yaml" "${confined[@]}" "${cell[@]}" \
+        --set cutoff=100 --recording "$kept/$1" --last 2 --json docs/figures/scaling.json "${@:2}"
+}
+
+peers() {
+    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
+}
+pyscf() {
+    measure benchmark peers "$cases/si-8.yaml" --pyscf
+}
+kernels() {
+    measure kernel_speed kernels "$cases"/{water-32,si-64,graphene-72}.yaml
+}
+subspace() {
+    measure beat_diag subspace "$cases/water-32.yaml" --solvers omm ucg
+    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm
+    measure beat_diag subspace "$cases/si-512.yaml" --solvers cs2cf
+    measure beat_diag subspace "$cases/al-108.yaml" --solvers cs2cf --set 'repeat=[2,2,1]' --name al-432
+    measure beat_diag subspace "$cases/water-128.yaml" --solvers ucg --set task=md --set md.steps=8 \
+        --name water-128-md
+}
+tubes() {
+    local tube=("$cases/cnt-8-8.yaml" "${confined[@]}" --set cutoff=120 --solvers pexsi)
+    for periods in 32 320; do
+        measure compare_solvers tubes "${tube[@]}" --set "repeat=[1,1,$periods]" \
+            --set scf.max_iterations=3 --name $((32 * periods))
+    done
+}
+scaling() {
+    replay cnt-8-8 --solvers diag pexsi --repeat 1,1,2 1,1,4 1,1,6 --dense-limit 4100
+    replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,16 1,1,32 --dense-limit 4100
+}
+sheets() {
+    replay graphene-72 --solvers diag pexsi --repeat 2,2,1 3,3,1 4,4,1 --dense-limit 4700
+    replay water-64 --solvers diag foe --repeat 1,1,1 2,1,1 2,2,1
+}
+ranks() {
+    measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2
+    measure compare_solvers ranks "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
+        --set scf.max_iterations=2
+}
+solver_ranks() {
+    local mpi="mpiexec --allow-run-as-root --mca btl self,vader --mca oob_tcp_if_include lo"
+    for n in 1 2; do
+        local launcher="env OMP_NUM_THREADS=1 $mpi -n $n"
+        replay cnt-8-8 --solvers pexsi --repeat 1,1,3 --name "ranks $n"
+        replay bnnt-8-0 --solvers foe --repeat 1,1,6 --name "ranks $n"
+        replay water-64 --solvers omm --repeat 2,2,1 --name "ranks $n" --last 0
+    done
+}
+choices() {
+    measure compare_solvers choices "$cases"/{si-64,water-32,al-108}.yaml --solvers auto diag cs2cf ucg
+}
+searches() {
+    measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
+}
+extrapolation() {
+    measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \
+        --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
+}
+
+[ $# -gt 0 ] || set -- peers pyscf kernels subspace tubes scaling sheets ranks solver_ranks choices \
+    searches extrapolation
+for part; do "$part"; done
