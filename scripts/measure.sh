@@ -61,6 +61,8 @@ ranks() {
     measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2
     measure compare_solvers ranks "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
         --set scf.max_iterations=2
+    measure compare_solvers ranks "$cases/si-216.yaml" --solvers diag --ranks 1 2 3 4 \
+        --set scf.max_iterations=2
 }
 solver_ranks() {
     local mpi="mpiexec --allow-run-as-root --mca btl self,vader --mca oob_tcp_if_include lo"
@@ -68,8 +70,9 @@ solver_ranks() {
         local launcher="env OMP_NUM_THREADS=1 $mpi -n $n"
         replay cnt-8-8 --solvers pexsi --repeat 1,1,3 --name "ranks $n"
         replay bnnt-8-0 --solvers foe --repeat 1,1,6 --name "ranks $n"
-        replay water-64 --solvers omm --repeat 2,2,1 --name "ranks $n" --last 0
     done
+    measure compare_solvers ranks "$cases/water-128.yaml" --solvers omm --ranks 1 2 \
+        --set scf.max_iterations=5
 }
 choices() {
     measure compare_solvers choices "$cases"/{si-64,water-32,al-108}.yaml --solvers auto diag cs2cf ucg
