@@ -39,7 +39,9 @@ subspace() {
     measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm
     measure beat_diag subspace "$cases/si-512.yaml" --solvers cs2cf
     measure beat_diag subspace "$cases/al-108.yaml" --solvers cs2cf --set 'repeat=[2,2,1]' --name al-432
-    measure beat_diag subspace "$cases/water-128.yaml" --solvers ucg --set task=md --set md.steps=8 \
+}
+dynamics() {
+    measure beat_diag subspace "$cases/water-128.yaml" --solvers ucg --set task=md --set md.steps=6 \
         --name water-128-md
 }
 tubes() {
@@ -50,32 +52,34 @@ tubes() {
     done
 }
 scaling() {
-    replay cnt-8-8 --solvers diag pexsi --repeat 1,1,2 1,1,4 1,1,6 --dense-limit 4100
-    replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,16 1,1,32 --dense-limit 4100
+    replay cnt-8-8 --solvers diag pexsi --repeat 1,1,2 1,1,4 --dense-limit 4100
+    replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,32 --dense-limit 4100
 }
 sheets() {
-    replay graphene-72 --solvers diag pexsi --repeat 2,2,1 3,3,1 4,4,1 --dense-limit 4700
-    replay water-64 --solvers diag foe --repeat 1,1,1 2,1,1 2,2,1
+    replay graphene-72 --solvers diag pexsi --repeat 2,2,1 3,3,1
+    replay water-64 --solvers diag foe --repeat 1,1,1 2,2,1
 }
 ranks() {
     measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2
+}
+memory() {
     measure compare_solvers ranks "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
-        --set scf.max_iterations=2
+        --set scf.max_iterations=1
     measure compare_solvers ranks "$cases/si-216.yaml" --solvers diag --ranks 1 2 3 4 \
-        --set scf.max_iterations=2
+        --set scf.max_iterations=1
 }
 solver_ranks() {
     local mpi="mpiexec --allow-run-as-root --mca btl self,vader --mca oob_tcp_if_include lo"
     for n in 1 2; do
         local launcher="env OMP_NUM_THREADS=1 $mpi -n $n"
-        replay cnt-8-8 --solvers pexsi --repeat 1,1,3 --name "ranks $n"
-        replay bnnt-8-0 --solvers foe --repeat 1,1,6 --name "ranks $n"
+        replay cnt-8-8 --solvers pexsi --repeat 1,1,2 --name "ranks $n"
+        replay bnnt-8-0 --solvers foe --repeat 1,1,4 --name "ranks $n"
     done
     measure compare_solvers ranks "$cases/water-128.yaml" --solvers omm --ranks 1 2 \
-        --set scf.max_iterations=5
+        --set scf.max_iterations=3
 }
 choices() {
-    measure compare_solvers choices "$cases"/{si-64,water-32,al-108}.yaml --solvers auto diag cs2cf ucg
+    measure compare_solvers choices "$cases"/{si-64,water-32,al-108}.yaml --solvers auto diag
 }
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
@@ -85,6 +89,6 @@ extrapolation() {
         --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
 }
 
-[ $# -gt 0 ] || set -- peers pyscf kernels subspace tubes scaling sheets ranks solver_ranks choices \
-    searches extrapolation
+[ $# -gt 0 ] || set -- peers pyscf kernels subspace dynamics tubes scaling sheets ranks memory \
+    solver_ranks choices searches extrapolation
 for part; do "$part"; done

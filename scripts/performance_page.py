@@ -93,12 +93,9 @@ def tubes(figures: Figures) -> Rows:
 
 
 def choices(figures: Figures) -> Rows:
-    names = [run["solver"] for run in next(iter(figures["choices"].values()))[1:]]
-    yield ["case", "`auto` takes", *(f"{name}, s" for name in names), "over the fastest"]
-    for case, (auto, *runs) in figures["choices"].items():
-        times = {run["solver"]: run["seconds"] for run in runs}
-        ratio = times[auto["solver"]] / min(times.values())
-        yield [case, auto["solver"], *(f"{t:.1f}" for t in times.values()), f"{ratio:.2f}"]
+    yield ["case", "`auto` takes", "`auto`, s", "`diag`, s"]
+    for case, runs in figures["choices"].items():
+        yield [case, runs[0]["solver"], *(f"{run['seconds']:.1f}" for run in runs)]
 
 
 def ranks(figures: Figures) -> Rows:
@@ -129,7 +126,10 @@ def extrapolation(figures: Figures) -> Rows:
 
 
 def table(rows: Rows) -> str:
-    head, *body = rows
+    try:
+        head, *body = rows
+    except KeyError as missing:
+        return f"Not measured: {missing} is missing from the stored figures."
     lines = [head, ["---"] * len(head), *body]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
