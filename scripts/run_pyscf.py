@@ -8,6 +8,7 @@ from pathlib import Path
 from pyscf.pbc import gto
 from pyscf.pbc.dft import multigrid
 from pyscf.pbc.grad import rks
+from pyscf.pbc.scf.addons import smearing_
 
 from kspy.hamiltonian.functionals import NAMED
 from kspy.input.job import load_job
@@ -33,14 +34,16 @@ def main() -> None:
     )
     scf = cell.RKS(xc=NAMED.get(model.xc, model.xc))
     scf._numint = multigrid.MultiGridNumInt2(cell)
-    scf.conv_tol, scf.init_guess = 1e-8, "atom"
+    scf.conv_tol, scf.init_guess = 1e-7, "atom"
+    if model.kT:
+        smearing_(scf, sigma=model.kT)
     energy = scf.kernel()
     forces = -rks.Gradients(scf).kernel()
     results = {
         "method": "multigrid",
         "converged": bool(scf.converged),
         "scf_iterations": scf.cycles,
-        "free_energy_hartree": energy,
+        "free_energy_hartree": scf.e_free if model.kT else energy,
         "forces_hartree_per_bohr": forces.tolist(),
         "timings": {"total": time.perf_counter() - start},
     }
