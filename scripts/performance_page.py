@@ -79,7 +79,9 @@ def scaling(figures: Figures) -> Rows:
             atoms, seconds = [row["atoms"] for row in rows], [row["steps"][-1] for row in rows]
             gains = dense["steps"][-1] * (np.array(atoms) / dense["atoms"]) ** 3 / seconds
             slope, offset = np.polyfit(np.log(atoms), np.log(gains), 1)
-            level = f"{np.exp(-offset / slope):.0f} atoms" if slope > 0.3 else "never"
+            crossing = np.exp(-offset / slope)
+            near = slope > 0 and crossing < 3 * atoms[-1]
+            level = f"{round(crossing, -2):.0f} atoms" if near else "no size in reach"
             error = rows[atoms.index(dense["atoms"])]["energy_per_atom"] - dense["energy_per_atom"]
             sizes = f"{atoms[0]} to {atoms[-1]}"
             yield [SYSTEMS[case], solver, sizes, exponent(atoms, seconds), level, f"{error:.0e}"]
