@@ -128,10 +128,7 @@ def extrapolation(figures: Figures) -> Rows:
 
 
 def table(rows: Rows) -> str:
-    try:
-        head, *body = rows
-    except KeyError as missing:
-        return f"Not measured: {missing} is missing from the stored figures."
+    head, *body = rows
     lines = [head, ["---"] * len(head), *body]
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 

@@ -36,9 +36,6 @@ def scaling(figures: Figures) -> Figure:
     for axes, (case, title) in zip(figure.subplots(2, 2).flat, SYSTEMS.items(), strict=True):
         curves = {key.split()[1]: rows for key, rows in figures.items() if key.split()[0] == case}
         sizes = sorted({row["atoms"] for rows in curves.values() for row in rows})
-        if not curves:
-            axes.remove()
-            continue
         for solver, rows in curves.items():
             atoms, seconds = np.transpose([(row["atoms"], row["steps"][-1]) for row in rows])
             (line,) = axes.loglog(atoms, seconds, "o-", label=solver)
@@ -71,6 +68,4 @@ def draw(figures: Figures, folder: Path) -> None:
     with matplotlib.rc_context(style | {"font.size": 9}):  # type: ignore[arg-type]
         for picture in peers, scaling, searches:
             path = folder / f"{picture.__name__}.svg"
-            picture(figures.get(path.stem, {})).savefig(
-                path, metadata={"Date": None, "Creator": None}
-            )
+            picture(figures[path.stem]).savefig(path, metadata={"Date": None, "Creator": None})
