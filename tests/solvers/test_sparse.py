@@ -1,6 +1,7 @@
 """PEXSI and FOE on lattices that are large enough to be sparse, against SciPy."""
 
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,8 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.ldl import Factor
 from kspy.linalg.supernodes import Supernodes
 from kspy.solvers import SolverError, matrix_power, selected_eigenvalues
+from kspy.solvers.foe import expansion
+from kspy.solvers.foe.columns import Columns
 from kspy.solvers.pexsi.poles import fit_poles
 from kspy.solvers.registry import create_solver
 
@@ -69,6 +72,24 @@ def test_wrong_first_guesses_are_repaired(name, problem, options):
     assert distance(found.density, answer.density, states) < 2e-8
     assert distance(solver.energy_density(), answer.energy_density, states) < 1e-7
     assert kT * found.entropy == pytest.approx(kT * answer.entropy, abs=1e-7)
+
+
+@pytest.mark.parametrize(("shift", "passes"), [(1e-3, 1), (0.15, 2)])
+def test_foe_needs_no_memory_for_polynomials_while_the_gap_stays(monkeypatch, shift, passes):
+    """A gap that moves far must not be filled with the function that was forecast."""
+    monkeypatch.setattr(expansion, "_KEPT_SHARE", 0.0)
+    (hamiltonian, overlap), states, kT = INSULATOR
+    solver = create_solver("foe")
+    solver.set_overlap(overlap)
+    for _ in range(3):
+        solver.solve(hamiltonian, states, kT, 1e-8)
+    moved = hamiltonian + overlap.scaled(shift)
+    with mock.patch.object(
+        Columns, "_polynomials", autospec=True, side_effect=Columns._polynomials
+    ) as made:
+        found = solver.solve(moved, states, kT, 1e-8)
+    assert min(made.call_count / len(solver._expansion._patches), 2) == passes
+    assert distance(found.density, exact(moved, overlap, states, kT).density, states) < 2e-8
 
 
 def test_a_zero_pivot_is_stepped_around():

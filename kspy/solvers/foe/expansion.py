@@ -21,6 +21,23 @@ Result = TypeVar("Result")
 
 #: Polynomials are kept in at most this share of the free memory, and beyond it made again.
 _KEPT_SHARE = 0.3
+#: Those of the patches at work may take this share more.
+_WORKING_SHARE = 0.2
+
+
+class _Sum:
+    """A function's series on a pattern, filled in patch by patch."""
+
+    def __init__(self, function: Function, table: np.ndarray, pattern: BlockPattern) -> None:
+        self.function, self._table, self.pattern = function, table, pattern
+        self.halves = np.zeros((2, pattern.stored))
+        self.echoes: dict[int, float] = {}
+
+    def add(self, index: int, columns: Columns) -> None:
+        values = columns.evaluate(self._table)
+        columns.scatter(values, self.pattern, self.halves)
+        at_cut, largest = values[:, columns.rim :], max(np.abs(values).max(), 1e-300)
+        self.echoes[index] = float(np.sum((at_cut @ at_cut.T) ** 2) / largest**2)
 
 
 class Expansion:
@@ -68,22 +85,22 @@ class Expansion:
         """Rough ends of the spectrum, from inside, from the first patch."""
         return world().broadcast(self._columns(0).ends())
 
-    def expand(self, bounds: Interval, terms: int, keep: bool = True) -> Spectrum | None:
+    def expand(
+        self, bounds: Interval, terms: int, keep: bool = True, likely: Function | None = None
+    ) -> Spectrum | None:
         """Form at least so many polynomials. None if the spectrum does not lie within the bounds.
 
-        Either way `ends` is then a better estimate of the spectrum's ends, from inside.
+        Either way `ends` is then a better estimate of the spectrum's ends, from inside. Those
+        polynomials that cannot be kept are summed at once for the `likely` function.
         """
         squaring = 0.6 * np.sum(self._sizes**3.0) / np.sum(self._sizes**2.0 * self._cores)
         stride = 1 << min(range(11), key=lambda k: squaring * k + 1.2 * terms / 2**k + 2 * 2**k)
         self._bounds, self._shape, self._kept = bounds, (-(-terms // stride), stride), {}
         needs = 8.0 * self._sizes * (2 * self._sizes + self._shape[0] * self._cores)
-        fits = dict(
-            zip(
-                self._mine,
-                np.cumsum(needs[self._mine]) < keep * _KEPT_SHARE * self._memory,
-                strict=True,
-            )
-        )
+        fits = np.zeros(len(needs), bool)
+        fits[self._mine] = np.cumsum(needs[self._mine]) < keep * _KEPT_SHARE * self._memory
+        early = ~fits & (needs * thread_count() < _WORKING_SHARE * self._memory)
+        self._likely = self._new_sum(likely, self._matrices[0].pattern) if likely else None
         ends: list[float] = []
         broken: list[float] = []
 
@@ -95,9 +112,13 @@ class Expansion:
                 broken.extend(bounds[k] for k in (0, 1) if not columns.enclosed(2 * k - 1))
             if broken:
                 return np.zeros(self._shape)
+            total = self._likely if early[index] else None
+            table = columns.moments(self._shape, keep=bool(fits[index] or total))
             if fits[index]:
                 self._kept[index] = columns
-            return columns.moments(self._shape, keep=fits[index])
+            elif total:
+                total.add(index, columns)
+            return table
 
         table = world().sum(sum(self._each(moments), np.zeros(self._shape)))
         seen = np.concatenate(world().allgather(ends + broken))
@@ -113,24 +134,27 @@ class Expansion:
         mirror each other would agree, so the square of the columns at the cuts is added: it is
         what an echo from there amounts to.
         """
-        coefficients = chebyshev.series(function, self._bounds, int(np.prod(self._shape)))
-        table = chebyshev.fold_series(coefficients, self._shape[1])
-        halves = np.zeros((2, pattern.stored))
+        total, self._likely = self._likely, None
+        if not (total and total.function is function and total.pattern is pattern):
+            total = self._new_sum(function, pattern)
 
-        def echo(index: int) -> float:
-            columns = self._kept.get(index)
-            if columns is None:
-                columns = self._columns(index)
-                columns.scale(self._bounds)
-            values = columns.evaluate(table)
-            columns.scatter(values, pattern, halves)
-            at_cut = values[:, columns.rim :]
-            return float(np.sum((at_cut @ at_cut.T) ** 2) / max(np.abs(values).max(), 1e-300) ** 2)
+        def add(index: int) -> None:
+            if index not in total.echoes:
+                columns = self._kept.get(index)
+                if columns is None:
+                    columns = self._columns(index)
+                    columns.scale(self._bounds)
+                total.add(index, columns)
 
-        echoes = world().total(sum(self._each(echo)))
-        first, second = world().sum(halves)
+        self._each(add)
+        echoes = world().total(sum(total.echoes[index] for index in self._mine))
+        first, second = world().sum(total.halves)
         error = np.sqrt(echoes + np.sum((first - second) ** 2)) if self.cut else 0.0
         return BlockMatrix(pattern, (first + second) / 2), float(error)
+
+    def _new_sum(self, function: Function, pattern: BlockPattern) -> _Sum:
+        coefficients = chebyshev.series(function, self._bounds, int(np.prod(self._shape)))
+        return _Sum(function, chebyshev.fold_series(coefficients, self._shape[1]), pattern)
 
     def release(self) -> None:
         """Free the polynomials; `evaluate` then makes them again."""

@@ -12,6 +12,8 @@ from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum, terms_neede
 
 #: A gap's edges are found where this many states are missing, or are too many.
 _SPILL = 0.05
+#: In a forecast, each edge may move by this share of the gap.
+_LEEWAY = 0.04
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,15 @@ class Occupation:
     terms: int
     #: How many it takes to find its gap again.
     terms_to_see: float = 0.0
+    #: The intervals in which it needs there to be no level. The Fermi function has none.
+    gaps: tuple[Interval, ...] = ()
+
+    def serves_for(self, other: Occupation) -> bool:
+        """Whether its steps lie in the other's gaps, so that it fills the same states as well."""
+        return len(self.gaps) == len(other.gaps) > 0 and all(
+            outer[0] <= inner[0] and inner[1] <= outer[1]
+            for inner, outer in zip(self.gaps, other.gaps, strict=True)
+        )
 
 
 def error_function(mu: float, width: float) -> Function:
@@ -94,12 +105,16 @@ class Filler:
         terms = terms_needed(function, spectrum.bounds, self._accuracy)
         return Occupation(function, mu, max(entropy, 0.0), terms)
 
-    def _cold(self, spectrum: Spectrum) -> Occupation | None:
+    def forecast(self, spectrum: Spectrum) -> Occupation | None:
+        """If there is a gap, a function that should serve for the next Hamiltonian too."""
+        return self._cold(spectrum, _LEEWAY)
+
+    def _cold(self, spectrum: Spectrum, leeway: float = 0.0) -> Occupation | None:
         """Whole occupations, but for a last level that a fraction of a state is left for."""
         fewer, more = int(self._states), int(np.ceil(self._states))
         if self._kT > 0 and fewer != more:
             return None
-        steps, middles, narrowest = [], [], np.inf
+        steps, gaps = [], []
         lower, upper = spectrum.bounds
         for count in (fewer, more):
             gap: Interval | None
@@ -110,17 +125,18 @@ class Filler:
                 gap = find_gap(spectrum, count)
             if gap is None or gap[1] - gap[0] < self._hiding_gap:
                 return None
-            middles.append(float(sum(gap) / 2))
-            narrowest = min(narrowest, gap[1] - gap[0])
-            steps.append(error_function(middles[-1], (gap[0] - gap[1]) / 2 / ndtri(self._leak)))
+            middle, half = float(sum(gap) / 2), (gap[1] - gap[0]) * (0.5 - leeway)
+            gaps.append((middle - half, middle + half))
+            steps.append(error_function(middle, -half / ndtri(self._leak)))
         share = self._states - fewer
 
         def function(energies: np.ndarray) -> np.ndarray:
             return (1 - share) * steps[0](energies) + share * steps[1](energies)
 
-        mu = middles[0] if fewer < self._dimension else None
+        mu = sum(gaps[0]) / 2 if fewer < self._dimension else None
         if share:
             mu = spectrum.trace(lambda e: e * (steps[1](e) - steps[0](e)))
         terms = terms_needed(function, spectrum.bounds, self._accuracy)
-        to_see = 7 * blur(spectrum) * spectrum.terms / narrowest
-        return Occupation(function, mu, float(entr(share) + entr(1 - share)), terms, to_see)
+        to_see = 7 * blur(spectrum) * spectrum.terms / min(high - low for low, high in gaps)
+        entropy = float(entr(share) + entr(1 - share))
+        return Occupation(function, mu, entropy, terms, to_see, tuple(gaps))

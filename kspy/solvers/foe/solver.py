@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from dataclasses import astuple
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -62,16 +62,17 @@ class Foe(Solver):
         # A cut leaves levels in the gap, whose weight must stay far below one state.
         allowed = min(0.7 * tolerance, 0.01 / np.sqrt(states))
         hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
-        expected = filler.choose(self._spectrum) if self._spectrum else None
-        terms = _FIRST_TERMS
-        if expected:
-            terms = min(int(1.1 * max(expected.terms, expected.terms_to_see)), MOST_TERMS)
+        terms, forecast = self._expectation(filler)
         for _ in range(_MOST_ROUNDS):
             radius, self._first_radius = self._first_radius or self._reach.radius_for(allowed), None
-            spectrum = self._expand(hamiltonian, radius, terms)
+            if self._spectrum and self._spectrum.bounds != self._bounds:
+                forecast = None  # its number of terms was for other bounds
+            spectrum = self._expand(hamiltonian, radius, terms, forecast)
             if spectrum is None:
                 continue
             occupation = filler.choose(spectrum)
+            if forecast and occupation and forecast.serves_for(occupation):
+                occupation = replace(occupation, function=forecast.function, terms=forecast.terms)
             resolved = occupation is not None and occupation.terms <= spectrum.terms
             if resolved or self._expansion.cut:
                 width = blur(spectrum)
@@ -90,13 +91,24 @@ class Foe(Solver):
             terms = self._more_terms(spectrum, occupation, kT)
         raise SolverError(f"foe did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
 
-    def _expand(self, hamiltonian: BlockMatrix, radius: float, terms: int) -> Spectrum | None:
+    def _expectation(self, filler: Filler) -> tuple[int, Occupation | None]:
+        """From the last spectrum: how many terms to try, and the function that should serve."""
+        expected = filler.choose(self._spectrum) if self._spectrum else None
+        if not (self._spectrum and expected):
+            return _FIRST_TERMS, None
+        terms = min(int(1.1 * max(expected.terms, expected.terms_to_see)), MOST_TERMS)
+        forecast = filler.forecast(self._spectrum)
+        return max(terms, min(forecast.terms, MOST_TERMS) if forecast else 0), forecast
+
+    def _expand(
+        self, hamiltonian: BlockMatrix, radius: float, terms: int, forecast: Occupation | None
+    ) -> Spectrum | None:
         """Form the polynomials; if the bounds were too narrow, repair them and return None."""
         self._neighbourhoods = self._neighbourhoods or Neighbourhoods(hamiltonian, self._overlap)
         patches = self._neighbourhoods.patches(radius)
         self._expansion = expansion = Expansion(hamiltonian, self._overlap, patches)
         bounds = self._bounds or widened(expansion.estimate_ends(), 0.04)
-        spectrum = expansion.expand(bounds, terms)
+        spectrum = expansion.expand(bounds, terms, likely=forecast.function if forecast else None)
         log.debug(
             "foe: %d terms on %d patches of up to %d functions (radius %.1f); bounds %.3f, %.3f %s",
             *(terms, len(patches), expansion.largest, radius, *bounds),
