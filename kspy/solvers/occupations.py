@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from kspy.solvers.base import SolverError
 
@@ -62,20 +63,23 @@ def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
 
 
 def _chemical_potential(levels: np.ndarray, states: float) -> float:
-    """Bisect for mu in units of kT.
+    """mu in units of kT.
 
     Electrons above the whole states are balanced against holes below them, by their logarithms,
     so that mu is well defined in a wide gap too.
     """
     whole = int(states)
-    margin = 40 + np.log(len(levels))
+    fraction = np.log(states - whole) if states > whole else -np.inf
+    margin = 40 + np.log(len(levels)) - (fraction if states > whole else 0)
     low, high = levels[max(whole - 1, 0)] - margin, levels[whole] + margin
     near = slice(*np.searchsorted(levels, [low - margin, high + margin]))
     below, above = levels[near.start : whole], levels[whole : near.stop]
-    fraction = np.log(states - whole) if states > whole else -np.inf
-    for _ in range(int(np.log2(high - low)) + 50):
-        middle = (low + high) / 2
-        electrons = np.logaddexp.reduce(-np.logaddexp(0, above - middle))
-        holes = np.logaddexp.reduce(-np.logaddexp(0, middle - below), initial=fraction)
-        low, high = (low, middle) if electrons > holes else (middle, high)
-    return float(low + high) / 2
+
+    def excess(potential: float) -> float:
+        electrons = np.logaddexp.reduce(-np.logaddexp(0, above - potential))
+        holes = np.logaddexp.reduce(-np.logaddexp(0, potential - below), initial=fraction)
+        return float(electrons - holes)
+
+    if excess(high) <= 0:  # a level is full but for rounding
+        return float(high)
+    return brentq(excess, low, high, xtol=1e-15, maxiter=500)
