@@ -30,6 +30,8 @@ def check_algebra(n, k, dtype):
     same(dense.product(new(square), new(tall), "TN", 2.0, new(tall)), 2 * square.T @ tall + tall)
     same(dense.product(new(tall), new(tall), "NT"), tall @ tall.T)
     same(dense.symmetric_product(half, new(tall)), symmetric @ tall)
+    for precision, multiply in dense.multipliers(half.copy(), np.float64).items():
+        same(multiply(new(tall).astype(precision)), symmetric @ tall)
     same(dense.gram(new(tall), transpose=True).mirror(), tall.T @ tall)
     same(dense.symmetric_inner(new(square), new(square)).mirror(), square.T @ square)
     same(dense.inverse_factor(new(positive)), inverse)
@@ -53,6 +55,13 @@ def check_algebra(n, k, dtype):
     same(dense.from_blocks(sparse, dtype), np.tril(symmetric))
     back = dense.to_blocks(new(np.tril(symmetric)), sparse.pattern)
     assert np.array_equal(back.data, sparse.data.astype(dtype))
+
+
+def check_sums():
+    rank, ranks = world().rank, world().size
+    for count in 0, 3, 50_001, 1_200_007:
+        summed = world().sum(np.arange(count) * (rank + 1.0))
+        assert np.array_equal(summed, np.arange(count) * ranks * (ranks + 1) / 2)
 
 
 def check_tiles():
@@ -86,9 +95,10 @@ def check_solver(name, levels, electrons, kT, **options):
 
 
 def main():
-    for n, k in (1, 1), (5, 2), (65, 1), (210, 70):
+    for n, k in (1, 1), (5, 2), (65, 1), (210, 70), (400, 130):
         check_algebra(n, k, np.float64)
         check_algebra(n, k, np.float32)
+    check_sums()
     check_tiles()
     assert Matrix.empty((512, 512)).local.size <= 1.2 * 512**2 / world().size
     for name, options in ("diag", {}), ("cs2cf", {"plain_steps": 1}), ("omm", {}), ("ucg", {}):

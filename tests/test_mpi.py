@@ -1,6 +1,7 @@
 """Several ranks give what one gives."""
 
 import json
+import shutil
 from functools import cache
 from pathlib import Path
 
@@ -16,8 +17,8 @@ SOLVERS = ("diag", "cs2cf", "omm", "ucg", "pexsi", "foe")
 serial = cache(results)
 
 
-def launch(ranks, *arguments):
-    done = mpiexec(ranks, *arguments)
+def launch(ranks, *arguments, **environment):
+    done = mpiexec(ranks, *arguments, **environment)
     if "ScaLAPACK, which cannot be used: none was found" in done.stderr:
         missing("ScaLAPACK")
     assert done.returncode == 0, done.stderr
@@ -35,6 +36,13 @@ def test_every_solver_gives_the_serial_energy_and_forces(ranks):
     for name, (energy, *forces) in serial(SOLVERS).items():
         assert found[name][0] == pytest.approx(energy, abs=1e-8), name
         np.testing.assert_allclose(found[name][1:], forces, atol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize(("compiler", "width"), [("cc", "256"), ("no-such-compiler", "0")])
+def test_pblas_panels_widen_if_there_is_a_compiler(compiler, width):
+    if width != "0" and not shutil.which(compiler):
+        pytest.skip("no C compiler is installed")
+    assert launch(2, HERE / "panel_checks.py", CC=compiler).split() == [width]
 
 
 def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path):

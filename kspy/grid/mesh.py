@@ -88,28 +88,37 @@ class Mesh:
         _transform(scipy.fft.rfft2, values, partial, 0)
         if world().size > 1:
             parts = [partial.take(columns, axis=1) for columns in self._columns]
-            partial = np.concatenate(world().alltoall(parts))
+            partial = np.empty([len(m) for m in self.frequencies], partial.dtype)
+            world().exchange(parts, [partial[slab] for slab in self._slabs])
         return _transform(scipy.fft.fft, partial, partial, 1, axis=0, overwrite_x=True)
 
     def backward(self, coefficients: np.ndarray) -> np.ndarray:
+        """The values on this rank's slab."""
+        shape = self.slab.stop - self.slab.start, *self.shape[1:]
+        return self._backward(coefficients, np.empty(shape, coefficients.real.dtype))
+
+    def whole(self, coefficients: np.ndarray) -> np.ndarray:
+        """The values on the whole mesh."""
+        values = np.empty(self.shape, coefficients.real.dtype)
+        slabs = [values[slab] for slab in self._slabs]
+        world().exchange([self._backward(coefficients, slabs[world().rank])] * len(slabs), slabs)
+        return values
+
+    def _backward(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
         partial = _transform(scipy.fft.ifft, coefficients, np.empty_like(coefficients), 1, axis=0)
         if world().size > 1:
-            parts = world().alltoall([partial[slab] for slab in self._slabs])
-            partial = np.empty((len(parts[0]), self.shape[1], partial.shape[2]), partial.dtype)
+            sent, rows = [partial[slab] for slab in self._slabs], partial.shape[2]
+            parts = [np.empty((len(values), len(c), rows), partial.dtype) for c in self._columns]
+            parts[world().rank] = sent[world().rank]
+            world().exchange(sent, parts)
+            partial = np.empty((len(values), self.shape[1], rows), partial.dtype)
             for columns, part in zip(self._columns, parts, strict=True):
                 partial[:, columns] = part
-        values = np.empty((len(partial), *self.shape[1:]), partial.real.dtype)
         return _transform(scipy.fft.irfft2, partial, values, 0, s=self.shape[1:])
 
-    def gather(self, values: np.ndarray) -> np.ndarray:
-        """The whole mesh from each rank's slab."""
-        return np.concatenate(world().allgather(values)) if world().size > 1 else values
-
     def scatter_sum(self, whole: np.ndarray) -> np.ndarray:
-        """This rank's slab of the sum of all ranks' whole meshes."""
-        if world().size == 1:
-            return whole
-        return np.add.reduce(world().alltoall([whole[slab] for slab in self._slabs]))
+        """This rank's slab of the sum of all ranks' whole meshes, which is formed in place."""
+        return world().sum_parts([whole[slab] for slab in self._slabs])
 
     def all_waves(self, coefficients: np.ndarray) -> np.ndarray:
         """Every rank's Fourier coefficients as one array, with any leading axes."""

@@ -13,6 +13,7 @@ from kspy.grid.patches import Patch
 from kspy.grid.products import Products
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split
+from kspy.parallel.world import world
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
@@ -45,7 +46,8 @@ class Multigrid:
         self._shares = map_threads(patches, products)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
-        size = _largest(matrix.data)
+        """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
+        size = max(world().allgather(_largest(matrix.data)))
         filled = map_threads(
             lambda share: {patch: patch.collocate(matrix.data, size) for patch in share},
             self._shares,
@@ -78,7 +80,7 @@ class Multigrid:
                 coefficients = level.mesh.zeros(precision)
                 for waves in self._mesh.common_waves(level.mesh):
                     np.multiply(potential[waves], level.filter[waves], out=coefficients[waves])
-            values[level] = level.mesh.gather(level.mesh.backward(coefficients))
+            values[level] = level.mesh.whole(coefficients)
         return values
 
     def integrate(self, potential: np.ndarray) -> BlockMatrix:

@@ -14,7 +14,7 @@ _LONGEST_MATRIX = 400
 
 
 def slope(values: np.ndarray, axis: int) -> np.ndarray:
-    """The derivative of a three-dimensional array that is periodic along the axis.
+    """The derivative of a slab along its periodic axis 1 or 2.
 
     The operator is antisymmetric: its transpose is its negative.
     """
@@ -23,25 +23,32 @@ def slope(values: np.ndarray, axis: int) -> np.ndarray:
         return _by_fft(values, axis)
     if axis == 2:
         return (values.reshape(-1, points) @ _matrix(points).T).reshape(values.shape)
-    if axis == 1:
-        return _matrix(points) @ values
-    return (_matrix(points) @ values.reshape(points, -1)).reshape(values.shape)
+    return _matrix(points) @ values
 
 
 def slope_across(mesh: Mesh, slab: np.ndarray) -> np.ndarray:
     """The derivative along the first axis, which runs across the ranks' slabs."""
-    values = slab
-    if world().size > 1:
-        values = np.concatenate(world().alltoall([slab[:, s] for s in shares_of(mesh.shape[1])]))
-    result = np.empty_like(values)
+    if world().size == 1:
+        return _slope_in_threads(slab)
+    planes, rows = shares_of(mesh.shape[0]), shares_of(mesh.shape[1])
+    lines = np.empty((mesh.shape[0], *slab[:, rows[world().rank]].shape[1:]), slab.dtype)
+    world().exchange([slab[:, own] for own in rows], [lines[own] for own in planes])
+    lines, result = _slope_in_threads(lines), np.empty_like(slab)
+    world().exchange([lines[own] for own in planes], [result[:, own] for own in rows])
+    return result
 
-    def part(rows: slice) -> None:
-        result[:, rows] = slope(values[:, rows], 0)
 
-    map_threads(part, split(values.shape[1]))
-    if world().size > 1:
-        parts = world().alltoall([result[planes] for planes in shares_of(mesh.shape[0])])
-        return np.concatenate(parts, axis=1)
+def _slope_in_threads(values: np.ndarray) -> np.ndarray:
+    result = np.empty(values.shape)
+    source, target = (a.reshape(len(a), a[0].size) for a in (values, result))
+
+    def part(columns: slice) -> None:
+        if len(values) > _LONGEST_MATRIX:
+            target[:, columns] = _by_fft(source[:, columns], 0)
+        else:
+            np.matmul(_matrix(len(values)), source[:, columns], out=target[:, columns])
+
+    map_threads(part, split(source.shape[1]))
     return result
 
 

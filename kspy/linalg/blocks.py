@@ -133,6 +133,11 @@ class BlockMatrix:
     def __sub__(self, other: BlockMatrix) -> BlockMatrix:
         return BlockMatrix(self.pattern, self.data - other.data)
 
+    def add(self, other: BlockMatrix) -> BlockMatrix:
+        """Add another matrix in place."""
+        np.add(self.data, other.data, out=self.data)
+        return self
+
     def scaled(self, factor: float) -> BlockMatrix:
         return BlockMatrix(self.pattern, factor * self.data)
 

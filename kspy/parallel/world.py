@@ -21,7 +21,8 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
-_CHUNK = 1 << 21  # elements in one message, which bounds MPI's buffers and its 32-bit counts
+_CHUNK = 1 << 17  # elements in one message of a sum, so that they stay in the cache
+_FEW = 1 << 12  # elements for each rank, below which it does not pay to share out a sum
 
 
 class Communicator:
@@ -38,6 +39,16 @@ class Communicator:
         """Add a contiguous array over the ranks, in place; all end with the same bits."""
         return array
 
+    def sum_parts(self, parts: Sequence[np.ndarray]) -> np.ndarray:
+        """Add every rank's parts[r] to that of rank r, in place, and return this rank's."""
+        own = parts[self.rank]
+        received = [own if r == self.rank else np.empty_like(own) for r in range(self.size)]
+        self.exchange(parts, received)
+        for part in received:
+            if part is not own:
+                own += part
+        return own
+
     def total(self, number: float) -> float:
         """Add a number over the ranks."""
         return float(self.sum(np.array([number], dtype=float))[0])
@@ -50,12 +61,10 @@ class Communicator:
         """Every rank's item, in order of rank."""
         return [item]
 
-    def alltoall(self, items: Sequence[Item]) -> list[Item]:
-        """Send item r to rank r, and return what each rank sent here."""
-        return list(items)
-
-    def barrier(self) -> None:
-        """Wait for all ranks."""
+    def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
+        """Copy sent[r] to rank r, and what rank r sends here into received[r]."""
+        if received[self.rank] is not sent[self.rank]:
+            received[self.rank][...] = sent[self.rank]
 
     def abort(self, status: int) -> NoReturn:
         """End every rank now. One rank may call this alone."""
@@ -82,11 +91,14 @@ class MpiCommunicator(Communicator):
         if not array.flags.forc:
             raise ValueError("only a contiguous array can be summed in place")
         flat = array.ravel(order="K")
-        for start in range(0, flat.size, _CHUNK):
-            # Allreduce may round differently on each rank, and the ranks' branches would part.
-            chunk = flat[start : start + _CHUNK]
-            self._ranks.Reduce(*((chunk, None) if self.rank else (self._mpi.IN_PLACE, chunk)))
-            self._ranks.Bcast(chunk)
+        # Allreduce may round differently on each rank, and the ranks' branches would part.
+        if flat.size < _FEW * self.size:
+            self._ranks.Reduce(*((flat, None) if self.rank else (self._mpi.IN_PLACE, flat)))
+            self._ranks.Bcast(flat)
+            return array
+        for start in range(0, flat.size, _CHUNK * self.size):
+            parts = np.array_split(flat[start : start + _CHUNK * self.size], self.size)
+            self.exchange([self.sum_parts(parts)] * self.size, parts)
         return array
 
     def broadcast(self, item: Item, root: int = 0) -> Item:
@@ -95,11 +107,15 @@ class MpiCommunicator(Communicator):
     def allgather(self, item: Item) -> list[Item]:
         return self._ranks.allgather(item)
 
-    def alltoall(self, items: Sequence[Item]) -> list[Item]:
-        return self._ranks.alltoall(items)
-
-    def barrier(self) -> None:
-        self._ranks.Barrier()
+    def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
+        super().exchange(sent, received)
+        for shift in range(1, self.size):
+            to, source = (self.rank + shift) % self.size, (self.rank - shift) % self.size
+            target = received[source]
+            buffer = target if target.flags.c_contiguous else np.empty(target.shape, target.dtype)
+            self._ranks.Sendrecv(np.ascontiguousarray(sent[to]), to, 0, buffer, source)
+            if buffer is not target:
+                target[...] = buffer
 
     def abort(self, status: int) -> NoReturn:
         self._ranks.Abort(status)

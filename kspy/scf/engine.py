@@ -127,7 +127,8 @@ class Engine:
         with self._watch("solver"):
             self._channels.set_overlap(system.overlap, core)
         with self._watch("integrals"):
-            core = sum((term.matrix() for term in terms.values()), core)
+            for term in terms.values():
+                core = term.matrix().add(core)
         first = self._first_matrices(system, cold, extrapolate)
         residuals = self.plan.tolerance, _COLD_RESIDUAL if cold else self._expected_residual
         return iterate(system, self._channels, self._mixer, core, first, *residuals, self._watch)
@@ -205,7 +206,7 @@ def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electr
     mesh, density = system.mesh, last.density
     matrices = system.overlap, last.hamiltonians, last.matrices
     return lambda: Electrons(
-        *matrices, np.stack([mesh.gather(mesh.backward(d)) for d in density]), box.cell, box.origin
+        *matrices, np.stack([mesh.whole(d) for d in density]), box.cell, box.origin
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -82,6 +81,8 @@ def iterate(
         output = system.density(matrices)
     density, applied = output.copy(), np.zeros_like(output)
     hamiltonians, residual = (core,) * len(matrices), expected_residual
+    pattern, own = system.orbitals.pattern, system.orbitals.own
+    matrices = [matrix.on(own) for matrix in matrices]
     del core
     while True:
         with watch("potential"):
@@ -89,14 +90,15 @@ def iterate(
             energy -= system.mesh.dot(potential, density)
         with watch("integrate"):
             changes = map(system.grid.integrate, np.subtract(potential, applied, out=applied))
-            hamiltonians, applied = tuple(map(operator.add, hamiltonians, changes)), potential
+            hamiltonians, applied = tuple(map(BlockMatrix.add, changes, hamiltonians)), potential
             del changes
         with watch("solver"):
             solutions = channels.solve(hamiltonians, max(residual, tolerance))
         with watch("collocate"):
-            matrices = [new.density - old for new, old in zip(solutions, matrices, strict=True)]
+            latest = [solution.density.on(own) for solution in solutions]
+            matrices = [(new - old).on(pattern) for new, old in zip(latest, matrices, strict=True)]
             output += system.density(matrices)
-            matrices = [solution.density for solution in solutions]
+            matrices = latest
         with watch("mixing"):
             change = output - density
             squares = len(change) * system.mesh.dot(change, change)
@@ -109,4 +111,4 @@ def iterate(
         yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)
         with watch("mixing"):
             density += mixer.step(change, residual)
-            del change
+            del change, solutions, latest

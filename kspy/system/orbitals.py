@@ -44,7 +44,12 @@ class Orbitals:
         self.species, self.kinds = kinds_of(structure, species)
         sizes = np.array([s.size for s in self.species])[self.kinds]
         self.pattern = BlockPattern(sizes, pairs.first, pairs.second)
-        self.shares = [self._group(share) for share in _share_out(structure, pairs)]
+        shares = _share_out(structure, pairs)
+        self.shares = [self._group(share) for share in shares]
+        #: The blocks in this rank's shares, and the diagonal ones.
+        self.own = self.pattern
+        if world().size > 1:
+            self.own = BlockPattern(sizes, *np.hstack([(s.first, s.second) for s in shares]))
 
     @classmethod
     def overlapping(

@@ -83,6 +83,16 @@ def relaxed(folder, atoms, **keys):
     return case.final
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", solver_names())
+def test_every_solver_relaxes_silicon_back_to_its_lattice(tmp_path, solver):
+    atoms = bulk("Si", cubic=True)
+    atoms.rattle(0.05, seed=3)
+    found = relaxed(tmp_path, atoms, cutoff=80, solver=solver)
+    bonds = np.sort(found.get_all_distances(mic=True))[:, 1:5]
+    assert bonds == pytest.approx(atoms.cell[0, 0] * 3**0.5 / 4, abs=0.005)
+
+
 def water(bond, angle):
     x, z = bond * np.sin(np.radians(angle / 2)), bond * np.cos(np.radians(angle / 2))
     return Atoms("OH2", [[0, 0, 0], [x, 0, z], [-x, 0, z]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, lru_cache
 
 import numpy as np
@@ -48,14 +49,18 @@ class Matrix:
 
     @classmethod
     def empty(cls, shape: tuple[int, int], dtype: DTypeLike = np.float64) -> Matrix:
-        share = [len(_share(count, axis, 0, count)[1]) for axis, count in enumerate(shape)]
-        return cls(np.empty(share, dtype, order="F"), shape, (range(shape[0]), range(shape[1])))
+        return cls._allocate(np.empty, shape, dtype)
 
     @classmethod
     def zeros(cls, shape: tuple[int, int], dtype: DTypeLike = np.float64) -> Matrix:
-        matrix = cls.empty(shape, dtype)
-        matrix.local.fill(0)
-        return matrix
+        return cls._allocate(np.zeros, shape, dtype)
+
+    @classmethod
+    def _allocate(
+        cls, make: Callable[..., np.ndarray], shape: tuple[int, int], dtype: DTypeLike
+    ) -> Matrix:
+        share = [len(_share(count, axis, 0, count)[1]) for axis, count in enumerate(shape)]
+        return cls(make(share, dtype, order="F"), shape, (range(shape[0]), range(shape[1])))
 
     @classmethod
     def identity(cls, size: int, dtype: DTypeLike = np.float64) -> Matrix:
@@ -174,8 +179,11 @@ class Matrix:
 
     def mirror(self) -> Matrix:
         """Fill the upper triangle from the lower."""
-        diagonal = self.clear_upper().diagonal()
-        return self.add(self.transposed()).shift(-diagonal)
+        transposed = self.transposed()
+        source = self._aligned(transposed)
+        for slot, above in enumerate(np.searchsorted(self.rows, self.columns).tolist()):
+            self.local[:above, slot] = source[:above, slot]
+        return self
 
     def column_dots(self, other: Matrix) -> np.ndarray:
         """The diagonal of A^T B."""

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kspy.linalg.dense.matrix import Matrix, backend
 from kspy.linalg.dense.scalapack import BLOCK
 from kspy.parallel.world import world
 
-_LEAF = 96  # below this size, recursion costs more than it saves
+_PANEL = 3 * BLOCK  # wide enough for a product to run near its peak
 
 
 def _flag(transpose: bool) -> str:
@@ -48,6 +50,20 @@ def symmetric_product(
     return target[1]
 
 
+def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Callable[[Matrix], Matrix]]:
+    """Products with a symmetric A that is used many times, in its precision and in another.
+
+    A's upper triangle may be filled in: PBLAS is far better at general products.
+    """
+
+    def multiply(a: Matrix, b: Matrix) -> Matrix:
+        return product(a, b) if spread and b.shape[1] > BLOCK else symmetric_product(a, b)
+
+    if spread := world().size > 1:
+        a.mirror()
+    return {matrix.dtype: partial(multiply, matrix) for matrix in (a, a.astype(dtype))}
+
+
 def gram(
     a: Matrix, transpose: bool = False, factor: float = 1.0, into: Matrix | None = None
 ) -> Matrix:
@@ -67,7 +83,7 @@ def add_outer_pair(a: Matrix, b: Matrix, into: Matrix, factor: float = 1.0) -> M
 def symmetric_inner(a: Matrix, b: Matrix) -> Matrix:
     """The lower triangle of A^T B, for little more than half the work, when that is symmetric."""
     n = a.shape[1]
-    inner, width = Matrix.zeros((n, n), a.dtype), BLOCK * max(3, -(-n // (5 * BLOCK)))
+    inner, width = Matrix.zeros((n, n), a.dtype), max(_PANEL, BLOCK * -(-n // (5 * BLOCK)))
     for start in range(0, n, width):
         panel = slice(start, start + width)
         product(a[:, start:], b[:, panel], "TN", into=inner[start:, panel])
@@ -109,23 +125,25 @@ def invert_positive(a: Matrix) -> Matrix:
 def congruence(x: Matrix, a: Matrix) -> Matrix:
     """Replace a symmetric A by X A X^T, for a lower triangular X with zeros above.
 
-    These are the N^3 operations of LAPACK's sygst, halved recursively so that nearly all of them
-    fall in large products.
+    With A = L + L^T and B = X L, that is B X^T + X B^T. Both steps go through the triangles in
+    panels, last first, and take the N^3 operations of LAPACK's sygst, all in large products.
     """
-    n = a.shape[0]
-    if n <= _LEAF * min(world().size, 4):
-        a[:, :] = product(symmetric_product(a, x, "R"), x, "NT")
-        return a
-    middle = BLOCK * round(n / 2 / BLOCK)
-    top, bottom = slice(None, middle), slice(middle, None)
-    x21, a21, a22 = x[bottom, top], a[bottom, top], a[bottom, bottom]
-    congruence(x[bottom, bottom], a22)
-    half = symmetric_product(a[top, top], x21, "R", 0.5)
-    triangular_multiply(x[bottom, bottom], a21).add(half)
-    add_outer_pair(a21, x21, a22)
-    triangular_multiply(x[top, top], a21.add(half), "R", transpose=True)
-    congruence(x[top, top], a[top, top])
+    a.clear_upper().shift(-a.diagonal() / 2)
+    starts = range(0, a.shape[0], _PANEL)[::-1]
+    for start in starts:
+        end = start + _PANEL
+        product(x[start:, start:end], _taken(a[start:end, :end]), into=a[start:, :end])
+    for start in starts:
+        panel = slice(start, start + _PANEL)
+        add_outer_pair(_taken(a[start:, panel]), x[start:, panel], a[start:, start:])
     return a
+
+
+def _taken(view: Matrix) -> Matrix:
+    """A copy of part of a matrix, which is left zero."""
+    copy = view.copy()
+    view.local.fill(0)
+    return copy
 
 
 def eigensystem(a: Matrix) -> tuple[np.ndarray, Callable[[int], Matrix]]:
@@ -144,19 +162,8 @@ def eigensystem(a: Matrix) -> tuple[np.ndarray, Callable[[int], Matrix]]:
     def lowest(count: int) -> Matrix:
         vectors = tridiagonal[:, :count].copy()
         if n > 1:
-            call(
-                "ormqr",
-                dtype,
-                "r",
-                "L",
-                "N",
-                n - 1,
-                count,
-                n - 1,
-                reflectors,
-                scales,
-                vectors[1:, :],
-            )
+            sizes = n - 1, count, n - 1
+            call("ormqr", dtype, "r", "L", "N", *sizes, reflectors, scales, vectors[1:, :])
         return vectors
 
     return world().broadcast(values.astype(float)), lowest

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kspy.errors import InputError
+from kspy.linalg.dense import panels
 from kspy.linalg.dense.backend import Backend, address, integers
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import world
@@ -29,6 +30,7 @@ _ADVICE = (
 
 class ScaLapack(Backend):
     def __init__(self) -> None:
+        self._panel = panels.take_control()
         self._library = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
         size = world().size
@@ -46,6 +48,12 @@ class ScaLapack(Backend):
 
     def routine(self, name: str) -> Callable[..., Any]:
         return self._library[f"p{name}_"]
+
+    def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
+        # The first number is the order of the problem, and the same on all ranks.
+        size = next(argument for argument in arguments if isinstance(argument, int))
+        self._panel.value = panels.best_width(name, size)
+        super().call(name, dtype, *arguments)
 
     def describe(self, matrix: Matrix) -> list[Any]:
         stride = max(1, matrix.storage.shape[0])

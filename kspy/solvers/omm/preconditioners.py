@@ -22,6 +22,7 @@ class InverseOverlap:
         """A matrix serves for `lifetime` rounds, across geometries too."""
         self._lifetime, self._age = lifetime, 0
         self._matrix: Matrix | None = None
+        self._product: Callable[[Matrix], Matrix] | None = None
 
     def new_geometry(self, basis: OrthonormalBasis, kinetic: BlockMatrix | None) -> None:
         if not basis.triangular or (self._matrix and self._matrix.shape[0] != basis.dimension):
@@ -31,10 +32,11 @@ class InverseOverlap:
         self._age += 1
         precision = space.residuals.dtype
         if self._matrix is None or self._age > self._lifetime or self._matrix.dtype != precision:
-            self._matrix, self._age = None, 1  # frees the old one first
+            self._matrix, self._product, self._age = None, None, 1  # frees the old one first
             self._matrix = self._build(space, assessment)
-        if (matrix := self._matrix) is not None:
-            return lambda block: dense.symmetric_product(matrix, block)
+            self._product = self._matrix and dense.multipliers(self._matrix, precision)[precision]
+        if self._product:
+            return self._product
         width = assessment.outside.ceiling - assessment.outside.floor + assessment.typical_gap
         return lambda block: block.copy().scale(2 / width)
 

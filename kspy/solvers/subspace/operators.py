@@ -41,13 +41,13 @@ class Explicit(Operator):
 
     def __init__(self, matrix: Matrix, single: bool) -> None:
         super().__init__(matrix.shape[0], float(np.abs(matrix.diagonal()).max()), single)
-        self._matrices = {matrix.dtype: matrix, self.precision: matrix.astype(self.precision)}
+        self._matrix, self._products = matrix, dense.multipliers(matrix, self.precision)
 
     def apply(self, block: Matrix) -> Matrix:
-        return dense.symmetric_product(self._matrices[block.dtype], block)
+        return self._products[block.dtype](block)
 
     def explicit(self) -> Matrix:
-        return self._matrices[self.precision].copy()
+        return self._matrix.copy(self.precision)
 
 
 class Factored(Operator):
