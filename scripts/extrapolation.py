@@ -53,7 +53,7 @@ class ExtendedLagrangian(History):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input", type=Path)
-    add_arguments(parser)
+    add_arguments(parser, named=False)
     options = parser.parse_args()
     job = load_job(options.input, ["task=md", *options.set])
     schemes = {"polynomial": History, "ASPC": Aspc, "extended Lagrangian": ExtendedLagrangian}

@@ -39,7 +39,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("input", type=Path)
     parser.add_argument("--bases", nargs="+", default=BASES)
-    add_arguments(parser)
+    add_arguments(parser, named=False)
     options = parser.parse_args()
     for basis in options.bases:
         recording = record(options.input, [*options.set, f"basis={basis}"])

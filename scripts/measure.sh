@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs behind docs/performance.md, which take about two hours on two quiet cores.
+# The runs behind docs/performance.md, which take about two and a half hours on two quiet cores.
 #
 #     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
 #
@@ -10,6 +10,7 @@ shift
 cd "$(dirname "$0")/.."
 kept=${RECORDINGS:-$(mktemp -d)}
 confined=(--set basis=SZ --set 'orbital_radius=6 bohr')
+solvers=(diag cs2cf omm ucg pexsi foe)
 
 measure() { # script, file of figures, arguments
     python "scripts/$1.py" "${@:3}" --json "docs/figures/$2.json"
@@ -21,7 +22,7 @@ replay() { # case, arguments
     bnnt-8-0) cell=(--set 'repeat=[1,1,4]') ;;
     *) cell=(--set xc=LDA --set pseudo=GTH-PADE) ;;
     esac
-    ${launcher:-} python scripts/solver_scaling.py "$cases/$1.yaml" "${confined[@]}" "${cell[@]}" \
+    python scripts/solver_scaling.py "$cases/$1.yaml" "${confined[@]}" "${cell[@]}" \
         --set cutoff=100 --recording "$kept/$1" --last 2 --json docs/figures/scaling.json "${@:2}"
 }
 
@@ -53,33 +54,40 @@ tubes() {
 }
 scaling() {
     replay cnt-8-8 --solvers diag pexsi --repeat 1,1,2 1,1,4 --dense-limit 4100
-    replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,32 --dense-limit 4100
+    replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,16 1,1,32 --dense-limit 8200
 }
 sheets() {
-    replay graphene-72 --solvers diag pexsi --repeat 2,2,1 3,3,1
+    replay graphene-72 --solvers diag pexsi --repeat 2,2,1 3,3,1 4,4,1 --dense-limit 2600
     replay water-64 --solvers diag foe --repeat 1,1,1 2,2,1
 }
 ranks() {
     measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2
+    measure compare_solvers ranks "$cases/water-256.yaml" --solvers omm --ranks 1 2 \
+        --set scf.max_iterations=4 --set cutoff=200
+    for n in 1 2; do
+        replay cnt-8-8 --solvers pexsi --repeat 1,1,4 --ranks $n --name "ranks $n"
+        replay bnnt-8-0 --solvers foe --repeat 1,1,8 --ranks $n --name "ranks $n"
+    done
 }
 memory() {
-    measure compare_solvers ranks "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
+    measure compare_solvers memory "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
         --set scf.max_iterations=1
-    measure compare_solvers ranks "$cases/si-216.yaml" --solvers diag --ranks 1 2 3 4 \
+    measure compare_solvers memory "$cases/si-216.yaml" --solvers diag --ranks 1 2 3 4 \
         --set scf.max_iterations=1
-}
-solver_ranks() {
-    local mpi="mpiexec --allow-run-as-root --mca btl self,vader --mca oob_tcp_if_include lo"
-    for n in 1 2; do
-        local launcher="env OMP_NUM_THREADS=1 $mpi -n $n"
-        replay cnt-8-8 --solvers pexsi --repeat 1,1,2 --name "ranks $n"
-        replay bnnt-8-0 --solvers foe --repeat 1,1,4 --name "ranks $n"
-    done
-    measure compare_solvers ranks "$cases/water-128.yaml" --solvers omm --ranks 1 2 \
-        --set scf.max_iterations=3
 }
 choices() {
-    measure compare_solvers choices "$cases"/{si-64,water-32,al-108}.yaml --solvers auto diag
+    measure compare_solvers choices "$cases"/{si-8,si-16-skew,si-64,water-32,li-54,bnnt-8-0,cnt-8-8}.yaml \
+        --solvers "${solvers[@]}"
+    measure compare_solvers choices "$cases"/{graphene-72,al-108,cu-32}.yaml inputs/oxygen-triplet.yaml \
+        --trials pexsi foe
+}
+large_choices() {
+    measure compare_solvers choices "$cases"/{water-64,si-216,water-128}.yaml \
+        --solvers auto --trials "${solvers[@]}"
+}
+largest_choices() {
+    measure compare_solvers choices "$cases"/{water-32-md,water-64-md,si-512,water-256}.yaml \
+        --solvers auto --trials "${solvers[@]}"
 }
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
@@ -90,5 +98,5 @@ extrapolation() {
 }
 
 [ $# -gt 0 ] || set -- peers pyscf kernels subspace dynamics tubes scaling sheets ranks memory \
-    solver_ranks choices searches extrapolation
+    choices large_choices largest_choices searches extrapolation
 for part; do "$part"; done

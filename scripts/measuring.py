@@ -9,6 +9,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -30,14 +31,22 @@ from kspy.tasks.surface import ase_results, converge
 share_cores()
 
 _MPIEXEC = (
-    "mpiexec --allow-run-as-root --oversubscribe --mca btl self,vader --mca oob_tcp_if_include lo"
+    "env OMP_NUM_THREADS=1 mpiexec --allow-run-as-root --oversubscribe "
+    "--mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo"
 )
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: argparse.ArgumentParser, named: bool = True) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--json", type=Path, help="add the figures to this file")
-    parser.add_argument("--name", help="of the figures there, in place of the input's")
+    if named:
+        parser.add_argument("--name", help="of the figures there, in place of the input's")
+
+
+def on_ranks(ranks: int, *arguments: str) -> list[str]:
+    """The command for Python with these arguments: under mpiexec with one thread, if ranks > 0."""
+    launcher = [*_MPIEXEC.split(), "-n", str(ranks)] if ranks else []
+    return [*launcher, sys.executable, *arguments]
 
 
 def save(options: argparse.Namespace, name: str, figures: Any) -> None:
@@ -51,28 +60,32 @@ def as_options(overrides: list[str]) -> list[str]:
     return [word for override in overrides for word in ("--set", override)]
 
 
-def run_kspy(path: Path, overrides: list[str], ranks: int = 0) -> dict[str, Any]:
+def run_kspy(
+    path: Path, overrides: list[str], ranks: int = 0, limit: float | None = None
+) -> dict[str, Any]:
     """results.json, with the whole process's time and its peak memory, once kernels are cached.
 
-    With `ranks`, the job runs under mpiexec with one thread for each.
+    Raises TimeoutError if the job is not done within `limit` seconds.
     """
-    command, environment = [sys.executable, "-m", "kspy", "run", str(path)], dict(os.environ)
-    if ranks:
-        command = [*_MPIEXEC.split(), "-n", str(ranks), *command]
-        environment["OMP_NUM_THREADS"] = "1"
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile("w+") as log:
-        command += ["-o", folder, *as_options(overrides)]
+        arguments = "-m", "kspy", "run", str(path), "-o", folder, *as_options(overrides)
         start = time.perf_counter()
-        process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        process = subprocess.Popen(on_ranks(ranks, *arguments), stdout=log, stderr=log)
+        timer = threading.Timer(limit or threading.TIMEOUT_MAX, process.kill)
+        timer.daemon = True
+        timer.start()
         _, status, usage = os.wait4(process.pid, 0)
         seconds, process.returncode = time.perf_counter() - start, os.waitstatus_to_exitcode(status)
+        timer.cancel()
+        if limit and seconds >= limit:
+            raise TimeoutError
         log.seek(0)
         printed = log.read()
         if process.returncode not in (0, 3):
             raise SystemExit(printed)
         results = json.loads(Path(folder, "results.json").read_text())
     if "Compiling kernels" in printed and seconds < 120:
-        return run_kspy(path, overrides, ranks)
+        return run_kspy(path, overrides, ranks, limit)
     results["timings"]["total"] = seconds
     return results | {"peak_gb": usage.ru_maxrss * 1024 / 1e9}
 

@@ -9,21 +9,23 @@ must be at least twice as long as the matrices' range in each direction that is 
 The times are those of a whole SCF, with set-up and W. diag's steps all cost the same, so only one
 is run, and beyond --dense-limit its time is extended as N^3. With --last, the other solvers too
 run only the last steps, which are their dearest; the table's "last step" needs two, to be warm.
-Under mpiexec, the solvers run on all ranks.
 """
 
 from __future__ import annotations
 
 import argparse
 import pickle
+import subprocess
+import sys
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from measuring import add_arguments, save
+from measuring import add_arguments, on_ranks, save
 
+import fits
 import numpy as np
 
 from kspy.input.job import load_job, to_structure
@@ -120,23 +122,16 @@ def report(results: dict[str, list[dict[str, Any]]]) -> None:
     dense = results.get("diag", [])
     print("\nsolver    atoms    SCF, s  last step  diag/this  error/atom")
     for name, rows in results.items():
-        atoms, totals = (np.array([row[key] for row in rows]) for key in ("atoms", "total"))
-        gains = []
         for row in rows:
             line = f"{name:8}{row['atoms']:7}{row['total']:10.1f}{row['steps'][-1]:11.2f}"
             if dense and name != "diag":
-                base = min(dense, key=lambda other: abs(other["atoms"] - row["atoms"]))
-                gains.append(base["total"] * (row["atoms"] / base["atoms"]) ** 3 / row["total"])
-                error = f"{row['energy_per_atom'] - base['energy_per_atom']:.1e}"
-                line += (
-                    f"{gains[-1]:11.2f}{error if base['atoms'] == row['atoms'] else '(N^3)':>12}"
-                )
+                line += f"{fits.gain(row, dense):11.2f}{fits.error(row, dense):>12}"
             print(line)
         if len(rows) > 1:
-            print(f"{name}: time grows as N^{np.polyfit(np.log(atoms), np.log(totals), 1)[0]:.2f}")
-            if gains:
-                slope, offset = np.polyfit(np.log(atoms), np.log(gains), 1)
-                print(f"{name}: level with diag at {np.exp(-offset / slope):.0f} atoms (fitted)")
+            atoms, totals = ([row[key] for row in rows] for key in ("atoms", "total"))
+            print(f"{name}: time grows as {fits.growth(atoms, totals)}")
+            if dense and name != "diag":
+                print(f"{name}: level with diag at {fits.crossover(rows, dense)}")
 
 
 def main() -> None:
@@ -152,7 +147,10 @@ def main() -> None:
     parser.add_argument(
         "--recording", type=Path, help="a pickle of your own, made if it is missing"
     )
+    parser.add_argument("--ranks", type=int, default=0, help="of one thread each")
     options = parser.parse_args()
+    if options.ranks:
+        raise SystemExit(subprocess.call(on_ranks(options.ranks, *sys.argv, "--ranks=0")))
     if options.recording and options.recording.exists():
         recording = Recording(**pickle.loads(options.recording.read_bytes()))
     else:

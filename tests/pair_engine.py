@@ -55,7 +55,7 @@ class PairEngine:
         )
         self.mishap(self._geometries)
         for step in steps:
-            world().barrier()
+            world().allgather(None)
             if on_step:
                 on_step(step)
         forces += self.residue * np.sin(self._history) + (0 if converged else 1)

@@ -70,7 +70,10 @@ class KohnSham:
     def derivatives(
         self, matrices: Sequence[BlockMatrix], density: np.ndarray, energy_density: BlockMatrix
     ) -> tuple[dict[str, float], Derivatives]:
-        """Each term's energy, and the sum's derivatives, from P, its density, and the total W."""
+        """Each term's energy, and the sum's derivatives, from P, its density, and the total W.
+
+        Of W, a rank needs only its own blocks.
+        """
         total = sum(matrices[1:], matrices[0])
         terms = {name: term.derivatives(total) for name, term in self.matrix_terms.items()}
         potential = np.zeros_like(density)
@@ -84,6 +87,6 @@ class KohnSham:
             # here, to first order, makes the result independent of the SCF's path.
             terms["hartree"] += self.grid.differentiate(matrix, channel)
             terms["hartree"].energy -= self.mesh.dot(channel, values)
-        pulay = self.overlap_term.derivatives(energy_density)
+        pulay = self.overlap_term.derivatives(energy_density.on(self.orbitals.pattern))
         result = sum(terms.values(), Derivatives(0.0, -pulay.gradient, -pulay.strain))
         return {name: part.energy for name, part in terms.items()}, result

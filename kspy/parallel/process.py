@@ -7,6 +7,8 @@ import os
 from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
+#: A larger array than this, in bytes, gets fresh pages of its own.
+LARGEST_IN_HEAP = 1 << 26
 
 
 def tune_process() -> None:
@@ -21,6 +23,12 @@ def tune_process() -> None:
     # be faulted in and zeroed again.
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 1 << 26)
+        mallopt(_M_MMAP_THRESHOLD, LARGEST_IN_HEAP)
         mallopt(_M_TRIM_THRESHOLD, 1 << 29)
         mallopt(_M_ARENA_MAX, 1)
+
+
+def release_heap() -> None:
+    """Hand the heap's idle pages back to the system. Anyone may call this."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

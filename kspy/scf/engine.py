@@ -157,7 +157,7 @@ class Engine:
         self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
     ) -> GroundState:
         with self._watch("solver"):
-            weighted = self._channels.energy_density()
+            weighted = self._channels.energy_density(system.orbitals.own)
         with self._watch("forces"):
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
         periodic = system.orbitals.structure.cell is not None

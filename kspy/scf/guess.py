@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from kspy.grid.mesh import stack
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.system.atom import atomic_density_matrix
 from kspy.system.orbitals import Orbitals
@@ -69,7 +70,7 @@ class History:
         for age, step in enumerate(self._steps):
             saved[f"{age}.pairs"] = np.stack([step[0].pattern.rows, step[0].pattern.columns])
             saved[f"{age}.sizes"] = step[0].pattern.sizes
-            saved[f"{age}.blocks"] = np.stack([matrix.data for matrix in step])
+            saved[f"{age}.blocks"] = stack([matrix.data for matrix in step])
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

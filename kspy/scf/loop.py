@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kspy.hamiltonian.kohn_sham import KohnSham
-from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, Solver, SolverError
@@ -38,8 +38,8 @@ class Channels:
             solutions.append(Solution(*scaled, one.chemical_potential, one.error))
         return solutions
 
-    def energy_density(self) -> BlockMatrix:
-        first, *others = (solver.energy_density() for solver in self.solvers)
+    def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
+        first, *others = (solver.energy_density().on(pattern) for solver in self.solvers)
         return sum(others, first).scaled(self._per_state)
 
 
@@ -75,7 +75,8 @@ def iterate(
     """Start from the density of some matrices, and yield step after step.
 
     `core` is H without the density's potential. H and the output density are updated by their
-    changes, which are cheap to put on the grid. Arrays are let go early: they set the peak memory.
+    changes, which are cheap to put on the grid. Arrays are let go early, and a rank keeps only its
+    own blocks of the last P: they set the peak memory.
     """
     with watch("collocate"):
         output = system.density(matrices)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from kspy.linalg.dense.backend import Backend
 from kspy.linalg.dense.lapack import Lapack
 from kspy.linalg.dense.scalapack import ScaLapack
+from kspy.parallel.process import LARGEST_IN_HEAP, release_heap
 from kspy.parallel.world import world
 
 
@@ -60,6 +61,8 @@ class Matrix:
         cls, make: Callable[..., np.ndarray], shape: tuple[int, int], dtype: DTypeLike
     ) -> Matrix:
         share = [len(_share(count, axis, 0, count)[1]) for axis, count in enumerate(shape)]
+        if world().size > 1 and share[0] * share[1] * np.dtype(dtype).itemsize > LARGEST_IN_HEAP:
+            release_heap()  # this array cannot use those pages, and every rank holds some
         return cls(make(share, dtype, order="F"), shape, (range(shape[0]), range(shape[1])))
 
     @classmethod

@@ -34,7 +34,8 @@ class InverseOverlap:
         if self._matrix is None or self._age > self._lifetime or self._matrix.dtype != precision:
             self._matrix, self._product, self._age = None, None, 1  # frees the old one first
             self._matrix = self._build(space, assessment)
-            self._product = self._matrix and dense.multipliers(self._matrix, precision)[precision]
+            if self._matrix:
+                self._product = dense.multipliers(self._matrix, precision)[precision]
         if self._product:
             return self._product
         width = assessment.outside.ceiling - assessment.outside.floor + assessment.typical_gap
