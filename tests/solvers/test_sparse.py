@@ -16,7 +16,9 @@ from kspy.linalg.ldl import Factor
 from kspy.linalg.supernodes import Supernodes
 from kspy.solvers import SolverError, matrix_power, selected_eigenvalues
 from kspy.solvers.foe import expansion
+from kspy.solvers.foe.chebyshev import Spectrum
 from kspy.solvers.foe.columns import Columns
+from kspy.solvers.foe.occupation import level_for
 from kspy.solvers.pexsi.poles import fit_poles
 from kspy.solvers.registry import create_solver
 
@@ -90,6 +92,14 @@ def test_foe_needs_no_memory_for_polynomials_while_the_gap_stays(monkeypatch, sh
         found = solver.solve(moved, states, kT, 1e-8)
     assert min(made.call_count / len(solver._expansion._patches), 2) == passes
     assert distance(found.density, exact(moved, overlap, states, kT).density, states) < 2e-8
+
+
+@pytest.mark.parametrize("thermal", [False, True])
+@pytest.mark.parametrize("rounding", [-1e-13, 0, 1e-13])
+def test_a_full_basis_has_its_mu_above_every_level(rounding, thermal):
+    levels = np.linspace(-0.9, 0.9, 16)
+    moments = np.cos(np.arange(200)[:, None] * np.arccos(levels)).sum(axis=1) * (1 + rounding)
+    assert level_for(Spectrum(moments, (-1, 1)), 16, 0.05, thermal) > 0.9
 
 
 def test_a_zero_pivot_is_stepped_around():

@@ -56,14 +56,14 @@ def blur(spectrum: Spectrum) -> float:
 def level_for(spectrum: Spectrum, states: float, width: float, thermal: bool = False) -> float:
     """The mu at which an error function, or the Fermi function, fills so many states."""
     shape = fermi_function if thermal else error_function
-    lower, upper = spectrum.bounds
-    return brentq(
-        lambda mu: spectrum.trace(shape(mu, width)) - states,
-        lower - 50 * width,
-        upper + 50 * width,
-        xtol=1e-13 * width if thermal else 1e-3 * width,
-        maxiter=300,
-    )
+    lower, upper = spectrum.bounds[0] - 50 * width, spectrum.bounds[1] + 50 * width
+
+    def excess(mu: float) -> float:
+        return spectrum.trace(shape(mu, width)) - states
+
+    if excess(upper) <= 0:  # every level is full, but for rounding
+        return upper
+    return brentq(excess, lower, upper, xtol=(1e-13 if thermal else 1e-3) * width, maxiter=300)
 
 
 def find_gap(spectrum: Spectrum, states: int) -> Interval | None:
