@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs behind docs/performance.md, which take about two and a half hours on two quiet cores.
+# The runs behind docs/performance.md, which take about three hours on two quiet cores.
 #
 #     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
 #
@@ -25,9 +25,13 @@ replay() { # case, arguments
     python scripts/solver_scaling.py "$cases/$1.yaml" "${confined[@]}" "${cell[@]}" \
         --set cutoff=100 --recording "$kept/$1" --last 2 --json docs/figures/scaling.json "${@:2}"
 }
+drift() { # name, case, arguments
+    python -m kspy run "$cases/$2.yaml" -o "$kept/$1" --quiet "${@:3}"
+    measure drift drifts "$kept/$1" --name "$1"
+}
 
 peers() {
-    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
+    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72}.yaml
 }
 pyscf() {
     measure benchmark peers "$cases/si-8.yaml" --pyscf
@@ -37,8 +41,8 @@ kernels() {
 }
 subspace() {
     measure beat_diag subspace "$cases/water-32.yaml" --solvers omm ucg
-    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm
-    measure beat_diag subspace "$cases/si-512.yaml" --solvers cs2cf
+    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm cs2cf
+    measure beat_diag subspace "$cases/si-512.yaml" --solvers cs2cf ucg
     measure beat_diag subspace "$cases/al-108.yaml" --solvers cs2cf --set 'repeat=[2,2,1]' --name al-432
 }
 dynamics() {
@@ -52,8 +56,10 @@ tubes() {
             --set scf.max_iterations=3 --name $((32 * periods))
     done
 }
-scaling() {
-    replay cnt-8-8 --solvers diag pexsi --repeat 1,1,2 1,1,4 --dense-limit 4100
+pexsi_scaling() {
+    replay cnt-8-8 --solvers diag pexsi --repeat 1,1,4 1,1,6 1,1,8
+}
+foe_scaling() {
     replay bnnt-8-0 --solvers diag foe --repeat 1,1,8 1,1,16 1,1,32 --dense-limit 8200
 }
 sheets() {
@@ -61,7 +67,9 @@ sheets() {
     replay water-64 --solvers diag foe --repeat 1,1,1 2,2,1
 }
 ranks() {
-    measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2
+    for n in 1 2 3; do
+        measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2 --name "water-64, run $n"
+    done
     measure compare_solvers ranks "$cases/water-256.yaml" --solvers omm --ranks 1 2 \
         --set scf.max_iterations=4 --set cutoff=200
     for n in 1 2; do
@@ -85,9 +93,15 @@ large_choices() {
     measure compare_solvers choices "$cases"/{water-64,si-216,water-128}.yaml \
         --solvers auto --trials "${solvers[@]}"
 }
-largest_choices() {
-    measure compare_solvers choices "$cases"/{water-32-md,water-64-md,si-512,water-256}.yaml \
-        --solvers auto --trials "${solvers[@]}"
+dynamic_choices() {
+    measure compare_solvers choices "$cases"/water-{32,64}-md.yaml --solvers auto --trials "${solvers[@]}"
+}
+drifts() {
+    for solver in diag cs2cf omm ucg; do
+        drift "si-64 with $solver" si-64 --set solver=$solver --set basis=SZV-MOLOPT-SR-GTH \
+            --set task=md --set 'md={steps: 400, timestep: 2.5, temperature: 300}'
+    done
+    drift water-32-md water-32-md --set md.steps=400
 }
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
@@ -97,6 +111,6 @@ extrapolation() {
         --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
 }
 
-[ $# -gt 0 ] || set -- peers pyscf kernels subspace dynamics tubes scaling sheets ranks memory \
-    choices large_choices largest_choices searches extrapolation
+[ $# -gt 0 ] || set -- peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
+    memory choices large_choices dynamic_choices drifts searches extrapolation
 for part; do "$part"; done

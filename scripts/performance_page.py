@@ -8,10 +8,11 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
-import numpy as np
+import fits
 from performance_pictures import SYSTEMS, Figures, draw
 
 DOCS = Path(__file__).parents[1] / "docs"
+SOLVERS = "diag", "cs2cf", "omm", "ucg", "pexsi", "foe"
 
 Rows = Iterator[list[Any]]
 
@@ -21,10 +22,6 @@ def load() -> Figures:
     for own in figures.values():
         del own["format_version"]
     return figures
-
-
-def exponent(sizes: list[int], seconds: list[float]) -> str:
-    return f"N^{np.polyfit(np.log(sizes), np.log(seconds), 1)[0]:.2f}"
 
 
 def peers(figures: Figures) -> Rows:
@@ -45,7 +42,8 @@ def peers(figures: Figures) -> Rows:
 def costs(figures: Figures) -> Rows:
     yield ["case", "solver", "largest costs"]
     runs = {case: own["kspy"] for case, own in figures["peers"].items()}
-    runs["water-256"] = figures["subspace"]["water-256"]["ucg"] | {"method": "ucg"}
+    for case, solver in ("water-256", "ucg"), ("si-512", "cs2cf"), ("al-432", "cs2cf"):
+        runs[case] = figures["subspace"][case][solver] | {"method": solver}
     for case, run in runs.items():
         parts = {k: v for k, v in run["timings"].items() if k not in ("total", "hamiltonian")}
         total = run["timings"].get("total", sum(parts.values()))
@@ -72,19 +70,14 @@ def subspace(figures: Figures) -> Rows:
 
 def scaling(figures: Figures) -> Rows:
     yield ["system", "solver", "atoms", "growth", "level with `diag` at", "error per atom"]
-    for key, rows in figures["scaling"].items():
+    for key, runs in figures["scaling"].items():
         case, solver = key.rsplit(" ", 1)
         if case in SYSTEMS and solver != "diag":
-            dense = figures["scaling"][f"{case} diag"][-1]
-            atoms, seconds = [row["atoms"] for row in rows], [row["steps"][-1] for row in rows]
-            gains = dense["steps"][-1] * (np.array(atoms) / dense["atoms"]) ** 3 / seconds
-            slope, offset = np.polyfit(np.log(atoms), np.log(gains), 1)
-            crossing = np.exp(-offset / slope)
-            near = slope > 0 and crossing < 3 * atoms[-1]
-            level = f"{round(crossing, -2):.0f} atoms" if near else "no size in reach"
-            error = rows[atoms.index(dense["atoms"])]["energy_per_atom"] - dense["energy_per_atom"]
-            sizes = f"{atoms[0]} to {atoms[-1]}"
-            yield [SYSTEMS[case], solver, sizes, exponent(atoms, seconds), level, f"{error:.0e}"]
+            dense = figures["scaling"][f"{case} diag"]
+            atoms, seconds = ([run[name] for run in runs] for name in ("atoms", "total"))
+            error = [text for run in runs if (text := fits.error(run, dense))][-1]
+            cells = [SYSTEMS[case], solver, f"{atoms[0]} to {atoms[-1]}"]
+            yield [*cells, fits.growth(atoms, seconds), fits.crossover(runs, dense), error]
 
 
 def tubes(figures: Figures) -> Rows:
@@ -94,31 +87,48 @@ def tubes(figures: Figures) -> Rows:
         yield [run["n_atoms"], run["n_basis"], *seconds, f"{run['peak_gb']:.1f}"]
 
 
+def _whole_run(run: dict[str, Any]) -> str:
+    if "stopped_after" in run:
+        return f"over {int(run['stopped_after'])}"
+    return f"**{run['seconds']:.1f}**" if run["auto"] else f"{run['seconds']:.1f}"
+
+
 def choices(figures: Figures) -> Rows:
-    yield ["case", "`auto` takes", "`auto`, s", "`diag`, s"]
+    yield ["case", *SOLVERS, "`auto` over the fastest", "largest differences"]
     for case, runs in figures["choices"].items():
-        yield [case, runs[0]["solver"], *(f"{run['seconds']:.1f}" for run in runs)]
+        cells = {run["solver"]: _whole_run(run) for run in runs}
+        done = [run for run in runs if "seconds" in run]
+        (chosen,) = (run["seconds"] for run in runs if run["auto"])
+        loss = chosen / min(run["seconds"] for run in done)
+        errors = (max(abs(run["errors"][k]) for run in done) for k in (0, 1))
+        compared = [f"{loss:.2f}", ", ".join(f"{e:.0e}" for e in errors)]
+        yield [case, *(cells[name] for name in SOLVERS), *(compared if done[1:] else ["", ""])]
 
 
 def ranks(figures: Figures) -> Rows:
-    yield ["what is timed", "1 rank, s", "2 ranks, s", "ratio"]
-    times = {
-        "water-64, the whole process": [run["seconds"] for run in figures["ranks"]["water-64"]],
-        "`omm` on water-128": [run["solver_seconds"] for run in figures["ranks"]["water-128"]],
-    }
+    yield ["what is timed", "1 rank, s", "2 ranks, s", "ratio", "s in the model"]
+    whole = {name: runs for name, runs in figures["ranks"].items() if name != "water-256"}
+    times = {name: [run["seconds"] for run in runs] for name, runs in whole.items()}
+    times["`omm` on water-256"] = [run["solver_seconds"] for run in figures["ranks"]["water-256"]]
     for solver in "pexsi", "foe":
         rows = [figures["scaling"][f"ranks {n} {solver}"][0] for n in (1, 2)]
         times[f"`{solver}` on a tube of {rows[0]['atoms']} atoms"] = [r["total"] for r in rows]
     for name, (one, two) in times.items():
-        yield [name, f"{one:.1f}", f"{two:.1f}", f"**{one / two:.2f}**"]
+        yield [name, f"{one:.1f}", f"{two:.1f}", f"**{one / two:.2f}**", f"{2 * two / one - 1:.2f}"]
 
 
 def memory(figures: Figures) -> Rows:
     yield ["case", "ranks", "largest peak, GB", "of one rank's"]
-    for case in "si-216", "si-512":
-        for run in figures["ranks"][case]:
-            share = run["peak_gb"] / figures["ranks"][case][0]["peak_gb"]
+    for case, runs in sorted(figures["memory"].items()):
+        for run in runs:
+            share = run["peak_gb"] / runs[0]["peak_gb"]
             yield [case, run["ranks"], f"{run['peak_gb']:.2f}", f"{share:.2f}"]
+
+
+def drifts(figures: Figures) -> Rows:
+    yield ["run", "drift per ps", "standard deviation", "SCF steps per step"]
+    for name, run in figures["drifts"].items():
+        yield [name, f"{run['drift']:.1e}", f"{run['deviation']:.1e}", f"{run['steps']:.1f}"]
 
 
 def extrapolation(figures: Figures) -> Rows:
@@ -134,14 +144,15 @@ def table(rows: Rows) -> str:
 
 
 def page(figures: Figures) -> str:
-    makers = peers, costs, kernels, subspace, scaling, tubes, choices, ranks, memory, extrapolation
+    makers = [peers, costs, kernels, drifts, extrapolation, choices]
+    makers += [subspace, scaling, tubes, ranks, memory]
     fields = {make.__name__: table(make(figures)) for make in makers}
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
-    fields["hamiltonian_growth"] = exponent(
+    fields["hamiltonian_growth"] = fits.growth(
         [run["atoms"] for run in waters], [run["hamiltonian_step"] for run in waters]
     )
     runs = [run for (run,) in figures["tubes"].values()]
-    fields["tube_growth"] = exponent(
+    fields["tube_growth"] = fits.growth(
         [run["n_atoms"] for run in runs], [run["solver_seconds"] for run in runs]
     )
     metal = figures["subspace"]["al-432"]["cs2cf"]

@@ -37,12 +37,12 @@ def scaling(figures: Figures) -> Figure:
         curves = {key.split()[1]: rows for key, rows in figures.items() if key.split()[0] == case}
         sizes = sorted({row["atoms"] for rows in curves.values() for row in rows})
         for solver, rows in curves.items():
-            atoms, seconds = np.transpose([(row["atoms"], row["steps"][-1]) for row in rows])
+            atoms, seconds = np.transpose([(row["atoms"], row["total"]) for row in rows])
             (line,) = axes.loglog(atoms, seconds, "o-", label=solver)
             if solver == "diag":
                 ends = np.array([atoms[-1], sizes[-1]])
                 axes.plot(ends, seconds[-1] * (ends / ends[0]) ** 3, ":", color=line.get_color())
-        axes.set(title=title, xlabel="atoms", ylabel="seconds for a step")
+        axes.set(title=title, xlabel="atoms", ylabel="seconds for an SCF")
         axes.set_xticks(sizes, map(str, sizes))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.legend()
