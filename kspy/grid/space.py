@@ -14,9 +14,10 @@ from kspy.errors import InputError
 from kspy.grid.levels import assign_levels
 from kspy.grid.mesh import Mesh, Shape, shape_for
 from kspy.grid.poisson import OpenPoisson, PeriodicPoisson
+from kspy.system.gaussians import radial_values
 from kspy.system.precision import Precision
 from kspy.system.species import Species
-from kspy.system.structure import Structure
+from kspy.system.structure import Structure, wrapped
 
 _VACUUM_DENSITY = 1e-7  # a molecule's box ends where the square of every function is below this
 
@@ -58,8 +59,8 @@ class BoxRule:
         positions = structure.positions
         if structure.cell is not None:
             cell = self._combination @ structure.cell
-            inside = positions - np.floor(positions @ np.linalg.inv(cell)) @ cell
-            return Box(cell, self._shape, np.zeros(3), Structure(structure.symbols, inside, cell))
+            inside = Structure(structure.symbols, wrapped(positions, cell), cell)
+            return Box(cell, self._shape, np.zeros(3), inside)
         low = (positions - self._vacuum).min(axis=0) / self._step
         high = (positions + self._vacuum).max(axis=0) / self._step
         a, b, c = (scipy.fft.next_fast_len(math.ceil(n) + 1, real=True) for n in high - low)
@@ -71,20 +72,16 @@ class BoxRule:
 
 def _vacuum(species: Species) -> float:
     r = np.linspace(0, 60, 601)
-    values = [
-        r**s.l * (np.exp(-np.outer(r**2, s.exponents)) @ s.coefficients) for s in species.shells
-    ]
-    density = np.max(np.square(values), axis=0) / (4 * np.pi)
+    density = np.max(radial_values(species.shells, r) ** 2, axis=0) / (4 * np.pi)
     return max(6.0, r[density > _VACUUM_DENSITY][-1])
 
 
 def _straightening(cell: np.ndarray) -> np.ndarray:
     """Whole-number combinations of the lattice vectors: themselves, unless they are very skewed,
     which would waste mesh points and overflow the kernels' tables."""
-    if (
-        np.sum((np.linalg.norm(cell, axis=1) * np.linalg.norm(np.linalg.inv(cell), axis=0)) ** 2)
-        < 8
-    ):
+    # Each length over the distance between the faces that it joins: 1 in a rectangular cell.
+    slants = np.linalg.norm(cell, axis=1) * np.linalg.norm(np.linalg.inv(cell), axis=0)
+    if slants @ slants < 8:
         return np.eye(3)
     from ase.geometry import minkowski_reduce
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.system.derivatives import Derivatives
-from kspy.system.structure import Structure
+from kspy.system.structure import Structure, wrapped
 
 if TYPE_CHECKING:
     from dftd3.interface import DampingParam
@@ -60,8 +60,6 @@ def check_dispersion(kind: str, xc: str) -> None:
 
 def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndarray, np.ndarray]:
     """The energy, the forces and dE/d(strain)."""
-    if kind == "none":
-        return 0.0, np.zeros((len(structure), 3)), np.zeros((3, 3))
     from ase.data import atomic_numbers
     from dftd3.interface import DispersionModel
 
@@ -70,8 +68,7 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
     if cell is None:
         model = DispersionModel(numbers, positions)
     else:
-        inside = positions - np.floor(positions @ np.linalg.inv(cell)) @ cell
-        model = DispersionModel(numbers, inside, cell, np.ones(3, dtype=bool))
+        model = DispersionModel(numbers, wrapped(positions, cell), cell, np.ones(3, dtype=bool))
     model.set_realspace_cutoff(
         disp2=_PAIR_RANGE + _FADE / 2, disp3=0.0, cn=_COORDINATION_RANGE, width2=_FADE
     )

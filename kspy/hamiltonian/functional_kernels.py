@@ -26,6 +26,7 @@ from kspy.grid.simd import (
     total,
 )
 from kspy.jit import bare_kernel, inline
+from kspy.system.radial import PADE_BOTTOM, PADE_TOP
 
 #: Points with less density than this are left out, as in CP2K.
 DENSITY_FLOOR = 1e-10
@@ -35,8 +36,6 @@ _FERMI = (3 * math.pi**2) ** (1 / 3)  # kF = _FERMI * density^(1/3)
 _SPIN_SCALE = 1 / (2 ** (4 / 3) - 2)
 _SPIN_CURVATURE = 8 / 9 * _SPIN_SCALE
 
-_PADE_TOP = (0.4581652932831429, 2.217058676663745, 0.7405551735357053, 0.01968227878617998)
-_PADE_BOTTOM = (1.0, 4.504130959426697, 1.110667363742916, 0.02359291751427506)
 _PADE_TOP_SPIN = (0.119086804055547, 0.6157402568883345, 0.1574201515892867, 0.003532336663397157)
 _PADE_BOTTOM_SPIN = (0.0, 0.2673612973836267, 0.2052004607777787, 0.004200005045691381)
 
@@ -67,8 +66,8 @@ def _cubic(c: Any, x: Any) -> tuple[Any, Any]:
 @inline
 def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
     """The energy per electron, rs times its slope, and its slope by the spin function."""
-    a, da = _cubic(_PADE_TOP, rs)
-    b, db = _cubic(_PADE_BOTTOM, rs)
+    a, da = _cubic(PADE_TOP, rs)
+    b, db = _cubic(PADE_BOTTOM, rs)
     a_spin, da_spin = _cubic(_PADE_TOP_SPIN, rs)
     b_spin, db_spin = _cubic(_PADE_BOTTOM_SPIN, rs)
     a, da = a + polarisation * a_spin, da + polarisation * da_spin

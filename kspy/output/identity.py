@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kspy.input.job import Job
+from kspy.input.settings import SECTIONS
 from kspy.output.results import plain
 from kspy.scf.records import Plan
 from kspy.system.species import Species
@@ -25,7 +26,6 @@ _FREE = {
 }
 #: These are compared by what they lead to, so that files may move but not change.
 _RESOLVED = {"structure", "frame", "atoms", "cell", "fixed", "masses", "basis", "pseudo"}
-_SECTIONS = {"scf", "md", "relax"}
 
 
 def _numbers(species: Species) -> dict[str, list[float]]:
@@ -46,7 +46,7 @@ def identify(job: Job, plan: Plan) -> dict[str, Any]:
     for key, value in job.record().items():
         if key in {"scf", task}:
             identity.update({f"{key}.{name}": item for name, item in value.items()})
-        elif key not in _SECTIONS | _RESOLVED:
+        elif key not in {*SECTIONS, *_RESOLVED}:
             identity[key] = value
     identity = {key: value for key, value in identity.items() if key not in _FREE}
     identity["the number of atoms"] = len(atoms)

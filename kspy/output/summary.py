@@ -30,18 +30,25 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
     )
 
 
+def largest_force(forces: list[list[float]]) -> float:
+    return float(np.linalg.norm(np.array(forces, dtype=float), axis=1).max())
+
+
+def pressure_gpa(stress: list[list[float]]) -> float:
+    return -np.trace(np.array(stress, dtype=float)) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+
+
 def describe_results(results: dict[str, Any]) -> str:
     rows = {}
     for name in ("free energy", "energy", "chemical potential"):
         if (value := results[name.replace(" ", "_") + "_hartree"]) is not None:
             rows[name] = f"{value:17.9f} hartree {value * units.Hartree:17.7f} eV"
-    force = np.linalg.norm(results["forces_hartree_per_bohr"], axis=1).max()
+    force = largest_force(results["forces_hartree_per_bohr"])
     rows["largest force"] = (
         f"{force:17.9f} hartree/bohr {force * units.Hartree / units.Bohr:12.7f} eV/Ang"
     )
     if (stress := results["stress_hartree_per_bohr3"]) is not None:
-        pressure = -np.trace(stress) / 3 * units.Hartree / units.Bohr**3 / units.GPa
-        rows["pressure"] = f"{pressure:12.4f}      GPa"
+        rows["pressure"] = f"{pressure_gpa(stress):12.4f}      GPa"
     if (dipole := results["dipole_debye"]) is not None:
         rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
     seconds = results["timings"]

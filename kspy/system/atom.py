@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from kspy.errors import InputError
+from kspy.system.gaussians import radial_values
 from kspy.system.radial import RadialBasis, occupations, solve_atom
 from kspy.system.species import Species
 
@@ -33,9 +34,7 @@ def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
     shells, matrix = species.shells, atomic_density_matrix(species)
     sizes = np.array([shell.size for shell in shells])
     firsts = np.cumsum(sizes) - sizes
-    values = np.array(
-        [radii**s.l * (np.exp(-np.outer(radii**2, s.exponents)) @ s.coefficients) for s in shells]
-    )
+    values = radial_values(shells, radii)
     return np.sum(values * (sizes * matrix[np.ix_(firsts, firsts)] @ values), axis=0) / (4 * np.pi)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -33,3 +34,10 @@ def normalised_shell(l: int, exponents: np.ndarray, coefficients: np.ndarray) ->
     exponents, coefficients = exponents[used], coefficients[used]
     norm = math.sqrt(coefficients @ overlap(l, exponents) @ coefficients)
     return Shell(l, tuple(exponents.tolist()), tuple((coefficients / norm).tolist()))
+
+
+def radial_values(shells: Sequence[Shell], radii: np.ndarray) -> np.ndarray:
+    """[shell, radius]: each shell's functions without their Y_lm."""
+    return np.array(
+        [radii**s.l * (np.exp(-np.outer(radii**2, s.exponents)) @ s.coefficients) for s in shells]
+    )

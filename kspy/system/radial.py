@@ -17,10 +17,10 @@ RADII = np.exp(np.arange(math.log(1e-3), math.log(60.0), _STEP))
 #: Of integrals with the measure r^2 dr.
 WEIGHTS = _STEP * RADII**3
 
-# Teter's form of the LDA energy per electron is minus the ratio of these polynomials in r_s:
-# Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996).
-_NUMERATOR = (0.01968227878617998, 0.7405551735357053, 2.217058676663745, 0.4581652932831429)
-_DENOMINATOR = (0.02359291751427506, 1.110667363742916, 4.504130959426697, 1.0, 0.0)
+#: Teter's LDA energy per electron is -top(r_s) / (r_s bottom(r_s)), lowest power first:
+#: Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996).
+PADE_TOP = (0.4581652932831429, 2.217058676663745, 0.7405551735357053, 0.01968227878617998)
+PADE_BOTTOM = (1.0, 4.504130959426697, 1.110667363742916, 0.02359291751427506)
 
 
 class RadialBasis:
@@ -139,5 +139,5 @@ def _hartree(density: np.ndarray) -> np.ndarray:
 def _exchange_correlation(density: np.ndarray) -> np.ndarray:
     """The potential e - (r_s / 3) de/dr_s, with the derivative by a complex step."""
     r_s = np.cbrt(3 / (4 * np.pi * (density + 1e-30))) * (1 + 1e-20j)
-    energy = -np.polyval(_NUMERATOR, r_s) / np.polyval(_DENOMINATOR, r_s)
+    energy = -np.polyval(PADE_TOP[::-1], r_s) / (np.polyval(PADE_BOTTOM[::-1], r_s) * r_s)
     return energy.real - energy.imag / 3e-20

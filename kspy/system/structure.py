@@ -18,3 +18,8 @@ class Structure:
 
     def __len__(self) -> int:
         return len(self.symbols)
+
+
+def wrapped(positions: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    """Moved into the cell by whole lattice vectors."""
+    return positions - np.floor(positions @ np.linalg.inv(cell)) @ cell

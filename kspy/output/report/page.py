@@ -12,6 +12,7 @@ import yaml
 from ase import units
 
 from kspy.output.report.charts import Chart
+from kspy.output.summary import largest_force, pressure_gpa
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -102,11 +103,9 @@ def _facts(results: dict[str, Any]) -> dict[str, str]:
         facts["free energy"] = f"{energy:.8f} hartree"
         facts["free energy in eV"] = f"{energy * units.Hartree:.6f} eV"
     if forces := results["forces_hartree_per_bohr"]:
-        largest = np.linalg.norm(np.array(forces, dtype=float), axis=1).max()
-        facts["largest force"] = f"{largest * units.Hartree / units.Bohr:.4f} eV/Å"
+        facts["largest force"] = f"{largest_force(forces) * units.Hartree / units.Bohr:.4f} eV/Å"
     if stress := results["stress_hartree_per_bohr3"]:
-        pressure = -np.trace(np.array(stress, dtype=float)) / 3 * units.Hartree / units.Bohr**3
-        facts["pressure"] = f"{pressure / units.GPa:.3f} GPa"
+        facts["pressure"] = f"{pressure_gpa(stress):.3f} GPa"
     if dipole := results["dipole_debye"]:
         facts["dipole"] = f"{np.linalg.norm(np.array(dipole, dtype=float)):.3f} debye"
     if (gap := results.get("gap_ev")) is not None:
