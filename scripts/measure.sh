@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs behind docs/performance.md, which take about three hours on two quiet cores.
+# The runs behind docs/performance.md, which take about four hours on two quiet cores.
 #
 #     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
 #
@@ -31,7 +31,7 @@ drift() { # name, case, arguments
 }
 
 peers() {
-    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72}.yaml
+    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
 }
 pyscf() {
     measure benchmark peers "$cases/si-8.yaml" --pyscf
@@ -90,7 +90,7 @@ choices() {
         --trials pexsi foe
 }
 large_choices() {
-    measure compare_solvers choices "$cases"/{water-64,si-216,water-128}.yaml \
+    measure compare_solvers choices "$cases"/{water-64,si-216,water-128,si-512,water-256}.yaml \
         --solvers auto --trials "${solvers[@]}"
 }
 dynamic_choices() {
