@@ -1,13 +1,10 @@
-"""How much memory a job will take, and how much there is."""
+"""How much memory a job will take."""
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from kspy.grid.products import product_kinds
 from kspy.grid.space import Box
@@ -18,28 +15,6 @@ from kspy.system.precision import PRECISIONS
 
 _LIBRARIES = 400_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
-
-
-def memory_limit() -> int:
-    """The machine's memory, or a container's or a queue's limit."""
-    limits = [psutil.virtual_memory().total]
-    with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            root = Path("/sys/fs/cgroup", controllers)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in Path(group), *Path(group).parents:
-                with suppress(OSError, ValueError):
-                    limits.append(int((root / folder.relative_to("/") / name).read_text()))
-    return min(limits)
-
-
-def available_memory() -> int:
-    """This rank's share of the limit. All ranks must ask together."""
-    share = memory_limit() // world().ranks_on_node
-    if hasattr(psutil, "RLIMIT_AS") and (own := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        share = min(share, own)
-    return min(world().allgather(share))
 
 
 def count_pairs(model: Model, box: Box) -> tuple[int, int]:

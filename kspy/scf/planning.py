@@ -14,9 +14,10 @@ from kspy.grid.mesh import cutoff_of
 from kspy.grid.space import Box, BoxRule
 from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
+from kspy.parallel.memory import available_memory
 from kspy.parallel.world import world
 from kspy.scf.cutoff import ALLOWED_ERROR, Ripple
-from kspy.scf.memory import available_memory, count_pairs, hamiltonian_memory
+from kspy.scf.memory import count_pairs, hamiltonian_memory
 from kspy.scf.model import Model
 from kspy.scf.records import Plan
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory

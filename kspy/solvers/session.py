@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import psutil
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.memory import free_memory
 from kspy.parallel.world import world
 from kspy.solvers import matrices
 from kspy.solvers.base import Solver, SolverError
@@ -139,7 +139,7 @@ def _automatic(pattern: BlockPattern, states: float) -> Solver:
     from kspy.solvers.auto import ProblemSize, choose_solver
 
     size = ProblemSize(pattern.dimension, states, pattern.stored, (1.0, 1.0, 1.0), gapped=False)
-    memory = min(world().allgather(psutil.virtual_memory().available // world().ranks_on_node))
+    memory = min(world().allgather(free_memory()))
     return create_solver(choose_solver(size, memory, warm=False)[0])
 
 

@@ -15,7 +15,7 @@ from ase import units
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.output.files import replacing
-from kspy.scf.memory import memory_limit
+from kspy.parallel.memory import memory_limit
 from kspy.scf.records import Electrons
 from kspy.solvers.orthonormal import DEPENDENT
 

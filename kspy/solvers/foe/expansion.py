@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-import psutil
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.memory import free_memory
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.solvers.base import SolverError
@@ -60,7 +60,7 @@ class Expansion:
             loads[rank] += patches[index].cost
             if rank == world().rank:
                 self._mine.append(int(index))
-        self._memory = psutil.virtual_memory().available / world().ranks_on_node
+        self._memory = free_memory()
         if world().total(48.0 * self.largest**2 * thread_count() > self._memory):
             raise SolverError(
                 f"foe needs patches of {self.largest} functions, which do not fit in memory: the "

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 
 from kspy.jit import kernel
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.ldl import Factor
 from kspy.linalg.supernodes import Supernodes
+from kspy.parallel.memory import free_memory
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.solvers.base import SINGULAR_OVERLAP, SolverError
@@ -65,7 +65,7 @@ class Pencil:
         """This rank's items, one range for each thread that there is memory for."""
         mine = range(count)[world().rank :: world().size]
         needed = 16 * self.nodes.offsets[-1] + 32 * len(self._where)
-        room = psutil.virtual_memory().available // (needed * world().ranks_on_node)
+        room = free_memory() // needed
         threads = max(1, min(thread_count(), len(mine), room))
         return [mine[thread::threads] for thread in range(threads)]
 
