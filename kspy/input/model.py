@@ -22,7 +22,7 @@ from kspy.system.species import Species
 
 def completed(settings: Settings, source: Source) -> Settings:
     """With the defaults that follow from other keys, and with absolute paths."""
-    from kspy.hamiltonian.functionals import canonical_name
+    from kspy.hamiltonian.functional_names import canonical_name
 
     with source.about("xc"):
         xc = canonical_name(settings.xc)
