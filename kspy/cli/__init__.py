@@ -46,6 +46,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="override the input, as in md.steps=200 or mesh=[48,48,48]",
         )
+    check.set_defaults(output=None, restart=False)
     run.add_argument(
         "--restart", action="store_true", help="continue the folder's run, if there is one"
     )

@@ -30,7 +30,15 @@ def _run(arguments: Namespace, console: Console) -> None:
     from kspy.input.job import load_job
 
     path = arguments.path
-    job = load_job(path, arguments.overrides)
+    name = path.stem if path.suffix.lower() in {".yaml", ".yml"} else path.name
+    folder = arguments.output or path.with_name(f"{name}.out")
+    defaults = {}
+    if arguments.restart:
+        from kspy.output.folder import stored_defaults
+
+        with _about(path):
+            defaults = on_root(lambda: stored_defaults(folder))
+    job = load_job(path, arguments.overrides, defaults)
 
     from kspy.tasks.setup import check_job, run_job
 
@@ -38,10 +46,9 @@ def _run(arguments: Namespace, console: Console) -> None:
         if arguments.command == "check":
             check_job(job, console)
             return
-        name = path.stem if path.suffix.lower() in {".yaml", ".yml"} else path.name
         run_job(
             job,
-            arguments.output or path.with_name(f"{name}.out"),
+            folder,
             console,
             restart=arguments.restart,
             force=arguments.force,

@@ -12,6 +12,7 @@ from ase import Atoms, units
 from kspy.errors import InputError
 from kspy.input.advice import advice
 from kspy.input.atoms import build_atoms
+from kspy.input.defaults import fill_in, open_keys
 from kspy.input.model import build_model, completed
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
@@ -42,20 +43,30 @@ class Job:
     model: Model
     #: For the user: the choices that were made in reading the input.
     notes: tuple[str, ...]
+    #: The dotted keys that the input file left to kspy.
+    open_keys: frozenset[str] = frozenset()
 
     def record(self) -> dict[str, Any]:
         """The input with every default filled in, ready for JSON. It gives this job again."""
         return self.settings.model_dump(mode="json")
 
 
-def load_job(path: str | Path, overrides: Iterable[str] = ()) -> Job:
-    """From a YAML file and `--set` assignments. Raises InputError."""
+def load_job(
+    path: str | Path, overrides: Iterable[str] = (), defaults: Mapping[str, Any] | None = None
+) -> Job:
+    """From a YAML file and `--set` assignments. Raises InputError.
+
+    `defaults`, by dotted key, take the place of this release's.
+    """
     source = read_source(Path(path), overrides)
+    left_open = open_keys(source)
+    fill_in(source, {key: value for key, value in (defaults or {}).items() if key in left_open})
     atoms, settings, notes = build_atoms(source.settings(), source)
     if settings.task == "relax" and settings.relax.cell and not atoms.pbc.any():
         raise source.error("relax.cell", "a molecule has no cell; give a `cell`, or remove this.")
     geometries = {"energy": 1, "md": settings.md.steps + 1, "relax": _TYPICAL_GEOMETRIES}
-    return _job(settings, atoms, notes, source, geometries[settings.task])
+    job = _job(settings, atoms, notes, source, geometries[settings.task])
+    return replace(job, open_keys=left_open)
 
 
 def keyword_settings(keywords: Mapping[str, Any]) -> Settings:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import zipfile
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ log = logging.getLogger(__name__)
 
 VERSION = 1
 _ENGINE = "engine/"
+_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,13 @@ def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
         np.savez(file, format_version=VERSION, header=json.dumps(header).encode(), **arrays)
 
 
+def read_identity(path: Path) -> dict[str, Any] | None:
+    """A checkpoint's identity alone, or None if it cannot be read."""
+    with suppress(OSError, *_DAMAGE), path.open("rb") as file, np.load(file) as archive:
+        return json.loads(archive["header"].item())["identity"]
+    return None
+
+
 def read_checkpoint(path: Path) -> Checkpoint | None:
     """None if there is none, or if its checksums fail: a run can go on without one."""
     if not path.exists():
@@ -48,7 +57,7 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
                 names = [name for name in archive.files if name.startswith(_ENGINE)]
                 engine = {name.removeprefix(_ENGINE): archive[name] for name in names}
                 return Checkpoint(engine=engine, **json.loads(archive["header"].item()))
-    except (zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError, NotImplementedError):
+    except _DAMAGE:
         log.warning("%s is damaged, so the electrons start afresh.", path)
         return None
     raise InputError(f"{path}: has the format version {version}. Upgrade kspy to continue from it.")

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import json
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from kspy.errors import InputError
-from kspy.output.checkpoint import Checkpoint, read_checkpoint
-from kspy.output.files import CHECKPOINT, TRAJECTORY
+from kspy.output.checkpoint import Checkpoint, read_checkpoint, read_identity
+from kspy.output.files import CHECKPOINT, RESULTS, TRAJECTORY
 from kspy.output.frame import Frame
 from kspy.output.identity import differences
+from kspy.output.legacy import upgraded
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,8 @@ class Past:
     frames: list[Frame] = field(default_factory=list)
     #: The observables of all frames.
     rows: list[dict[str, float]] = field(default_factory=list)
+    #: The solver that ran last, if that is known.
+    solver: str | None = None
 
 
 def protect(folder: Path) -> None:
@@ -43,7 +48,28 @@ def clear(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
+def stored_defaults(folder: Path) -> dict[str, Any]:
+    """What the folder's run used for the keys that its input left open; empty if there is none."""
+    if (folder / TRAJECTORY).exists():
+        from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
+
+        with Trajectory(folder / TRAJECTORY) as trajectory:
+            return upgraded(trajectory.identity())["defaults"]
+    identity = read_identity(folder / CHECKPOINT)
+    return upgraded(identity)["defaults"] if identity else {}
+
+
+def _stored_result(folder: Path, key: str) -> Any:
+    """A value of results.json, or None: a restart does not need that file."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return json.loads((folder / RESULTS).read_bytes())[key]
+    return None
+
+
 def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+    old = upgraded(old)
+    if "the mesh" not in old and (mesh := _stored_result(folder, "mesh")):
+        old["the mesh"] = mesh
     if found := differences(old, new):
         raise InputError(
             f"{folder}: cannot restart, because the input differs from the run's: "
@@ -61,17 +87,20 @@ def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Pa
                     f"{folder}: cannot restart, because {TRAJECTORY} is gone. "
                     f"Put it back, {_START_OVER}"
                 )
-        return Past(checkpoint)
+        return Past(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
 
     from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
     with Trajectory(folder / TRAJECTORY) as trajectory:
         _require_same(folder, trajectory.identity(), identity)
         count = len(trajectory)
-        if checkpoint and (checkpoint.step >= count or differences(checkpoint.identity, identity)):
+        if checkpoint and (
+            checkpoint.step >= count or differences(upgraded(checkpoint.identity), identity)
+        ):
             log.warning("%s is not of this trajectory, so the electrons start afresh.", CHECKPOINT)
             checkpoint = None
         first = 0 if all_frames else checkpoint.step if checkpoint else count - 1
         series = trajectory.observables()
         rows = [dict(zip(series, row, strict=True)) for row in zip(*series.values(), strict=True)]
-        return Past(checkpoint, [trajectory[step] for step in range(first, count)], rows)
+        solver = checkpoint.results["solver"] if checkpoint else _stored_result(folder, "solver")
+        return Past(checkpoint, [trajectory[step] for step in range(first, count)], rows, solver)

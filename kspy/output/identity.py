@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from ase.data import chemical_symbols
 
+from kspy.input.defaults import dotted
 from kspy.input.job import Job
-from kspy.input.settings import SECTIONS
+from kspy.input.units import written
 from kspy.output.results import plain
+from kspy.scf.mixing import DEFAULT_SHARE
 from kspy.scf.records import Plan
 from kspy.system.species import Species
 
@@ -26,6 +30,7 @@ _FREE = {
 }
 #: These are compared by what they lead to, so that files may move but not change.
 _RESOLVED = {"structure", "frame", "atoms", "cell", "fixed", "masses", "basis", "pseudo"}
+_BASIS = "the basis of {}"
 
 
 def _numbers(species: Species) -> dict[str, list[float]]:
@@ -34,27 +39,39 @@ def _numbers(species: Species) -> dict[str, list[float]]:
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
     potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in pseudo.channels]
     return {
-        f"the basis of {species.symbol}": np.concatenate(basis).tolist(),
+        _BASIS.format(species.symbol): np.concatenate(basis).tolist(),
         f"the pseudopotential of {species.symbol}": np.concatenate(potential).tolist(),
     }
 
 
-def identify(job: Job, plan: Plan) -> dict[str, Any]:
-    """A flat map from names that the user knows to values."""
-    task, atoms = job.settings.task, job.atoms
-    identity = {}
-    for key, value in job.record().items():
-        if key in {"scf", task}:
-            identity.update({f"{key}.{name}": item for name, item in value.items()})
-        elif key not in {*SECTIONS, *_RESOLVED}:
-            identity[key] = value
-    identity = {key: value for key, value in identity.items() if key not in _FREE}
+def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
+    """The input by dotted key, with what the plan and the mixer made of the keys left open.
+
+    `solver: auto` stays, since `diag` may still take over; the checkpoint names the solver.
+    """
+    used, model = dotted(job.record()), job.model
+    if not (model.cutoff or model.mesh):
+        used["cutoff"] = written(2 * plan.cutoff, "Ry")
+    return used | {"scf.mixing": model.mixing or DEFAULT_SHARE, "scf.history": model.mixer_history}
+
+
+def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]:
+    """A flat map from names that the user knows to values. `choices` are the task's for `auto`.
+
+    Under `defaults` it has the values of the keys that the input left open, for a restart to take.
+    """
+    task, atoms, used = job.settings.task, job.atoms, {**_as_used(job, plan), **choices}
+    identity = {
+        key: value
+        for key, value in used.items()
+        if key.rpartition(".")[0] in {"", "scf", task} and key not in _FREE | _RESOLVED
+    }
+    identity["defaults"] = {key: used[key] for key in sorted(job.open_keys)}
     identity["the number of atoms"] = len(atoms)
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
     identity["the cell"] = atoms.cell.array
-    if not (job.model.cutoff or job.model.mesh):  # another version may choose another
-        identity["the default cutoff in Ry"] = 2 * plan.cutoff
+    identity["the mesh"] = plan.mesh
     if task != "energy":
         # The part of a push, in no special direction, that the constraints take up.
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
@@ -69,21 +86,23 @@ def identify(job: Job, plan: Plan) -> dict[str, Any]:
 
 
 def _same(name: str, old: Any, new: Any) -> bool:
-    if old == new:
-        return True
-    if not (name.startswith("the ") and np.shape(old) == np.shape(new)):
-        return False
+    if not (_is_array(old) and _is_array(new) and np.shape(old) == np.shape(new)):
+        return old == new
     # Another machine rounds differently, above all when it solves for confined orbitals.
-    relative = 1e-5 if name.startswith("the basis") else 0
-    return np.allclose(old, new, rtol=relative, atol=1e-8)
+    is_basis = name in {_BASIS.format(symbol) for symbol in chemical_symbols}
+    return np.allclose(old, new, rtol=1e-5 if is_basis else 0, atol=1e-8)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, list) and np.asarray(value).dtype.kind in "if"
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Each in words. A name that only one side has follows from another difference, or is new."""
     found = []
     for name in old:
-        if name in new and not _same(name, old[name], new[name]):
+        if name in new and name != "defaults" and not _same(name, old[name], new[name]):
             was, now = json.dumps(old[name]), json.dumps(new[name])
-            brief = len(was + now) < 100 and not (name.startswith("the ") and was[0] == "[")
+            brief = len(was + now) < 100 and np.size(old[name]) <= 3
             found.append(f"{name} was {was} and is now {now}" if brief else f"{name} changed")
     return found

@@ -12,7 +12,7 @@ from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 
-_SHARE = 0.8
+DEFAULT_SHARE = 0.8
 _CAUTION = 0.375  # scales the share
 _TILT = 0.3  # of a cautious test, towards the change of the input
 _PATIENCE = 8  # steps in which the residual must halve
@@ -47,7 +47,7 @@ class Mixer:
     """
 
     def __init__(self, share: float | None, history: int, *, cautious: bool) -> None:
-        self._full_share, self._history = share or _SHARE, history
+        self._full_share, self._history = share or DEFAULT_SHARE, history
         self._cautious = cautious
         self._secants: list[_Secant] = []
         #: Of each test with each change.

@@ -31,6 +31,8 @@ class Mover(ABC):
     def __init__(self, atoms: Atoms, last_step: int) -> None:
         self.atoms = atoms.copy()
         self.last_step = last_step
+        #: What it chose for keys that are `auto`, by dotted key.
+        self.choices: dict[str, Any] = {}
 
     @abstractmethod
     def start(self, evaluate: Evaluate) -> Frame:

@@ -40,6 +40,7 @@ class Relaxation(Mover):
         name = settings.optimizer
         if name == "auto":
             name = "bfgs" if len(atoms) <= _MOST_FOR_BFGS else "lbfgs"
+        self.choices["relax.optimizer"] = name
         optimiser: Any = {"bfgs": BFGS, "lbfgs": LBFGS}[name]
         self._optimiser = optimiser(self._target, logfile=None, comm=DummyMPI())
 

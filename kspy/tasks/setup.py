@@ -61,7 +61,8 @@ def run_job(
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    mover, identity = _mover(job), identify(job, engine.plan)
+    mover = _mover(job)
+    identity = identify(job, engine.plan, mover.choices if mover else {})
 
     with ExitStack() as stack:
 
@@ -75,10 +76,10 @@ def run_job(
             return Past()
 
         past = on_root(open_folder)
+        if model.solver == "auto" and past.solver and past.solver != engine.plan.solver:
+            engine = Engine(replace(model, solver=past.solver), structure)
+            engine.plan = replace(engine.plan, solver_reason="the run has used it so far")
         if past.checkpoint is not None:
-            solver = past.checkpoint.results["solver"]
-            if model.solver == "auto" and solver != engine.plan.solver:
-                engine = Engine(replace(model, solver=solver), structure)  # as `auto` chose then
             engine.load(past.checkpoint.engine)
             past.checkpoint.engine.clear()  # or its memory would be held to the end
         _announce(job, engine.plan, console)

@@ -1,0 +1,70 @@
+"""What the runs of earlier releases used without storing it, so that a restart can keep it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from kspy.input.units import written
+
+#: For each input key that came after release 0.1.0, the value that a stored run without it used.
+#: Only a key whose default changes a number needs an entry. Keys are dotted, as in `md.steps`.
+BEFORE_THE_KEY_EXISTED: dict[str, Any] = {}
+
+#: The fixed defaults of release 0.1.0, whose runs do not store them. Never change these.
+_FIRST_DEFAULTS = {
+    "repeat": [1, 1, 1],
+    "basis": "DZVP-MOLOPT-SR-GTH",
+    "orbital_radius": None,
+    "xc": "PBE",
+    "dispersion": "none",
+    "cutoff": None,
+    "mesh": None,
+    "precision": "normal",
+    "charge": 0,
+    "multiplicity": 1,
+    "electronic_temperature": "300 K",
+    "solver": "auto",
+    "scf.max_iterations": 100,
+    "scf.mixing": 0.8,
+    "task": "energy",
+    "relax.fmax": "0.04 eV/Ang",
+    "relax.max_steps": 200,
+    "relax.cell": False,
+    "md.steps": 100,
+    "md.timestep": "0.5 fs",
+    "md.temperature": "300 K",
+    "md.seed": 1,
+    "md.ensemble": "nve",
+    "md.thermostat_time": "100 fs",
+}
+_FIRST_TOLERANCES = {"normal": 1e-6, "tight": 1e-8}
+_FIRST_PSEUDOS = {
+    "BLYP": "GTH-BLYP",
+    "GGA_X_B88+GGA_C_P86": "GTH-BP",
+    "GGA_X_OPTX+GGA_C_LYP": "GTH-OLYP",
+}
+
+
+def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
+    """A stored run's identity, as this release would have written it."""
+    if "defaults" not in identity:
+        identity = _from_first_release(identity)
+    unknown = {key: value for key, value in BEFORE_THE_KEY_EXISTED.items() if key not in identity}
+    return {**unknown, **identity, "defaults": unknown | identity["defaults"]}
+
+
+def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:
+    xc, chosen = identity["xc"], {}
+    if cutoff := identity.get("the default cutoff in Ry"):
+        chosen["cutoff"] = written(cutoff, "Ry")
+    if identity.get("relax.optimizer") == "auto":
+        chosen["relax.optimizer"] = "bfgs" if identity["the number of atoms"] <= 200 else "lbfgs"
+    defaults = {
+        **_FIRST_DEFAULTS,
+        **chosen,
+        "pseudo": _FIRST_PSEUDOS.get(xc, "GTH-PBE" if "GGA" in xc or xc == "PBE" else "GTH-PADE"),
+        "scf.tolerance": _FIRST_TOLERANCES[identity["precision"]],
+        # With spin, the mixer's history depended on the elements; `Model` still knows how.
+        "scf.history": 12 if identity["multiplicity"] == 1 else None,
+    }
+    return {**identity, **chosen, "defaults": defaults}
