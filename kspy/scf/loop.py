@@ -33,10 +33,15 @@ class Channels:
                 solutions.append(Solution(BlockMatrix.zeros(matrix.pattern), 0.0, 0.0, None))
                 continue
             solver = self.solvers[spin]
-            one = solver.solve(matrix, electrons / n, self.kT, solver.residual_share * residual)
+            tolerance = solver.residual_share * residual
+            one = solver.solve_provisionally(matrix, electrons / n, self.kT, tolerance)
             scaled = one.density.scaled(n), n * one.band_energy, n * one.entropy
             solutions.append(Solution(*scaled, one.chemical_potential, one.error))
         return solutions
+
+    def confirm(self, tolerance: float) -> bool:
+        """Whether the last solutions pass the checks that `solve` left out. Every spin is asked."""
+        return all([solver.confirm(tolerance) for solver in self.solvers])
 
     def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
         first, *others = (solver.energy_density().on(pattern) for solver in self.solvers)
@@ -109,6 +114,8 @@ def iterate(
         if not math.isfinite(residual + energy):
             raise SolverError("The density or the energy is not finite.")
         converged = max(residual, *(solution.error for solution in solutions)) <= tolerance
+        with watch("solver"):
+            converged = converged and channels.confirm(tolerance)
         yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)
         with watch("mixing"):
             density += mixer.step(change, residual)

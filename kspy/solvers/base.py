@@ -78,6 +78,19 @@ class Solver(ABC):
         the filled states: |S^1/2 dP S^1/2|_F / sqrt(states).
         """
 
+    def solve_provisionally(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        """`solve` for one step of an SCF, which may leave its costly checks to `confirm`."""
+        return self.solve(hamiltonian, states, kT, tolerance)
+
+    def confirm(self, tolerance: float) -> bool:
+        """Whether the last provisional solution stands, within a tolerance that it seems to meet.
+
+        An SCF asks before it counts a step as converged. If not, it goes on to another step.
+        """
+        return True
+
     @abstractmethod
     def energy_density(self) -> BlockMatrix:
         """W of the last `solve`, with Tr(WS) = Tr(PH). It is asked for once per geometry."""

@@ -13,6 +13,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
 from kspy.solvers.subspace.assessment import Problem
+from kspy.solvers.subspace.certificate import lies_above
 from kspy.solvers.subspace.iteration import Iteration, spare_states
 from kspy.solvers.subspace.lanczos import Outside, look_outside
 from kspy.solvers.subspace.operators import Explicit
@@ -26,6 +27,12 @@ class Complementary(Subspace):
 
     #: V, or None for an insulator.
     top: Matrix | None = None
+    #: -K, whose lowest states are the top states.
+    inverted: Explicit | None = None
+
+    def unresolved_lie_below(self, level: float) -> bool:
+        assert self.inverted is not None
+        return lies_above(self.inverted, self.top or Matrix.empty((self.size, 0)), -level)
 
     def corrected(self, corrections: Matrix) -> Matrix:
         if self.top:
@@ -70,7 +77,7 @@ class TopStates:
             nothing = Matrix.empty((size, 0))
             self._highest = look_outside(operator, nothing, np.inf, self._highest, 0)
             levels[-1] = max(levels.max(), -self._highest.floor)
-            return Complementary(vectors, levels, residuals, size)
+            return Complementary(vectors, levels, residuals, size, None, operator)
 
         tolerance = 0.2 * problem.tolerance * np.sqrt(problem.states / holes)
         inner = Problem(operator, holes, problem.kT, tolerance)
@@ -86,7 +93,7 @@ class TopStates:
         single = top.astype(residuals.dtype)
         residuals[:, first:] = along = dense.product(residuals, single)
         dense.product(along, single[:first, :], "NT", -1, residuals[:, :first])
-        return Complementary(vectors, levels, residuals, first, top)
+        return Complementary(vectors, levels, residuals, first, top, operator)
 
 
 def _last_columns(inner: Problem, levels: np.ndarray) -> Matrix:

@@ -41,9 +41,14 @@ class Problem:
 
     def reach(self, levels: np.ndarray, potential: float | None) -> float:
         """The level below which every state must be in the subspace."""
-        window = self.kT * np.log(10 / min(self.tolerance, _TIGHT))
-        edge = self.last_filled(levels) + LEAST_GAP
-        return edge if potential is None else max(edge, potential + window)
+        return self.window_top(self.last_filled(levels), potential, min(self.tolerance, _TIGHT))
+
+    def window_top(self, last_filled: float, potential: float | None, tolerance: float) -> float:
+        """The top of the thermal window: above it, an occupation is under tolerance / 10."""
+        edge = last_filled + LEAST_GAP
+        if potential is None:
+            return edge
+        return max(edge, potential + self.kT * float(np.log(10 / tolerance)))
 
 
 class Assessment:

@@ -6,7 +6,6 @@ import logging
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,16 +13,10 @@ from kspy.linalg.dense import Matrix
 from kspy.solvers.base import SolverError
 from kspy.solvers.subspace.assessment import LEAST_GAP, Assessment, Problem
 from kspy.solvers.subspace.lanczos import Outside, look_outside
+from kspy.solvers.subspace.outcome import Outcome
 from kspy.solvers.subspace.space import Subspace, orthonormalise, project_out, rayleigh_ritz
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    space: Subspace
-    assessment: Assessment
-    error: float
 
 
 class Iteration(ABC):
@@ -44,12 +37,19 @@ class Iteration(ABC):
         """Better orthonormal vectors; and their error, or infinity if it must be measured."""
 
     def converge(
-        self, problem: Problem, vectors: Matrix | None, first_guess: Callable[[], Matrix]
+        self,
+        problem: Problem,
+        vectors: Matrix | None,
+        first_guess: Callable[[], Matrix],
+        prove: bool = False,
     ) -> Outcome:
-        """Start from orthonormal vectors; from `first_guess` if there are none or they mislead."""
+        """Start from orthonormal vectors; from `first_guess` if there are none or they mislead.
+
+        With `prove`, go on until it is proved that no state of the thermal window is missing.
+        """
         warm = vectors is not None and vectors.shape[1] >= problem.filled
         vectors = vectors if vectors and warm else first_guess()
-        verdict, may_grow = None, True
+        verdict, may_grow, singly_added = None, True, 0
         for _ in range(self.max_rounds):
             space = self.analyse(problem, vectors, verdict)
             space, verdict = self._assess(problem, space, verdict)
@@ -59,18 +59,29 @@ class Iteration(ABC):
                 verdict.unsettled.sum(), verdict.outside.floor, verdict.reach,
             )  # fmt: skip
             if verdict.sound and verdict.error <= problem.tolerance:
-                return Outcome(space, verdict, verdict.error)
-            if verdict.crowded and space.unresolved:
+                outcome = Outcome(space, verdict, verdict.error)
+            elif verdict.crowded and space.unresolved:
                 continue  # only Ritz vectors show what is missing
-            if warm and _misses_a_filled_state(verdict):
+            elif warm and _misses_a_filled_state(verdict):
                 vectors, warm = first_guess(), False
+                continue
             elif may_grow and (missing := _missing_states(space, verdict)):
+                if missing == 1:  # Lanczos shows one state at a time, however many there are
+                    missing = max(1, singly_added // 2)
+                    singly_added += missing
                 vectors, may_grow = _grown(space.vectors, verdict, missing), False
+                continue
             else:
                 self.work["rounds"] += 1
                 (vectors, error), may_grow, warm = self.improve(space, verdict), True, False
-                if error <= problem.tolerance:
-                    return Outcome(Subspace(vectors, space.levels, space.residuals), verdict, error)
+                if not error <= problem.tolerance:
+                    continue
+                outcome = Outcome(Subspace(vectors, space.levels, space.residuals), verdict, error)
+            if not (prove and (flaw := outcome.flaw(verdict.reach, problem.tolerance))):
+                return outcome
+            self.work["repairs"] += 1
+            vectors, self._outside, warm = flaw.vectors, flaw.outside, False
+            verdict.crowded = flaw.crowded
         assert verdict is not None
         cause = "a state that it should hold stays outside" if verdict.crowded else "it stalled"
         raise SolverError(

@@ -17,6 +17,7 @@ from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.guess import History, cold_start
 from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
+from kspy.solvers.subspace.outcome import Outcome
 
 _LOOSEST, _TIGHTEST = 0.03, 1e-14
 
@@ -39,18 +40,43 @@ class SubspaceSolver(Solver):
         self.note(self._basis.note)
         self._reducer = Reducer(self._basis)
         self._history.move_to(self._basis)
+        #: The last outcome, as long as it has not been proved complete.
+        self._unproved: Outcome | None = None
+        self._misled = False
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
+        return self._solve(hamiltonian, states, kT, tolerance, prove=True)
+
+    def solve_provisionally(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        """Trusts Lanczos to see missed states, until it has once failed at this geometry."""
+        return self._solve(hamiltonian, states, kT, tolerance, prove=self._misled)
+
+    def confirm(self, tolerance: float) -> bool:
+        if self._unproved is None:
+            return True
+        verdict = self._unproved.assessment
+        top = verdict.problem.window_top(verdict.last_filled, verdict.chemical_potential, tolerance)
+        self._misled = self._unproved.flaw(top, tolerance) is not None
+        if not self._misled:
+            self._unproved = None
+        return not self._misled
+
+    def _solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
+    ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, self._basis.dimension)
         tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
-        self._operator = None  # frees its matrices first
+        self._operator = self._unproved = None  # frees their matrices first
         self._operator = self._make_operator(hamiltonian, states, tolerance)
         problem = Problem(self._operator, states, kT, tolerance)
         first_guess = partial(cold_start, problem, self._basis, hamiltonian)
-        outcome = self.iteration.converge(problem, self._history.vectors, first_guess)
+        outcome = self.iteration.converge(problem, self._history.vectors, first_guess, prove)
+        self._unproved = None if prove else outcome
         verdict, self._vectors = outcome.assessment, outcome.space.vectors
         if outcome.space.size == self._basis.dimension:
             self.note(

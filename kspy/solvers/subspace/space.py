@@ -35,6 +35,10 @@ class Subspace:
         """Z with P = Z Z^T."""
         return self.vectors.copy().scale(np.sqrt(occupations))
 
+    def unresolved_lie_below(self, level: float) -> bool:
+        """Whether the states that were taken to be full are proved to lie below a level."""
+        return True
+
     def lowest(self, count: int) -> Subspace:
         return Subspace(
             self.vectors[:, :count].copy(), self.levels[:count], self.residuals[:, :count].copy()

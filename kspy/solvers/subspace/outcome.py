@@ -1,0 +1,73 @@
+"""A subspace that seems to have converged, and the check that it holds the whole thermal window."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.linalg.dense import Matrix
+from kspy.solvers.subspace.assessment import LEAST_GAP, Assessment
+from kspy.solvers.subspace.certificate import lies_above, lowest_outside
+from kspy.solvers.subspace.lanczos import Outside
+from kspy.solvers.subspace.space import Subspace, orthonormalise
+
+log = logging.getLogger(__name__)
+
+# Errors are residuals over the gap to the floor, of which Lanczos gives an upper bound. So much of
+# that gap must be proved.
+_PROVED_GAP = 0.75
+
+
+@dataclass(frozen=True)
+class Flaw:
+    """Where an iteration goes on from, when its outcome has failed the check."""
+
+    #: Orthonormal vectors: the old ones, and the states that were missed.
+    vectors: Matrix
+    outside: Outside
+    #: Whether the states that matter have changed. If not, only the gap was smaller than thought.
+    crowded: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A subspace whose error is right if Lanczos has seen the true ends of the spectrum."""
+
+    space: Subspace
+    assessment: Assessment
+    error: float
+
+    def flaw(self, window_top: float, tolerance: float) -> Flaw | None:
+        """None if every state below `window_top` is proved to be held, and the error to be small.
+
+        No residual shows a state that has come down from above without mixing with the subspace.
+        """
+        verdict, vectors = self.assessment, self.space.vectors
+        operator, last_filled = verdict.problem.operator, verdict.last_filled
+        if not self._unresolved_are_full():
+            return Flaw(vectors, verdict.outside, crowded=True)
+        gap = verdict.outside.floor - last_filled
+        level = max(window_top, last_filled + _PROVED_GAP * gap)
+        if lies_above(operator, vectors, level):
+            return None
+        floor, states = lowest_outside(operator, vectors, level, last_filled)
+        log.debug("The floor is at %.4f, where Lanczos saw %.4f", floor, verdict.outside.floor)
+        lowest = states.vectors[:, :1].copy(operator.precision)
+        outside = Outside(floor, verdict.outside.ceiling, lowest)
+        if floor < window_top:
+            missed = states.lowest(max(1, int(np.sum(states.levels < window_top + LEAST_GAP))))
+            return Flaw(orthonormalise(vectors.beside(missed.vectors)), outside, crowded=True)
+        if self.error * gap / (floor - last_filled) <= tolerance:
+            return None
+        return Flaw(vectors, outside, crowded=False)
+
+    def _unresolved_are_full(self) -> bool:
+        """Whether the states that were never told apart all lie below the thermal window."""
+        problem, potential = self.assessment.problem, self.assessment.chemical_potential
+        if not self.space.unresolved or potential is None:
+            return True
+        bottom = potential - max(-problem.kT * np.log(problem.tolerance), 0.4 * LEAST_GAP)
+        halfway = (self.space.levels[self.space.unresolved - 1] + potential) / 2
+        return self.space.unresolved_lie_below(min(bottom, halfway))
