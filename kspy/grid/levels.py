@@ -7,6 +7,10 @@ a coarse mesh aliases, so boxes are about half as wide as those of the Gaussians
 idea behind non-uniform FFTs. On a mesh that holds waves up to K the error is
 exp(-4 K^2 b (s - b) / s).
 
+A polynomial of degree n before the Gaussian is a sum of its derivatives, which narrowing makes
+larger by (s / (s - b))^(n/2). What is aliased or cut off grows with them, so b is held to where
+that magnification is moderate. The limit binds for d and f functions.
+
 Products that are too sharp for this are sampled as they are on the finest mesh, as in CP2K.
 """
 
@@ -32,6 +36,9 @@ from kspy.system.species import Species
 _PER_BOX_POINT = 0.16  # times (degree + 3)
 _PER_MESH_POINT = 70.0
 _PER_LEVEL = 1e6
+#: The most that narrowing may magnify a product's polynomial: where the highest shells only
+#: polarise, and where d or f shells hold electrons.
+_MAGNIFICATION, _MAGNIFICATION_WITH_D = 81.0, 27.0
 
 
 class Level:
@@ -108,6 +115,9 @@ def assign_levels(mesh: Mesh, counts: Mapping[Species, int], precision: Precisio
     bins = np.floor(np.log(spreads) / math.log(1.2))
     starts = np.append(np.unique(bins, return_index=True)[1], len(kinds))
     needed = -math.log(precision.aliasing) + max(4, degrees.max())
+    d_electrons = any(any(species.pseudo.electrons[2:]) for species in counts)
+    magnification = _MAGNIFICATION_WITH_D if d_electrons else _MAGNIFICATION
+    most_smoothing = 1 - magnification ** (-2 / max(2, degrees.max()))  # as a fraction of s
 
     def cost_up_to(mesh_shape: Shape, smoothing: float, first: int) -> np.ndarray:
         """Of putting the kinds from one bin up to each later one on a level."""
@@ -126,7 +136,8 @@ def assign_levels(mesh: Mesh, counts: Mapping[Species, int], precision: Precisio
     for first, spread in enumerate(spreads[starts[:-1]]):
         for shape, wave_squared in candidates.items():
             if 1 <= wave_squared * spread / needed < 30:
-                smoothing = spread / 2 * (1 + math.sqrt(1 - needed / (wave_squared * spread)))
+                unaliased = (1 + math.sqrt(1 - needed / (wave_squared * spread))) / 2
+                smoothing = spread * min(unaliased, most_smoothing)
                 totals = best[first] + cost_up_to(shape, smoothing, first)
                 for end in (first + 1 + np.flatnonzero(totals < best[first + 1 :])).tolist():
                     best[end], choice[end] = totals[end - first - 1], (first, shape, smoothing)

@@ -39,8 +39,9 @@ class _Integral(NamedTuple):
     """Of one pseudopotential against Hermite Gaussians of one exponent."""
 
     decay: float  # g
-    #: Added to a product's depth, it bounds g d^2 for the cores that matter.
+    #: The cores that matter to a product have d^2 < (its depth + margin) * area.
     margin: float
+    area: float
     #: Row n: the cubic in d^2 that stands before exp(-g d^2) after n times 2 d/d(d^2).
     radial: np.ndarray
     #: Rows (target, axis, source, second source, its factor), on one array of derivatives.
@@ -77,7 +78,7 @@ class LocalPotential:
         weights = coefficients @ to_hermite if forces else _NOTHING
         sums = np.zeros((len(products.depths), len(to_hermite)))
         for pseudo, cores in self._cores:
-            integral = _integral(pseudo, kind.exponent, kind.degree + forces)
+            integral = _integral(pseudo, kind.exponent, kind.degree, forces)
             longest = np.diff(cores.pointers).max() + ROW
             work = (
                 np.zeros((5, longest)),
@@ -121,9 +122,9 @@ def _anchors(products: Products) -> tuple[np.ndarray, np.ndarray]:
 def _reach(products: Products, pseudo: Pseudopotential) -> float:
     """How far from its anchor a core can be that matters to one of these products."""
     kind = products.kind
-    integral = _integral(pseudo, kind.exponent, kind.degree)
+    integral = _integral(pseudo, kind.exponent, kind.degree, False)
     away = min(kind.share, 1 - kind.share) * products.group.pairs.distances[products.batch.members]
-    return np.max(away + np.sqrt(np.maximum(products.depths + integral.margin, 0) / integral.decay))
+    return np.max(away + np.sqrt(np.maximum(products.depths + integral.margin, 0) * integral.area))
 
 
 @cache
@@ -134,7 +135,10 @@ def _to_hermite(exponent: float, degree: int) -> np.ndarray:
 
 
 @cache
-def _integral(pseudo: Pseudopotential, exponent: float, degree: int) -> _Integral:
+def _integral(pseudo: Pseudopotential, exponent: float, degree: int, forces: bool) -> _Integral:
+    # A core sees the product's polynomial at its own place, where d and f functions are large.
+    stretch = 1 + 0.12 * max(0, degree - 2)
+    degree += forces
     core = 0.5 / pseudo.local_radius**2
     both = exponent + core
     decay = exponent * core / both
@@ -150,7 +154,8 @@ def _integral(pseudo: Pseudopotential, exponent: float, degree: int) -> _Integra
         radial[n + 1] = -2 * decay * radial[n]
         radial[n + 1, :3] += 2 * np.arange(1, 4) * radial[n, 1:]
     size = np.abs(radial[0]) @ (5 / decay) ** np.arange(4) * (exponent / np.pi) ** 1.5
-    return _Integral(decay, math.log(size + 1e-300) + 2.0, radial, *_recursion(degree))
+    margin = math.log(size + 1e-300) + 2.0
+    return _Integral(decay, margin, stretch / decay, radial, *_recursion(degree))
 
 
 @cache
@@ -191,7 +196,7 @@ def _sum_cores(
     table, found, stride = address(work), address(near), near.shape[1]
     running = ROW * (integral.seeds[-1] + 1)
     for product in range(len(depths)):
-        limit = (depths[product] + integral.margin) / integral.decay
+        limit = (depths[product] + integral.margin) * integral.area
         x, y, z = centres[product, 0], centres[product, 1], centres[product, 2]
         farthest, count = math.sqrt(max(limit, 0.0)) + math.sqrt(x * x + y * y + z * z), 0
         for core in range(cores.pointers[anchors[product]], cores.pointers[anchors[product] + 1]):
