@@ -7,6 +7,9 @@ from typing import Any
 import numba
 from numba.core import event
 
+from kspy.jit.cache import KernelCache
+from kspy.jit.sources import source_digest
+
 log = logging.getLogger(__name__)
 
 # Reordering and fusing are allowed; assuming that there is no NaN is not, so that one shows.
@@ -32,7 +35,7 @@ def bare_kernel(function: Callable[..., Any]) -> Any:
 def variant(function: Callable[..., Any], *constants: object) -> Any:
     """A bare kernel that is a closure over these constants.
 
-    Each gets cache files of its own: processes that compile side by side would mix up shared ones.
+    Each gets a name of its own, or the symbols of two that were compiled apart could clash.
     """
     function.__qualname__ += "".join(f"_{constant}" for constant in constants)
     return bare_kernel(function)
@@ -40,32 +43,25 @@ def variant(function: Callable[..., Any], *constants: object) -> Any:
 
 def _cached(function: Callable[..., Any], **options: Any) -> Any:
     compiled = _njit(nogil=True, **_OPTIONS, **options)(function)
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        _Announcer.message = "Compiling kernels. To keep them, set NUMBA_CACHE_DIR to a folder."
+    if digest := source_digest(function.__module__):
+        compiled._cache = KernelCache(function, digest)
     return compiled
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """Compile a helper into the kernels that call it.
-
-    Numba's cache watches only the kernel's own file: after changing a helper that lives in
-    another file, delete the `*.nbi` files.
-    """
+    """Compile a helper into the kernels that call it."""
     return _njit(**_OPTIONS | {"forceinline": True, "no_cpython_wrapper": True})(function)
 
 
 class _Announcer(event.Listener):
     """Tells the user, once, why the first run is slow."""
 
-    message = "Compiling kernels for this machine; later runs load them from the cache."
     announced = False
 
     def on_start(self, event: Any) -> None:
         if not self.announced and event.data["dispatcher"].__module__.startswith("kspy"):
             self.announced = True
-            log.info(self.message)
+            log.info("Compiling kernels for this machine; later runs load them from the cache.")
 
     def on_end(self, event: Any) -> None:
         pass

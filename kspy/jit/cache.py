@@ -1,0 +1,85 @@
+"""What takes the place of numba's cache. Only this module knows how numba stores a kernel.
+
+Numba's own cache watches just the file that a kernel is in, lies beside that file, and has an
+index that processes overwrite for each other.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+import scipy
+from numba.core import caching, config, sigutils
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+from numba.misc.appdirs import user_cache_dir
+
+from kspy.jit.store import KernelStore
+
+#: The settings of numba that change the code that it makes.
+_CODE_SETTINGS = (
+    "BOUNDSCHECK",
+    "DEBUGINFO_DEFAULT",
+    "ENABLE_AVX",
+    "LOOP_VECTORIZE",
+    "OPT",
+    "SLP_VECTORIZE",
+    "USING_SVML",
+)
+
+
+@cache
+def _store() -> KernelStore:
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    return KernelStore(Path(chosen, "kspy").absolute() if chosen else Path(user_cache_dir("kspy")))
+
+
+@cache
+def _toolchain() -> str:
+    """NumPy and SciPy count, since a kernel holds the constants that they have computed."""
+    versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
+    return repr([sys.version, versions, [vars(config).get(name) for name in _CODE_SETTINGS]])
+
+
+def _spelt(kind: Any) -> str:
+    """A type in full: numba's name for a named tuple lacks the fields."""
+    members = getattr(kind, "types", None)
+    if members is None:
+        return str(kind)
+    return repr([str(kind), getattr(kind, "fields", None), *map(_spelt, members)])
+
+
+class KernelCache(caching.NullCache):
+    """The compiled forms of one function, whose sources have this digest."""
+
+    def __init__(self, function: Callable[..., Any], digest: str) -> None:
+        self._name = f"{function.__module__}.{function.__name__}"
+        captured = dumps([cell.cell_contents for cell in function.__closure__ or ()])
+        self._source = digest, function.__qualname__, function.__code__.co_firstlineno, captured
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        arguments = [_spelt(kind) for kind in sigutils.normalize_signature(signature)[0]]
+        processor = codegen.magic_tuple()  # the platform, the model and its instruction sets
+        key = repr([self._source, arguments, processor, _toolchain()])
+        return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        target_context.refresh()
+        content = _store().read(self._file_name(sig, target_context.codegen()))
+        if content is None:
+            return None
+        return CompileResult._rebuild(target_context, *pickle.loads(content))
+
+    def save_overload(self, sig: Any, cres: Any) -> None:
+        if not cres.library.has_dynamic_globals:  # addresses that hold in this process only
+            _store().write(self._file_name(sig, cres.codegen), dumps(cres._reduce()))
