@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,8 +35,8 @@ class Channels:
             solver = self.solvers[spin]
             tolerance = solver.residual_share * residual
             one = solver.solve_provisionally(matrix, electrons / n, self.kT, tolerance)
-            scaled = one.density.scaled(n), n * one.band_energy, n * one.entropy
-            solutions.append(Solution(*scaled, one.chemical_potential, one.error))
+            density, energy, entropy = one.density.scaled(n), n * one.band_energy, n * one.entropy
+            solutions.append(replace(one, density=density, band_energy=energy, entropy=entropy))
         return solutions
 
     def confirm(self, tolerance: float) -> bool:
@@ -113,7 +113,7 @@ def iterate(
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
         if not math.isfinite(residual + energy):
             raise SolverError("The density or the energy is not finite.")
-        converged = max(residual, *(solution.error for solution in solutions)) <= tolerance
+        converged = residual <= tolerance and all(s.meets(tolerance) for s in solutions)
         with watch("solver"):
             converged = converged and channels.confirm(tolerance)
         yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)

@@ -42,6 +42,13 @@ class Solution:
     chemical_potential: float | None
     #: The solver's estimate of its own error, in the measure of `Solver.solve`'s tolerance.
     error: float = 0.0
+    #: Whether an option, such as a fixed number of poles, keeps the error above the tolerance.
+    #: The user has then asked for that, and is told its size in the solver's notes.
+    limited_by_option: bool = False
+
+    def meets(self, tolerance: float) -> bool:
+        """Whether the error is within a tolerance, or as small as the user's options allow."""
+        return self.error <= tolerance or self.limited_by_option
 
 
 class Solver(ABC):
@@ -63,6 +70,12 @@ class Solver(ABC):
         """Add to `notes`, unless there is nothing new to say."""
         if message and message not in self.notes:
             self.notes.append(message)
+
+    def note_unused(self, reason: str, **given: object) -> None:
+        """Say that those options which are not None have no effect. `reason` ends the sentence."""
+        for option, value in given.items():
+            if value is not None:
+                self.note(f"The option {option} of {self.name} has no effect {reason}.")
 
     @abstractmethod
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:

@@ -38,6 +38,8 @@ class Result:
     #: The solver that ran, and what it has to say about how.
     solver: str
     notes: tuple[str, ...]
+    #: The solver's estimate of the error of P, in the tolerance's measure.
+    error: float = 0.0
 
 
 class Session:
@@ -81,7 +83,7 @@ class Session:
         assert self._solver is not None
         solver: Solver = self._solver
         solution = solver.solve(blocks, states, kT, tolerance)
-        if not solution.error <= tolerance:
+        if not solution.meets(tolerance):
             raise SolverError(
                 f"{solver.name} reached an error of {solution.error:.1e}, "
                 f"not the tolerance of {tolerance:.1e}."
@@ -94,6 +96,7 @@ class Session:
             2 * solution.entropy,
             solver.name,
             tuple(solver.notes),
+            solution.error,
         )
 
     def _start(self, hamiltonian: matrices.Checked, states: float) -> BlockMatrix:

@@ -31,13 +31,24 @@ def terms_needed(function: Function, bounds: Interval, accuracy: float) -> int:
     """How many terms keep the series within `accuracy`; more than MOST_TERMS if too many do."""
     terms = 64
     while terms <= 2 * MOST_TERMS:
-        sizes = np.abs(series(function, bounds, terms))
-        sizes[sizes < 2e-16 * sizes.max()] = 0  # rounding, which no number of terms removes
+        sizes = _sizes(function, bounds, terms)
         needed = int(np.count_nonzero(np.cumsum(sizes[::-1]) > accuracy))
         if needed < 0.75 * terms:
             return max(needed, 2)
         terms *= 2
     return terms
+
+
+def series_error(function: Function, bounds: Interval, terms: int) -> float:
+    """A bound on the error of the series: the sum of the coefficients that are left out."""
+    return float(_sizes(function, bounds, 2 * terms)[terms:].sum())
+
+
+def _sizes(function: Function, bounds: Interval, terms: int) -> np.ndarray:
+    """The moduli of the first coefficients, but for rounding, which no number of terms removes."""
+    sizes = np.abs(series(function, bounds, terms))
+    sizes[sizes < 2e-16 * sizes.max()] = 0
+    return sizes
 
 
 class Spectrum:

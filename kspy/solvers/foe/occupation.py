@@ -8,12 +8,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import entr, expit, ndtr, ndtri
 
-from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum, terms_needed
+from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum, series_error, terms_needed
 
 #: A gap's edges are found where this many states are missing, or are too many.
 _SPILL = 0.05
 #: In a forecast, each edge may move by this share of the gap.
 _LEEWAY = 0.04
+_ROUNDING = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,19 @@ class Filler:
     def forecast(self, spectrum: Spectrum) -> Occupation | None:
         """If there is a gap, a function that should serve for the next Hamiltonian too."""
         return self._cold(spectrum, _LEEWAY)
+
+    def error(self, occupation: Occupation, spectrum: Spectrum) -> float:
+        """The error of P, in the tolerance's measure, that is not due to the patches' cuts.
+
+        Every level bears the error of the series. A level at each edge of a gap also bears that
+        of the smooth step, and the thermal occupation that the step leaves out.
+        """
+        series = series_error(occupation.function, spectrum.bounds, spectrum.terms)
+        squares = self._dimension * (series + _ROUNDING * np.sqrt(spectrum.terms)) ** 2
+        for low, high in occupation.gaps:
+            thermal = expit((low - high) / (2 * self._kT)) if self._kT else 0.0
+            squares += 2 * max(self._leak, thermal) ** 2
+        return float(np.sqrt(squares / self._states))
 
     def _cold(self, spectrum: Spectrum, leeway: float = 0.0) -> Occupation | None:
         """Whole occupations, but for a last level that a fraction of a state is left for."""

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping
-from dataclasses import astuple, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
-from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
-from kspy.solvers.foe.chebyshev import MOST_TERMS, Interval, Spectrum
+from kspy.solvers.foe.chebyshev import MOST_TERMS, Function, Interval, Spectrum
 from kspy.solvers.foe.expansion import Expansion, widened
 from kspy.solvers.foe.occupation import Filler, Occupation, blur, error_function, level_for
 from kspy.solvers.foe.patches import Neighbourhoods, Reach
@@ -21,6 +22,24 @@ log = logging.getLogger(__name__)
 
 _FIRST_TERMS = 256
 _MOST_ROUNDS = 60
+_LOOSEST, _TIGHTEST = 1e-3, 1e-12
+
+
+@dataclass(frozen=True)
+class _Solved:
+    """What W needs to know of the last problem."""
+
+    hamiltonian: BlockMatrix
+    states: float
+    occupation: Occupation
+    #: The factor that gave P its exact trace.
+    scale: float
+    radius: float
+    tolerance: float
+
+    def weighted(self, energies: np.ndarray) -> np.ndarray:
+        """The function of H that is W."""
+        return self.scale * energies * self.occupation.function(energies)
 
 
 class Foe(Solver):
@@ -55,19 +74,30 @@ class Foe(Solver):
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
+        require_room(states, hamiltonian.pattern.dimension)
+        hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
+        aim = min(max(tolerance, _TIGHTEST), _LOOSEST)
+        solution = self._solve(hamiltonian, states, kT, aim)
+        if solution.error > tolerance > _TIGHTEST:  # its parts were each small enough, but not all
+            solution = self._solve(hamiltonian, states, kT, max(aim / 4, _TIGHTEST))
+        return solution
+
+    def _solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
         dimension = hamiltonian.pattern.dimension
-        require_room(states, dimension)
-        tolerance = min(max(tolerance, 1e-12), 1e-3)
         filler = Filler(states, dimension, kT if kT >= 1e-3 * DEGENERATE else 0.0, tolerance)
         # A cut leaves levels in the gap, whose weight must stay far below one state.
         allowed = min(0.7 * tolerance, 0.01 / np.sqrt(states))
-        hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
         terms, forecast = self._expectation(filler)
         for _ in range(_MOST_ROUNDS):
-            radius, self._first_radius = self._first_radius or self._reach.radius_for(allowed), None
+            given, self._first_radius = self._first_radius, None
+            radius = given or self._reach.radius_for(allowed)
             if self._spectrum and self._spectrum.bounds != self._bounds:
                 forecast = None  # its number of terms was for other bounds
             spectrum = self._expand(hamiltonian, radius, terms, forecast)
+            if not self._expansion.cut:
+                self.note_unused("here: the system is treated whole, without patches", radius=given)
             if spectrum is None:
                 continue
             occupation = filler.choose(spectrum)
@@ -78,16 +108,17 @@ class Foe(Solver):
                 width = blur(spectrum)
                 sharpest = error_function(level_for(spectrum, states, width), width)
                 function = occupation.function if occupation and resolved else sharpest
-                density, error = self._expansion.evaluate(function, hamiltonian.pattern)
-                error *= self._overlap.diagonal().max() / np.sqrt(states)
-                log.debug("foe: the pattern leaves an error of %.1e", error)
+                density, error = self._evaluate(function, hamiltonian.pattern, states)
                 if self._expansion.cut:
                     self._reach = self._reach.measured(radius, error)
                 if error > (allowed if resolved else 0.01 / np.sqrt(states)):
                     continue
                 if occupation and resolved:
                     self._spectrum = spectrum
-                    return self._finish(hamiltonian, density, occupation, states, tolerance)
+                    scale = states / density.dot(self._overlap)
+                    self._last = _Solved(hamiltonian, states, occupation, scale, radius, tolerance)
+                    error = math.hypot(error, filler.error(occupation, spectrum), scale - 1)
+                    return self._finish(density.scaled(scale), error)
             terms = self._more_terms(spectrum, occupation, kT)
         raise SolverError(f"foe did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
 
@@ -119,6 +150,15 @@ class Foe(Solver):
         self._bounds = bounds if spectrum and snug else widened(ends, 0.04)
         return spectrum
 
+    def _evaluate(
+        self, function: Function, pattern: BlockPattern, states: float
+    ) -> tuple[BlockMatrix, float]:
+        """A function of H, and the error that the patches' cuts leave, for each filled state."""
+        matrix, error = self._expansion.evaluate(function, pattern)
+        error *= self._overlap.diagonal().max() / np.sqrt(states)
+        log.debug("foe: the pattern leaves an error of %.1e", error)
+        return matrix, error
+
     def _more_terms(self, spectrum: Spectrum, occupation: Occupation | None, kT: float) -> int:
         terms = spectrum.terms * (2 if spectrum.terms < 1000 else 4)
         if occupation is not None:
@@ -131,25 +171,34 @@ class Foe(Solver):
             )
         return terms
 
-    def _finish(
-        self,
-        hamiltonian: BlockMatrix,
-        density: BlockMatrix,
-        occupation: Occupation,
-        states: float,
-        tolerance: float,
-    ) -> Solution:
+    def _finish(self, density: BlockMatrix, error: float) -> Solution:
         self._expansion.release()
+        hamiltonian, occupation = self._last.hamiltonian, self._last.occupation
         if self._expansion.largest == hamiltonian.pattern.dimension > 2000:
             self.note("foe's columns reach across the whole system, so it works on dense matrices.")
-        scale = states / density.dot(self._overlap)
-        self._weighted = lambda energies: scale * energies * occupation.function(energies)
-        density = density.scaled(scale)
         mu = occupation.chemical_potential
-        return Solution(density, density.dot(hamiltonian), occupation.entropy, mu, tolerance)
+        return Solution(density, density.dot(hamiltonian), occupation.entropy, mu, error)
 
     def energy_density(self) -> BlockMatrix:
-        return self._expansion.evaluate(self._weighted, self._overlap.pattern)[0]
+        """W, on wider patches than P's if their cuts would leave more than the tolerance.
+
+        Its error counts relative to the largest filled level, or to one hartree if that is more.
+        """
+        last, spectrum, reach = self._last, self._spectrum, self._reach
+        assert spectrum is not None
+        highest = last.occupation.chemical_potential
+        unit = max(1, abs(spectrum.bounds[0]), abs(highest or spectrum.bounds[1]))
+        radius, expanded = last.radius, True
+        for _ in range(_MOST_ROUNDS):
+            if expanded:
+                matrix, error = self._evaluate(last.weighted, self._overlap.pattern, last.states)
+                self._expansion.release()
+                if error <= last.tolerance * unit:
+                    return matrix
+                reach = reach.measured(radius, error / unit)
+                radius = reach.radius_for(last.tolerance)
+            expanded = self._expand(last.hamiltonian, radius, spectrum.terms, None) is not None
+        raise SolverError(f"foe's W did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
 
     def save(self) -> dict[str, np.ndarray]:
         if self._spectrum is None or self._bounds is None:

@@ -33,6 +33,7 @@ class Pexsi(Solver):
         if poles is not None and poles > MOST_POLES:
             self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
         self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
+        self._noted_error = 0.0
         self._pencil: Pencil | None = None
         self._guess: Guess | None = None
         self._response: BlockMatrix | None = None
@@ -63,8 +64,9 @@ class Pexsi(Solver):
         density = BlockMatrix(hamiltonian.pattern, filled.density)
         self._filled, self._scale = filled, states / density.dot(self._pencil.overlap)
         density = density.scaled(self._scale)
-        error = min(filled.error, tolerance) if self._poles else filled.error
-        return Solution(density, density.dot(hamiltonian), filled.entropy, mu, error)
+        limited = self._poles is not None and filled.error > tolerance
+        energy = density.dot(hamiltonian)
+        return Solution(density, energy, filled.entropy, mu, filled.error, limited)
 
     def _check_fixed_poles(self, error: float, tolerance: float) -> None:
         """The user may trade accuracy for poles, but is told, and not beyond all sense."""
@@ -73,7 +75,9 @@ class Pexsi(Solver):
         advice = "Leave `poles` out to have their number follow the tolerance."
         if error > 1e-3:
             raise SolverError(f"{self._poles} poles leave an error of {error:.0e} in P. {advice}")
-        if not any(note.endswith(advice) for note in self.notes):
+        if error > self._noted_error:  # one note, which gives the largest error so far
+            self._noted_error = error
+            self.notes[:] = [note for note in self.notes if not note.endswith(advice)]
             self.notes.append(f"{self._poles} poles limit P to an error of {error:.0e}. {advice}")
 
     def _predict(self, hamiltonian: BlockMatrix, overlap: BlockMatrix, kT: float) -> Guess:
