@@ -11,7 +11,8 @@ from collections.abc import Callable
 
 from kspy.errors import ConvergenceError, InputError
 from kspy.output.console import emit
-from kspy.parallel.world import launched, world
+from kspy.parallel.launch import launched
+from kspy.parallel.world import world
 from kspy.tasks.ranks import fail_together
 from kspy.tasks.signals import Stopped
 

@@ -10,17 +10,10 @@ from typing import Any, NoReturn, TypeVar
 import numpy as np
 
 from kspy.errors import InputError
+from kspy.parallel.launch import SERIAL_ADVICE, launched, may_have_peers
 
 Item = TypeVar("Item")
 
-# How Open MPI, MPICH and Intel MPI, MVAPICH and srun tell a process its rank and the job's size.
-# SLURM_NTASKS is not among them: a batch script sees it without having been launched.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
-    ("PMI_RANK", "PMI_SIZE"),
-    ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
-    ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
-)
 _CHUNK = 1 << 17  # elements in one message of a sum, so that they stay in the cache
 _FEW = 1 << 12  # elements for each rank, below which it does not pay to share out a sum
 
@@ -129,21 +122,12 @@ def usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def launched() -> tuple[int, int]:
-    """This process's rank and the job's size as the launcher gave them, without loading MPI."""
-    for names in _LAUNCHERS:
-        rank, size = (os.environ.get(name, "") for name in names)
-        if rank.isdigit() and size.isdigit():
-            return int(rank), int(size)
-    return 0, 1
-
-
 @cache
 def world() -> Communicator:
     """The job's communicator. MPI is loaded only if a launcher started several processes."""
-    size = launched()[1]
-    if size == 1 and "PMIX_RANK" not in os.environ:  # a bare PMIx launcher does not give the size
+    if not may_have_peers():
         return Communicator()
+    size = launched()[1]
     try:
         communicator = MpiCommunicator()
     except (ImportError, RuntimeError) as error:
@@ -151,12 +135,14 @@ def world() -> Communicator:
             return Communicator()  # any other rank stops the job
         raise InputError(
             f"kspy was started as several processes, but MPI cannot be loaded ({error}). "
-            "Install an MPI library (Debian: openmpi-bin) and then `pip install mpi4py`."
+            "Install an MPI library (Debian: openmpi-bin) and then `pip install mpi4py`. "
+            + SERIAL_ADVICE
         ) from None
     if communicator.size < size:
         raise InputError(
             f"The launcher started {size} processes, but MPI sees {communicator.size}: mpi4py "
             "uses another MPI library than the launcher. Use that library's mpiexec, give srun "
             "--mpi=pmix, or rebuild with `pip install --force-reinstall --no-binary mpi4py mpi4py`."
+            f" {SERIAL_ADVICE}"
         )
     return communicator if communicator.size > 1 else Communicator()

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from eigenproblems import blocks, exact, with_levels
+from eigenproblems import exact, with_levels
 
 from kspy.solvers import Session, SolverError
 from kspy.solvers.auto import SUBSPACE_SOLVERS
-from kspy.solvers.registry import create_solver
 
 pytestmark = pytest.mark.parametrize("solver", SUBSPACE_SOLVERS)
 
