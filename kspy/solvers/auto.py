@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+from kspy.linalg.dense.limits import size_refusal
 from kspy.parallel.world import world
 
 SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
@@ -72,22 +73,33 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     return int(8 * (size.stored + (4.2 * n * n + blocks) / world().size))
 
 
+def solver_refusal(name: str, size: ProblemSize) -> str | None:
+    """Why a solver's dense matrices are too large for the library's integers; None if not."""
+    ranks = world().size
+    if name in SUBSPACE_SOLVERS:  # a cold start diagonalises H on three functions for each state
+        start = min(3 * math.ceil(size.states), size.dimension)
+        return size_refusal(size.dimension, ranks, False) or size_refusal(start, ranks, True)
+    return size_refusal(size.dimension, ranks, True) if name == "diag" else None
+
+
 def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple[str, str]:
     """The solver expected to be fastest within `memory` bytes, and the reason.
 
     Subspace solvers count only if most of their problems will have a warm start.
     """
     names = ["diag", "pexsi", "foe", *SUBSPACE_SOLVERS * warm]
+    names = [name for name in names if not solver_refusal(name, size)]
     names.sort(key=lambda name: solver_seconds(name, size))
     fitting = [name for name in names if solver_memory(name, size) <= memory]
     if not fitting:
-        return min(
-            ("diag", "pexsi"), key=lambda n: solver_memory(n, size)
-        ), "needs the least memory"
+        general = [name for name in ("diag", "pexsi") if name in names]
+        return min(general, key=lambda name: solver_memory(name, size)), "needs the least memory"
     best = fitting[0]
+    problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"
+    if "diag" not in names:
+        return best, f"for {problem}, diag would overflow ScaLAPACK's integers on so few ranks"
     other = names[0] if names[0] != best else "diag" if best != "diag" else names[1]
     ratio = solver_seconds(other, size) / solver_seconds(best, size)
-    problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"
     if ratio < 1:
         return best, f"for {problem}, {other} would be faster but does not fit in memory"
     return (

@@ -8,7 +8,7 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.base import Solution, Solver, require_finite
 from kspy.solvers.occupations import NEGLIGIBLE, fill
-from kspy.solvers.orthonormal import OrthonormalBasis
+from kspy.solvers.orthonormal import OrthonormalBasis, require_countable
 
 
 class Diag(Solver):
@@ -17,6 +17,7 @@ class Diag(Solver):
     name = "diag"
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        require_countable(overlap.pattern.dimension, eigenvectors=True)
         self._basis = OrthonormalBasis(overlap)
         self.note(self._basis.note)
 

@@ -11,12 +11,19 @@ from numpy.typing import DTypeLike
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.world import world
 from kspy.solvers.base import SolverError, require_finite
 
 #: Combinations of normalised basis functions whose squared length is below this are left out.
 DEPENDENT = 1e-8
 #: Screening the integrals can leave an eigenvalue of S this far below zero, but no further.
 _NEGATIVE = -1e-7
+
+
+def require_countable(dimension: int, eigenvectors: bool) -> None:
+    """Refuse dense matrices that would overflow ScaLAPACK's integers on this many ranks."""
+    if refusal := dense.size_refusal(dimension, world().size, eigenvectors):
+        raise SolverError(refusal)
 
 
 class OrthonormalBasis:
@@ -29,6 +36,7 @@ class OrthonormalBasis:
         self.overlap = overlap
         #: What the user should be told, if combinations of functions were left out.
         self.note: str | None = None
+        require_countable(overlap.pattern.dimension, eigenvectors=False)
         matrix = dense.from_blocks(overlap)
         norms = matrix.diagonal()
         require_finite(overlap, "overlap matrix")

@@ -1,13 +1,14 @@
 """Dense matrices, whole in one process or spread over many, and what solvers do with them."""
 
+from kspy.linalg.dense.eigensolver import eigensystem
 from kspy.linalg.dense.exchange import from_blocks, to_blocks
+from kspy.linalg.dense.limits import size_refusal
 from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.matrix import backend as require_backend
 from kspy.linalg.dense.operations import (
     add_outer_pair,
     cholesky,
     congruence,
-    eigensystem,
     gram,
     inverse_factor,
     invert_positive,
@@ -34,6 +35,7 @@ __all__ = [
     "multipliers",
     "product",
     "require_backend",
+    "size_refusal",
     "symmetric_inner",
     "symmetric_product",
     "tile_share",

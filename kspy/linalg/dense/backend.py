@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kspy.linalg.dense.limits import LARGEST_INTEGER, padded_workspace
+
 if TYPE_CHECKING:
     from kspy.linalg.dense.matrix import Matrix
 
@@ -65,10 +67,10 @@ class Backend(ABC):
         """Call a routine that ends in real ("r") and integer ("i") workspaces."""
         probes = [np.zeros(1, dtype if kind == "r" else np.int32) for kind in kinds]
         self.checked(name, dtype, *arguments, *(x for probe in probes for x in (probe, -1)))
-        # Single precision may round a size down, and pdstedc asks for too little on a rank that
-        # holds few columns.
-        slack = 128 * (2 + max(argument for argument in arguments if isinstance(argument, int)))
-        spaces = [np.empty(int(1.001 * float(probe[0])) + slack, probe.dtype) for probe in probes]
+        if any(probe[0] < 0 for probe in probes):
+            raise OverflowError(f"the workspace of {name} overflows the library's 32-bit integers")
+        order = max(argument for argument in arguments if isinstance(argument, int))
+        spaces = [np.empty(padded_workspace(float(p[0]), order), p.dtype) for p in probes]
         self.checked(name, dtype, *arguments, *(x for space in spaces for x in (space, len(space))))
 
 
@@ -78,10 +80,19 @@ def address(array: np.ndarray) -> ctypes.c_void_p:
 
 def integers(*values: int) -> ctypes.Array[ctypes.c_int]:
     """One integer, or an array of them, as Fortran takes it."""
-    return (ctypes.c_int * len(values))(*values)
+    return (ctypes.c_int * len(values))(*map(_countable, values))
+
+
+def _countable(value: int) -> int:
+    """The value, if it has 32 bits. ctypes would wrap a larger one without a word."""
+    if abs(value) > LARGEST_INTEGER:
+        raise OverflowError(f"{value} is too large for the 32-bit integers of BLAS and LAPACK")
+    return value
 
 
 def _constant(value: str | int | float, single: bool) -> Any:
     if isinstance(value, float):
         return ctypes.byref(ctypes.c_float(value) if single else ctypes.c_double(value))
-    return ctypes.byref(ctypes.c_int(value)) if isinstance(value, int) else value.encode()
+    if isinstance(value, int):
+        return ctypes.byref(ctypes.c_int(_countable(value)))
+    return value.encode()

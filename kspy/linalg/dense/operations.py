@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import DTypeLike
 
+from kspy.linalg.dense.limits import BLOCK
 from kspy.linalg.dense.matrix import Matrix, backend
-from kspy.linalg.dense.scalapack import BLOCK
 from kspy.parallel.world import world
 
 _PANEL = 3 * BLOCK  # wide enough for a product to run near its peak
@@ -144,26 +144,3 @@ def _taken(view: Matrix) -> Matrix:
     copy = view.copy()
     view.local.fill(0)
     return copy
-
-
-def eigensystem(a: Matrix) -> tuple[np.ndarray, Callable[[int], Matrix]]:
-    """All eigenvalues of a symmetric A, which is destroyed; and its lowest vectors, on request.
-
-    These are the steps of syevd, but only the vectors asked for leave tridiagonal form.
-    """
-    n, dtype, call = a.shape[0], a.dtype, backend().with_workspace
-    values, couplings, scales = np.zeros((3, n), dtype)
-    call("sytrd", dtype, "r", "L", n, a, values, couplings, scales)
-    reflectors = a[1:, :-1]
-    values[:], couplings[:-1] = a.diagonal(), reflectors.diagonal()  # whole, on every rank
-    tridiagonal = Matrix.zeros((n, n), dtype)
-    call("stedc", dtype, "ri", "I", n, values, couplings, tridiagonal)
-
-    def lowest(count: int) -> Matrix:
-        vectors = tridiagonal[:, :count].copy()
-        if n > 1:
-            sizes = n - 1, count, n - 1
-            call("ormqr", dtype, "r", "L", "N", *sizes, reflectors, scales, vectors[1:, :])
-        return vectors
-
-    return world().broadcast(values.astype(float)), lowest

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ctypes
 import ctypes.util
-import math
 import os
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -14,13 +13,13 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.linalg.dense import panels
 from kspy.linalg.dense.backend import Backend, address, integers
+from kspy.linalg.dense.limits import BLOCK, process_grid
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import world
 
 if TYPE_CHECKING:
     from kspy.linalg.dense.matrix import Matrix
 
-BLOCK = 64
 _VARIABLE = "KSPY_SCALAPACK"
 _ADVICE = (
     "Install ScaLAPACK for the MPI library that mpi4py uses (Debian with Open MPI: "
@@ -28,26 +27,45 @@ _ADVICE = (
 )
 
 
+class Libraries:
+    """Shared libraries that hold ScaLAPACK and BLACS between them, as MKL's do."""
+
+    def __init__(self, paths: list[str]) -> None:
+        """Raises OSError if one cannot be loaded."""
+        self.paths = paths
+        # Several may need one another in any order, so only the last is bound at once.
+        *earlier, last = paths
+        self.loaded = [ctypes.CDLL(path, ctypes.RTLD_GLOBAL | os.RTLD_LAZY) for path in earlier]
+        self.loaded.append(ctypes.CDLL(last, ctypes.RTLD_GLOBAL if earlier else ctypes.RTLD_LOCAL))
+
+    def __contains__(self, symbol: str) -> bool:
+        return any(hasattr(library, symbol) for library in self.loaded)
+
+    def __getitem__(self, symbol: str) -> Callable[..., Any]:
+        """A function from the last library that has it."""
+        for library in reversed(self.loaded):
+            if hasattr(library, symbol):
+                return getattr(library, symbol)
+        raise InputError(f"{symbol} is not in {' or '.join(self.paths)}. {_ADVICE}")
+
+
 class ScaLapack(Backend):
     def __init__(self) -> None:
         self._panel = panels.take_control()
-        self._library = _load_on_all_ranks()
+        self._libraries = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
-        size = world().size
-        # With more rows than columns, a product with a tall block moves the block and not H.
-        columns = max(d for d in range(1, math.isqrt(size) + 1) if size % d == 0)
-        self._grid = size // columns, columns
+        self._grid = process_grid(world().size)
         context, *place = (ctypes.c_int() for _ in range(5))
-        self._library.Cblacs_get(-1, 0, ctypes.byref(context))
-        self._library.Cblacs_gridinit(ctypes.byref(context), b"Row", *self._grid)
-        self._library.Cblacs_gridinfo(context, *map(ctypes.byref, place))
+        self._libraries["Cblacs_get"](-1, 0, ctypes.byref(context))
+        self._libraries["Cblacs_gridinit"](ctypes.byref(context), b"Row", *self._grid)
+        self._libraries["Cblacs_gridinfo"](context, *map(ctypes.byref, place))
         self._context, self._place = context.value, (place[2].value, place[3].value)
 
     def owned(self, count: int, axis: int) -> np.ndarray:
         return np.flatnonzero(np.arange(count) // BLOCK % self._grid[axis] == self._place[axis])
 
     def routine(self, name: str) -> Callable[..., Any]:
-        return self._library[f"p{name}_"]
+        return self._libraries[f"p{name}_"]
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         # The first number is the order of the problem, and the same on all ranks.
@@ -66,7 +84,7 @@ class ScaLapack(Backend):
         self.call("geadd", target.dtype, flag, *target.shape, 1.0, source, 0.0, target)
 
 
-def _load_on_all_ranks() -> ctypes.CDLL:
+def _load_on_all_ranks() -> Libraries:
     library, faults = None, []
     for paths in _candidates():
         try:
@@ -83,9 +101,9 @@ def _load_on_all_ranks() -> ctypes.CDLL:
 
 
 def _candidates() -> Iterator[list[str]]:
-    """Lists of libraries to load in order, each ending in one that should hold ScaLAPACK."""
+    """Lists of libraries to load in order, each of which should hold ScaLAPACK and BLACS."""
     if named := os.environ.get(_VARIABLE):
-        yield named.split(os.pathsep)
+        yield [path for path in named.split(os.pathsep) if path] or [named]
         return
     from mpi4py import MPI
 
@@ -95,21 +113,20 @@ def _candidates() -> Iterator[list[str]]:
             yield [path]
 
 
-def _load(paths: list[str]) -> ctypes.CDLL:
+def _load(paths: list[str]) -> Libraries:
     from mpi4py import MPI
 
-    for path in paths[:-1]:
-        ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
-    library = ctypes.CDLL(paths[-1])
-    if not (hasattr(library, "pdgemm_") and hasattr(library, "Cblacs_gridinit")):
-        raise OSError(f"{paths[-1]} does not hold ScaLAPACK and BLACS")
+    libraries, named = Libraries(paths), " with ".join(paths)
+    for part, symbol in ("ScaLAPACK", "pdgemm_"), ("BLACS", "Cblacs_gridinit"):
+        if symbol not in libraries:
+            raise OSError(f"{named} does not hold {part}")
     # Each library resolves MPI_Init in the MPI that it was linked with. Calling into a second
     # MPI would crash without a word.
     entries = {
         ctypes.cast(linked.MPI_Init, ctypes.c_void_p).value
-        for linked in (library, ctypes.CDLL(MPI.__file__))
+        for linked in (*libraries.loaded, ctypes.CDLL(MPI.__file__))
         if hasattr(linked, "MPI_Init")
     }
     if len(entries) > 1:
-        raise OSError(f"{paths[-1]} was built for another MPI than {MPI.get_vendor()[0]}")
-    return library
+        raise OSError(f"{named} was built for another MPI than {MPI.get_vendor()[0]}")
+    return libraries
