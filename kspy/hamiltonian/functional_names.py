@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import difflib
 import re
+from contextlib import suppress
+from functools import cache
 
 from kspy.errors import InputError
+from kspy.hamiltonian.functional_limits import COMPOSITE, HYBRID, NON_LOCAL, caveats, shortcoming
 
 #: The short names, in libxc's terms.
 NAMED = {
@@ -13,9 +16,20 @@ NAMED = {
     "PBE": "GGA_X_PBE+GGA_C_PBE",
     "BLYP": "GGA_X_B88+GGA_C_LYP",
 }
-_ALIASES = {"PADE": "LDA", "TETER93": "LDA"} | {parts: name for name, parts in NAMED.items()}
-#: libxc has no energy for these, and ends the process if asked for one.
-_POTENTIAL_ONLY = ("GGA_X_LB", "GGA_X_LBM", "LDA_XC_TIH")
+_ALIASES = {"PADE": "LDA", "TETER93": "LDA", "B97D": "GGA_XC_B97_D"}
+_ALIASES |= {parts: name for name, parts in NAMED.items()}
+#: Patterns for what other programs call functionals that libxc has no one name for.
+_FOREIGN = {
+    r".*(VDW|VV10).*": NON_LOCAL,
+    r".*3C": COMPOSITE,
+    r"HF|EXX|HSE|.*HYB.*": HYBRID,
+    r".*[-+_ ](D[234]?(\W*(BJ|0|ZERO)\W*)?|TS|MBD|XDM)|.*D[234](BJ)?": (
+        "names a dispersion correction too. Give the functional alone, and `dispersion: d3` or "
+        "`d3bj`, which are the only corrections that kspy has"
+    ),
+    r".*\+ *U": "needs a Hubbard U, which kspy does not implement",
+}
+_USAGE = "Give LDA, PBE, BLYP, or libxc names such as GGA_X_PBE_SOL+GGA_C_PBE_SOL."
 
 
 def canonical_name(xc: str) -> str:
@@ -28,56 +42,92 @@ def canonical_name(xc: str) -> str:
 
 
 def _libxc_names(xc: str) -> list[str]:
-    """Only names found in PySCF's tables go on to PySCF; users' text does not."""
-    from pyscf.dft import libxc
-
-    known = libxc.available_libxc_functionals()
-    by_number = {int(number): name for name, number in known.items()}
-    # PySCF also takes common names such as PBEsol, and libxc's without their family.
-    common = {*libxc.XC_ALIAS, *libxc.XC_CODES, *(re.sub(r".*?_(X|C|XC)_", "", n) for n in known)}
-    words = [word.removeprefix("XC_") for word in re.split(r"\s*[+,]\s*|\s+", xc) if word]
-    words = [word if word in known else word.replace("-", "") for word in words]
-    if not 0 < len(words) <= 4 or not all(word in common or word in known for word in words):
-        near = difflib.get_close_matches(xc[:100], [*NAMED, *libxc.XC_ALIAS, *known], n=1)
-        raise InputError(
-            f"xc: unknown functional {xc[:100]!r}. "
-            + (f"Did you mean {near[0]}? " if near else "")
-            + "Give LDA, PBE, BLYP, or libxc names such as GGA_X_PBE_SOL+GGA_C_PBE_SOL."
-        )
-    refusal = f"xc: {xc} {{}}, which kspy does not implement. Use an LDA or a GGA such as PBE."
-    if all(word in known for word in words):
-        names, mixed = words, False
-    else:
-        try:
-            exact, parts = libxc.parse_xc(",".join(words))
-        except (KeyError, ValueError, NotImplementedError):
-            raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names.") from None
-        names = [by_number[int(number)] for number, _ in parts]
-        mixed = any(weight != 1 for _, weight in parts)
-        if any(exact):
-            raise InputError(refusal.format("is a hybrid functional"))
+    """The parts of a whole functional. Raises InputError for anything less, or more."""
+    words = [_known_word(word) for word in re.split(r"\s*[+,]\s*|\s+", xc) if word]
+    if not 0 < len(words) <= 4 or "" in words:
+        raise _unknown(xc[:100])
+    in_full = all(word in _numbers() for word in words)
+    parts = [(word, 1.0) for word in words] if in_full else _parsed(xc, words)
+    names = [name for name, _ in parts]
     for name in names:
-        if cause := _unsupported(name):
-            raise InputError(refusal.format(cause))
+        if cause := shortcoming(name):
+            raise InputError(f"xc: {xc if len(words) == 1 else name} {cause}.")
     roles = "".join(name.split("_")[1] for name in names)
-    if mixed or roles.count("X") != 1 or roles.count("C") > 1:
+    if any(weight != 1 for _, weight in parts) or roles.count("X") != 1 or roles.count("C") > 1:
         raise InputError(f"xc: {xc} must name one exchange and at most one correlation functional.")
+    if xc.startswith(",") or (xc.endswith(",") and roles != "X"):
+        raise InputError(f"xc: {xc} is ambiguous. Remove the comma, or give libxc's full names.")
+    # To libxc, AM05 or WC is the exchange alone, where other programs add a correlation.
+    if roles == "X" and not (in_full or words == ["SLATER"] or xc.endswith(",")):
+        raise InputError(
+            f"xc: {xc} names an exchange functional, and lacks the correlation. Join the two by "
+            "`+`, as in GGA_X_PBE_SOL+GGA_C_PBE_SOL. For none, give libxc's full name."
+        )
     return names
 
 
-def _unsupported(name: str) -> str | None:
+@cache
+def _numbers() -> dict[str, int]:
+    """libxc's number for each of its full names."""
     from pyscf.dft import libxc
 
-    if name.startswith("HYB"):
-        return "is a hybrid functional"
-    if name.startswith("MGGA"):
-        return "is a meta-GGA"
-    if "_K_" in name:
-        return "is a kinetic-energy functional"
-    if libxc.is_nlc(name):
-        return "needs non-local correlation"
-    if libxc.needs_laplacian(name) or re.search(r"_[12]D\b|_[12]D_", name):
-        return "is not a functional of a three-dimensional density and its gradient"
-    if name in _POTENTIAL_ONLY:
-        return "is a potential without an energy"
+    return {name: int(number) for name, number in libxc.available_libxc_functionals().items()}
+
+
+@cache
+def _words() -> list[str]:
+    """All that PySCF takes: common names such as PBEsol, and libxc's with or without the family."""
+    from pyscf.dft import libxc
+
+    return [*libxc.XC_ALIAS, *libxc.XC_CODES, *_numbers(), *map(_short, _numbers())]
+
+
+def _short(name: str) -> str:
+    """libxc's name without its family: PBE_SOL for GGA_X_PBE_SOL."""
+    return re.sub(r".*?_(X|C|XC)_", "", name)
+
+
+def _known_word(word: str) -> str:
+    """The word as PySCF's tables spell it, or "". Users' own text never goes on to PySCF."""
+    word = word.removeprefix("XC_")
+    spellings = word.replace("-", ""), word.replace("-", "_")
+    return next((spelling for spelling in spellings if spelling in _words()), "")
+
+
+def _parsed(xc: str, words: list[str]) -> list[tuple[str, float]]:
+    """libxc's names for what PySCF makes of these words, each with its weight."""
+    from pyscf.dft import libxc
+
+    try:
+        exact_exchange, parts = libxc.parse_xc(",".join(words))
+    except (KeyError, ValueError, NotImplementedError):
+        # PySCF knows no whole functional by a word such as AM05 or PZ, only parts.
+        halves = [name for name in _numbers() if [_short(name)] == words and "_XC_" not in name]
+        if not halves:
+            raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names.") from None
+        return [(min(halves, key=lambda name: "_X_" not in name), 1.0)]
+    if any(exact_exchange):
+        raise InputError(f"xc: {xc} {HYBRID}.")
+    names = {number: name for name, number in _numbers().items()}
+    return [(names[int(number)], weight) for number, weight in parts]
+
+
+def _unknown(xc: str) -> InputError:
+    for pattern, cause in _FOREIGN.items():
+        if re.fullmatch(pattern, xc):
+            return InputError(f"xc: {xc} {cause}.")
+    guess = f"Did you mean {meant}? " if (meant := _mistyped(xc)) else ""
+    return InputError(f"xc: unknown functional {xc!r}. {guess}{_USAGE}")
+
+
+def _mistyped(xc: str) -> str | None:
+    """A whole functional that is only a slip of the hand away. A digit is never a slip."""
+    from pyscf.dft import libxc
+
+    names = [*NAMED, *libxc.XC_ALIAS, *libxc.XC_CODES]
+    for near in difflib.get_close_matches(xc, names, n=1, cutoff=0.65):
+        if abs(len(near) - len(xc)) <= 1 and re.findall(r"\d", near) == re.findall(r"\d", xc):
+            with suppress(InputError):
+                if not any(caveats(canonical_name(near))):
+                    return near
     return None

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 from ase import units
 
-from kspy.errors import InputError
+from kspy.hamiltonian.functional_limits import caveats, require_dispersion
 from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Model
-from kspy.system.library import default_pseudo, load_species
+from kspy.system.library import SpeciesError, default_pseudo, load_species
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
+from kspy.system.tables import revised_since_2023
+
+log = logging.getLogger(__name__)
 
 
 def completed(settings: Settings, source: Source) -> Settings:
@@ -59,14 +63,24 @@ def _species(settings: Settings, symbol: str, source: Source) -> Species:
     radius = _of_element(settings.orbital_radius, symbol)
     try:
         return load_species(symbol, basis, pseudo, orbital_radius=radius)
-    except InputError as error:
-        text = str(error)
-        own_file = isinstance(basis, Path) and str(basis) in text
-        key = "basis" if own_file or "basis set" in text else "pseudo"
-        key = "orbital_radius" if text.startswith("orbital_radius") else key
-        raise source.error(
-            f"{key}.{symbol}" if _has(settings, key, symbol) else key, text
-        ) from None
+    except SpeciesError as error:
+        key = f"{error.key}.{symbol}" if _has(settings, error.key, symbol) else error.key
+        raise source.error(key, error) from None
+
+
+def _revised_bases(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
+    revised = [
+        symbol
+        for symbol, own in species.items()
+        if not Path(_of_element(settings.basis, symbol)).is_absolute()
+        and revised_since_2023(symbol, own.basis_name)
+    ]
+    if revised:
+        yield (
+            f"The basis of {listed(revised, 'and')} is from the 2024 revision of BASIS_MOLOPT_UZH; "
+            "CP2K 2023.1 has other numbers under the same name. To compare with that release, "
+            "copy its entry into a file, and give that as `basis`."
+        )
 
 
 def _has(settings: Settings, key: str, symbol: str) -> bool:
@@ -96,6 +110,8 @@ def _solver_name(choice: SolverChoice) -> str:
 def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> Model:
     """`settings` have been `completed`."""
     species = {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(symbols)}
+    with source.about("xc"):
+        require_dispersion(settings.xc, settings.dispersion)
     if settings.dispersion != "none":
         from kspy.hamiltonian.dispersion import check_dispersion
 
@@ -103,6 +119,8 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
             check_dispersion(settings.dispersion, settings.xc)
     with source.about("solver"):
         solver = _solver_name(settings.solver)
+    for warning in (*caveats(settings.xc), *_revised_bases(settings, species)):
+        log.warning("%s", warning)
     return Model(
         species=species,
         xc=settings.xc,

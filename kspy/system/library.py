@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from kspy.errors import InputError
@@ -28,6 +30,22 @@ _PSEUDO_OF_PARTS = {
 }
 
 
+class SpeciesError(InputError):
+    """A refusal of `load_species`, with the input key that is to blame."""
+
+    key: str
+
+
+@contextmanager
+def _blaming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as cause:
+        error = SpeciesError(str(cause))
+        error.key = key
+        raise error from None
+
+
 def default_pseudo(xc: str) -> str:
     """The GTH family fitted with this functional (a canonical name), or else with its kind."""
     parts = tuple(sorted(xc.upper().split("+")))
@@ -43,17 +61,20 @@ def load_species(
 
     `orbital_radius`, in bohr, confines SZ, DZ and DZP; the other bases do not depend on it.
     """
-    potential = _load_pseudopotential(symbol, pseudo)
+    with _blaming("pseudo"):
+        potential = _load_pseudopotential(symbol, pseudo)
     if isinstance(basis, str) and (name := basis.strip().upper()) in CONFINED_BASES:
-        radius = default_radius(potential) if orbital_radius is None else orbital_radius
-        return Species(symbol, name, confined_shells(name, potential, radius), potential)
-    if isinstance(basis, Path):
-        entry = _file_entry(basis, symbol, "basis set", potential.charge)
-    else:
-        entry = _named_basis(symbol, basis.strip(), potential.charge)
-    _check_valence(entry, potential)
-    shells = parse_basis(entry, spare_columns=isinstance(basis, str))
-    _check_shells(entry, shells, potential)
+        with _blaming("basis" if orbital_radius is None else "orbital_radius"):
+            radius = default_radius(potential) if orbital_radius is None else orbital_radius
+            return Species(symbol, name, confined_shells(name, potential, radius), potential)
+    with _blaming("basis"):
+        if isinstance(basis, Path):
+            entry = _file_entry(basis, symbol, "basis set", potential.charge)
+        else:
+            entry = _named_basis(symbol, basis.strip(), potential.charge)
+        _check_valence(entry, potential)
+        shells = parse_basis(entry, spare_columns=isinstance(basis, str))
+        _check_shells(entry, shells, potential)
     return Species(symbol, entry.names[0], shells, potential)
 
 
