@@ -10,6 +10,8 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense import Matrix
 from kspy.parallel.world import world
 from kspy.solvers.registry import create_solver
+from kspy.solvers.subspace.certificate import lies_above, lowest_outside
+from kspy.solvers.subspace.operators import Explicit
 
 
 def check_algebra(n, k, dtype):
@@ -94,11 +96,25 @@ def check_solver(name, levels, electrons, kT, **options):
     assert len(set(world().allgather(digest))) == 1
 
 
+def check_missed_states():
+    """Two levels have come down among those of a subspace, which holds neither."""
+    levels = insulator_levels(200, 70)
+    vectors = world().broadcast(np.linalg.qr(np.random.default_rng(0).normal(size=(200, 200)))[0])
+    levels[[100, 150]] = -0.35
+    operator = Explicit(Matrix.from_array(vectors * levels @ vectors.T), single=True)
+    held = Matrix.from_array(vectors[:, :70])
+    assert lies_above(operator, held, -0.351) and not lies_above(operator, held, -0.349)
+    floor, states = lowest_outside(operator, held, -0.2, last_filled=-0.3)
+    assert -0.36 < floor < -0.35 + 1e-6
+    np.testing.assert_allclose(states.levels[:2], -0.35, atol=1e-8)
+
+
 def main():
     for n, k in (1, 1), (5, 2), (65, 1), (210, 70), (400, 130):
         check_algebra(n, k, np.float64)
         check_algebra(n, k, np.float32)
     check_sums()
+    check_missed_states()
     check_tiles()
     assert Matrix.empty((512, 512)).local.size <= 1.2 * 512**2 / world().size
     for name, options in ("diag", {}), ("cs2cf", {"plain_steps": 1}), ("omm", {}), ("ucg", {}):

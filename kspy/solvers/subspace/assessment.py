@@ -71,7 +71,8 @@ class Assessment:
         self.chemical_potential = potential
         self.last_filled = problem.last_filled(levels)
         self.reach = problem.reach(levels, potential)
-        #: Whether a state that matters lies outside the subspace.
+        #: Whether a state that matters lies outside the subspace. An iteration that suspects so
+        #: sets it too: the next round then has Ritz vectors and a new Lanczos run.
         self.crowded = outside.floor < self.reach
         #: The gap that a typical filled state sees.
         self.typical_gap = max(

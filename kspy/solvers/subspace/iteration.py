@@ -18,6 +18,8 @@ from kspy.solvers.subspace.space import Subspace, orthonormalise, project_out, r
 
 log = logging.getLogger(__name__)
 
+_ROUNDS_BETWEEN_LOOKS = 15
+
 
 class Iteration(ABC):
     """Refines a subspace in rounds. A method says how one round improves it."""
@@ -50,7 +52,9 @@ class Iteration(ABC):
         warm = vectors is not None and vectors.shape[1] >= problem.filled
         vectors = vectors if vectors and warm else first_guess()
         verdict, may_grow, singly_added = None, True, 0
-        for _ in range(self.max_rounds):
+        for attempt in range(self.max_rounds):
+            if verdict and attempt % _ROUNDS_BETWEEN_LOOKS == 0:
+                verdict.crowded = True  # so slow that Ritz vectors and a new floor are worthwhile
             space = self.analyse(problem, vectors, verdict)
             space, verdict = self._assess(problem, space, verdict)
             log.debug(

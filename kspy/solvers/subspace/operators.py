@@ -80,18 +80,19 @@ class Reducer:
     def __init__(self, basis: OrthonormalBasis) -> None:
         self._basis = basis
         self._last: tuple[np.ndarray, Matrix] | None = None
-        self._drift = 0.0
+        #: The error of the last reduced H, in its product with a unit vector.
+        self.drift = 0.0
 
     def reduce(self, hamiltonian: BlockMatrix, bearable: float) -> Matrix:
         """X H X^T, such that its product with a unit vector errs by less than `bearable`."""
         change = hamiltonian.data - self._last[0] if self._last else hamiltonian.data
         row_norm = np.sqrt(2 * np.einsum("i,i", change, change) / self._basis.dimension)
-        self._drift += SINGLE_ROUNDING * self._basis.amplification * row_norm
-        if self._drift < bearable:
+        self.drift += SINGLE_ROUNDING * self._basis.amplification * row_norm
+        if self.drift < bearable:
             step = self._basis.reduce(BlockMatrix(hamiltonian.pattern, change), np.float32)
             reduced = self._last[1].add(step) if self._last else step.copy(float)
         else:
-            self._last, self._drift = None, 0.0
+            self._last, self.drift = None, 0.0
             reduced = self._basis.reduce(hamiltonian)
         self._last = hamiltonian.data.copy(), reduced
         return reduced

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kspy.linalg.dense import Matrix
+from kspy.solvers.occupations import DEGENERATE
 from kspy.solvers.subspace.assessment import LEAST_GAP, Assessment
 from kspy.solvers.subspace.certificate import lies_above, lowest_outside
 from kspy.solvers.subspace.lanczos import Outside
@@ -15,9 +16,9 @@ from kspy.solvers.subspace.space import Subspace, orthonormalise
 
 log = logging.getLogger(__name__)
 
-# Errors are residuals over the gap to the floor, of which Lanczos gives an upper bound. So much of
-# that gap must be proved.
-_PROVED_GAP = 0.75
+#: Errors are residuals over the gap to the floor, of which Lanczos gives an upper bound. So much
+#: of that gap must be proved.
+PROVED_GAP = 0.75
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Outcome:
         if not self._unresolved_are_full():
             return Flaw(vectors, verdict.outside, crowded=True)
         gap = verdict.outside.floor - last_filled
-        level = max(window_top, last_filled + _PROVED_GAP * gap)
+        level = max(window_top, last_filled + PROVED_GAP * gap)
         if lies_above(operator, vectors, level):
             return None
         floor, states = lowest_outside(operator, vectors, level, last_filled)
@@ -62,6 +63,17 @@ class Outcome:
         if self.error * gap / (floor - last_filled) <= tolerance:
             return None
         return Flaw(vectors, outside, crowded=False)
+
+    def susceptibility(self) -> float:
+        """The error of P, in the tolerance's measure, for each hartree of error in H.
+
+        It is the root mean square of 1 / (first level with room - filled level), which a
+        temperature keeps below 1 / (4 kT).
+        """
+        problem = self.assessment.problem
+        levels = np.sort(np.append(self.space.levels, self.assessment.outside.floor))
+        gaps = levels[int(problem.states)] - levels[: problem.filled]
+        return float(np.sqrt(np.mean(np.maximum(gaps, max(4 * problem.kT, DEGENERATE)) ** -2)))
 
     def _unresolved_are_full(self) -> bool:
         """Whether the states that were never told apart all lie below the thermal window."""

@@ -17,7 +17,7 @@ from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.guess import History, cold_start
 from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
-from kspy.solvers.subspace.outcome import Outcome
+from kspy.solvers.subspace.outcome import PROVED_GAP, Outcome
 
 _LOOSEST, _TIGHTEST = 0.03, 1e-14
 
@@ -47,13 +47,20 @@ class SubspaceSolver(Solver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        return self._solve(hamiltonian, states, kT, tolerance, prove=True)
+        problem = hamiltonian, states, kT, PROVED_GAP * tolerance
+        outcome = self._converge(*problem, prove=True)
+        if self._reducer.drift * outcome.susceptibility() > tolerance:
+            # H was reduced only as exactly as the last problem's gap needed, and that has closed.
+            self._history.vectors, self._typical_gap = outcome.space.vectors, 0.0
+            outcome = self._converge(*problem, prove=True)
+        return self._solution(hamiltonian, outcome, outcome.error / PROVED_GAP)
 
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
         """Trusts Lanczos to see missed states, until it has once failed at this geometry."""
-        return self._solve(hamiltonian, states, kT, tolerance, prove=self._misled)
+        outcome = self._converge(hamiltonian, states, kT, tolerance, prove=self._misled)
+        return self._solution(hamiltonian, outcome, outcome.error)
 
     def confirm(self, tolerance: float) -> bool:
         if self._unproved is None:
@@ -65,9 +72,9 @@ class SubspaceSolver(Solver):
             self._unproved = None
         return not self._misled
 
-    def _solve(
+    def _converge(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
-    ) -> Solution:
+    ) -> Outcome:
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, self._basis.dimension)
         tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
@@ -77,6 +84,9 @@ class SubspaceSolver(Solver):
         first_guess = partial(cold_start, problem, self._basis, hamiltonian)
         outcome = self.iteration.converge(problem, self._history.vectors, first_guess, prove)
         self._unproved = None if prove else outcome
+        return outcome
+
+    def _solution(self, hamiltonian: BlockMatrix, outcome: Outcome, error: float) -> Solution:
         verdict, self._vectors = outcome.assessment, outcome.space.vectors
         if outcome.space.size == self._basis.dimension:
             self.note(
@@ -93,7 +103,7 @@ class SubspaceSolver(Solver):
             self._density.dot(hamiltonian),
             verdict.entropy,
             verdict.chemical_potential,
-            outcome.error,
+            error,
         )
 
     def _make_operator(self, hamiltonian: BlockMatrix, states: float, tolerance: float) -> Operator:
