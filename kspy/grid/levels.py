@@ -114,10 +114,12 @@ def assign_levels(mesh: Mesh, counts: Mapping[Species, int], precision: Precisio
     degrees = np.array([kind.degree for kind in kinds])
     bins = np.floor(np.log(spreads) / math.log(1.2))
     starts = np.append(np.unique(bins, return_index=True)[1], len(kinds))
-    needed = -math.log(precision.aliasing) + max(4, degrees.max())
-    d_electrons = any(any(species.pseudo.electrons[2:]) for species in counts)
-    magnification = _MAGNIFICATION_WITH_D if d_electrons else _MAGNIFICATION
-    most_smoothing = 1 - magnification ** (-2 / max(2, degrees.max()))  # as a fraction of s
+    # Full d or f shells have far more weight than polarisation functions, and count as l + 1.
+    filled = max(l for species in counts for l, n in enumerate(species.pseudo.electrons) if n)
+    degree = max(degrees.max(), 2 * filled + 2)
+    needed = -math.log(precision.aliasing) + max(4, degree)
+    magnification = _MAGNIFICATION_WITH_D if filled >= 2 else _MAGNIFICATION
+    most_smoothing = 1 - magnification ** (-2 / degree)  # as a fraction of s
 
     def cost_up_to(mesh_shape: Shape, smoothing: float, first: int) -> np.ndarray:
         """Of putting the kinds from one bin up to each later one on a level."""

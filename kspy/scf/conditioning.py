@@ -1,7 +1,10 @@
-"""Tighter thresholds for a basis that is close to linear dependence.
+"""Tighter thresholds for a basis that is close to linear dependence, and for a small cell.
 
 An error of size e in H moves a state whose overlap eigenvalue is s by e / s. If that reaches a
 hartree, a state that should be empty falls below the Fermi level and the energy collapses.
+
+Screening counts on P being small between distant atoms. At the Gamma point all images of an atom
+share one block of P, so in a small cell it is not, and the products left out add up.
 """
 
 import math
@@ -20,13 +23,17 @@ from kspy.system.structure import Structure
 _CLUSTER = 400  # functions
 _SAFE_RATIO = 1e-3  # of a product's threshold to the lowest eigenvalue
 _LOWEST_KEPT = 1e-9
+_NEAREST_IMAGE = 13.0  # bohr; a cell with a shorter lattice vector is small
 
 
 def precision_for(model: Model, structure: Structure) -> Precision:
-    """The model's precision, tightened by whole powers of ten where the basis needs it."""
+    """The model's precision, tightened by whole powers of ten where that is needed."""
     asked = PRECISIONS[model.precision]
     lowest = max(lowest_overlap_eigenvalue(model, structure), _LOWEST_KEPT)
-    return asked.tightened(max(0, math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))))
+    for_basis = math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))
+    lattice = Structure(structure.symbols[:1], structure.positions[:1], structure.cell)
+    for_cell = int(len(find_pairs(lattice, _NEAREST_IMAGE)) > 1)
+    return asked.tightened(max(for_basis, for_cell))
 
 
 def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:

@@ -10,11 +10,11 @@ from ase.data import chemical_symbols
 from ground_states import ground_state
 
 METALS = [chemical_symbols[z] for z in (*range(21, 31), *range(39, 49), *range(72, 81))]
-QUICK = [("Zn", "DZVP", 4), ("Pd", "DZVP", 4)]
+QUICK = [("Zn", "DZVP", 4), ("Pd", "DZVP", 4), ("Ru", "SZV", 4), ("Ni", "DZVP", 2)]
 CASES = [
     pytest.param(*case, marks=[pytest.mark.slow] * (case not in QUICK))
     for metal in METALS
-    for case in ((metal, "DZVP", 4), (metal, "SZV", 4), (metal, "DZVP", 1))
+    for case in ((metal, "DZVP", 4), (metal, "SZV", 4), (metal, "DZVP", 2))
 ]
 
 
@@ -25,6 +25,7 @@ def rattled_fcc(metal, atoms):
         own = bulk(metal)
     volume = complex_cells.get(metal) or own.get_volume() / len(own)
     crystal = bulk(metal, "fcc", a=(4 * volume) ** (1 / 3), cubic=atoms == 4)
+    crystal *= (atoms // len(crystal), 1, 1)
     crystal.rattle(0.04, seed=1)
     return crystal
 
