@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,8 +12,12 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
 from kspy.input.job import job_from_keywords, keyword_settings, to_structure
+from kspy.output.results import zero_kelvin_energy
+from kspy.parallel.roll_call import roll_call
+from kspy.parallel.world import world
 from kspy.scf.engine import Engine, Guess
 from kspy.system.structure import Structure
+from kspy.tasks.agreement import agreed_atoms
 from kspy.tasks.surface import ase_results, converge, largest_strain
 
 log = logging.getLogger(__name__)
@@ -31,13 +36,17 @@ class KSPy(Calculator):
     fails, and fails again from a safe guess, raises `kspy.errors.ConvergenceError`.
 
     Stress is for periodic cells and the dipole for molecules. The forces are the derivatives of
-    `free_energy`.
+    `free_energy`, E - TS. `energy` is E at the electronic temperature, where ASE's convention has
+    the energy extrapolated to 0 K; `get_zero_kelvin_energy` gives that.
+
+    Under MPI all ranks share each calculation, and must have the same atoms and keywords.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "stress", "dipole"]  # noqa: RUF012
     discard_results_on_any_change = True
 
     def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:
+        roll_call()
         self.reset()
         super().__init__(atoms=atoms)
         self.set(**keywords)
@@ -52,7 +61,14 @@ class KSPy(Calculator):
         self._made: tuple[Engine, Structure] | None = None
         #: The positions of its last two geometries.
         self._path: list[np.ndarray] = []
+        #: A checksum of all the geometries that it has been asked for.
+        self._past = 0
         self._told: set[str] = set()
+
+    def get_zero_kelvin_energy(self, atoms: Atoms | None = None) -> float:
+        """The energy extrapolated to no smearing, in eV."""
+        # It is not in `results`, since ASE refuses names there that it does not know.
+        return zero_kelvin_energy(*(self.get_property(k, atoms) for k in ("energy", "free_energy")))
 
     def calculate(
         self,
@@ -66,8 +82,12 @@ class KSPy(Calculator):
         super().calculate(atoms, properties, system_changes)
         if self.atoms is None:
             raise ValueError("KSPy has no atoms; set `atoms.calc`, or pass them")
-        structure = to_structure(self.atoms)
-        engine = self._engine_for(self.atoms, structure)
+        atoms = agreed_atoms(self.atoms, keyword_settings(self.parameters))
+        if len(set(world().allgather(self._past))) > 1:  # as after `reset` on some ranks only
+            self._made, self._past = None, 0
+        self._past = zlib.crc32(atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._past)
+        structure = to_structure(atoms)
+        engine = self._engine_for(atoms, structure)
         path, self._path = [*self._path, structure.positions], []
         state = converge(engine, structure, _guess(path))
         self._path = path[-2:]

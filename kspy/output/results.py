@@ -64,6 +64,7 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         **scf_results([]),
         "free_energy_hartree": None,
         "energy_hartree": None,
+        "zero_kelvin_energy_hartree": None,
         "energy_terms_hartree": None,
         "chemical_potential_hartree": None,
         "chemical_potentials_hartree": None,
@@ -84,6 +85,14 @@ def scf_results(steps: Sequence[Step]) -> dict[str, Any]:
     }
 
 
+def zero_kelvin_energy(energy: float, free_energy: float) -> float:
+    """The energy extrapolated to no smearing.
+
+    With Fermi-Dirac occupations, E and F = E - TS leave it by equal and opposite terms in T^2.
+    """
+    return (energy + free_energy) / 2
+
+
 def state_results(state: GroundState) -> dict[str, Any]:
     known = [value for value in state.chemical_potentials if value is not None]
     dipole = None if state.dipole is None else state.dipole * units.Bohr / units.Debye
@@ -95,6 +104,7 @@ def state_results(state: GroundState) -> dict[str, Any]:
             **scf_results(state.steps),
             "free_energy_hartree": state.free_energy,
             "energy_hartree": state.energy,
+            "zero_kelvin_energy_hartree": zero_kelvin_energy(state.energy, state.free_energy),
             "energy_terms_hartree": state.terms,
             "chemical_potential_hartree": max(known, default=None),
             "chemical_potentials_hartree": state.chemical_potentials,

@@ -58,7 +58,7 @@ def largest_strain(old: np.ndarray, new: np.ndarray) -> float:
 
 
 def ase_results(state: GroundState) -> dict[str, Any]:
-    """In ASE's names and units."""
+    """In ASE's names and units. `energy` is E at the electronic temperature, not at 0 K."""
     results = {
         "energy": state.energy * units.Hartree,
         "free_energy": state.free_energy * units.Hartree,

@@ -110,3 +110,18 @@ def test_it_gives_what_the_command_gives(tmp_path):
     assert atoms.get_potential_energy() == pytest.approx(case.final.get_potential_energy())
     assert atoms.get_forces() == pytest.approx(case.final.get_forces(), abs=1e-6)
     assert atoms.get_stress() == pytest.approx(case.final.get_stress(), abs=1e-7)
+
+
+def test_the_energy_is_extrapolated_to_no_smearing(tmp_path):
+
+    atoms = bulk("Al", cubic=True)
+    atoms.rattle(0.1, seed=1)
+    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 40}
+    case = Case(tmp_path, atoms, electronic_temperature=3000, **keys)
+    assert case.run() == 0
+    atoms.calc = KSPy(electronic_temperature=3000, **keys)
+    extrapolated = atoms.calc.get_zero_kelvin_energy(atoms)
+    energies = [atoms.get_potential_energy(force_consistent=free) for free in (False, True)]
+    assert extrapolated == pytest.approx(np.mean(energies), abs=1e-9)
+    assert case.results["zero_kelvin_energy_hartree"] * units.Hartree == pytest.approx(extrapolated)
+    assert energies[1] + 0.01 < extrapolated < energies[0] - 0.01

@@ -1,0 +1,33 @@
+"""Ranks that ask a calculator for different things get an error, never a mixture or a hang."""
+
+import json
+from pathlib import Path
+
+import pytest
+from launcher import mpiexec
+
+SCRIPT = Path(__file__).with_name("calculator_on_ranks.py")
+#: In eV, of H2 with bonds of 0.74 and 0.80 Angstrom, each from a serial run of release 0.1.0.
+ALONE = pytest.approx(-30.647, abs=1e-3), pytest.approx(-30.264, abs=1e-3)
+
+
+def answers(folder, *arguments, **environment):
+    done = mpiexec(2, SCRIPT, folder, *arguments, **environment)
+    assert done.returncode == 0, done.stderr
+    return [json.loads((folder / f"{rank}.json").read_text()) for rank in range(2)]
+
+
+def test_a_difference_is_named_on_every_rank(tmp_path):
+    first, second = answers(tmp_path)
+    assert "rank 0 has ended" in second.pop("one moved")
+    del first["one moved"]
+    assert first == second
+    assert (first.pop("alike"), first.pop("one reset")) == ALONE
+    assert len(first) == 7
+    for cause, message in first.items():
+        assert f"ranks 0 and 1 differ in their {cause}." in message
+
+
+def test_the_advice_lets_each_rank_have_its_own_atoms(tmp_path):
+    found = answers(tmp_path, "first only", KSPY_SERIAL="1")
+    assert tuple(each["positions"] for each in found) == ALONE
