@@ -10,6 +10,7 @@ from ase import Atoms
 
 from kspy.input.settings import Settings
 from kspy.input.source import Source
+from kspy.input.stated_pbc import remember_pbc
 from kspy.input.structures import read_structure
 from kspy.input.structures.checks import check_atoms, check_cell, is_filler, settle_boundaries
 from kspy.input.structures.held import constraints
@@ -36,6 +37,7 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
             read_structure(path, reading) if path else read_inline(settings.atoms or "", reading)
         )
         check_atoms(atoms)
+        remember_pbc(atoms)
         if settings.cell is not None:
             _give_cell(atoms, np.array(settings.cell))
         settle_boundaries(atoms, reading.notes)

@@ -9,6 +9,8 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from kspy.input.stated_pbc import stated_pbc
+
 #: The stored unit of force, kJ/mol/Angstrom, in eV/Angstrom.
 FORCE_UNIT = units.kJ / units.mol
 
@@ -31,6 +33,11 @@ class Frame:
     velocities: np.ndarray | None = None
     #: Energies are in eV; `kspy.output.h5md.OBSERVABLE_UNITS` has the rest.
     observables: dict[str, float] = field(default_factory=dict)
+
+    def pbc(self, atoms: Atoms) -> np.ndarray:
+        """The flags to store with this frame of these atoms: a slab's say where its vacuum is."""
+        stated = stated_pbc(atoms)
+        return stated if stated.any() else np.full(3, self.cell is not None)
 
     def impose(self, atoms: Atoms) -> Atoms:
         """Put these atoms in this frame, with a calculator that hands out its results."""

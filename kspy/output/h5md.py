@@ -62,22 +62,29 @@ def rows(frame: Frame) -> dict[str, np.ndarray]:
     return {path: np.asarray(value) for path, value in values.items() if value is not None}
 
 
+def _fixed(text: str | list[str]) -> np.ndarray:
+    """Strings of fixed length, which H5MD prescribes. h5py stores a `str` with variable length."""
+    return np.array(text, dtype=np.bytes_)
+
+
 def lay_out(
     file: h5py.File, atoms: Atoms, identity: dict[str, Any], like: Frame, chunk: int
 ) -> None:
     """Create everything but the frames, whose datasets get `chunk` frames to a chunk."""
     file.create_group("h5md").attrs["version"] = [1, 1]
-    file.create_group("h5md/author").attrs["name"] = "unknown"
-    file.create_group("h5md/creator").attrs.update(name="kspy", version=__version__)
-    file.create_group("h5md/modules/units").attrs.update(version=[1, 0], system="SI")
-    file.create_group("parameters").attrs["format_version"] = VERSION
+    file.create_group("h5md/author").attrs["name"] = _fixed("unknown")
+    file.create_group("h5md/creator").attrs.update(name=_fixed("kspy"), version=_fixed(__version__))
+    file.create_group("h5md/modules/units").attrs.update(version=[1, 0], system=_fixed("SI"))
+    file.create_group("parameters").attrs.update(
+        format_version=VERSION, pbc=like.pbc(atoms).astype(int)
+    )
     file["parameters/identity"] = json.dumps(identity)
 
     particles = file.create_group(PARTICLES)
     particles["species"] = atoms.numbers
     particles.create_dataset("mass", data=atoms.get_masses()).attrs["unit"] = "u"
     boundary = "none" if like.cell is None else "periodic"
-    particles.create_group("box").attrs.update(dimension=3, boundary=[boundary] * 3)
+    particles.create_group("box").attrs.update(dimension=3, boundary=_fixed([boundary] * 3))
 
     for path, row in rows(like).items():
         dataset = file.create_dataset(
@@ -89,6 +96,6 @@ def lay_out(
             fill_time="never",
         )
         if unit := _UNITS.get(path):
-            dataset.attrs["unit"] = unit
+            dataset.attrs["unit"] = unit  # MDAnalysis cannot read a unit of fixed length
         if "step" not in dataset.parent:
             dataset.parent["step"], dataset.parent["time"] = file[STEP], file[TIME]

@@ -11,6 +11,7 @@ from ase.data import chemical_symbols
 
 from kspy.input.defaults import dotted
 from kspy.input.job import Job
+from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
 from kspy.output.results import plain
 from kspy.scf.mixing import DEFAULT_SHARE
@@ -77,6 +78,8 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
         held.set_momenta(push)
         identity["the fixed atoms"] = push - held.get_momenta()
+    if task == "relax" and job.settings.relax.cell:
+        identity["the pbc that relax.cell follows"] = stated_pbc(atoms)
     if task == "md":
         identity["the atoms' masses"] = atoms.get_masses()
         identity["the atoms' starting momenta"] = atoms.get_momenta()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from kspy.input.units import written
+from kspy.output.results import zero_kelvin_energy
 
 #: For each input key that came after release 0.1.0, the value that a stored run without it used.
 #: Only a key whose default changes a number needs an entry. Keys are dotted, as in `md.steps`.
@@ -53,8 +54,16 @@ def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
     return {**unknown, **identity, "defaults": unknown | identity["defaults"]}
 
 
+def upgraded_results(results: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint's part of results.json, with the keys that came later."""
+    energies = results.get("energy_hartree"), results.get("free_energy_hartree")
+    if energies[0] is None or energies[1] is None:
+        return dict(results)
+    return {"zero_kelvin_energy_hartree": zero_kelvin_energy(energies[0], energies[1]), **results}
+
+
 def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:
-    xc, chosen = identity["xc"], {}
+    xc, chosen = identity["xc"], dict[str, Any]()
     if cutoff := identity.get("the default cutoff in Ry"):
         chosen["cutoff"] = written(cutoff, "Ry")
     if identity.get("relax.optimizer") == "auto":
@@ -67,4 +76,6 @@ def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:
         # With spin, the mixer's history depended on the elements; `Model` still knows how.
         "scf.history": 12 if identity["multiplicity"] == 1 else None,
     }
+    if identity.get("relax.cell"):
+        chosen["the pbc that relax.cell follows"] = [True] * 3
     return {**identity, **chosen, "defaults": defaults}

@@ -62,7 +62,7 @@ class Trajectory:
         atoms = Atoms(
             numbers=particles["species"][:],
             masses=particles["mass"][:],
-            pbc=frame.cell is not None,
+            pbc=self._file["parameters"].attrs.get("pbc", frame.cell is not None),
             info={"step": frame.step},
         )
         if frame.velocities is not None:

@@ -23,7 +23,7 @@ def write_geometry(path: Path, atoms: Atoms, frame: Frame) -> None:
     bare = Atoms(
         numbers=atoms.numbers,
         masses=atoms.arrays.get("masses"),
-        pbc=frame.cell is not None,
+        pbc=frame.pbc(atoms),
         constraint=atoms.constraints,
     )
     write_frames(path, [frame.impose(bare)])

@@ -14,6 +14,7 @@ from kspy.output.checkpoint import Checkpoint, write_checkpoint
 from kspy.output.console import Console
 from kspy.output.folder import Past
 from kspy.output.frame import Frame
+from kspy.output.legacy import upgraded_results
 from kspy.output.results import plan_results, write_results
 from kspy.output.xyz import write_geometry
 from kspy.parallel.world import world
@@ -42,7 +43,7 @@ class Logbook:
         #: The step that the checkpoint is of.
         self.saved = past.checkpoint.step if past.checkpoint else None
         #: The last geometry's part of results.json, and its frame.
-        self.latest = dict(past.checkpoint.results) if past.checkpoint and mover else {}
+        self.latest = upgraded_results(past.checkpoint.results) if past.checkpoint and mover else {}
         self.frame = past.frames[-1] if past.frames else None
         self.rows = list(past.rows)
 

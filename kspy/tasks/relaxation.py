@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.filters import FrechetCellFilter
+from ase.filters import Filter, FrechetCellFilter
 from ase.optimize import BFGS, LBFGS
 from ase.parallel import DummyMPI
 
 from kspy.errors import ConvergenceError
 from kspy.input.settings import Relaxation as RelaxationSettings
+from kspy.input.stated_pbc import stated_pbc
+from kspy.input.words import listed
 from kspy.output.frame import Frame
 from kspy.output.results import series_results
 from kspy.tasks.mover import Evaluate, Mover, Rows
+from kspy.tasks.slab_filter import SlabFilter, widest_gaps
 from kspy.tasks.surface import largest_strain
 
 log = logging.getLogger(__name__)
@@ -25,7 +28,24 @@ log = logging.getLogger(__name__)
 _MOST_FOR_BFGS = 200
 #: The mesh stretches with the cell; above this the cutoff is no longer the one asked for.
 _LARGE_STRAIN = 0.03
+#: In Angstrom. No layered crystal has so wide a gap between its planes of atoms.
+_VACUUM = 6.0
 _REPORTED = ("potential_energy", "max_force", "step_seconds", "scf_iterations")
+
+
+def _cell_filter(atoms: Atoms) -> Filter:
+    periodic, names = stated_pbc(atoms), np.array(list("abc"))
+    gaps = widest_gaps(atoms)[1] / atoms.cell.reciprocal().lengths()
+    if (empty := periodic & (gaps > _VACUUM)).any():
+        log.warning(
+            "There is vacuum along %s, and relax.cell may close it. To hold a vector, set its pbc "
+            'to false, as with pbc="T T F" in an extended XYZ file.',
+            listed(names[empty], "and"),
+        )
+    if periodic.all():
+        return FrechetCellFilter(atoms)
+    log.info("relax.cell holds %s, where pbc is false.", listed(names[~periodic], "and"))
+    return SlabFilter(atoms, periodic)
 
 
 class Relaxation(Mover):
@@ -36,7 +56,7 @@ class Relaxation(Mover):
         super().__init__(atoms, settings.max_steps)
         self._fmax = settings.fmax
         self._first_cell = atoms.cell.array.copy()
-        self._target: Any = FrechetCellFilter(self.atoms) if settings.cell else self.atoms
+        self._target: Any = _cell_filter(self.atoms) if settings.cell else self.atoms
         name = settings.optimizer
         if name == "auto":
             name = "bfgs" if len(atoms) <= _MOST_FOR_BFGS else "lbfgs"

@@ -131,11 +131,15 @@ def test_the_layout_is_h5md(path):
     record(path, range(2))
     with h5py.File(path) as file:
         assert list(file["h5md"].attrs["version"]) == [1, 1]
-        assert file["h5md/creator"].attrs["name"] == "kspy"
+        assert file["h5md/creator"].attrs["name"] == b"kspy"
         assert "name" in file["h5md/author"].attrs
         assert list(file["h5md/modules/units"].attrs["version"]) == [1, 0]
         particles = file["particles/all"]
-        assert list(particles["box"].attrs["boundary"]) == ["periodic"] * 3
+        assert list(particles["box"].attrs["boundary"]) == [b"periodic"] * 3
+        strings = {"author": ["name"], "creator": ["name", "version"], "modules/units": ["system"]}
+        for group, names in [(particles["box"], ["boundary"]), *strings.items()]:
+            attributes = (file["h5md"][group] if isinstance(group, str) else group).attrs
+            assert not any(attributes.get_id(n).get_type().is_variable_str() for n in names)
         for name in ("step", "time"):  # the specification asks for hard links
             assert particles["box/edges"][name] == particles["position"][name]
         assert particles["position/step"].dtype.kind == "i"

@@ -109,3 +109,10 @@ def test_a_run_from_before_a_key_existed_gets_the_old_behaviour(tmp_path, monkey
     assert f'{key} was "500 K"' in capsys.readouterr().err
     status, results = run("cs2cf", tmp_path, "--restart", "--set", "md.steps=1")
     assert (status, results["input"][key]) == (0, "500 K")
+
+
+def test_a_finished_run_of_the_first_release_gains_the_new_results(tmp_path):
+    folder = shutil.copytree(STORED / "foe", tmp_path / "foe")
+    before = json.loads((folder / "results.json").read_text())
+    expected = (before["energy_hartree"] + before["free_energy_hartree"]) / 2
+    assert run("foe", folder, "--restart")[1]["zero_kelvin_energy_hartree"] == expected

@@ -30,7 +30,7 @@ class Distribution:
 def radial_distribution(trajectory: Trajectory) -> Distribution:
     """The average over evenly spaced frames of the second half, since the first equilibrates."""
     last = trajectory.atoms(-1)
-    periodic = bool(last.pbc.all())
+    periodic = bool(last.pbc.any())
     later = range(len(trajectory) // 2, len(trajectory))
     steps = later[:: -(-len(later) // int(np.clip(_POSITIONS // len(last), 1, _FRAMES)))]
     edges = np.arange(0, _reach(last) + _BIN / 2, _BIN)
@@ -53,7 +53,7 @@ def radial_distribution(trajectory: Trajectory) -> Distribution:
 
 def _reach(atoms: Atoms) -> float:
     """Half the cell's width, beyond which atoms see images, or the molecule's size; 4 to 8 A."""
-    if atoms.pbc.all():
+    if atoms.pbc.any():
         reach = 0.5 / atoms.cell.reciprocal().lengths().max()
     else:
         reach = np.linalg.norm(np.ptp(atoms.positions, axis=0)) + 0.5
