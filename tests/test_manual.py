@@ -54,3 +54,8 @@ def test_the_calculators_example_runs(page):
     (code,) = (text for language, text in blocks(page) if language == "python")
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert float(re.search(r"(?m)^(-\d+\.\d+) \[", printed)[1]) < -200  # in eV
+
+
+def test_ci_runs_the_readmes_commands_in_order():
+    commands = [text.strip() for language, text in blocks("README.md") if language == "sh"]
+    assert re.findall(r"(?m)^\((.*)\)$", (ROOT / ".ci/run").read_text()) == commands
