@@ -62,7 +62,6 @@ class Level:
         cross = _cross_terms(forms, reaches) if self.skewed else np.ones((1, 1, 1, 1))
         self.windows = Windows(forms, extents, cross, int(reaches.max()))
         self._transforms: dict[tuple[float, int], np.ndarray] = {}
-        self._substitutions: dict[int, np.ndarray] = {}
 
     @cached_property
     def filter(self) -> np.ndarray:
@@ -77,13 +76,11 @@ class Level:
         Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients.
         """
         if (exponent, degree) not in self._transforms:
-            if degree not in self._substitutions:
-                self._substitutions[degree] = polynomials.substitution(self.mesh.steps, degree)
             narrowed = self._narrowed(exponent)
             to_hermite = np.linalg.inv(polynomials.hermite(exponent, degree))
             on_axis = to_hermite @ polynomials.hermite(narrowed, degree)
             on_axes = polynomials.on_each_axis(on_axis * math.sqrt(narrowed / exponent))
-            self._transforms[exponent, degree] = on_axes @ self._substitutions[degree]
+            self._transforms[exponent, degree] = on_axes @ self.mesh.substitution(degree)
         return self._transforms[exponent, degree]
 
 

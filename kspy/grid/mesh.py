@@ -21,6 +21,7 @@ import scipy.fft
 
 from kspy.parallel.threads import map_threads, split_in_cache
 from kspy.parallel.world import world
+from kspy.system import polynomials
 
 Shape = tuple[int, int, int]
 
@@ -76,10 +77,21 @@ class Mesh:
         first, second = (np.fft.ifftshift(np.arange(n) - n // 2) for n in shape[:2])
         self._columns = [np.flatnonzero(second % ranks == r) for r in range(ranks)]
         self.frequencies = (first, second[self._columns[rank]], np.arange(shape[2] // 2 + 1))
+        self._substitutions: dict[int, np.ndarray] = {}
 
     def zeros(self, precision: type = float) -> np.ndarray:
         """Fourier coefficients. Transforms keep the precision that they are given."""
         return np.zeros([len(m) for m in self.frequencies], np.result_type(precision, 1j))
+
+    def slab_of_zeros(self) -> np.ndarray:
+        """Values on this rank's planes."""
+        return np.zeros((self.slab.stop - self.slab.start, *self.shape[1:]))
+
+    def substitution(self, degree: int) -> np.ndarray:
+        """c @ result is the polynomial c in units of the mesh's steps."""
+        if degree not in self._substitutions:
+            self._substitutions[degree] = polynomials.substitution(self.steps, degree)
+        return self._substitutions[degree]
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         partial = np.empty(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
@@ -126,20 +125,8 @@ def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]], precision: type) ->
 def _differentiate(
     products: Products, data: np.ndarray, moments: np.ndarray, result: Derivatives
 ) -> None:
-    """For f = polynomial * Gaussian, a shift gives -grad f and a strain gives r (x) grad f."""
-    degree = products.kind.degree
-    coefficients, slopes = products.expand(data), _slopes(products.kind.exponent, degree)
-    sloped = moments[:, : slopes.shape[2]] @ slopes.transpose(0, 2, 1)
-    by_centre = -np.einsum("apk,pk->pa", sloped, coefficients)
-    summed = slopes.transpose(0, 2, 1) @ (coefficients.T @ moments)
-    result.strain += np.einsum("aij,bij->ab", summed, polynomials.times_axis(degree + 1))
+    coefficients = products.expand(data)
+    by_centre, strain = polynomials.shift_and_strain(products.kind.exponent, coefficients, moments)
+    result.strain += strain
     plain = np.ascontiguousarray(moments[:, : coefficients.shape[1]])
     products.differentiate(data, plain, by_centre, result)
-
-
-@cache
-def _slopes(exponent: float, degree: int) -> np.ndarray:
-    """c @ result[a] is the polynomial in the derivative along a of c times the Gaussian."""
-    result = -2 * exponent * polynomials.times_axis(degree)
-    result[:, :, : polynomials.count(degree)] += polynomials.derivative(degree)
-    return result

@@ -45,6 +45,8 @@ _FADE = 2.0
 class Dispersion:
     """The correction as an energy term."""
 
+    name = "dispersion"
+
     def __init__(self, kind: str, xc: str, structure: Structure) -> None:
         self.energy, self._forces, self._strain = dispersion(kind, xc, structure)
 

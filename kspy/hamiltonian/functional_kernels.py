@@ -5,7 +5,7 @@ PBE: Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996), on the unifo
 and Wang, Phys. Rev. B 45, 13244 (1992).
 
 Arrays are (component, point), padded to whole batches; sigma holds products of gradients, as in
-libxc. Each kernel fills the derivatives and returns the sum of the energy per volume.
+libxc. Each kernel fills the energy per volume and its derivatives.
 """
 
 import math
@@ -17,13 +17,11 @@ from kspy.grid.simd import (
     BATCH,
     address,
     exp,
-    fill_batch,
     if_above,
     load_batch,
     log,
     sqrt,
     store,
-    total,
 )
 from kspy.jit import bare_kernel, inline
 from kspy.system.radial import PADE_BOTTOM, PADE_TOP
@@ -136,20 +134,29 @@ def _spins(up: Any, down: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
 
 
 @bare_kernel
-def lda(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: np.ndarray) -> float:
-    energies = fill_batch(0.0)
+def lda(
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+    by_rho: np.ndarray,
+    by_sigma: np.ndarray,
+) -> None:
     for at in range(0, rho.shape[1], BATCH):
         given = load_batch(address(rho), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
         energy, by_rs, _ = _pade(_SEITZ / _cube_root(density), 0.0)
         store(address(by_rho), at, keep * (energy - (1 / 3) * by_rs))
-        energies += keep * density * energy
-    return total(energies)
+        store(address(energies), at, keep * density * energy)
 
 
 @bare_kernel
-def pbe(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: np.ndarray) -> float:
-    energies = fill_batch(0.0)
+def pbe(
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+    by_rho: np.ndarray,
+    by_sigma: np.ndarray,
+) -> None:
     for at in range(0, rho.shape[1], BATCH):
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
@@ -159,8 +166,7 @@ def pbe(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: np.nda
         c, c_by_rho, c_by_sigma, _, _ = _correlation(density, third, gradient, local, by_rs, 1.0)
         store(address(by_rho), at, keep * (x_by_rho + c_by_rho))
         store(address(by_sigma), at, keep * (x_by_sigma + c_by_sigma))
-        energies += keep * (x + density * c)
-    return total(energies)
+        store(address(energies), at, keep * (x + density * c))
 
 
 @inline
@@ -172,8 +178,14 @@ def _load_spins(rho: np.ndarray, at: int) -> tuple[Any, Any, Any]:
 
 
 @bare_kernel
-def spin_lda(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: np.ndarray) -> float:
-    energies, points = fill_batch(0.0), rho.shape[1]
+def spin_lda(
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+    by_rho: np.ndarray,
+    by_sigma: np.ndarray,
+) -> None:
+    points = rho.shape[1]
     for at in range(0, points, BATCH):
         keep, up, down = _load_spins(rho, at)
         density, z, _, _, f, f_slope = _spins(up, down)
@@ -181,13 +193,18 @@ def spin_lda(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: n
         common, by_z = energy - (1 / 3) * by_rs, by_f * f_slope
         store(address(by_rho), at, keep * (common + (1.0 - z) * by_z))
         store(address(by_rho), points + at, keep * (common - (1.0 + z) * by_z))
-        energies += keep * density * energy
-    return total(energies)
+        store(address(energies), at, keep * density * energy)
 
 
 @bare_kernel
-def spin_pbe(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: np.ndarray) -> float:
-    energies, points = fill_batch(0.0), rho.shape[1]
+def spin_pbe(
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+    by_rho: np.ndarray,
+    by_sigma: np.ndarray,
+) -> None:
+    points = rho.shape[1]
     for at in range(0, points, BATCH):
         keep, up, down = _load_spins(rho, at)
         density, z, plus, minus, f, f_slope = _spins(up, down)
@@ -209,7 +226,7 @@ def spin_pbe(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: n
             density, third, _at_least(gradient, 0.0), local, by_rs, phi
         )
         by_z = by_local * local_by_z + by_phi * (minus - plus) / (3.0 * phi * plus * minus)
-        energies += keep * density * c
+        energy = keep * density * c
         store(address(by_sigma), points + at, 2.0 * keep * c_by_sigma)
         for spin in range(2):  # exchange is that of twice each spin's density, halved
             own, root = (down, minus) if spin else (up, plus)
@@ -220,5 +237,5 @@ def spin_pbe(rho: np.ndarray, sigma: np.ndarray, by_rho: np.ndarray, by_sigma: n
             store(address(by_rho), spin * points + at, potential)
             by_own = keep * c_by_sigma + 2.0 * present * x_by_sigma
             store(address(by_sigma), 2 * spin * points + at, by_own)
-            energies += 0.5 * present * x
-    return total(energies)
+            energy += 0.5 * present * x
+        store(address(energies), at, energy)

@@ -1,54 +1,46 @@
 """The electrostatic energy of the electrons together with the ions' Gaussian charges."""
 
-import dataclasses
-import math
-from functools import cache
-
 import numpy as np
 
-from kspy.grid.levels import Level
-from kspy.grid.multigrid import Multigrid
-from kspy.grid.products import list_products, product_kinds
+from kspy.grid.centred_gaussians import CentredGaussians
 from kspy.grid.space import Space
-from kspy.linalg.blocks import BlockMatrix
+from kspy.hamiltonian.density import Fields
 from kspy.system.derivatives import Derivatives
-from kspy.system.neighbours import Pairs
 from kspy.system.orbitals import Orbitals
-from kspy.system.species import Shell, Species
-
-_THRESHOLD = 1e-14  # ions are few, and an error in their charge is felt at long range
 
 
 class Hartree:
-    """An ion's charge is collocated as the square of one s function, on the finest mesh."""
+    """(rho | rho) / 2 on the mesh, where rho is the electrons' density less the ions' charges."""
+
+    name = "hartree"
 
     def __init__(self, orbitals: Orbitals, space: Space) -> None:
-        self._space, structure = space, orbitals.structure
-        species = {s.symbol: _ion(s) for s in orbitals.species}
-        ions = Orbitals(structure, species, Pairs.on_site(len(structure)))
-        kinds = [product_kinds(s.shells, s.shells)[0] for s in ions.species]
-        levels = [Level(space.mesh, 0.0, kinds, _THRESHOLD)]
-        self._grid = Multigrid(space.mesh, levels, ions, list_products(ions, _THRESHOLD))
-        charges = np.array([-float(s.pseudo.charge) for s in ions.species])
-        self._charges = BlockMatrix(ions.pattern, charges[ions.kinds])
-        self._ions = self._grid.collocate(self._charges)
+        self._mesh, self._poisson = space.mesh, space.poisson
+        self._ions: list[tuple[CentredGaussians, np.ndarray]] = []
+        for kind, species in enumerate(orbitals.species):
+            exponent = 0.5 / species.pseudo.local_radius**2
+            polynomial = np.array([-species.pseudo.charge * (exponent / np.pi) ** 1.5])
+            (atoms,) = np.nonzero(orbitals.kinds == kind)
+            positions = orbitals.structure.positions
+            gaussians = CentredGaussians(space.mesh, positions, atoms, exponent, 0)
+            self._ions.append((gaussians, np.tile(polynomial, (len(atoms), 1))))
+        values = space.mesh.slab_of_zeros()
+        for gaussians, coefficients in self._ions:
+            gaussians.add_to(values, coefficients)
+        self._ion_charge = space.mesh.forward(values)
 
-    def evaluate(self, density: np.ndarray) -> tuple[float, np.ndarray]:
-        charge = sum(density, self._ions)
-        potential = self._space.poisson.potential(charge)
-        return self._space.mesh.dot(charge, potential) / 2, potential
+    def _solve(self, density: Fields, potential: Fields) -> tuple[float, np.ndarray, np.ndarray]:
+        charge = sum(density.waves, self._ion_charge)
+        own = self._poisson.potential(charge)
+        np.add(potential.waves, own, out=potential.waves)
+        return self._mesh.dot(charge, own) / 2, charge, own
 
-    def derivatives(self, density: np.ndarray) -> tuple[np.ndarray, Derivatives]:
-        charge = sum(density, self._ions)
-        potential = self._space.poisson.potential(charge)
-        result = self._grid.differentiate(self._charges, potential)
-        result.energy = self._space.mesh.dot(charge, potential) / 2
-        result.strain += self._space.poisson.strain(charge)
-        return potential, result
+    def evaluate(self, density: Fields, potential: Fields) -> float:
+        return self._solve(density, potential)[0]
 
-
-@cache
-def _ion(species: Species) -> Species:
-    exponent = 0.25 / species.pseudo.local_radius**2
-    norm = math.sqrt(4 * np.pi) * (2 * exponent / np.pi) ** 0.75
-    return dataclasses.replace(species, shells=(Shell(0, (exponent,), (norm,)),))
+    def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
+        energy, charge, own = self._solve(density, potential)
+        values = self._mesh.backward(own)
+        first, *others = (gaussians.derivatives(values, c) for gaussians, c in self._ions)
+        ions = sum(others, first)
+        return Derivatives(energy, ions.gradient, ions.strain + self._poisson.strain(charge))

@@ -11,6 +11,8 @@ from kspy.system.orbitals import Orbitals
 class Ions:
     """Takes off each Gaussian's self-energy, and adds what overlapping Gaussians miss."""
 
+    name = "ions"
+
     def __init__(self, orbitals: Orbitals) -> None:
         charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
         radii = np.array([s.pseudo.local_radius for s in orbitals.species])[orbitals.kinds]

@@ -2,91 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from kspy.grid.mesh import stack
+from kspy.grid.mesh import Mesh, stack
 from kspy.grid.multigrid import Multigrid
-from kspy.grid.products import list_products
-from kspy.grid.space import Space
-from kspy.hamiltonian.dispersion import Dispersion
-from kspy.hamiltonian.exchange_correlation import ExchangeCorrelation
-from kspy.hamiltonian.functionals import Functional
-from kspy.hamiltonian.hartree import Hartree
-from kspy.hamiltonian.ions import Ions
-from kspy.hamiltonian.local import LocalPotential
-from kspy.hamiltonian.projectors import Projectors
-from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm
+from kspy.hamiltonian.density import Density, Fields
+from kspy.hamiltonian.terms import Terms
 from kspy.hamiltonian.two_centre import TwoCentre
 from kspy.linalg.blocks import BlockMatrix
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
-from kspy.system.precision import Precision
-from kspy.system.species import Species
-from kspy.system.structure import Structure
 
 
 class KohnSham:
-    def __init__(
-        self,
-        structure: Structure,
-        species: Mapping[str, Species],
-        space: Space,
-        functional: Functional,
-        precision: Precision,
-        dispersion: str = "none",
-    ) -> None:
-        self.mesh = space.mesh
-        self.orbitals = orbitals = Orbitals.overlapping(structure, species, precision.integral)
-        products = list_products(orbitals, precision.product)
-        self.grid = Multigrid(space.mesh, space.levels, orbitals, products)
+    def __init__(self, orbitals: Orbitals, mesh: Mesh, grid: Multigrid, terms: Terms) -> None:
+        self.orbitals, self.mesh, self.terms, self._grid = orbitals, mesh, terms, grid
         self.overlap_term = TwoCentre(orbitals, "ovlp")
         self.overlap = self.overlap_term.matrix()
-        self.matrix_terms: dict[str, MatrixTerm] = {
-            "kinetic": TwoCentre(orbitals, "kin"),
-            "local": LocalPotential(orbitals, products),
-            "nonlocal": Projectors(orbitals, precision.integral),
-        }
-        self.density_terms: dict[str, DensityTerm] = {
-            "hartree": Hartree(orbitals, space),
-            "exchange_correlation": ExchangeCorrelation(space.mesh, functional, len(structure)),
-        }
-        self.ion_terms: dict[str, IonTerm] = {"ions": Ions(orbitals)}
-        if dispersion != "none":
-            self.ion_terms["dispersion"] = Dispersion(dispersion, functional.name, structure)
 
-    def density(self, matrices: Sequence[BlockMatrix]) -> np.ndarray:
-        return stack([self.grid.collocate(matrix) for matrix in matrices])
+    def density(self, matrices: Sequence[BlockMatrix]) -> Density:
+        """The density of each spin's P."""
+        waves = stack([self._grid.collocate(matrix) for matrix in matrices])
+        return Density(waves, np.zeros((len(matrices), 0)))
 
-    def field(self, density: np.ndarray) -> tuple[float, np.ndarray]:
-        """The energy of all but the matrix terms, and its potential, with spin leading."""
-        energies, potentials = zip(
-            *(t.evaluate(density) for t in self.density_terms.values()), strict=True
-        )
-        ions = sum(term.energy for term in self.ion_terms.values())
-        return sum(energies) + ions, sum(potentials[1:], potentials[0])
+    def matrices(self, potential: Density) -> list[BlockMatrix]:
+        """Each spin's matrix of a potential: the transpose of `density`."""
+        return [self._grid.integrate(waves) for waves in potential.waves]
+
+    def dot(self, left: Density, right: Density) -> float:
+        """The integral of a product, summed over spin."""
+        return self.mesh.dot(left.waves, right.waves) + float(np.vdot(left.on_site, right.on_site))
+
+    def field(self, density: Density) -> tuple[float, Density]:
+        """The energy of all but the matrix terms, and its potential."""
+        fields = self._fields(density)
+        by_fields = fields.zeros_like()
+        energy = sum(term.evaluate(fields, by_fields) for term in self.terms.density)
+        del fields
+        return energy + sum(term.energy for term in self.terms.ion), self._potential(by_fields)
+
+    def _fields(self, density: Density) -> Fields:
+        values = stack([self.mesh.backward(waves) for waves in density.waves])
+        return Fields(density.waves, density.on_site, values, np.zeros((len(density), 0)))
+
+    def _potential(self, by_fields: Fields) -> Density:
+        """The transpose of `_fields`, which uses up its argument."""
+        for waves, values in zip(by_fields.waves, by_fields.values, strict=True):
+            waves += self.mesh.forward(values)
+        return Density(by_fields.waves, by_fields.on_site)
 
     def derivatives(
-        self, matrices: Sequence[BlockMatrix], density: np.ndarray, energy_density: BlockMatrix
+        self, matrices: Sequence[BlockMatrix], density: Density, energy_density: BlockMatrix
     ) -> tuple[dict[str, float], Derivatives]:
-        """Each term's energy, and the sum's derivatives, from P, its density, and the total W.
+        """The energies by name, and their sum's derivatives, from P, its density, and the total W.
 
         Of W, a rank needs only its own blocks.
         """
-        total = sum(matrices[1:], matrices[0])
-        terms = {name: term.derivatives(total) for name, term in self.matrix_terms.items()}
-        potential = np.zeros_like(density)
-        for name, density_term in self.density_terms.items():
-            own, terms[name] = density_term.derivatives(density)
-            potential += own
-            del own
-        terms |= {name: term.derivatives() for name, term in self.ion_terms.items()}
-        for matrix, channel, values in zip(matrices, potential, density, strict=True):
-            # A density that was summed from changes is not quite that of P. Mending its energy
-            # here, to first order, makes the result independent of the SCF's path.
-            terms["hartree"] += self.grid.differentiate(matrix, channel)
-            terms["hartree"].energy -= self.mesh.dot(channel, values)
+        total, terms = sum(matrices[1:], matrices[0]), self.terms
+        parts = [(term.name, term.derivatives(total)) for term in (terms.kinetic, *terms.matrix)]
+        fields = self._fields(density)
+        by_fields = fields.zeros_like()
+        parts += [(term.name, term.derivatives(fields, by_fields)) for term in terms.density]
+        parts += [(term.name, term.derivatives()) for term in terms.ion]
+        potential = self._potential(by_fields)
+        del fields, by_fields
+        moving = Derivatives.zero(len(self.orbitals.structure))
+        for matrix, waves in zip(matrices, potential.waves, strict=True):
+            moving += self._grid.differentiate(matrix, waves)
+        # A density that was summed from changes is not quite that of P. Mending its energy here,
+        # to first order, makes the result independent of the SCF's path.
+        moving.energy -= self.dot(potential, density)
+        parts.append(("hartree", moving))
         pulay = self.overlap_term.derivatives(energy_density.on(self.orbitals.pattern))
-        result = sum(terms.values(), Derivatives(0.0, -pulay.gradient, -pulay.strain))
-        return {name: part.energy for name, part in terms.items()}, result
+        result, energies = Derivatives(0.0, -pulay.gradient, -pulay.strain), dict[str, float]()
+        for name, part in parts:
+            result += part
+            energies[name] = energies.get(name, 0.0) + part.energy
+        return energies, result

@@ -53,6 +53,8 @@ class _Integral(NamedTuple):
 
 
 class LocalPotential:
+    name = "local"
+
     def __init__(self, orbitals: Orbitals, products: list[list[Products]]) -> None:
         self._orbitals, self._products = orbitals, products
         pseudos = {

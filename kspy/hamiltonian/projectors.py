@@ -40,6 +40,8 @@ class _Overlaps(NamedTuple):
 
 
 class Projectors:
+    name = "nonlocal"
+
     def __init__(self, orbitals: Orbitals, threshold: float) -> None:
         self._orbitals, kinds = orbitals, orbitals.kinds
         tables, strengths = {}, [np.zeros(0)] * len(orbitals.species)

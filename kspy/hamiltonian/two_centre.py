@@ -12,7 +12,7 @@ class TwoCentre:
     """The matrix of PySCF's operator "ovlp" or "kin"."""
 
     def __init__(self, orbitals: Orbitals, operator: str) -> None:
-        self._orbitals = orbitals
+        self._orbitals, self.name = orbitals, {"ovlp": "overlap", "kin": "kinetic"}[operator]
         self._tables = {
             (a.symbol, b.symbol): basis_table(a.shells, b.shells, operator)
             for a in orbitals.species

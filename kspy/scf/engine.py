@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from kspy.grid.space import Box, BoxRule, Space
+from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
@@ -40,9 +41,11 @@ class Engine:
 
     def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
         self.model, self.plan = model, plan(model, structure)
-        self._symbols, self._precision = structure.symbols, precision_for(model, structure)
+        self._symbols, precision = structure.symbols, precision_for(model, structure)
         self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
-        self._functional = create_functional(model.xc)
+        self._builder = Builder(
+            model.species, create_functional(model.xc), precision, model.dispersion
+        )
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
@@ -122,24 +125,20 @@ class Engine:
 
     def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
         with self._watch("integrals"):
-            terms = dict(system.matrix_terms)
-            core = terms.pop("kinetic").matrix()
+            core = system.terms.kinetic.matrix()
         with self._watch("solver"):
             self._channels.set_overlap(system.overlap, core)
         with self._watch("integrals"):
-            for term in terms.values():
+            for term in system.terms.matrix:
                 core = term.matrix().add(core)
         first = self._first_matrices(system, cold, extrapolate)
         residuals = self.plan.tolerance, _COLD_RESIDUAL if cold else self._expected_residual
         return iterate(system, self._channels, self._mixer, core, first, *residuals, self._watch)
 
     def _system_in(self, box: Box) -> KohnSham:
-        model, precision = self.model, self._precision
         if self._space is None or not self._space.fits(box):
-            self._space = Space(box, model.species, precision)
-        return KohnSham(
-            box.structure, model.species, self._space, self._functional, precision, model.dispersion
-        )
+            self._space = Space(box, self.model.species, self._builder.precision)
+        return self._builder.build(box.structure, self._space)
 
     def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:
         """Scaled to the right number of electrons of each spin, which mixing then keeps."""
@@ -172,7 +171,7 @@ class Engine:
             chemical_potentials=tuple(solution.chemical_potential for solution in last.solutions),
             forces=-derivatives.gradient,
             stress=stress if periodic else None,
-            dipole=None if periodic else _dipole(system, last.density),
+            dipole=None if periodic else _dipole(system, last.density.waves),
             solver=self.plan.solver,
             notes=(*self._notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
         )
@@ -203,7 +202,7 @@ class Engine:
 
 def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
     """Holds on to only what is needed, and transforms the density when asked."""
-    mesh, density = system.mesh, last.density
+    mesh, density = system.mesh, last.density.waves
     matrices = system.overlap, last.hamiltonians, last.matrices
     return lambda: Electrons(
         *matrices, np.stack([mesh.whole(d) for d in density]), box.cell, box.origin

@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.mixing import Mixer
@@ -53,7 +52,7 @@ class Iterate:
     hamiltonians: tuple[BlockMatrix, ...]
     solutions: list[Solution]
     #: The density of the solutions. The next step changes it in place.
-    density: np.ndarray
+    density: Density
     #: Harris and Foulkes's free energy, whose error is of second order in the residual.
     free_energy: float
     #: Its part -TS.
@@ -85,7 +84,7 @@ def iterate(
     """
     with watch("collocate"):
         output = system.density(matrices)
-    density, applied = output.copy(), np.zeros_like(output)
+    density, applied = output.copy(), output.zeros_like()
     hamiltonians, residual = (core,) * len(matrices), expected_residual
     pattern, own = system.orbitals.pattern, system.orbitals.own
     matrices = [matrix.on(own) for matrix in matrices]
@@ -93,9 +92,9 @@ def iterate(
     while True:
         with watch("potential"):
             energy, potential = system.field(density)
-            energy -= system.mesh.dot(potential, density)
+            energy -= system.dot(potential, density)
         with watch("integrate"):
-            changes = map(system.grid.integrate, np.subtract(potential, applied, out=applied))
+            changes = system.matrices(potential - applied)
             hamiltonians, applied = tuple(map(BlockMatrix.add, changes, hamiltonians)), potential
             del changes
         with watch("solver"):
@@ -107,7 +106,7 @@ def iterate(
             matrices = latest
         with watch("mixing"):
             change = output - density
-            squares = len(change) * system.mesh.dot(change, change)
+            squares = len(change) * system.dot(change, change)
         residual = math.sqrt(abs(squares) / sum(channels.electrons))
         entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
         energy += entropy_term + sum(solution.band_energy for solution in solutions)

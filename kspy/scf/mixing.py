@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kspy.grid.mesh import Mesh
+from kspy.hamiltonian.density import Density
 from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
@@ -27,11 +29,11 @@ class _Secant(NamedTuple):
     """What one step taught, as differences between two steps."""
 
     #: Of the weighted residual.
-    change: np.ndarray
+    change: Density
     #: Of the input plus the preconditioned residual.
-    update: np.ndarray
+    update: Density
     #: The next residual is made orthogonal to this.
-    test: np.ndarray
+    test: Density
 
 
 class Mixer:
@@ -40,7 +42,7 @@ class Mixer:
     Only differences between steps are kept, so single precision serves: it changes the path, but
     not the fixed point. They describe the electrons' response, which changes slowly as the atoms
     move, so those of earlier geometries help too. With two spins, the total is screened and the
-    magnetisation is not.
+    magnetisation is not. Nor is the on-site part, which carries no charge.
 
     The least residual can stall near a saddle of the energy. A cautious mixer takes shorter steps,
     and leans towards Broyden's first method, which may let the residual rise on its way out.
@@ -75,7 +77,7 @@ class Mixer:
     def forget(self) -> None:
         self._keep(0)
         #: The last weighted residual, correction and step.
-        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._last: tuple[Density, Density, Density] | None = None
 
     def take_care(self) -> None:
         self._cautious = True
@@ -86,41 +88,42 @@ class Mixer:
         self._secants, self._travels = self._secants[kept], self._travels[kept]
         self._products = self._products[kept, kept]
 
-    def step(self, residual: np.ndarray, size: float) -> np.ndarray:
+    def step(self, residual: Density, size: float) -> Density:
         """What to add to the input density, given the output minus that input, and its norm."""
         sizes = self._sizes = [*self._sizes, size]
         if not self._cautious and 2 * min(sizes) > min(sizes[:-_PATIENCE], default=np.inf):
             self.take_care()
         if size > 2 * min(sizes):  # earlier geometries' steps have misled
             self._keep(int(np.sum(self._travels == 0)))
-        residual = residual.astype(np.complex64)
+        residual = residual.in_single_precision()
         weighted, step = self._weighted(residual), self._preconditioned(residual)
         if self._last and len(sizes) > 1:
             change = weighted - self._last[0]
             test = change - _TILT * self._weighted(self._last[2]) if self._cautious else change
             self._remember(_Secant(change, step - self._last[1], test))
         correction = self._correction(weighted)
-        step -= correction
+        step = step - correction
         self._last = weighted, correction, step
         return step
 
-    def _weighted(self, density: np.ndarray) -> np.ndarray:
+    def _weighted(self, density: Density) -> Density:
+        on_site = density.on_site / math.sqrt(self._mesh.volume / len(density))
         if len(density) == 1:
-            return self._weights * density
+            return Density(self._weights * density.waves, on_site)
         plain = np.sqrt(self._mesh.multiplicity).astype(np.float32)
-        up, down = density
-        return np.stack([self._weights * (up + down), plain * (up - down)])
+        up, down = density.waves
+        return Density(np.stack([self._weights * (up + down), plain * (up - down)]), on_site)
 
-    def _preconditioned(self, residual: np.ndarray) -> np.ndarray:
+    def _preconditioned(self, residual: Density) -> Density:
         share = self._full_share * (_CAUTION if self._cautious else 1)
         if len(residual) == 1:
-            return share * self._screening * residual
-        up, down = residual
+            return Density(share * self._screening * residual.waves, share * residual.on_site)
+        up, down = residual.waves
         total, spin = share / 2 * self._screening * (up + down), share / 2 * (up - down)
-        return np.stack([total + spin, total - spin])
+        return Density(np.stack([total + spin, total - spin]), share * residual.on_site)
 
-    def _correction(self, weighted: np.ndarray) -> np.ndarray:
-        correction = np.zeros_like(weighted)
+    def _correction(self, weighted: Density) -> Density:
+        correction = weighted.zeros_like()
         if not self._secants:
             return correction
         norms = np.sqrt(np.abs(self._products.diagonal())) + 1e-100
@@ -131,9 +134,11 @@ class Mixer:
 
         def add(part: slice) -> None:
             for share, secant in zip(shares, self._secants, strict=True):
-                _add(share, _flat(secant.update)[part], _flat(correction)[part])
+                _add(share, _flat(secant.update.waves)[part], _flat(correction.waves)[part])
 
-        map_threads(add, split(2 * correction.size))
+        map_threads(add, split(2 * correction.waves.size))
+        for share, secant in zip(shares, self._secants, strict=True):
+            _add(share, _flat(secant.update.on_site), _flat(correction.on_site))
         return correction
 
     def _remember(self, new: _Secant) -> None:
@@ -152,7 +157,10 @@ class Mixer:
             saved["products"] = self._products
         for age, secant in enumerate(self._secants):
             for name in _Secant._fields[: 2 + self._cautious]:
-                saved[f"{age}.{name}"] = self._mesh.all_waves(getattr(secant, name))
+                part = getattr(secant, name)
+                saved[f"{age}.{name}"] = self._mesh.all_waves(part.waves)
+                if part.on_site.size:
+                    saved[f"{age}.{name}.on_site"] = part.on_site
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
@@ -163,17 +171,24 @@ class Mixer:
         self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
         self._positions, self._products = saved["positions"], saved["products"]
         self._travels = saved["travels"].copy()
+
+        def stored(name: str) -> Density:
+            nothing = np.zeros((len(saved[name]), 0), np.float32)
+            return Density(mesh.my_waves(saved[name]), saved.get(f"{name}.on_site", nothing))
+
         for age in range(len(self._travels)):
-            change, update = (mesh.my_waves(saved[f"{age}.{n}"]) for n in ("change", "update"))
-            test = mesh.my_waves(saved[f"{age}.test"]) if self._cautious else change
+            change, update = stored(f"{age}.change"), stored(f"{age}.update")
+            test = stored(f"{age}.test") if self._cautious else change
             self._secants.append(_Secant(change, update, test))
 
 
-def _dots(vectors: Sequence[np.ndarray], other: np.ndarray) -> np.ndarray:
+def _dots(vectors: Sequence[Density], other: Density) -> np.ndarray:
     parts = map_threads(
-        lambda part: [_dot(_flat(other)[part], _flat(vector)[part]) for vector in vectors],
-        split(2 * other.size),
+        lambda part: [_dot(_flat(other.waves)[part], _flat(v.waves)[part]) for v in vectors],
+        split(2 * other.waves.size),
     )
+    if world().rank == 0:
+        parts.append([_dot(_flat(other.on_site), _flat(v.on_site)) for v in vectors])
     return world().sum(np.sum(parts, axis=0))
 
 

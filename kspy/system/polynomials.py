@@ -3,6 +3,7 @@
 Monomials are ordered by degree, so a polynomial of lower degree is the start of a longer vector.
 """
 
+import itertools
 from functools import cache
 
 import numpy as np
@@ -70,6 +71,29 @@ def substitution(vectors: np.ndarray, degree: int) -> np.ndarray:
     result = np.eye(size)
     for at, (axis, parent) in enumerate(zip(*parents(degree), strict=True), start=1):
         result[at] = result[parent] @ times[axis]
+    return result
+
+
+def shift_and_strain(
+    exponent: float, coefficients: np.ndarray, moments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Derivatives of the integral of v f, for functions f = polynomial * exp(-exponent r^2).
+
+    A shift of each centre gives -grad f, and a strain of the points about it r (x) grad f, which
+    is summed. `moments` are those of v under each Gaussian, to two degrees above the polynomials'.
+    """
+    degree = next(n for n in itertools.count() if count(n) == coefficients.shape[1])
+    slopes = _slopes(exponent, degree).transpose(0, 2, 1)
+    by_centre = -np.einsum("apk,pk->pa", moments[:, : slopes.shape[1]] @ slopes, coefficients)
+    summed = slopes @ (coefficients.T @ moments)
+    return by_centre, np.einsum("aij,bij->ab", summed, times_axis(degree + 1))
+
+
+@cache
+def _slopes(exponent: float, degree: int) -> np.ndarray:
+    """c @ result[a] is the polynomial in the derivative along a of c times the Gaussian."""
+    result = -2 * exponent * times_axis(degree)
+    result[:, :, : count(degree)] += derivative(degree)
     return result
 
 

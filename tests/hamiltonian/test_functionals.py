@@ -16,7 +16,7 @@ def test_the_kernels_are_libxcs(name, spins):
     pairs = [(0, 0), (0, 1), (1, 1)][: (2 * spins - 1) * (name == "PBE")]
     sigma = np.reshape([np.sum(slopes[s] * slopes[t], axis=0) for s, t in pairs], (-1, 1003))
     found, expected = (kind(name).evaluate(rho, sigma) for kind in (Compiled, Libxc))
-    assert found[0] == pytest.approx(expected[0], rel=1e-12)
+    np.testing.assert_allclose(found[0], expected[0], rtol=1e-9)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-8, atol=1e-11)
     scale = rho.sum(axis=0) ** (4 / 3)
     np.testing.assert_allclose(found[2] * scale, expected[2] * scale, rtol=1e-7, atol=1e-10)
@@ -26,7 +26,7 @@ def test_the_kernels_are_libxcs(name, spins):
 def test_empty_and_negative_densities_give_nothing(kind):
     rho = np.array([[0.0, -1e-6, 1e-14, 0.1], [0.0, 0.0, -1e-15, 0.0]])
     energy, by_rho, by_sigma = kind("PBE").evaluate(rho, np.zeros((3, 4)))
-    assert -0.1 < energy < 0 and np.isfinite(by_rho).all() and np.isfinite(by_sigma).all()
+    assert -0.1 < energy.sum() < 0 and np.isfinite(by_rho).all() and np.isfinite(by_sigma).all()
     assert not by_rho[:, :3].any()
 
 

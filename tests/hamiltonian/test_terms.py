@@ -1,5 +1,6 @@
 """For every energy term, the matrix, the force and the stress are the energy's derivatives."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -11,10 +12,12 @@ from pyscf.pbc.gto.pseudo import pp_int
 from pyscf_species import molecule
 
 from kspy.grid.space import BoxRule, Space
+from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
-from kspy.hamiltonian.kohn_sham import KohnSham
+from kspy.hamiltonian.terms import Terms
 from kspy.input.job import to_structure
 from kspy.linalg.blocks import BlockMatrix
+from kspy.system.derivatives import Derivatives
 from kspy.system.gaussians import normalised_shell
 from kspy.system.library import load_species
 from kspy.system.precision import Precision
@@ -59,7 +62,9 @@ class Setting:
         box = self._rule.box(structure)
         space = Space(box, self.species, EXACT)
         dispersion = "d3bj" if self._functional.name == "PBE" else "none"
-        return KohnSham(box.structure, self.species, space, self._functional, EXACT, dispersion)
+        return Builder(self.species, self._functional, EXACT, dispersion).build(
+            box.structure, space
+        )
 
     def blocks(self, system, change=0.0):
         pattern = system.orbitals.pattern
@@ -70,26 +75,35 @@ class Setting:
         matrices = self.blocks(system, change)
         if name in MATRIX_TERMS:
             return sum(map(matrix_term(system, name).matrix().dot, matrices))
-        if name in DENSITY_TERMS:
-            return system.density_terms[name].evaluate(system.density(matrices))[0]
-        return system.ion_terms[name].energy
+        return only(system, name).field(system.density(matrices))[0]
 
     def derivatives(self, name):
         system, matrices = self.system, self.blocks(self.system)
         if name in MATRIX_TERMS:
             return matrix_term(system, name).derivatives(sum(matrices[1:], matrices[0]))
-        if name not in DENSITY_TERMS:
-            return system.ion_terms[name].derivatives()
-        density = system.density(matrices)
-        potential, own = system.density_terms[name].derivatives(density)
-        potentials = np.broadcast_to(potential, density.shape)
-        return replace(
-            sum(map(system.grid.differentiate, matrices, potentials), own), energy=own.energy
-        )
+        nothing = matrices[0].scaled(0)
+        return only(system, name).derivatives(matrices, system.density(matrices), nothing)[1]
+
+
+class NoKineticEnergy:
+    name = "kinetic"
+
+    def derivatives(self, density_matrix):
+        return Derivatives.zero(2)
+
+
+def only(system, name):
+    """The system without its matrix terms, and with only those others that have this name."""
+    part = copy(system)
+    density, ion = ([t for t in terms if t.name == name] for terms in system.terms[2:])
+    assert density or ion
+    part.terms = Terms(NoKineticEnergy(), [], density, ion)
+    return part
 
 
 def matrix_term(system, name):
-    return system.overlap_term if name == "overlap" else system.matrix_terms[name]
+    terms = system.overlap_term, system.terms.kinetic, *system.terms.matrix
+    return next(term for term in terms if term.name == name)
 
 
 setting = cache(Setting)
@@ -118,10 +132,9 @@ def test_the_force_and_the_stress_are_the_energys_derivatives(keys, name):
 def test_a_potentials_matrix_is_the_energys_derivative(keys, name):
     case = setting(*keys)
     system, change = case.system, direction(case.matrices[0].shape, 7)
-    density = system.density(case.blocks(system))
-    potential = np.broadcast_to(system.density_terms[name].evaluate(density)[1], density.shape)
+    potential = only(system, name).field(system.density(case.blocks(system)))[1]
     expected = slope(lambda x: case.energy(name, system, x * (change + change.T)), 1e-3)
-    found = np.vdot(system.grid.integrate(potential[0]).to_dense(), change + change.T)
+    found = np.vdot(system.matrices(potential)[0].to_dense(), change + change.T)
     assert found == pytest.approx(expected, abs=1e-8)
 
 
@@ -141,5 +154,5 @@ def test_the_matrices_and_the_density_are_pyscfs(highest):
         assert np.abs(matrix_term(system, name).matrix().to_dense() - matrix).max() < 1e-8, name
     mesh = system.mesh
     values = cell.pbc_eval_gto("GTOval", np.indices(mesh.shape).reshape(3, -1).T @ mesh.steps)
-    density = mesh.backward(system.density(case.blocks(system))[0])
+    density = mesh.backward(system.density(case.blocks(system)).waves[0])
     assert np.abs(density.ravel() - np.sum(values @ case.matrices[0] * values, axis=1)).max() < 1e-7
