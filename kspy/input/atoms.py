@@ -13,7 +13,7 @@ from kspy.input.source import Source
 from kspy.input.stated_pbc import remember_pbc
 from kspy.input.structures import read_structure
 from kspy.input.structures.checks import check_atoms, check_cell, is_filler, settle_boundaries
-from kspy.input.structures.held import constraints
+from kspy.input.structures.held import constraints, merge_constraints
 from kspy.input.structures.reading import Reading, check_count
 from kspy.input.structures.xyz import read_inline
 from kspy.input.words import listed
@@ -28,7 +28,10 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
     if settings.cell is not None:
         with source.about("cell"):
             check_cell(np.array(settings.cell))
-    reading = Reading(settings.frame, settings.task == "md", settings.md.velocity_unit)
+    if settings.format is not None and settings.structure is None:
+        raise source.error("format", "it is that of a `structure` file; remove it for `atoms`.")
+    moving, velocity_unit = settings.task == "md", settings.md.velocity_unit
+    reading = Reading(settings.frame, moving, velocity_unit, format=settings.format)
     key = "atoms" if settings.structure is None else "structure"
     with source.about(key):
         path = None if settings.structure is None else source.path(settings.structure)
@@ -47,6 +50,7 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
     with source.about("fixed"):
         held = _selected(atoms, settings.fixed)
         atoms.constraints += constraints(np.outer(held, np.ones(3, bool)), np.eye(3))
+        merge_constraints(atoms)
     with source.about("repeat"):
         atoms = _repeated(atoms, settings.repeat)
     used = {"structure": str(path.absolute()) if path else None, "frame": reading.frame}

@@ -25,6 +25,7 @@ _TYPICAL_GEOMETRIES = 30
 #: What a calculator's user writes in place of the keys that describe the atoms.
 _IN_ASE = {
     "structure": "ase.io.read",
+    "format": "ase.io.read",
     "frame": "ase.io.read",
     "atoms": "the Atoms object",
     "cell": "atoms.set_cell and atoms.set_pbc",

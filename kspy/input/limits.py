@@ -4,6 +4,10 @@ INPUT_BYTES = 2 * 2**20
 #: After decompression.
 STRUCTURE_BYTES = 128 * 2**20
 STRUCTURE_LINES = 4_000_000
+#: In the part of a file that is split into words: one frame, if the format has frames.
+STRUCTURE_WORDS = 5_000_000
+#: Of a CP2K input with all that it includes, where each variable that is filled in counts as one.
+CP2K_LINES = 1_000_000
 #: Of YAML lists and maps within each other.
 DEPTH = 16
 #: Keys and values in an input, with each alias counted as all that it stands for.
@@ -14,3 +18,6 @@ ATOMS = 200_000
 MESH_POINTS = 100_000
 #: Of a coordinate or a cell vector, in Angstrom.
 LENGTH = 1e6
+#: What ASE may take to read a file; each MiB of the file adds a second, and 32 MiB.
+READER_SECONDS = 5
+READER_BYTES = 512 * 2**20

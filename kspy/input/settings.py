@@ -14,6 +14,7 @@ from kspy.input import limits, units
 from kspy.input.values import (
     CELL,
     FLAG,
+    FORMAT,
     SELECTION,
     SOLVER,
     SolverChoice,
@@ -84,7 +85,7 @@ class Dynamics(Section):
         "100 fs", "The time constant of the thermostat."
     )
     velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(
-        None, "Of an extended XYZ file's velocity column, which does not state its own."
+        None, "Of the velocities in an extended XYZ or LAMMPS file, which does not state its own."
     )
 
 
@@ -95,7 +96,10 @@ class Settings(Section):
         FORMAT_VERSION, "The version of this input format. A newer one is refused."
     )
     structure: Annotated[str | None, optional(text("file"))] = _key(
-        None, "Any structure file that ASE reads."
+        None, "A CP2K input or restart, or any structure file that ASE reads."
+    )
+    format: Annotated[str | None, optional(FORMAT)] = _key(
+        None, "Of the structure file, where its name does not tell, as `lammps-data` or `cp2k`."
     )
     frame: Annotated[int | None, optional(whole(-(10**9), 10**9))] = _key(
         None, "Of a file with several: 1 is the first and -1 the last. By default the last."

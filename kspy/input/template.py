@@ -49,7 +49,7 @@ def starter_input(structure: Path, written_as: str | None = None) -> str:
     lines += [line for note in reading.notes for line in _comment(f"About the file: {note}")]
     lines += ["## To use a key, remove the single # before it. `kspy check` tests this file."]
     lines += [f"structure: {name if plain else json.dumps(name, ensure_ascii=False)}"]
-    unused = {"format_version", "structure", "atoms"}
+    unused = {"format_version", "structure", "format", "atoms"}
     unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh"}
     unused |= set() if reading.frame else {"frame"}
     lines += _keys(Settings, _needs(atoms), unused, "")

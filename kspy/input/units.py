@@ -97,6 +97,14 @@ def number(value: object) -> float:
     return amount
 
 
+def fraction(text: str) -> float:
+    """A number, or a quotient of two such as 1/3."""
+    above, slash, below = text.partition("/")
+    if slash and number(below) == 0:
+        raise ValueError(f"{quoted(text)} divides by zero; correct it.")
+    return number(above) / number(below) if slash else number(text)
+
+
 def integer(value: object) -> int:
     amount = number(value)
     if not amount.is_integer():

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic_core import core_schema
 
 from kspy.input import limits, units
+from kspy.input.structures.formats import format_name
 from kspy.input.words import ELEMENTS, listed, nearest, quoted
 
 #: In a map by element, the key for all the others.
@@ -60,6 +61,9 @@ def _text(given: Any) -> str:
 
 def text(form: str) -> Value:
     return Value(_text, {"type": "string"}, form)
+
+
+FORMAT = Value(lambda given: format_name(_text(given)), {"type": "string"}, "name")
 
 
 def _flag(given: Any) -> bool:

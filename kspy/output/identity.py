@@ -30,7 +30,7 @@ _FREE = {
     "format_version",
 }
 #: These are compared by what they lead to, so that files may move but not change.
-_RESOLVED = {"structure", "frame", "atoms", "cell", "fixed", "masses", "basis", "pseudo"}
+_RESOLVED = {"structure", "format", "frame", "atoms", "cell", "fixed", "masses", "basis", "pseudo"}
 _BASIS = "the basis of {}"
 
 

@@ -7,7 +7,7 @@ from ase import Atoms
 
 from kspy.input import limits
 from kspy.input.structures.reading import check_count
-from kspy.input.words import listed
+from kspy.input.words import ELEMENTS, listed
 
 #: In Angstrom: the thinnest cell, and the least vacuum that a direction without pbc must have.
 _THINNEST, _LEAST_VACUUM = 0.2, 4.0
@@ -17,8 +17,9 @@ def check_atoms(atoms: Atoms) -> None:
     if len(atoms) == 0:
         raise ValueError("there are no atoms; give at least one.")
     check_count(len(atoms))
+    for index in np.flatnonzero((atoms.numbers < 1) | (atoms.numbers > len(ELEMENTS))):
+        raise ValueError(f"atom {index + 1} is a ghost or a dummy, X, and no element; remove it.")
     faults = {
-        "is a dummy, X; remove it": atoms.numbers < 1,
         "has a coordinate that is NaN or infinite; correct it": ~np.isfinite(atoms.positions),
         f"lies beyond the limit of {limits.LENGTH:,.0f} Ang; check the units": (
             np.abs(atoms.positions) > limits.LENGTH

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +16,7 @@ from ase.io.cif import CIFBlock, parse_cif
 from kspy.input import units
 from kspy.input.structures import symmetry
 from kspy.input.structures.checks import check_atoms, check_cell, check_distinct
-from kspy.input.structures.labels import labelled_atoms
+from kspy.input.structures.labels import check_real, ghost_error, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
     Row,
@@ -24,6 +24,8 @@ from kspy.input.structures.reading import (
     check_count,
     check_ending,
     check_occupancies,
+    split_rows,
+    truncated,
 )
 from kspy.input.words import quoted
 
@@ -62,7 +64,8 @@ def _numbers(tags: Tags, name: str, unknown: str = "?") -> list[float]:
         raise ValueError(f"{name}: {error}") from None
 
 
-def _blocks(text: str) -> list[Tags]:
+def _blocks(text: str, last_needed: bool = False) -> list[Tags]:
+    deque(split_rows(enumerate(text.split("\n"), 1)), maxlen=0)  # ASE will keep every word
     filled = "\n".join(line.strip() for line in text.split("\n") if line.strip())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -74,7 +77,14 @@ def _blocks(text: str) -> list[Tags]:
                 f"it is truncated or not valid CIF ({str(error)[:120]!r}); copy it again."
             ) from None
     every = [{name.replace(".", "_"): value for name, value in b.items()} for b in blocks]
-    return [tags for tags in every if tags.keys() & {"_atom_site_fract_x", "_atom_site_cartn_x"}]
+    sited: list[Tags] = [
+        tags for tags in every if tags.keys() & {"_atom_site_fract_x", "_atom_site_cartn_x"}
+    ]
+    # The last block may be a cut copy of a structure, which has only tags that those before have.
+    cut = sited and every[-1] is not sited[-1] and every[-1].keys() <= sited[-1].keys()
+    if cut and last_needed:
+        raise truncated("its last block has no atoms")
+    return sited
 
 
 def _symmetry(tags: Tags, cell: np.ndarray, reading: Reading) -> symmetry.Symmetry:
@@ -112,12 +122,25 @@ def _check_ending(text: str) -> None:
         check_ending(text, [row for row in rows if len(row.words) == len(rows[-1].words)])
 
 
-def read_cif(text: str, reading: Reading) -> Atoms:
+def _cell(tags: Tags) -> np.ndarray:
+    return cell_from_parameters([_numbers(tags, name)[0] for name in CIFBlock.cell_tags])
+
+
+def cif_cell(text: str) -> np.ndarray:
+    """The cell of the last structure in a CIF file."""
     blocks = _blocks(text)
+    return _cell(blocks[Reading().pick(len(blocks))])
+
+
+def read_cif(text: str, reading: Reading) -> Atoms:
+    blocks = _blocks(text, last_needed=(reading.frame or 0) <= 0)
     tags = blocks[reading.pick(len(blocks))]
     _check_ending(text)
     labels = _column(tags, "_atom_site_type_symbol", "_atom_site_label")
     check_count(len(labels))
+    check_real(_column(tags, "_atom_site_label"), free_names=True)
+    if "dum" in _column(tags, "_atom_site_calc_flag"):
+        raise ghost_error("_atom_site_calc_flag dum")
     fractional = "_atom_site_fract_x" in tags
     columns = [
         _numbers(tags, f"_atom_site_{'fract' if fractional else 'cartn'}_{x}") for x in "xyz"
@@ -128,8 +151,10 @@ def read_cif(text: str, reading: Reading) -> Atoms:
     if _column(tags, "_atom_site_occupancy"):
         check_occupancies(_numbers(tags, "_atom_site_occupancy", unknown="1"), labels)
     if not fractional and not _column(tags, "_cell_length_a"):
-        return labelled_atoms(labels, sites, None, reading.notes)
-    cell = cell_from_parameters([_numbers(tags, name)[0] for name in CIFBlock.cell_tags])
+        atoms = labelled_atoms(labels, sites, None, reading.notes)
+        _check_formula(tags, atoms)
+        return atoms
+    cell = _cell(tags)
     check_cell(cell)
     sites = sites if fractional else sites @ np.linalg.inv(cell)
     listed = labelled_atoms(labels, sites @ cell, cell, reading.notes)

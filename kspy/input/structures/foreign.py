@@ -1,58 +1,87 @@
-"""Every other format, through ASE."""
+"""Every other format, through ASE, with the checks that its readers leave out."""
 
 from __future__ import annotations
 
-import warnings
+import re
+from collections.abc import Callable
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms
-from ase.io.formats import filetype, ioformats
 
-from kspy.input.structures.labels import labelled_atoms
-from kspy.input.structures.reading import Reading, check_count, check_occupancies
+from kspy.input import units
+from kspy.input.structures import lammps, repairs
+from kspy.input.structures.ase_process import Request, read_confined
+from kspy.input.structures.checks import check_atoms
+from kspy.input.structures.labels import fractional_nucleus_error, ghost_error
+from kspy.input.structures.reading import Reading, check_occupancies
+from kspy.input.structures.truncation import check_end, check_stated_count
+from kspy.input.words import quoted
+
+#: The formats that need more than a call of ASE's reader.
+_READERS: dict[str, Callable[[Request, str], Atoms]] = {
+    "lammps-data": lammps.read_data,
+    "lammps-dump-text": lammps.read_dump,
+    "castep-cell": repairs.read_castep_cell,
+    "nwchem-in": repairs.read_nwchem,
+    "abinit-in": repairs.read_abinit,
+    "cube": repairs.read_cube,
+    "gromos": repairs.read_gromos,
+}
+#: By format, what precedes the total charge, and the multiplicity.
+_STATE = {
+    "gaussian-out": (r"^ Charge =", r"^ Charge =.{1,9}Multiplicity ="),
+    "orca-output": (r"Total Charge +Charge +\.+", r"Multiplicity +Mult +\.+"),
+    "nwchem-in": (r"^[ \t]*charge", r"^[ \t]*mult"),
+    "nwchem-out": (r"^ *Charge +:", r"^ *Spin multiplicity:"),
+    "gamess-us-out": (r"CHARGE OF MOLECULE +=", r"SPIN MULTIPLICITY +="),
+    "abinit-in": (r"(?<![\w#])(?:cell)?charge", None),
+    "aims-output": (r"^ *charge", None),
+    "onetep-in": (r"^[ \t]*charge[ \t]*[:=]?", None),
+    "octopus-in": (r"^[ \t]*ExcessCharge[ \t]*=", None),
+    "dftb": (r"^[ \t]*Charge[ \t]*=", None),
+    "cjson": (r'"totalCharge":', r'"totalSpinMultiplicity":'),
+}
+#: By format, the marks of ghosts that ASE drops, or takes for real atoms.
+_GHOSTS = {
+    "orca-output": r"^\|[ 0-9]+> +[A-Z][a-z]? ?:",
+    "gaussian-out": r"^ [A-Z][a-z]?-Bq\b",
+    "aims-output": r"^ *empty +[-0-9.]",
+    "nwchem-out": r"^ +[0-9]+ bq\w* ",
+    "gen": r"ghost|dummy|bq",
+    "onetep-in": r"^[ \t]*\w{1,2}[-_](ghost|bq)",
+}
+_PSEUDO_HYDROGEN = re.compile(r"PAW\w{0,9} H[01]?\.[0-9]+")
 
 
-def guess_format(path: Path) -> str | None:
-    """ASE's name for it. The path is absolute, or ASE might take it for a database server."""
-    try:
-        name = filetype(str(path.absolute()))
-    except Exception:
-        return None
-    return name if name in ioformats and ioformats[name].can_read else None
-
-
-def read_foreign(path: Path, name: str, reading: Reading) -> Atoms:
-    with warnings.catch_warnings(record=True) as warned:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("default", UserWarning)
-        try:
-            frames = ase.io.read(
-                path.absolute(), ":", name, parallel=False, do_not_split_by_at_sign=True
-            )
-        except Exception as error:  # its readers raise every kind
-            raise ValueError(
-                f"ASE cannot read it as {name} ({type(error).__name__}: {str(error)[:100]!r}). "
-                "Check that it is not truncated, or convert it to extended XYZ."
-            ) from None
-    reading.notes += [f"ASE warns: {str(each.message)[:200]!r}" for each in warned[:3]]
-    atoms = frames[reading.pick(len(frames))]
-    assert isinstance(atoms, Atoms)
-    check_count(len(atoms))
-    atoms.calc = None
-    if name.startswith("lammps") and np.array_equal(atoms.arrays.get("type", ()), atoms.numbers):
+def read_foreign(path: Path, name: str, text: str | None, size: int, reading: Reading) -> Atoms:
+    """`text` is None for a binary file, and `size` is that of the unpacked file in bytes."""
+    request = Request(str(path.absolute()), name, text, size, reading)
+    if text is None:
+        atoms = read_confined(request)
+        check_atoms(atoms)
+    else:
+        _check_real(name, text)
+        check_end(name, text, reading)
+        atoms = _READERS[name](request, text) if name in _READERS else read_confined(request)
+        check_atoms(atoms)
+        check_stated_count(name, text, atoms)
+        for key, lead in zip(("charge", "multiplicity"), _STATE.get(name, ()), strict=False):
+            pattern = rf"{lead}[ \t]*({units.NUMBER.pattern})"
+            if lead and (found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE)):
+                atoms.info[key] = units.number(found[-1])
+    if name == "lammps-dump-binary" and np.array_equal(atoms.arrays.get("type", ()), atoms.numbers):
         raise ValueError("it has atom types but no elements; add its masses or elements.")
-    if name == "gromacs" and atoms.has("atomtypes"):
-        cell = atoms.cell.array if atoms.cell.rank == 3 else None
-        named = labelled_atoms(
-            atoms.arrays["atomtypes"].tolist(), atoms.positions, cell, reading.notes
-        )
-        named.set_velocities(atoms.get_velocities())
-        atoms = named
     shares = atoms.info.get("occupancy")
     for site in shares.values() if isinstance(shares, dict) else ():
         check_occupancies(list(site.values()), list(site))
     kind = "periodic" if atoms.pbc.any() else "not periodic"
     reading.notes.append(f"ASE reads it as {name}: {atoms.get_chemical_formula()}, {kind}.")
     return atoms
+
+
+def _check_real(name: str, text: str) -> None:
+    if name in _GHOSTS and (found := re.search(_GHOSTS[name], text, re.MULTILINE | re.IGNORECASE)):
+        raise ghost_error(quoted(found[0].strip()))
+    if name.startswith("vasp-") and (found := _PSEUDO_HYDROGEN.search(text)):
+        raise fractional_nucleus_error(f"the pseudopotential {quoted(found[0])}")

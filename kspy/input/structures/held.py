@@ -1,10 +1,11 @@
-"""From a file's flags for each coordinate to ASE's constraints."""
+"""Fixed coordinates as ASE's constraints, in which each is named once."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 
 def constraints(held: np.ndarray, axes: np.ndarray) -> list[Any]:
@@ -30,3 +31,74 @@ def constraints(held: np.ndarray, axes: np.ndarray) -> list[Any]:
         else:
             made.append(FixedPlane(members, np.cross(free[0], free[1])))
     return made
+
+
+def merge_constraints(atoms: Atoms) -> None:
+    """Leave each fixed coordinate in one constraint, and drop constraints that hold nothing.
+
+    ASE counts the degrees of freedom by adding up what each constraint removes, so a coordinate
+    that is named twice would raise the temperature that the same momenta stand for.
+    """
+    if not atoms.constraints:
+        return
+    from ase.constraints import FixBondLengths
+
+    simple, others = [], []
+    forbidden: dict[int, list[np.ndarray]] = {}
+    for each in atoms.constraints:
+        if (directions := _forbidden_directions(each, atoms)) is None:
+            others.append(each)
+        elif len(directions) and len(each.index):
+            if not -len(atoms) <= each.index.min() <= each.index.max() < len(atoms):
+                raise ValueError("a constraint names an atom that is not there; remove it.")
+            simple.append(each)
+            for index in each.index % len(atoms):
+                forbidden.setdefault(int(index), []).append(directions)
+    if any(len(each) > 1 for each in forbidden.values()):
+        simple = _one_for_each_atom(forbidden, len(atoms))
+    still = {i for each in simple if type(each).__name__ == "FixAtoms" for i in each.index}
+    bonds: set[frozenset[int]] = set()
+    for each in [each for each in others if isinstance(each, FixBondLengths)]:
+        kept = []
+        for at, pair in enumerate(map(frozenset, each.pairs.tolist())):
+            kept += [] if pair <= still or pair in bonds else [at]
+            bonds.add(pair)
+        each.pairs = each.pairs[kept]
+        if each.bondlengths is not None:
+            each.bondlengths = np.asarray(each.bondlengths)[kept]
+        if not kept:
+            others.remove(each)
+    atoms.set_constraint(simple + others)
+
+
+def _forbidden_directions(constraint: Any, atoms: Atoms) -> np.ndarray | None:
+    """Rows along which its atoms may not move; None for a constraint that couples atoms."""
+    match type(constraint).__name__:
+        case "FixAtoms":
+            return np.eye(3)
+        case "FixCartesian":
+            return np.eye(3)[constraint.mask]
+        case "FixScaled":
+            return np.linalg.pinv(atoms.cell.complete()).T[constraint.mask]
+        case "FixedPlane":
+            return np.array([constraint.dir])
+        case "FixedLine":
+            return np.linalg.svd([constraint.dir])[2][1:]
+    return None
+
+
+def _one_for_each_atom(forbidden: dict[int, list[np.ndarray]], count: int) -> list[Any]:
+    """Constraints that forbid to each atom the span of all its forbidden directions."""
+    alike: dict[bytes, list[int]] = {}
+    for index, directions in forbidden.items():
+        alike.setdefault(np.vstack(directions).tobytes(), []).append(index)
+    cartesian, slanted = np.zeros((count, 3), bool), []
+    for members in alike.values():
+        _, sizes, axes = np.linalg.svd(np.vstack(forbidden[members[0]]))
+        mask = np.arange(3) < np.sum(sizes > 1e-6 * sizes[0])
+        along_xyz = np.all(np.abs(axes[~mask]) < 1e-9, axis=0)
+        if along_xyz.sum() == mask.sum():
+            cartesian[members] = along_xyz
+        else:
+            slanted += constraints(np.outer(np.isin(np.arange(count), members), mask), axes)
+    return constraints(cartesian, np.eye(3)) + slanted

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from ase import Atoms
@@ -14,6 +14,12 @@ from kspy.input import limits
 from kspy.input.words import ELEMENTS, listed, quoted
 
 _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
+#: Ghosts in any format: O_ghost, ghost-O, O-Bq, BqO, Gh(O), @O, O: and X-O; and dummy atoms.
+_GHOST = re.compile(r"ghost|dummy|(?<![a-z])bq|bq(?![a-z])|^gh\b|^@|:$|^x[-_:]", re.IGNORECASE)
+#: SIESTA's and others' O_g and O-gh.
+_SHORT_GHOST = re.compile(r"[-_:.(](gh?|gho|x)[0-9]*\)?$", re.IGNORECASE)
+#: VASP's H1.25 and H.75, which have that nuclear charge.
+_PSEUDO_HYDROGEN = re.compile(r"H[-_.:]?([01]?\.|[01]p)[0-9]*[1-9]", re.IGNORECASE)
 _ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}
 _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
     "Aluminum": "Al",
@@ -22,6 +28,7 @@ _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
 }
 #: Force fields name their atoms by these elements and a letter for the site: OW, HA, CB.
 _ORGANIC = "HCNOPS"
+_CHARMM_IONS = {"SOD": "Na", "POT": "K", "CES": "CS"}
 #: Helium, neon and the heaviest elements have no covalent radius of use; they get this one.
 _UNBONDED, _LEAST_RADIUS = (2, 10, *range(97, 119)), 1.7
 
@@ -38,6 +45,7 @@ def labelled_atoms(
     `site_names` says that labels like CA for a carbon are usual in this format.
     """
     stems = {label: _stem(label) for label in dict.fromkeys(labels)}
+    check_real(stems)
     symbols = {stem: _symbol(stem, label) for label, stem in stems.items()}
     typed = [stem for stem, symbol in symbols.items() if symbol != stem.capitalize()]
     typed = [stem for stem in typed if len(stem) == 2]
@@ -69,6 +77,46 @@ def labelled_atoms(
         usual = zip(own, atoms.get_masses(), strict=True)
         atoms.set_masses([_ISOTOPES.get(stem.upper(), mass) for stem, mass in usual])
     return atoms
+
+
+def ghost_error(what: str) -> ValueError:
+    return ValueError(
+        f"{what} marks a ghost or dummy atom, which kspy cannot treat. Remove it or, if it is a "
+        "real atom, give it only its element's symbol."
+    )
+
+
+def fractional_nucleus_error(what: str) -> ValueError:
+    return ValueError(
+        f"{what} marks a pseudo-hydrogen or another nucleus of fractional charge, which kspy "
+        "cannot treat. Use whole atoms."
+    )
+
+
+def check_real(labels: Iterable[str], free_names: bool = False) -> None:
+    """Refuse labels that begin like an element but stand for something else than its atom.
+
+    `free_names` are atoms' own names, beside their elements, where only a plain word counts.
+    """
+    for label in labels:
+        if _GHOST.search(label) or (not free_names and _SHORT_GHOST.search(label)):
+            raise ghost_error(f"the label {quoted(label)}")
+        if not free_names and _PSEUDO_HYDROGEN.match(label):
+            raise fractional_nucleus_error(f"the label {quoted(label)}")
+
+
+def force_field_label(name: str) -> str:
+    """A label for `labelled_atoms` from a force field's name of an atom, such as OXT or CAA.
+
+    Two letters are kept, so that the bonds decide between carbon and calcium, as they do for CA.
+    """
+    check_real([name], free_names=True)
+    letters = re.sub("[^A-Z]", "", name.upper())
+    if len(letters) <= 2 or letters.capitalize() in _NAMES:
+        return name
+    if letters[0] in _ORGANIC or letters[:2] in ("BR", "FE", "LI", "MG", "ZN"):
+        return _CHARMM_IONS.get(letters, letters[:2])
+    return name
 
 
 def _name(symbol: str) -> str:

@@ -8,13 +8,14 @@ from itertools import pairwise
 import numpy as np
 from ase import Atoms
 
-from kspy.input.structures.labels import labelled_atoms
+from kspy.input.structures.labels import check_real, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
     Row,
     cell_from_parameters,
     check_count,
     check_occupancies,
+    truncated,
 )
 from kspy.input.words import ELEMENTS, quoted
 
@@ -54,6 +55,8 @@ def _models(text: str, reading: Reading) -> list[tuple[list[Line], Line | None]]
             raise ValueError(
                 f"line {at}: {quoted(line)} is no record; begin it in column 1 with ATOM or REMARK."
             )
+    if opened and models and not atoms and (reading.frame or 0) <= 0:
+        raise truncated("its last MODEL has no atoms")
     if atoms and not 0 < (reading.frame or 0) <= len(models):
         if opened or models or len(text.rpartition("\n")[2].rstrip()) in range(1, len(atoms[0][1])):
             raise ValueError(
@@ -80,6 +83,7 @@ def _cell(line: Line | None) -> np.ndarray | None:
 def _label(text: str) -> str:
     """The element's column, or else what the atom's name says."""
     element, name = text[76:78].strip().capitalize(), text[12:16]
+    check_real([name.strip()], free_names=True)
     if element in ELEMENTS or element == "D":
         return element
     # By the format, ' CA ' is an alpha carbon and 'CA  ' calcium; many writers do not keep to it,
@@ -105,4 +109,21 @@ def read_pdb(text: str, reading: Reading) -> Atoms:
             f"it has the alternate locations {', '.join(sorted(places))}, which are partial "
             "occupancies; keep the atoms of one."
         )
-    return labelled_atoms(labels, positions, _cell(cell), reading.notes, site_names=True)
+    atoms = labelled_atoms(labels, positions, _cell(cell), reading.notes, site_names=True)
+    formal = [line[78:80] for _, line in lines if re.fullmatch("[0-9][-+]", line[78:80])]
+    if formal:
+        atoms.info["charge"] = sum(int(each[::-1]) for each in formal)
+    return atoms
+
+
+def cp2k_sites(text: str, reading: Reading) -> list[list[str]]:
+    """Each atom's kind, x, y, z and molecule. CP2K's kind is the last column, or else the name."""
+    models = _models(text, reading)
+    return [
+        [
+            next(iter(line[76:].split()), line[12:16].strip()) or "X",
+            *map(repr, _fields((at, line), (30, 38, 46, 54))),
+            line[72:76].strip() or line[17:20].strip(),
+        ]
+        for at, line in models[reading.pick(len(models))][0]
+    ]

@@ -11,8 +11,8 @@ from ase import Atoms
 
 from kspy.input import units
 from kspy.input.structures.held import constraints
-from kspy.input.structures.labels import labelled_atoms
-from kspy.input.structures.reading import Reading, Row, check_count, check_ending
+from kspy.input.structures.labels import fractional_nucleus_error, labelled_atoms
+from kspy.input.structures.reading import Reading, Row, check_count, check_ending, filled_rows
 from kspy.input.structures.xyz_header import logical
 from kspy.input.words import ELEMENTS, quoted
 
@@ -31,8 +31,7 @@ def _is_number(word: str) -> bool:
 
 def read_poscar(text: str, reading: Reading) -> Atoms:
     reading.pick(1)
-    lines = enumerate(text.split("\n"), 1)
-    filled = [Row(at, words) for at, line in lines if (words := re.split("[!#]", line)[0].split())]
+    filled = filled_rows(text, "!#")
     # The title may be blank, or follow blank lines; the scale and the first vector are numbers.
     titled = bool(filled) and (filled[0].line == 1 or not _is_number(filled[0].words[0]))
     rows = iter(filled[titled:])
@@ -90,6 +89,9 @@ def _labels(rows: Iterator[Row], title: list[str], reading: Reading) -> list[str
         reading.notes.append(f"it has no line of elements. Using its title, {' '.join(names)}.")
     if len(names) != len(words):
         raise row.error(f"there are {len(names)} elements and {len(words)} counts; match them.")
+    for name in names:
+        if re.fullmatch("H_?(0[0-9]+|1(25|33|5|50|66|75))", name):  # H.75 and H1.25 with no point
+            raise fractional_nucleus_error(f"the label {quoted(name)}")
     check_count(total := sum(map(int, words)))
     reading.pick(min(total, 1))
     return [name for name, word in zip(names, words, strict=True) for _ in range(int(word))]

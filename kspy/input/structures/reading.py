@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +26,15 @@ class Reading:
     moving: bool = False
     velocity_unit: str | None = None
     notes: list[str] = field(default_factory=list)
+    #: As `formats.format_name` gives it. By default it is told from the file.
+    format: str | None = None
+    #: Where the files are that the structure file names.
+    folder: Path = Path()
 
     def pick(self, count: int) -> int:
         """The index of the wanted one of `count` frames."""
         if count == 0:
-            raise ValueError("there are no atoms in it; check that it is complete.")
+            raise ValueError("there are no atoms in it; check that it is not truncated.")
         if self.frame is not None and not 0 < abs(self.frame) <= count:
             raise ValueError(
                 f"there is no frame {self.frame}; give a `frame` from 1 to {count}, "
@@ -61,6 +66,31 @@ class Row(NamedTuple):
                 "columns; complete it, and check that the file is not truncated."
             )
         return found
+
+    def integer(self, at: int) -> int:
+        if not (value := self.numbers(at, 1)[0]).is_integer() or abs(value) > 1e18:
+            raise self.error(f"{quoted(self.words[at])} is not a whole number; give one.")
+        return int(value)
+
+
+def split_rows(lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
+    """Numbered lines as rows. Words take far more memory than their text, so they are counted."""
+    left = limits.STRUCTURE_WORDS
+    for at, line in lines:
+        words = line.split(maxsplit=left)
+        if (left := left - max(len(words), 1)) < 0:
+            raise ValueError(f"it is over the limit of {limits.STRUCTURE_WORDS:,} words.")
+        yield Row(at, words)
+
+
+def filled_rows(text: str, comment: str = "") -> list[Row]:
+    """The lines that hold anything before one of the characters in `comment`."""
+    bare = re.sub(f"[{comment}].*", "", text) if comment else text
+    return [row for row in split_rows(enumerate(bare.split("\n"), 1)) if row.words]
+
+
+def truncated(cause: str) -> ValueError:
+    return ValueError(f"the file is truncated: {cause}; copy it again.")
 
 
 def check_count(count: int) -> None:

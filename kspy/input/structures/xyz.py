@@ -10,13 +10,14 @@ from ase import Atoms
 
 from kspy.input import units
 from kspy.input.structures.held import constraints
-from kspy.input.structures.labels import labelled_atoms
+from kspy.input.structures.labels import ghost_error, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
     Row,
     check_count,
     check_ending,
     check_occupancies,
+    split_rows,
 )
 from kspy.input.structures.xyz_header import Header, logical, parse_header
 from kspy.input.words import listed, quoted
@@ -24,6 +25,7 @@ from kspy.input.words import listed, quoted
 _COUNT = re.compile(r"\s*([0-9]{1,18})\s*(?:atoms?\s*)?(?:[#!].*)?", re.IGNORECASE)
 _ATOM = re.compile(r"\s*[^\s=]+(\s+([-+]?[0-9.,][-+0-9.,ed]*|nan|-?inf)){3}(\s|$)", re.IGNORECASE)
 _VECTOR = re.compile(r"\s*(VEC[123]|TV)\s", re.IGNORECASE)
+_GHOST_WORDS = frozenset({"ghost", "bq", "dummy"})
 _VELOCITIES = ("velocities", "velocity", "velo", "vel")
 
 
@@ -72,6 +74,10 @@ def _frames(lines: list[str], wanted: int | None) -> list[_Frame]:
     return frames
 
 
+def _rows(lines: list[str], indices: list[int]) -> list[Row]:
+    return list(split_rows((at + 1, lines[at]) for at in indices))
+
+
 def read_xyz(text: str, reading: Reading) -> Atoms:
     lines = text.split("\n")
     frames = _frames(lines, reading.frame)
@@ -80,13 +86,22 @@ def read_xyz(text: str, reading: Reading) -> Atoms:
         header = parse_header("" if frame.comment is None else lines[frame.comment], reading.notes)
     except ValueError as error:
         raise ValueError(f"line {(frame.comment or 0) + 1}: {error}") from None
-    rows, vectors = ([Row(at + 1, lines[at].split()) for at in part] for part in frame[2:])
+    rows, vectors = (_rows(lines, part) for part in frame[2:])
     if vectors:
         cell = [row.numbers(1) for row in vectors] + [[0.0] * 3] * (3 - len(vectors))
         header = header._replace(cell=np.array(cell), pbc=np.any(cell, axis=1))
     atoms = _atoms(rows, header, reading)
     check_ending(text, rows)
     return atoms
+
+
+def xyz_rows(text: str, reading: Reading) -> list[Row]:
+    """The atoms' lines of one frame, for a caller that knows what their labels mean."""
+    lines = text.split("\n")
+    frames = _frames(lines, reading.frame)
+    rows = _rows(lines, frames[reading.pick(len(frames))].atoms)
+    check_ending(text, rows)
+    return rows
 
 
 def read_inline(text: str, reading: Reading) -> Atoms:
@@ -117,7 +132,10 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
             raise ValueError(f"in Properties, {name} must have {width} columns; correct it.")
         return np.array([row.numbers(columns[name].start, width) for row in rows])
 
-    positions = numbers("pos", 3)
+    for row in rows:
+        if row.words[1:2] == [":"] or not _GHOST_WORDS.isdisjoint(map(str.lower, row.words[4:])):
+            raise row.error(ghost_error(quoted(" ".join(row.words))))
+    positions = numbers("pos", 3) * header.length_unit
     width = max(column.stop for column in columns.values())
     for row in rows:
         if len(row.words) < width:
@@ -128,7 +146,11 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
     for name in columns.keys() & {"occupancy", "occupancies"}:
         if (occupancies := numbers(name, 1)[:, 0]).any():
             check_occupancies(occupancies.tolist(), labels)
-    atoms = labelled_atoms(labels, positions, header.cell, reading.notes)
+    for name in columns.keys() & {"ghost", "ghosts", "is_ghost", "dummy"}:
+        if any(logical(row.words[columns[name].start]) for row in rows):
+            raise ghost_error(f"the column {name}")
+    cell = None if header.cell is None else header.cell * header.length_unit
+    atoms = labelled_atoms(labels, positions, cell, reading.notes)
     atoms.pbc = header.pbc
     atoms.info.update(header.state)
     if not header.declared:

@@ -16,6 +16,13 @@ _PAIR = re.compile(
 _PROPERTY = re.compile(r"([^:]+):[SRIL]:([0-9]{1,4})(?::|$)", re.IGNORECASE)
 _SHARE = re.compile(r":\s*([0-9.]+)")
 _LONGEST = 2**20
+_UNIT_KEYS = ("length_unit", "length_units", "unit", "units")
+#: Each key of the input, other programs' names for it, and what to add to their value.
+_STATE_NAMES = (
+    ("charge", "(?:total_|tot_|net_)?charge|chrg", 0),
+    ("multiplicity", "(?:spin_)?multiplicity|mult", 0),
+    ("multiplicity", "uhf|unpaired", 1),
+)
 
 
 class Header(NamedTuple):
@@ -26,6 +33,8 @@ class Header(NamedTuple):
     declared: bool
     #: What it says of the charge and multiplicity.
     state: dict[str, float]
+    #: Of the positions and the cell, in Angstrom.
+    length_unit: float
 
 
 def logical(word: str) -> bool:
@@ -53,19 +62,44 @@ def parse_header(comment: str, notes: list[str]) -> Header:
         raise ValueError('pbc needs three flags; write it like pbc="T T T".')
     if cell is None and re.search(r"\b(cell|lattice|box|abc)\b", comment, re.IGNORECASE):
         notes.append('its comment speaks of a cell, but only Lattice="..." is read as one.')
-    if re.search(r"\bbohrs?\b", comment, re.IGNORECASE):
-        notes.append("its comment speaks of bohr, but lengths in XYZ are read as Angstrom.")
     shares = _SHARE.findall(pairs.get("occupancy", ""))  # where ASE has converted a CIF file
     if any(abs(units.number(share) - 1) > 1e-3 for share in shares):
         raise ValueError("it lists partial occupancies; choose one arrangement of whole atoms.")
-    state = {
-        key: units.number(pairs[key])
-        for key in ("charge", "multiplicity")
-        if units.NUMBER.fullmatch(pairs.get(key, ""))
-    }
     declared = "properties" in pairs and pairs["properties"].count(":") > 1
     columns = _columns(pairs["properties"].strip("\"'") if declared else "species:S:1:pos:R:3")
-    return Header(cell, np.resize(pbc, 3), columns, declared, state)
+    unit = _length_unit(comment, pairs, notes)
+    return Header(cell, np.resize(pbc, 3), columns, declared, _state(comment), unit)
+
+
+def _state(comment: str) -> dict[str, float]:
+    """The charge and multiplicity, as in `charge=1 mult=2`, `charge: 1`, or `1 2` alone."""
+    if bare := re.fullmatch(r"\s*([-+]?[0-9])[ \t,]+([1-9])\s*", comment):
+        return {"charge": int(bare[1]), "multiplicity": int(bare[2])}
+    state: dict[str, float] = {}
+    for key, names, offset in _STATE_NAMES:
+        pattern = (
+            rf"""(?<![\w.])(?:{names})"?\s{{0,9}}[=:\s][\s"']{{0,9}}({units.NUMBER.pattern})"""
+        )
+        if found := re.search(pattern + r"(?![\w.])", comment, re.IGNORECASE):
+            state.setdefault(key, units.number(found[1]) + offset)
+    return state
+
+
+def _length_unit(comment: str, pairs: dict[str, str], notes: list[str]) -> float:
+    """Angstrom, unless `units=bohr` or i-PI's `positions{atomic_unit}` says otherwise."""
+    named = [pairs[key].strip("\"'") for key in _UNIT_KEYS if key in pairs]
+    named += re.findall(r"\b(?:positions|x_centroid)\{(\w+)\}", comment)
+    for word in named:
+        if size := units.LENGTH.size(word.replace("atomic_unit", "bohr")):
+            if size != 1:
+                notes.append(f"reading its lengths in {word}, as its comment says.")
+            return size
+    if re.search(r"\b(bohrs?|nm|atomic units)\b", comment, re.IGNORECASE):
+        notes.append(
+            "its comment speaks of bohr or another unit, but lengths in XYZ are read as Angstrom "
+            "unless it says `units=bohr`."
+        )
+    return 1.0
 
 
 def _lattice(value: str) -> np.ndarray | None:

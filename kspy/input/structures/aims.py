@@ -1,0 +1,82 @@
+"""FHI-aims's geometry.in."""
+
+from __future__ import annotations
+
+import numpy as np
+from ase import Atoms
+
+from kspy.input import units
+from kspy.input.structures.held import constraints
+from kspy.input.structures.labels import ghost_error, labelled_atoms
+from kspy.input.structures.reading import Reading, Row, check_count, filled_rows
+from kspy.input.words import listed, quoted
+
+_SITES = ("atom", "atom_frac")
+_OF_AN_ATOM = ("constrain_relaxation", "velocity", "initial_moment", "initial_charge")
+
+
+def read_aims(text: str, reading: Reading) -> Atoms:
+    reading.pick(1)
+    rows = filled_rows(text, "#")
+    vectors: list[Row] = []
+    sites: list[Row] = []
+    properties: list[tuple[int, Row]] = []
+    ignored: dict[str, None] = {}
+    after_atom = False
+    for row in rows:
+        if (keyword := row.words[0]) in ("empty", "pseudocore"):
+            raise row.error(ghost_error(f"`{keyword}`"))
+        if keyword in _SITES or keyword == "lattice_vector":
+            after_atom = keyword in _SITES
+            (sites if after_atom else vectors).append(row)
+        elif keyword in _OF_AN_ATOM and after_atom:
+            properties.append((len(sites) - 1, row))
+        elif row is rows[-1] and len(row.words) == 1 and not text.endswith("\n"):
+            raise row.error(f"the file is truncated at {quoted(keyword)}; copy it again.")
+        else:
+            ignored[quoted(keyword)] = None
+    check_count(len(sites))
+    if not sites:
+        raise ValueError("it has no atoms of FHI-aims. It is truncated, or needs its `format`.")
+    if len(vectors) > 3:
+        raise vectors[3].error("there are more than three lattice vectors; remove this one.")
+    cell = np.array([row.numbers(1) for row in vectors] + [[0.0] * 3] * (3 - len(vectors)))
+    positions = np.array([row.numbers(1) for row in sites])
+    fractional = np.array([row.words[0] == "atom_frac" for row in sites])
+    if fractional.any() and len(vectors) < 3:
+        raise ValueError("it has atom_frac but not three lattice vectors; is it truncated?")
+    positions[fractional] = positions[fractional] @ cell
+    for row in sites:
+        if len(row.words) < 5:
+            raise row.error("it names no species; the line is truncated.")
+    labels = [row.words[4] for row in sites]
+    atoms = labelled_atoms(labels, positions, cell if vectors else None, reading.notes)
+    atoms.pbc = cell.any(axis=1)
+    _set_properties(atoms, properties)
+    if ignored:
+        reading.notes.append(f"its keywords {listed(ignored, 'and')} are ignored.")
+    return atoms
+
+
+def _set_properties(atoms: Atoms, properties: list[tuple[int, Row]]) -> None:
+    """From the lines that follow an atom, each with that atom's index."""
+    held, velocities = np.zeros((len(atoms), 3), bool), np.zeros((len(atoms), 3))
+    values = {name: np.zeros(len(atoms)) for name in ("initial_moment", "initial_charge")}
+    for index, row in properties:
+        if row.words[0] == "velocity":
+            velocities[index] = row.numbers(1)
+        elif row.words[0] in values:
+            values[row.words[0]][index] = row.numbers(1, 1)[0]
+        else:
+            word = "".join(row.words[1:]).lower()
+            axes = {".true.": "xyz", ".false.": ""}.get(word, word)
+            if not word or set(axes) - set("xyz"):
+                raise row.error("expected .true., .false., x, y or z; is the line truncated?")
+            held[index] |= [axis in axes for axis in "xyz"]
+    if velocities.any():
+        atoms.set_velocities(velocities * units.SPEED.sizes["Ang/ps"])
+    if values["initial_moment"].any():
+        atoms.set_initial_magnetic_moments(values["initial_moment"])
+    if values["initial_charge"].any():
+        atoms.set_initial_charges(values["initial_charge"])
+    atoms.set_constraint(constraints(held, np.eye(3)))

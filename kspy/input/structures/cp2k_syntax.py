@@ -1,0 +1,240 @@
+"""The language of CP2K's inputs and restarts: its preprocessor, sections, keywords and units."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from kspy.input import limits, units
+from kspy.input.structures.files import contents, plain_text
+from kspy.input.structures.reading import truncated
+from kspy.input.words import listed, quoted
+
+_VARIABLE = re.compile(r"\$\{(\w+)(?:-([^{}$]*))?\}|\$(\w+)")
+#: Commas separate words, but 0,5 stays one, to be refused as a number with a decimal comma.
+_WORD = re.compile(
+    r""""[^"]*"|'[^']*'|\[[^][]*\]|[#!].*|(?<!\S)[-+]?[0-9]++,[0-9]++(?!\S)|[^\s#!,]+"""
+)
+_LONGEST_LINE, _MOST_INCLUDES = 100_000, 1000
+_TRUE, _FALSE = ("T", "TRUE", "Y", "YES", "ON", "1"), ("F", "FALSE", "N", "NO", "OFF", "0")
+
+
+@dataclass
+class Line:
+    """A keyword with its values, or a line of data."""
+
+    #: For messages: the line's number, and its file if that is an included one.
+    place: str
+    words: list[str]
+    #: Whether it went into the structure.
+    used: bool = False
+
+    def error(self, message: object) -> ValueError:
+        return ValueError(f"{self.place}: {message}")
+
+    def value(self) -> str:
+        if len(self.words) < 2:
+            raise self.error(f"{self.words[0]} has no value; give one.")
+        return self.words[1]
+
+    def flag(self) -> bool:
+        """A logical keyword that stands alone is true."""
+        word = self.words[1].strip(".").upper() if len(self.words) > 1 else "T"
+        if word not in _TRUE + _FALSE:
+            raise self.error(f"{quoted(self.words[1])} stands where a flag belongs; write T or F.")
+        return word in _TRUE
+
+    def unit(self, word: str, sizes: Mapping[str, float]) -> float:
+        if (size := sizes.get(word.strip("[] ").lower())) is None:
+            raise self.error(f"the unit {quoted(word)} is not known here; use {listed(sizes)}.")
+        return size
+
+    def numbers(
+        self, count: int = 3, sizes: Mapping[str, float] | None = None, start: int = 1
+    ) -> list[float]:
+        """Numbers or fractions such as 1/3. A [unit] among `sizes` holds for those after it."""
+        found: list[float] = []
+        size = 1.0
+        for word in self.words[start:]:
+            if word.startswith("["):
+                size = self.unit(word, sizes or {})
+            elif len(found) < count:
+                try:
+                    found.append(size * units.fraction(word))
+                except ValueError as error:
+                    raise self.error(error) from None
+            elif units.NUMBER.fullmatch(word) and sizes:
+                raise self.error(f"it has more than {count} numbers; is there a decimal comma?")
+        if len(found) < count:
+            raise self.error(f"{quoted(' '.join(self.words))} lacks some of its {count} numbers.")
+        return found
+
+    def counts(self, count: int, least: float = -math.inf) -> list[int]:
+        found = self.numbers(count)
+        if not all(each.is_integer() and each >= least for each in found):
+            raise self.error(f"{quoted(' '.join(self.words))} needs whole numbers in range.")
+        return [int(each) for each in found]
+
+
+@dataclass
+class Section:
+    name: str = ""
+    parameter: str = ""
+    lines: list[Line] = field(default_factory=list)
+    sections: list[Section] = field(default_factory=list)
+
+    def every(self, name: str) -> list[Section]:
+        return [each for each in self.sections if each.name == name]
+
+    def section(self, *path: str) -> Section:
+        """The subsection at this path of names, or an empty one."""
+        found = self
+        for name in path:
+            found = (found.every(name) or [Section()])[0]
+        return found
+
+    def keywords(self, *names: str) -> list[Line]:
+        """The lines with any of these names, which from now on count as used."""
+        found = [line for line in self.lines if line.words[0].upper() in names]
+        for line in found:
+            line.used = True
+        return found
+
+    def keyword(self, *names: str) -> Line | None:
+        found = self.keywords(*names)
+        if any(line.words[1:] != found[0].words[1:] for line in found):
+            raise found[-1].error(f"{names[0]} is given twice; keep one.")
+        return found[0] if found else None
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        return line.flag() if (line := self.keyword(name)) else default
+
+
+def named_file(line: Line, folder: Path) -> str:
+    """The text of the file that a line names. CP2K looks for it in the folder where it runs."""
+    try:
+        return plain_text(contents(folder / line.value()))
+    except ValueError as error:
+        raise line.error(f"{quoted(' '.join(line.words))}: {error}") from None
+
+
+class _Preprocessor:
+    """Applies @SET, ${NAME}, @IF and @INCLUDE, within the limits on a structure file's size."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._variables: dict[str, str] = {}
+        self._characters = self._lines = self._includes = 0
+
+    def lines(self, text: str, within: tuple[str, ...] = ()) -> Iterator[Line]:
+        """`within` are the included files that lead to this text."""
+        conditions: list[bool] = []
+        carried = ""
+        for at, content in enumerate(text.split("\n"), 1):
+            place = f"line {at}" + (f" of {quoted(within[-1])}" if within else "")
+            self._spend(len(content := carried + content), place)
+            words, carried = _words(content), ""
+            if words and words[-1].endswith("\\"):
+                carried = content[: content.rindex("\\")] + " "
+                continue
+            directive = words[0].upper() if words else ""
+            if directive == "@ENDIF":
+                if not conditions:
+                    raise ValueError(f"{place}: this @ENDIF has no @IF; remove it.")
+                conditions.pop()
+            elif conditions and not conditions[-1]:
+                conditions += [False] * bool(re.match(r"@IF\b", directive))
+            elif words and (words := self._expanded(words, place)):
+                line = Line(place, [word.strip("\"'") or word for word in words])
+                if re.match(r"@IF\b", directive):
+                    conditions.append(_holds(" ".join(line.words)[3:]))
+                elif directive == "@SET":
+                    self._variables[line.value().upper()] = " ".join(words[2:])
+                elif directive == "@INCLUDE":
+                    yield from self._included(line, within)
+                elif directive not in ("@PRINT", "@XCTYPE"):
+                    yield line
+        if conditions:
+            raise truncated("an @IF has no @ENDIF")
+
+    def _included(self, line: Line, within: tuple[str, ...]) -> Iterator[Line]:
+        self._includes += 1
+        if line.value() in within or len(within) >= limits.DEPTH or self._includes > _MOST_INCLUDES:
+            raise line.error("@INCLUDE goes round in a loop, or is used too often; remove it.")
+        yield from self.lines(named_file(line, self._folder), (*within, line.value()))
+
+    def _expanded(self, words: list[str], place: str) -> list[str]:
+        """The words with their variables filled in."""
+        text, length = " ".join(words), 0
+
+        def value(found: re.Match[str]) -> str:
+            nonlocal length
+            name = (found[1] or found[3]).upper()
+            if (filling := self._variables.get(name, found[2])) is None:
+                raise ValueError(f"{place}: the variable {quoted(name)} has no @SET; add one.")
+            length += len(filling)
+            self._spend(length, place)
+            return filling
+
+        for _ in range(limits.DEPTH):  # a name may itself hold a variable
+            text, replaced = _VARIABLE.subn(value, text)
+            if not replaced:
+                break
+            words = _words(text)
+        return words
+
+    def _spend(self, length: int, place: str) -> None:
+        self._characters += length
+        self._lines += 1
+        if (
+            length > _LONGEST_LINE
+            or self._characters > limits.STRUCTURE_BYTES
+            or self._lines > limits.CP2K_LINES
+        ):
+            raise ValueError(
+                f"{place}: with its variables and included files, it is over the limit on size."
+            )
+
+
+def _words(content: str) -> list[str]:
+    return [word for word in _WORD.findall(content) if word[0] not in "#!"]
+
+
+def _holds(condition: str) -> bool:
+    """An @IF compares texts by == or /=. Anything else is true, but for nothing and 0."""
+    text = condition.strip().upper().removeprefix("(").removesuffix(")").strip()
+    for sign, equal in (("==", True), ("/=", False)):
+        left, found, right = text.partition(sign)
+        if found:
+            return (left.strip() == right.strip()) == equal
+    return text.split()[:1] not in ([], ["0"])
+
+
+def parse_cp2k(text: str, folder: Path) -> Section:
+    """The tree of sections, whose names are in upper case, under a root with no name."""
+    nest = [Section()]
+    lines = _Preprocessor(folder).lines(text)
+    words = 0
+    for line in lines:
+        if (words := words + len(line.words)) > limits.STRUCTURE_WORDS:
+            raise line.error(f"it is over the limit of {limits.STRUCTURE_WORDS:,} words.")
+        first = line.words[0].upper()
+        if first == "&END":
+            if len(nest) == 1 or (line.words[1:] and line.words[1].upper() != nest[-1].name):
+                if len(nest) > 1 and next(lines, None) is None:
+                    break
+                raise line.error(f"{quoted(' '.join(line.words))} closes no open section.")
+            nest.pop()
+        elif first.startswith("&"):
+            if len(nest) > limits.DEPTH:
+                raise line.error("sections are nested over the limit; is an &END missing?")
+            nest.append(Section(first[1:], " ".join(line.words[1:])))
+            nest[-2].sections.append(nest[-1])
+        else:
+            nest[-1].lines.append(line)
+    if len(nest) > 1:
+        raise truncated(f"the section {quoted('&' + nest[-1].name)} has no &END")
+    return nest[0]

@@ -1,0 +1,78 @@
+"""ORCA's inputs: the block that begins with `* xyz`, `* xyzfile`, `* int` or `* gzmt`."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from kspy.input.structures.files import contents, plain_text
+from kspy.input.structures.labels import fractional_nucleus_error, ghost_error, labelled_atoms
+from kspy.input.structures.reading import Reading, Row, check_count, filled_rows, truncated
+from kspy.input.structures.xyz import read_xyz
+from kspy.input.structures.zmatrix import zmatrix_positions
+from kspy.input.words import quoted
+
+_BOHRS = re.compile(r"^(!.*\bbohrs?\b|.*\bunits bohrs?\b)", re.IGNORECASE)
+_KINDS = ("xyz", "xyzfile", "int", "internal", "gzmt")
+
+
+def read_orca(text: str, reading: Reading) -> Atoms:
+    rows = filled_rows(text.replace("*", " * "), "#")
+    starts = [
+        at
+        for at, row in enumerate(rows)
+        if row.words[0] == "*" and "".join(row.words[1:2]).lower() in _KINDS
+    ]
+    start = starts[reading.pick(len(starts))]
+    head = rows[start]
+    breaks = [at for at, row in enumerate(rows) if row.words[0].lower() == "$new_job"]
+    first = max((at for at in breaks if at < start), default=0)
+    job = rows[first : min((at for at in breaks if at > start), default=len(rows))]
+    bohrs = any(_BOHRS.match(" ".join(row.words)) for row in job)
+    if head.words[1].lower() == "xyzfile":
+        name = "".join(head.words[4:5])
+        try:
+            atoms = read_xyz(plain_text(contents(reading.folder / name)), Reading())
+        except ValueError as error:
+            raise head.error(f"{quoted(name)}: {error}") from None
+        if bohrs:
+            raise head.error(
+                "with `! Bohrs` the unit of the XYZ file is not clear; name that file."
+            )
+    else:
+        stop = next((at for at in range(start + 1, len(rows)) if rows[at].words[-1] == "*"), None)
+        if stop is None:
+            raise truncated("the * that ends its coordinates is missing")
+        sites = [
+            Row(row.line, [w for w in row.words if w != "*"]) for row in rows[start + 1 : stop + 1]
+        ]
+        atoms = _atoms([row for row in sites if row.words], head.words[1].lower(), bohrs, reading)
+    atoms.info.update(charge=head.integer(2), multiplicity=head.integer(3))
+    return atoms
+
+
+def _atoms(rows: list[Row], kind: str, bohrs: bool, reading: Reading) -> Atoms:
+    check_count(len(rows))
+    if not rows:
+        raise ValueError("there are no atoms in it; check that it is not truncated.")
+    for row in rows:
+        line = " ".join(row.words)
+        if ":" in line or ">" in line:
+            raise row.error(ghost_error(quoted(line)))
+        if re.search(r"\bZ ?=", line, re.IGNORECASE):
+            raise row.error(fractional_nucleus_error("Z ="))
+    if kind == "xyz":
+        positions = np.array([row.numbers(1) for row in rows])
+    elif kind == "gzmt":
+        positions = zmatrix_positions(rows, {})
+    else:  # the three atoms come first, then the length and the two angles
+        for row in rows:
+            row.numbers(1, 6)
+        order = (0, 1, 4, 2, 5, 3, 6)
+        woven = [Row(r.line, [r.words[k] for k in order[: 1 + 2 * i]]) for i, r in enumerate(rows)]
+        positions = zmatrix_positions(woven, {})
+    labels = [row.words[0] for row in rows]
+    return labelled_atoms(labels, positions * (Bohr if bohrs else 1), None, reading.notes)
