@@ -76,6 +76,7 @@ FILES = {
     + "END\n",
     "w.cell": "# Step\n0 0.0 5 0 0 0 5 0 0 0 5 125\n1 0.5 6 0 0 0 6 0 0 0 6 216\n",
     "rows.inc": ROWS,
+    "nm.inc": "O 0 0 0\nH 0.096 0 0\nH -0.024 0.093 0\n",
     "loop.inc": "@INCLUDE loop.inc\n",
     "w-1.restart": water(),
 }
@@ -128,6 +129,7 @@ def test_every_cut_of_a_restart_is_refused_as_truncated(read, refused):
         water(coord="", subsys=from_file("w.xyz", "XYZ") + section("KIND Dx", "ELEMENT H")),
         water(coord="", subsys=from_file("w.pdb", "PDB")),
         water(coord="", subsys=from_file("rows.inc", "CP2K")),
+        water(coord="UNIT nm", subsys=from_file("nm.inc", "CP2K")),
         water(subsys=from_file("gone.xyz", "XYZ")),
         water("ABC ${L} $l ${M-6}", "@INCLUDE '${F}.inc'", before="@SET L 6\n@set f rows\n"),
         water(
@@ -178,6 +180,7 @@ DOUBLING = "@SET A xxxxxxxx\n" + "@SET A ${A}${A}\n" * 60
         (water("ABC [furlong] 6 6 6"), "unit"),
         (water("ABC 6,5 6 6"), "decimal comma"),
         (water(coord=ROWS.replace(".", ",")), "decimal comma"),
+        (water(coord="SCALED", subsys=from_file("w.xyz", "XYZ")), "does not apply"),
         (water("ABC 6 6 6\nABC 7 7 7"), "twice"),
         (water("ABC 6 6 6\nMULTIPLE_UNIT_CELL 2 1 1"), "differs"),
         (HELIUM.replace("2 2 1", "999 999 999"), "limit"),

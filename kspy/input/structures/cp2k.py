@@ -121,8 +121,12 @@ def _coordinates(
     if name and not listed_here:  # a restart still names the file that its run began with
         kind = (form.value() if form else name.value().rpartition(".")[2]).upper()
         text = named_file(name, reading.folder)
+        keywords = section.keywords("UNIT", "SCALED")
+        if keywords and kind != "CP2K":
+            raise keywords[0].error(f"it does not apply to a file in {quoted(kind)}; remove it.")
         try:
             section = _coordinate_file(text, kind, name.place, reading)
+            section.lines += keywords
         except ValueError as error:
             raise name.error(f"{quoted(name.value())}: {error}") from None
     else:
