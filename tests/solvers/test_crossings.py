@@ -90,6 +90,10 @@ def test_seeded_crossings_are_right_or_seldom_refused(solver, count):
     assert len(refused) <= count // 100, refused
 
 
+def test_a_state_that_is_split_between_a_spare_vector_and_the_outside():
+    assert energy_error("cs2cf", seed=474) < 1e-6
+
+
 def test_a_level_just_below_the_last_filled_one_of_a_large_metal():
     """Lanczos overlooks this one."""
     rng = np.random.default_rng(1)

@@ -3,6 +3,7 @@
 Lanczos can only make that likely. With Q = 1 - Y Y^T, the matrix Q (H - level) Q + Y Y^T is
 positive definite exactly if all of the spectrum outside Y lies above the level, and a Cholesky
 factorisation decides that in N^3 / 3 operations, whatever the gaps and degeneracies are.
+The vectors Y need not be orthonormal, as long as Y Y^T is a projector.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ _MOST_STATES = 32  # that one search returns
 
 
 def lies_above(operator: Operator, vectors: Matrix, level: float) -> bool:
-    """Whether all of the spectrum outside orthonormal vectors lies above a level."""
+    """Whether all of the spectrum outside some vectors lies above a level."""
     if vectors.shape[1] == operator.dimension:
         return True
     return _factor(_deflated(operator, vectors, level + 1), level) is not None
@@ -32,7 +33,7 @@ def lies_above(operator: Operator, vectors: Matrix, level: float) -> bool:
 def lowest_outside(
     operator: Operator, vectors: Matrix, above: float, last_filled: float
 ) -> tuple[float, Subspace]:
-    """A close lower bound on the spectrum outside orthonormal vectors, and its lowest states.
+    """A close lower bound on the spectrum outside some vectors, and its lowest states.
 
     `above` is a level that the spectrum is known to reach below. The bound is found by bisection,
     and the states by inverse iteration with the Cholesky factor at the bound.

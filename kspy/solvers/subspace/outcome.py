@@ -51,9 +51,11 @@ class Outcome:
             return Flaw(vectors, verdict.outside, crowded=True)
         gap = verdict.outside.floor - last_filled
         level = max(window_top, last_filled + PROVED_GAP * gap)
-        if lies_above(operator, vectors, level):
+        # A spare state above the floor counts as outside: its residual pushes the floor down.
+        held = self.space.weighted(1.0 * (self.space.levels < max(level, verdict.outside.floor)))
+        if lies_above(operator, held, level):
             return None
-        floor, states = lowest_outside(operator, vectors, level, last_filled)
+        floor, states = lowest_outside(operator, held, level, last_filled)
         log.debug("The floor is at %.4f, where Lanczos saw %.4f", floor, verdict.outside.floor)
         lowest = states.vectors[:, :1].copy(operator.precision)
         outside = Outside(floor, verdict.outside.ceiling, lowest)
