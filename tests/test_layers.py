@@ -10,7 +10,7 @@ import pytest
 import kspy
 
 ROOT = Path(kspy.__file__).parent
-LAYERS = "cli calculator tasks output input scf hamiltonian solvers grid system linalg parallel"
+LAYERS = "cli calculator tasks output input scf hamiltonian solvers augmentation grid system linalg parallel"
 ORDER = ["__main__", *LAYERS.split(), "jit", "errors", "__version__"]
 
 
@@ -27,7 +27,7 @@ def imported_layers(path):
 @pytest.mark.parametrize("layer", ORDER[:-1])
 def test_imports_point_down(layer):
     allowed = set(ORDER[ORDER.index(layer) :]) - (
-        {"grid", "system"} if layer == "solvers" else set()
+        {"augmentation", "grid", "system"} if layer == "solvers" else set()
     )
     for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]:
         assert set(imported_layers(path)) <= allowed, path

@@ -100,13 +100,15 @@ def _cross_terms(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
     return np.pad(np.exp(exponents.clip(max=340)), [(0, 0)] * 3 + [(0, ROW)])
 
 
-def assign_levels(mesh: Mesh, counts: Mapping[Species, int], precision: Precision) -> list[Level]:
+def assign_levels(
+    mesh: Mesh, counts: Mapping[Species, int], precision: Precision, sharpest: Mapping[str, float]
+) -> list[Level]:
     """The cheapest levels that meet the precision, by dynamic programming over the spreads.
 
     They depend on the cell and the composition alone, so that the energy is a smooth function of
-    the positions.
+    the positions. Products of a primitive whose exponent is above its element's entry in `sharpest` are left out.
     """
-    kinds, populations = _census(mesh, counts, precision.product)
+    kinds, populations = _census(mesh, counts, precision.product, sharpest)
     spreads = np.array([0.25 / kind.exponent for kind in kinds])
     degrees = np.array([kind.degree for kind in kinds])
     bins = np.floor(np.log(spreads) / math.log(1.2))
@@ -160,14 +162,17 @@ def _coarser_shapes(mesh: Mesh) -> dict[Shape, float]:
 
 
 def _census(
-    mesh: Mesh, counts: Mapping[Species, int], threshold: float
+    mesh: Mesh, counts: Mapping[Species, int], threshold: float, sharpest: Mapping[str, float]
 ) -> tuple[list[ProductKind], np.ndarray]:
     """The kinds, sharpest first, and for each the sums over its products of depth^1.5 and of
     depth that evenly spread atoms would give."""
     populations: dict[ProductKind, np.ndarray] = {}
     for first, many in counts.items():
         for second, more in counts.items():
+            limits = [sharpest.get(species.symbol, math.inf) for species in (first, second)]
             for kind in product_kinds(first.shells, second.shells):
+                if kind.exponents[0] > limits[0] or kind.exponents[1] > limits[1]:
+                    continue
                 depths = kind.depths(kind.distances, threshold)
                 depths = _stretch(kind.degree) * np.maximum(depths, 0)
                 shells = 4 * np.pi * kind.distances**2 * kind.distances[1]

@@ -82,18 +82,19 @@ class Multigrid:
             values[level] = level.mesh.whole(coefficients)
         return values
 
-    def integrate(self, potential: np.ndarray) -> BlockMatrix:
+    def integrate(self, potential: np.ndarray, data: np.ndarray) -> None:
+        """Add this rank's part of the energy's derivative by the stored elements of P."""
         on_levels = self._on_levels(potential)
         sizes = {level: _largest(values) for level, values in on_levels.items()}
 
-        def add(share: list[Patch], data: np.ndarray) -> None:
+        def add(share: list[Patch]) -> None:
             for patch in share:
                 for products, moments in patch.moments(
                     on_levels[patch.level], sizes[patch.level], 0
                 ):
                     products.contract(moments, data)
 
-        return self._orbitals.assemble(add, self._shares)
+        map_threads(add, self._shares)
 
     def differentiate(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
         """Of the sum of potential times density over the mesh, through the density's values."""

@@ -59,6 +59,7 @@ class ProductKind:
     def __init__(self, first: Primitive, second: Primitive) -> None:
         self._primitives = first, second
         self.exponent = first.exponent + second.exponent
+        self.exponents = first.exponent, second.exponent
         self.reduced = first.exponent * second.exponent / self.exponent
         self.share = second.exponent / self.exponent
         self.degree = first.degree + second.degree

@@ -91,12 +91,19 @@ def _straightening(cell: np.ndarray) -> np.ndarray:
 class Space:
     """The meshes of one box. They outlive a geometry, for as long as the box keeps its size."""
 
-    def __init__(self, box: Box, species: Mapping[str, Species], precision: Precision) -> None:
+    def __init__(
+        self,
+        box: Box,
+        species: Mapping[str, Species],
+        precision: Precision,
+        sharpest: Mapping[str, float],
+    ) -> None:
+        """`sharpest` has the largest exponent that goes on the meshes, for elements with a limit."""
         self.mesh = Mesh(box.cell, box.shape)
         periodic = box.structure.cell is not None
         self.poisson = PeriodicPoisson(self.mesh) if periodic else OpenPoisson(self.mesh)
         counts = {species[s]: n for s, n in sorted(Counter(box.structure.symbols).items())}
-        self.levels = assign_levels(self.mesh, counts, precision)
+        self.levels = assign_levels(self.mesh, counts, precision, sharpest)
 
     def fits(self, box: Box) -> bool:
         return self.mesh.shape == box.shape and np.array_equal(self.mesh.cell, box.cell)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from kspy.augmentation.sites import place_spheres
+from kspy.augmentation.sphere import Sphere
 from kspy.grid.multigrid import Multigrid
 from kspy.grid.products import list_products
-from kspy.grid.space import Space
+from kspy.grid.space import Box, Space
+from kspy.hamiltonian.density_map import DensityMap
 from kspy.hamiltonian.dispersion import Dispersion
 from kspy.hamiltonian.exchange_correlation import ExchangeCorrelation
 from kspy.hamiltonian.functionals import Functional
@@ -16,7 +19,9 @@ from kspy.hamiltonian.ions import Ions
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.hamiltonian.local import LocalPotential
 from kspy.hamiltonian.projectors import Projectors
-from kspy.hamiltonian.terms import DensityTerm, IonTerm, Terms
+from kspy.hamiltonian.sphere_exchange_correlation import SphereExchangeCorrelation
+from kspy.hamiltonian.sphere_hartree import CompensationOverlap, SphereHartree
+from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm, Terms
 from kspy.hamiltonian.two_centre import TwoCentre
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import Precision
@@ -32,21 +37,39 @@ class Builder:
     functional: Functional
     precision: Precision
     dispersion: str = "none"
+    #: Of the elements that have atomic grids.
+    spheres: Mapping[str, Sphere] = field(default_factory=dict)
+
+    def space(self, box: Box) -> Space:
+        """The meshes of a box, which hold only soft primitives if there are atomic grids."""
+        sharpest = {
+            symbol: sphere.splitting.sharpest_soft(sphere.species.shells)
+            for symbol, sphere in self.spheres.items()
+        }
+        return Space(box, self.species, self.precision, sharpest)
 
     def build(self, structure: Structure, space: Space) -> KohnSham:
         """The energy of atoms whose positions are measured from the mesh's origin."""
-        mesh, precision = space.mesh, self.precision
+        mesh, precision, atoms = space.mesh, self.precision, len(structure)
         orbitals = Orbitals.overlapping(structure, self.species, precision.integral)
         products = list_products(orbitals, precision.product)
-        matrix = [LocalPotential(orbitals, products), Projectors(orbitals, precision.integral)]
+        sites = place_spheres(orbitals, mesh, self.spheres, precision.product)
+        matrix: list[MatrixTerm] = [
+            LocalPotential(orbitals, products),
+            Projectors(orbitals, precision.integral),
+        ]
         density: list[DensityTerm] = [
-            Hartree(orbitals, space),
-            ExchangeCorrelation(mesh, self.functional, len(structure)),
+            Hartree(orbitals, space, sites),
+            ExchangeCorrelation(mesh, self.functional, atoms, sites),
+            *(SphereHartree(own, atoms) for own in sites),
+            *(SphereExchangeCorrelation(own, self.functional, atoms) for own in sites),
         ]
         ion: list[IonTerm] = [Ions(orbitals)]
+        if sites:
+            ion.append(CompensationOverlap(orbitals, self.spheres))
         if self.dispersion != "none":
             ion.append(Dispersion(self.dispersion, self.functional.name, structure))
-        grid = Multigrid(mesh, space.levels, orbitals, products)
+        maps = DensityMap(orbitals, mesh, Multigrid(mesh, space.levels, orbitals, products), sites)
         return KohnSham(
-            orbitals, mesh, grid, Terms(TwoCentre(orbitals, "kin"), matrix, density, ion)
+            orbitals, mesh, maps, Terms(TwoCentre(orbitals, "kin"), matrix, density, ion)
         )

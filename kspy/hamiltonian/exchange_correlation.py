@@ -1,7 +1,10 @@
 """The exchange-correlation energy on the mesh, with spectral gradients."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from kspy.augmentation.sites import Sites
 from kspy.grid.mesh import Mesh
 from kspy.grid.slopes import slope, slope_across
 from kspy.hamiltonian.density import Fields
@@ -12,19 +15,40 @@ from kspy.system.derivatives import Derivatives
 
 
 class ExchangeCorrelation:
+    """Of the soft density, plus a Gaussian filling at each nucleus that has an atomic grid.
+
+    A pseudo-atom's density has a hollow there, in which e(n) is far less smooth than n.
+    """
+
     name = "exchange_correlation"
 
-    def __init__(self, mesh: Mesh, functional: Functional, atoms: int) -> None:
+    def __init__(
+        self, mesh: Mesh, functional: Functional, atoms: int, sites: Sequence[Sites]
+    ) -> None:
         self._mesh, self._functional, self._atoms = mesh, functional, atoms
         self._to_steps = np.linalg.inv(mesh.steps)
+        self._fillings = [
+            (own.filling, np.full((len(own.atoms), 1), own.sphere.free_atom.filling_height))
+            for own in sites
+            if own.sphere.free_atom.filling_height
+        ]
+        self._filled = mesh.slab_of_zeros() if self._fillings else np.zeros(0)
+        for gaussians, heights in self._fillings:
+            gaussians.add_to(self._filled, heights)
 
     def evaluate(self, density: Fields, potential: Fields) -> float:
         return self._on_mesh(density.values, potential.values, with_strain=False)[0]
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
-        energy, moments = self._on_mesh(density.values, potential.values, with_strain=True)
-        strain = energy * np.eye(3) - self._mesh.steps.T @ moments @ self._to_steps.T
-        return Derivatives(energy, np.zeros((self._atoms, 3)), strain)
+        own = np.zeros(density.values.shape)
+        energy, moments = self._on_mesh(density.values, own, with_strain=True)
+        np.add(potential.values, own, out=potential.values)
+        result = Derivatives.zero(self._atoms)
+        for gaussians, heights in self._fillings:
+            result += gaussians.derivatives(own.mean(axis=0), heights)
+        result.energy = energy
+        result.strain += energy * np.eye(3) - self._mesh.steps.T @ moments @ self._to_steps.T
+        return result
 
     def _on_mesh(
         self, values: np.ndarray, potential: np.ndarray, with_strain: bool
@@ -34,6 +58,8 @@ class ExchangeCorrelation:
         Slopes are along the mesh's axes; the flux is the energy density's derivative by them.
         """
         mesh, gradients = self._mesh, self._functional.uses_gradients
+        if self._fillings:
+            values = values + self._filled / len(values)
         across = [slope_across(mesh, channel) for channel in values] if gradients else []
         metric = self._to_steps.T @ self._to_steps
 

@@ -141,7 +141,7 @@ def _integral(pseudo: Pseudopotential, exponent: float, degree: int, forces: boo
     # A core sees the product's polynomial at its own place, where d and f functions are large.
     stretch = 1 + 0.12 * max(0, degree - 2)
     degree += forces
-    core = 0.5 / pseudo.local_radius**2
+    core = pseudo.ion_exponent
     both = exponent + core
     decay = exponent * core / both
     radial = np.zeros((degree + 1, 4))

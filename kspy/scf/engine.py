@@ -137,7 +137,7 @@ class Engine:
 
     def _system_in(self, box: Box) -> KohnSham:
         if self._space is None or not self._space.fits(box):
-            self._space = Space(box, self.model.species, self._builder.precision)
+            self._space = self._builder.space(box)
         return self._builder.build(box.structure, self._space)
 
     def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:

@@ -30,12 +30,16 @@ def atomic_density_matrix(species: Species) -> np.ndarray:
     return matrix
 
 
-def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
-    shells, matrix = species.shells, atomic_density_matrix(species)
-    sizes = np.array([shell.size for shell in shells])
+def shell_occupations(species: Species) -> np.ndarray:
+    """The free atom's P between shells, summed over m: 4 pi n(r) = R(r) . this . R(r)."""
+    sizes = np.array([shell.size for shell in species.shells])
     firsts = np.cumsum(sizes) - sizes
-    values = radial_values(shells, radii)
-    return np.sum(values * (sizes * matrix[np.ix_(firsts, firsts)] @ values), axis=0) / (4 * np.pi)
+    return sizes * atomic_density_matrix(species)[np.ix_(firsts, firsts)]
+
+
+def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
+    values = radial_values(species.shells, radii)
+    return np.sum(values * (shell_occupations(species) @ values), axis=0) / (4 * np.pi)
 
 
 def _radial_basis(species: Species, l: int, needed: int) -> RadialBasis:

@@ -77,6 +77,10 @@ class Orbitals:
         """The matrix dE/dP, from each share's derivatives by the stored elements of P."""
         data = np.zeros(self.pattern.stored)
         map_threads(lambda share: add(share, data), shares)
+        return self.symmetrised(data)
+
+    def symmetrised(self, data: np.ndarray) -> BlockMatrix:
+        """The matrix dE/dP, made in place from each rank's derivatives by the stored elements."""
         world().sum(data)
         data *= 0.5
         diagonal, transposed = self.pattern.diagonal_elements

@@ -120,3 +120,12 @@ def harmonics(l: int) -> np.ndarray:
     result = np.zeros((2 * l + 1, count(l)))
     result[:, count(l - 1) :] = cart2sph(l, normalized=None).T
     return result
+
+
+@cache
+def harmonics_up_to(degree: int) -> np.ndarray:
+    """((degree + 1)^2, count(degree)): `harmonics` for each l in turn."""
+    result = np.zeros(((degree + 1) ** 2, count(degree)))
+    for l in range(degree + 1):
+        result[l * l : (l + 1) ** 2, : count(l)] = harmonics(l)
+    return result

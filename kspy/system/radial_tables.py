@@ -44,7 +44,7 @@ class RadialTable:
         """`blocks[k]` is the block for the second set at (0, 0, z[k]); the lists hold each l."""
         self._degree = max(left) + max(right)
         self._terms = terms = _terms(left, right)
-        self._harmonics = _harmonics_up_to(self._degree)
+        self._harmonics = polynomials.harmonics_up_to(self._degree)
         along_z = self._angular(np.array([[0.0, 0.0, 1.0]]))[0]
         model = np.zeros((*blocks.shape[1:], terms.radial.max() + 1))
         np.add.at(model, terms[:3], terms.gaunt * along_z[terms.angular])
@@ -167,22 +167,15 @@ def _directions(pairs: Pairs) -> np.ndarray:
     return pairs.vectors / np.where(pairs.distances > 0, pairs.distances, 1.0)[:, None]
 
 
-def _harmonics_up_to(degree: int) -> np.ndarray:
-    result = np.zeros(((degree + 1) ** 2, polynomials.count(degree)))
-    for l in range(degree + 1):
-        result[l * l : (l + 1) ** 2, : polynomials.count(l)] = polynomials.harmonics(l)
-    return result
-
-
 @cache
-def _gaunt(l: int, k: int) -> np.ndarray:
+def gaunt(l: int, k: int) -> np.ndarray:
     """[m, m', (L, M)], by a quadrature that is exact for the product of three harmonics."""
     degree = l + k
     heights, weights = np.polynomial.legendre.leggauss(degree + 1)
     height, angle = np.meshgrid(heights, np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False))
     ring = np.sqrt(1 - height**2)
     points = np.stack([ring * np.cos(angle), ring * np.sin(angle), height], axis=-1).reshape(-1, 3)
-    y = _harmonics_up_to(degree) @ polynomials.evaluate(points, degree)
+    y = polynomials.harmonics_up_to(degree) @ polynomials.evaluate(points, degree)
     weighted = y * np.tile(weights, len(angle)) * 2 * np.pi / len(angle)
     return (y[l * l : (l + 1) ** 2, None] * y[k * k : (k + 1) ** 2]) @ weighted.T
 
@@ -192,10 +185,9 @@ def _terms(left: list[int], right: list[int]) -> Terms:
     for l in left:
         column = 0
         for k in right:
-            m, n, angular = np.nonzero(np.abs(_gaunt(l, k)) > 1e-10)
+            m, n, angular = np.nonzero(np.abs(gaunt(l, k)) > 1e-10)
             which = (np.sqrt(angular).astype(int) - abs(l - k)) // 2  # L = |l - k|, + 2, ...
-            gaunt = _gaunt(l, k)[m, n, angular]
-            parts.append((row + m, column + n, radial + which, angular, gaunt))
+            parts.append((row + m, column + n, radial + which, angular, gaunt(l, k)[m, n, angular]))
             radial += min(l, k) + 1
             column += 2 * k + 1
         row += 2 * l + 1

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Shell:
@@ -46,6 +48,16 @@ class Pseudopotential:
     @property
     def charge(self) -> int:
         return sum(self.electrons)
+
+    @property
+    def ion_exponent(self) -> float:
+        """Of the Gaussian charge whose field is the long-ranged part of the local potential."""
+        return 0.5 / self.local_radius**2
+
+    def ion_charge(self, radii: np.ndarray) -> np.ndarray:
+        """That Gaussian's density."""
+        exponent = self.ion_exponent
+        return self.charge * (exponent / np.pi) ** 1.5 * np.exp(-exponent * radii**2)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,85 @@
+"""The neutral, spherical pseudo-atom, split into what a mesh holds and what is left over."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from kspy.augmentation import radial
+from kspy.augmentation.radial import RadialGrid
+from kspy.augmentation.splitting import COMPENSATION_DEGREE, Splitting
+from kspy.system.atom import shell_occupations
+from kspy.system.species import Species
+
+_COMP, _PROJ, _FILLING, _RATIO = 22.0, 17.0, 23.0, 1.55
+_WIDEST_FILLING = 2.7
+_SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
+
+
+class FreeAtom:
+    """Densities are arrays [(value, slope), radius]. Electrons count as positive charge."""
+
+    def __init__(self, species: Species, splitting: Splitting) -> None:
+        self.species, self.splitting = species, splitting
+        self.hard_exponents = splitting.hard_exponents(species.shells)
+        #: Whether the ion's Gaussian charge is too sharp for the mesh, and needs compensation.
+        self.sharp_ion = species.pseudo.ion_exponent > splitting.sharpest_ion
+        self.filling_height, self.filling_exponent = self._filling()
+        sharp = self.hard_exponents + [species.pseudo.ion_exponent] * self.sharp_ion
+        #: The exponent of the widest Gaussian by which the true density differs from the mesh's.
+        self.widest = min(
+            self.hard_exponents + [self.filling_exponent] * bool(self.filling_height),
+            default=self.filling_exponent,
+        )
+        self.compensation_exponent = min([splitting.cutoff / _COMP, *sharp])
+        self.projector_exponent = min(splitting.cutoff / _PROJ, _RATIO * self.widest)
+        #: It holds the hard density, a sharp ion and their compensation charge to full precision.
+        self.grid = RadialGrid(math.sqrt(40 / min(self.widest, self.compensation_exponent)), 96)
+
+    def _density(self, hard: float, radii: np.ndarray) -> np.ndarray:
+        values = radial.contracted(self.splitting.weighted(self.species.shells, 1, hard), radii)
+        mixed = np.tensordot(shell_occupations(self.species), values, 1)
+        return radial.product(values, mixed).sum(axis=0) / (4 * np.pi)
+
+    def soft_density(self, radii: np.ndarray) -> np.ndarray:
+        return self._density(0, radii)
+
+    def hard_density(self, radii: np.ndarray) -> np.ndarray:
+        return self._density(1, radii) - self._density(0, radii)
+
+    def _filling(self) -> tuple[float, float]:
+        """Height and exponent of a Gaussian that turns the soft density's hollow into a peak."""
+        radii = np.linspace(0.01, 2, 200)
+        soft = self.soft_density(radii)[0]
+        depth = float(soft.max() - soft[0])
+        exponent = min(
+            _WIDEST_FILLING / radii[soft.argmax()] ** 2, self.splitting.cutoff / _FILLING
+        )
+        return 2 * depth * (depth > _SHALLOW * soft.max()), max(float(exponent), _WIDEST_FILLING)
+
+    def filling(self, radii: np.ndarray) -> np.ndarray:
+        return self.filling_height * radial.primitives(0, self.filling_exponent, radii)
+
+    def compensate(self, l: int, charges: np.ndarray) -> np.ndarray:
+        """For charges f(r) Y_lm on `grid`, the coefficients of r^(l + 2k) exp(-a r^2) that give
+        the same moments of r^(l + 2k)."""
+        powers = np.arange(l, COMPENSATION_DEGREE + 1, 2)
+        moments = charges @ (self.grid.weights * self.grid.radii ** powers[:, None]).T
+        return moments @ radial.inverse_overlaps(powers, self.compensation_exponent)
+
+    def compensation_primitives(self, l: int, radii: np.ndarray) -> np.ndarray:
+        """[k, radius]: what the coefficients of `compensate` multiply."""
+        powers = np.arange(l, COMPENSATION_DEGREE + 1, 2)
+        return radial.primitives(powers, self.compensation_exponent, radii)[:, 0]
+
+    @cached_property
+    def sharp_charge(self) -> np.ndarray:
+        """On `grid`: the hard density, less the ion's charge if that is sharp."""
+        ion = self.species.pseudo.ion_charge(self.grid.radii)
+        return self.hard_density(self.grid.radii)[0] - self.sharp_ion * ion
+
+    def compensation_charge(self, radii: np.ndarray) -> np.ndarray:
+        """What stands for `sharp_charge` on the mesh."""
+        return self.compensate(0, self.sharp_charge) @ self.compensation_primitives(0, radii)

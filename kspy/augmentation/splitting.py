@@ -1,0 +1,57 @@
+"""Which Gaussians a mesh can hold, and so which primitives are soft and which hard."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.system.species import Shell
+
+#: Of the polynomials before the Gaussians of the compensation charge and of the projectors.
+COMPENSATION_DEGREE, PROJECTOR_DEGREE = 6, 8
+_SOFT = 36.0
+#: A softer primitive reaches too far to be kept in a sphere, whatever the cutoff.
+_ALWAYS_SOFT = 2.7
+#: Primitives whose exponents are closer than this ratio may nearly cancel, and are not parted.
+_TWINS = 1.25
+
+
+@dataclass(frozen=True)
+class Splitting:
+    """A Gaussian of exponent a has the transform exp(-cutoff / 2a) at the edge of the mesh."""
+
+    #: In hartree.
+    cutoff: float
+
+    @property
+    def sharpest_ion(self) -> float:
+        """The largest exponent of an ion's charge that goes on the mesh as it is."""
+        return self.cutoff / 22
+
+    def sharpest_soft(self, shells: tuple[Shell, ...]) -> float:
+        """The largest exponent of a primitive that stays on the mesh. There is always one."""
+        exponents, limit = _exponents(shells), max(self.cutoff / _SOFT, _ALWAYS_SOFT)
+        soft = max(1, np.count_nonzero(exponents <= limit))
+        if 1 < soft < len(exponents) and exponents[soft] < _TWINS * exponents[soft - 1]:
+            soft -= 1
+        return float(exponents[soft - 1])
+
+    def hard_exponents(self, shells: tuple[Shell, ...]) -> list[float]:
+        """In rising order."""
+        exponents = _exponents(shells)
+        return exponents[exponents > self.sharpest_soft(shells)].tolist()
+
+    def weighted(self, shells: tuple[Shell, ...], soft: float, hard: float) -> tuple[Shell, ...]:
+        """The shells with their soft and hard primitives multiplied by these numbers."""
+        result, limit = [], self.sharpest_soft(shells)
+        for shell in shells:
+            weights = np.where(np.array(shell.exponents) > limit, hard, soft)
+            coefficients = tuple((weights * shell.coefficients).tolist())
+            result.append(Shell(shell.l, shell.exponents, coefficients))
+        return tuple(result)
+
+
+def _exponents(shells: tuple[Shell, ...]) -> np.ndarray:
+    used = {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
+    return np.array(sorted(used))

@@ -1,0 +1,129 @@
+"""The linear maps from P to the density and on to its fields, with their transposes.
+
+With atomic grids, the mesh holds the soft density plus a compensation charge for each atom's hard
+density. It then carries all the electrons' charge and multipoles, and the on-site part none.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kspy.augmentation.sites import Sites
+from kspy.grid.mesh import Mesh, stack
+from kspy.grid.multigrid import Multigrid
+from kspy.hamiltonian.density import Density, Fields
+from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.world import world
+from kspy.system.derivatives import Derivatives
+from kspy.system.orbitals import Orbitals
+
+
+class DensityMap:
+    def __init__(
+        self, orbitals: Orbitals, mesh: Mesh, grid: Multigrid, sites: Sequence[Sites]
+    ) -> None:
+        self._orbitals, self._mesh, self._grid, self._sites = orbitals, mesh, grid, sites
+        self._hard = [(own, own.hard_density) for own in sites if own.hard_density]
+        self._sizes = (sites[-1].hard.stop, sites[-1].soft.stop) if sites else (0, 0)
+
+    def density(self, matrices: Sequence[BlockMatrix]) -> Density:
+        """Of each spin's P."""
+        on_site, waves = np.zeros((len(matrices), self._sizes[0])), []
+        for matrix, numbers in zip(matrices, on_site, strict=True):
+            for own, hard_density in self._hard:
+                numbers[own.hard] = hard_density.of(matrix).ravel()
+            waves.append(self._grid.collocate(matrix))
+            if self._hard:
+                values = self._mesh.slab_of_zeros()
+                self._add_compensation(values, numbers)
+                waves[-1] += self._mesh.forward(values)
+        return Density(stack(waves), on_site)
+
+    def matrices(self, potential: Density) -> list[BlockMatrix]:
+        """The transpose of `density`: each spin's matrix of a potential."""
+        result = []
+        for waves, on_site in zip(potential.waves, potential.on_site, strict=True):
+            data = np.zeros(self._orbitals.pattern.stored)
+            self._grid.integrate(waves, data)
+            if self._hard:
+                numbers = on_site + self._compensation_integrals(self._mesh.backward(waves))
+                for own, hard_density in self._hard:
+                    hard_density.add_matrix(own.by_atom(numbers[own.hard]), data)
+            result.append(self._orbitals.symmetrised(data))
+        return result
+
+    def fields(self, density: Density) -> Fields:
+        values = stack([self._mesh.backward(waves) for waves in density.waves])
+        projections = np.zeros((len(density), self._sizes[1]))
+        for spin, soft in enumerate(values):
+            self._add_compensation(soft, -density.on_site[spin])
+            for own in self._sites:
+                found = own.projectors.moments(soft) @ own.sphere.projectors.T
+                projections[spin, own.soft] = found.ravel()
+        return Fields(density.waves, density.on_site, values, projections)
+
+    def potential(self, by_fields: Fields) -> Density:
+        """The transpose of `fields`. It leaves the soft density's whole potential in `values`."""
+        for spin, values in enumerate(by_fields.values):
+            for own in self._sites:
+                own.projectors.add_to(values, _projector_sums(own, by_fields.projections[spin]))
+            by_fields.on_site[spin] -= self._compensation_integrals(values)
+            by_fields.waves[spin] += self._mesh.forward(values)
+        return Density(by_fields.waves, by_fields.on_site)
+
+    def _add_compensation(self, values: np.ndarray, on_site: np.ndarray) -> None:
+        for own, _ in self._hard:
+            own.compensation.add_to(values, _compensation_charges(own, on_site))
+
+    def _compensation_integrals(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `_add_compensation`."""
+        result = np.zeros(self._sizes[0])
+        for own, _ in self._hard:
+            result[own.hard] = (
+                own.compensation.moments(values) @ own.sphere.compensation.T
+            ).ravel()
+        return result
+
+    def derivatives(
+        self, matrices: Sequence[BlockMatrix], fields: Fields, by_fields: Fields
+    ) -> Derivatives:
+        """What the fields' change with the geometry adds at fixed P. It uses up `by_fields`.
+
+        A density that was summed from changes is not quite that of P. The energy returned mends
+        that to first order, which makes the result independent of the SCF's path.
+        """
+        mesh, potential = self._mesh, self.potential(by_fields)
+        result = Derivatives.zero(len(self._orbitals.structure))
+        moved = Derivatives.zero(len(self._orbitals.structure))
+        for spin, matrix in enumerate(matrices):
+            result += self._grid.differentiate(matrix, potential.waves[spin])
+            for own in self._sites:
+                sums = _projector_sums(own, by_fields.projections[spin])
+                part = own.projectors.derivatives(fields.values[spin], sums)
+                part.strain += part.energy * np.eye(3)  # from the volume of a mesh point
+                moved += part
+            if self._hard:
+                values = mesh.backward(potential.waves[spin])
+                numbers = potential.on_site[spin] + self._compensation_integrals(values)
+                values -= by_fields.values[spin]  # the soft density has no compensation charge
+                for own, hard_density in self._hard:
+                    result += hard_density.derivatives(matrix, own.by_atom(numbers[own.hard]))
+                    charges = _compensation_charges(own, fields.on_site[spin])
+                    moved += own.compensation.derivatives(values, charges)
+        moved.energy = -self.dot(potential, Density(fields.waves, fields.on_site))
+        return result + moved
+
+    def dot(self, left: Density, right: Density) -> float:
+        """The integral of a product, summed over spin."""
+        on_site = float(np.vdot(left.on_site, right.on_site))
+        return self._mesh.dot(left.waves, right.waves) + world().broadcast(on_site)
+
+
+def _compensation_charges(sites: Sites, on_site: np.ndarray) -> np.ndarray:
+    return sites.by_atom(on_site[sites.hard]) @ sites.sphere.compensation
+
+
+def _projector_sums(sites: Sites, weights: np.ndarray) -> np.ndarray:
+    return sites.by_atom(weights[sites.soft]) @ sites.sphere.projectors

@@ -1,0 +1,88 @@
+"""The egg-box effect: the force with which a mesh pulls on a free atom.
+
+A mesh of step h makes the atom's energy ripple as a cos(2 pi x / h). To find a, the atom is put on
+a mesh along z alone, and integrated exactly over the distance from that axis.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cache
+
+import numpy as np
+import scipy.fft
+from scipy.interpolate import CubicSpline
+
+from kspy.augmentation.free_atom import FreeAtom
+from kspy.augmentation.radial import gauss_legendre
+from kspy.augmentation.splitting import Splitting
+from kspy.grid.slopes import slope
+from kspy.hamiltonian.functionals import Functional, create_functional
+from kspy.system.atom import atomic_density
+from kspy.system.species import Species
+
+_POINTS, _STEP = 1023, 0.012
+_RADII = _STEP * np.arange(1, _POINTS + 1)
+_WAVES = np.pi * np.arange(1, _POINTS + 1) / (_STEP * (_POINTS + 1))
+_TAPER = np.exp(-((_RADII / 4.5) ** 4))
+_REACH = 8.0  # bohr, where the tapered density has ended
+#: The ripple changes sign at some steps, but not at the same ones for a bonded atom.
+_NEARBY_STEPS = 1.0, 0.95, 0.9
+
+
+@cache
+def egg_box_force(species: Species, xc: str, cutoff: float, splitting: Splitting | None) -> float:
+    """The largest force along an axis, with an atomic grid if there is a splitting."""
+    density, charge = _on_the_mesh(species, splitting)
+    functional, forces = _functional(xc), []
+    for step in np.pi / math.sqrt(2 * cutoff) * np.array(_NEARBY_STEPS):
+        ripple = _exchange_correlation_ripple(density, functional, step) + _hartree_ripple(
+            charge, step
+        )
+        forces.append(2 * np.pi / step * abs(ripple))
+    return float(max(forces))
+
+
+_functional = cache(create_functional)
+
+
+@cache
+def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[CubicSpline, CubicSpline]:
+    """The density that the functional sees, and the Fourier transform of the total charge."""
+    if splitting is None:
+        density = atomic_density(species, _RADII)
+        charge = density - species.pseudo.ion_charge(_RADII)
+    else:
+        atom = FreeAtom(species, splitting)
+        soft = atom.soft_density(_RADII)[0]
+        density, charge = soft + atom.filling(_RADII)[0], soft + atom.compensation_charge(_RADII)
+        if not atom.sharp_ion:
+            charge -= species.pseudo.ion_charge(_RADII)
+    transform = 2 * np.pi * _STEP * scipy.fft.dst(charge * _RADII * _TAPER, type=1) / _WAVES
+    return CubicSpline(_RADII, density * _TAPER), CubicSpline(_WAVES, transform)
+
+
+def _exchange_correlation_ripple(
+    density: CubicSpline, functional: Functional, step: float
+) -> float:
+    """Half the energy of the atom on a plane of the mesh, less half of that between two planes."""
+    nodes, weights = gauss_legendre(40)
+    across, areas = _REACH * nodes**2, 4 * np.pi * _REACH**2 * nodes**3 * weights
+    half = math.ceil(_REACH / step)
+    heights = step * (np.arange(-half, half) + np.array([[0.0], [0.5]]))
+    radii = np.hypot(heights[:, None], across[:, None])
+    rho = density(radii)
+    sigma = slope(rho, 2) ** 2 / step**2 + (density(radii, 1) * across[:, None] / radii) ** 2
+    sigma = sigma.reshape(1, -1)[: functional.uses_gradients]
+    energies = functional.evaluate(rho.reshape(1, -1), sigma)[0].reshape(rho.shape)
+    on, between = step * energies.sum(axis=2) @ areas
+    return (on - between) / 2
+
+
+def _hartree_ripple(charge: CubicSpline, step: float) -> float:
+    """From the waves of the mesh times those that alias to them, 2 pi / h further along z."""
+    edge, (nodes, weights) = np.pi / step, gauss_legendre(24)
+    along, across = edge * (2 * nodes[:, None] - 1), 1.2 * edge * nodes
+    waves, aliases = np.hypot(along, across), np.hypot(along - 2 * edge, across)
+    products = charge(waves) * charge(np.minimum(aliases, _WAVES[-1])) / waves**2
+    return 2 / np.pi * (2 * edge * weights) @ products @ (1.2 * edge * weights * across)
