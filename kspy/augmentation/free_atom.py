@@ -13,7 +13,7 @@ from kspy.augmentation.splitting import COMPENSATION_DEGREE, Splitting
 from kspy.system.atom import shell_occupations
 from kspy.system.species import Species
 
-_COMP, _PROJ, _FILLING, _RATIO = 22.0, 17.0, 23.0, 1.55
+_COMP, _PROJ, _FILLING, _RATIO = 22.0, 17.0, 23.0, 1.35
 _WIDEST_FILLING = 2.7
 _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from kspy.augmentation.hard_density import HardDensity
+from kspy.augmentation.on_site_map import OnSiteMap
 from kspy.augmentation.sphere import Sphere
 from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE
 from kspy.grid.centred_gaussians import CentredGaussians
@@ -28,10 +28,7 @@ class Sites:
     ) -> None:
         self.sphere, atom, positions = sphere, sphere.free_atom, orbitals.structure.positions
         (self.atoms,) = np.nonzero(orbitals.kinds == orbitals.species.index(sphere.species))
-        #: None for a species whose primitives are all soft.
-        self.hard_density = None
-        if sphere.neighbour_projectors:
-            self.hard_density = HardDensity(orbitals, sphere, self.atoms, threshold)
+        self.on_site_map = OnSiteMap(orbitals, sphere, self.atoms, threshold)
         self.compensation, self.projectors, self.filling = (
             CentredGaussians(mesh, positions, self.atoms, exponent, degree)
             for exponent, degree in (
@@ -40,23 +37,20 @@ class Sites:
                 (atom.filling_exponent, 0),
             )
         )
-        starts = (before.hard.stop, before.soft.stop) if before else (0, 0)
+        starts = (before.on_site.stop, before.soft.stop) if before else (0, 0)
         #: The columns of `on_site` and of `projections` that belong to these atoms.
-        self.hard: slice = slice(
-            starts[0], starts[0] + len(self.atoms) * math.prod(sphere.hard_shape)
+        self.on_site: slice = slice(
+            starts[0], starts[0] + len(self.atoms) * math.prod(sphere.shape)
         )
         self.soft: slice = slice(starts[1], starts[1] + len(self.atoms) * len(sphere.projectors))
 
     def by_atom(self, numbers: np.ndarray) -> np.ndarray:
         """A view (..., atom, number) of these atoms' columns."""
-        return numbers.reshape(
-            *numbers.shape[:-1], len(self.atoms), numbers.shape[-1] // len(self.atoms)
-        )
+        return numbers.reshape(*numbers.shape[:-1], len(self.atoms), -1)
 
     def by_harmonic(self, numbers: np.ndarray) -> np.ndarray:
         """A view (..., atom, harmonic, radial function) of these atoms' columns."""
-        shape = len(self.atoms), self.sphere.hard_shape[0]
-        return numbers.reshape(*numbers.shape[:-1], *shape, numbers.shape[-1] // math.prod(shape))
+        return numbers.reshape(*numbers.shape[:-1], len(self.atoms), self.sphere.shape[0], -1)
 
 
 def place_spheres(

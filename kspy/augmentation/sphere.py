@@ -5,7 +5,9 @@ for the mesh. The density is then the soft density, plus about each atom a hard 
 
     sum over i on the atom, and all j, of  P_ij hard_i (2 soft_j + hard_j).
 
-A density about a nucleus is an array [harmonic, radial function], padded with zeros.
+Near the nucleus the soft density is fitted from its projections on the mesh. What the fit misses
+of the atom's own block of P, the remainder, is known exactly and added. An atom's on-site numbers
+are its hard density and then its remainder, as an array [harmonic, radial function].
 """
 
 from __future__ import annotations
@@ -23,11 +25,15 @@ from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, S
 from kspy.system import gaussians
 from kspy.system.species import Shell, Species
 
-_ENVELOPE = 0.255  # exponent of the Gaussian before the polynomial that fits the soft density
-_FIT_DEGREE, _FIT_RATIO = 6, 1.6
-_NEGLIGIBLE = 1e-7  # of a hard density's radial function, against the largest
-_RADIAL, _ORDERS, _TAIL = 32, (9, 15, 17, 23), 14.0
-_HIGHEST = (2, 4, 4, 6)
+#: By the highest l that holds electrons: the highest l of the densities, Lebedev's order, and the
+#: degree of the polynomial that fits a neighbour's function.
+_RESOLUTIONS = (2, 9, 4), (4, 15, 6), (4, 17, 6), (6, 23, 6)
+_RADIAL_POINTS = 32
+_TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
+#: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
+_ENVELOPE = 0.255
+_FIT_RATIO = 1.6  # between the exponents of the projectors for a neighbour's function
+_NEGLIGIBLE = 1e-7  # the norm of a radial function that is left out
 
 
 class _Monomial(NamedTuple):
@@ -42,39 +48,42 @@ class Sphere:
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
         self.free_atom = FreeAtom(species, splitting)
-        self._filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
-        #: The highest l of the densities.
-        self.highest = _HIGHEST[self._filled]
+        filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
+        self.highest, order, degree = _RESOLUTIONS[filled]
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.
-        self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), _RADIAL)
-        self.angular_grid = harmonics.angular_grid(self.highest, _ORDERS[self._filled])
+        self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), _RADIAL_POINTS)
+        self.angular_grid = harmonics.angular_grid(self.highest, order)
         self._fine = self.free_atom.grid
         self._radii = np.append(self._fine.radii, self.grid.radii)
 
-        fit = self._neighbour_fit() if self.free_atom.hard_exponents else []
+        fit = self._neighbour_fit(degree) if self.free_atom.hard_exponents else []
         #: Empty for a species whose primitives are all soft.
         self.neighbour_projectors = tuple(each.projector for each in fit)
-        #: `from_products` is the hard density of each product of a hard function with a partner.
-        #: Its rows run over the atom's functions and then the partners: the atom's own functions,
-        #: and after them the polynomials that fit its neighbours'.
-        hard, self.from_products = self._hard_density(fit)
         soft = self._soft_density()
-        self.hard_shape = len(self._momenta), hard.shape[1]
-        #: [harmonic, n, (value, slope), radius]: what the numbers of the hard density, and the
-        #: projections of the soft one, multiply on `grid`.
-        self.hard_on_grid, self.soft_on_grid = (
-            functions[self._momenta, ..., len(self._fine.radii) :] for functions in (hard, soft)
+        hard, of_hard = self._hard_density(fit)
+        remainder, of_remainder = self._remainder(soft, fit)
+        self.shape = len(self._momenta), hard.shape[1] + remainder.shape[1]
+        #: The on-site numbers of each product of a function of the atom with a partner. The
+        #: partners are the atom's own functions, and then the monomials that fit its neighbours'.
+        self.from_products = np.concatenate([of_hard, of_remainder], axis=-1).reshape(
+            -1, math.prod(self.shape)
         )
-        self._compensate(self._on_fine(hard), self._on_fine(soft))
+        true, on_mesh = (np.hstack([part, remainder]) for part in (hard, 0 * hard))
+        #: [harmonic, n, (value, slope), radius]: what the on-site numbers add to the true density
+        #: and to the soft one on `grid`, and what the projections add to both.
+        self.true_on_grid, self.soft_on_grid, self.fit_on_grid = (
+            functions[self._momenta, ..., len(self._fine.radii) :]
+            for functions in (true, on_mesh, soft)
+        )
+        self._compensate(*map(self._on_fine, (true - on_mesh, on_mesh, soft)))
 
     def _on_fine(self, functions: np.ndarray) -> np.ndarray:
         return functions[..., 0, : len(self._fine.radii)]
 
-    def _neighbour_fit(self) -> list[_Monomial]:
+    def _neighbour_fit(self, degree: int) -> list[_Monomial]:
         """The projectors are as sharp as the hard primitives, so the fit is good where they are."""
         fit, softest = [], self.free_atom.hard_exponents[0]
-        degree = _FIT_DEGREE - 2 * (not self._filled)
         for l in range(max(min(self.highest, 4), *(s.l for s in self.species.shells)) + 1):
             powers = range(l, max(l, degree) + 1, 2)
             exponents = softest * _FIT_RATIO ** np.arange(len(powers))
@@ -84,32 +93,57 @@ class Sphere:
         return fit
 
     def _hard_density(self, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
-        """Orthonormal radial functions [l, n, (value, slope), radius], and `from_products`."""
         shells, radii, weighted = self.species.shells, self._radii, self.splitting.weighted
-        if not fit:
-            return np.zeros((self.highest + 1, 0, 2, len(radii))), np.zeros((0, 0))
         powers = np.array([each.power for each in fit])
-        scales = self.free_atom.hard_exponents[0] ** (powers[:, None, None] / 2)
+        scales = min(self.free_atom.hard_exponents, default=1) ** (powers[:, None, None] / 2)
         own = radial.contracted(weighted(shells, soft=2, hard=1), radii)
         partners = np.concatenate([own, scales * radial.primitives(powers, 0.0, radii)])
         hard = radial.contracted(weighted(shells, soft=0, hard=1), radii)
         products = radial.product(hard[:, None], partners)
-        left = np.array([shell.l for shell in shells])
-        right = np.append(left, [each.l for each in fit])
+        return self._expand([products] * (self.highest + 1), fit, self._fine.weights)
+
+    def _remainder(self, soft: np.ndarray, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
+        """Its norm leaves out the edge of the sphere, where it has hardly any effect."""
+        radii, widest = self._radii, self.free_atom.widest
+        own = radial.contracted(self.splitting.weighted(self.species.shells, 1, 0), radii)
+        products = radial.product(own[:, None], np.pad(own, [(0, len(fit)), (0, 0), (0, 0)]))
+        missed = []
+        for l, functions in enumerate(soft):
+            projections = self._projections(l, products)
+            fitted = np.tensordot(projections, functions[: projections.shape[-1]], 1)
+            missed.append(products - fitted)
+        weights = self._fine.weights * np.exp(-widest * self._fine.radii**2)
+        return self._expand(missed, fit, weights)
+
+    def _expand(
+        self, products: list[np.ndarray], fit: list[_Monomial], weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Radial functions [l, n, (value, slope), radius] that are orthonormal with these weights,
+        and each product in them, as [function, partner, harmonic, n].
+
+        `products[l]` is [shell, partner shell, (value, slope), radius].
+        """
+        left = np.array([shell.l for shell in self.species.shells])
+        right = np.array([*left, *(each.l for each in fit)])
         sums, differences = left[:, None] + right, np.abs(left[:, None] - right)
-        values = self._on_fine(products) * np.sqrt(self._fine.weights)
-        bases, largest = [], np.linalg.norm(values, axis=-1).max()
-        for l in range(self.highest + 1):
+        bases, overlaps = [], []
+        for l, own in enumerate(products):
             coupled = (differences <= l) & (l <= sums) & ((sums - l) % 2 == 0)
-            vectors, sizes, _ = np.linalg.svd(values[coupled], full_matrices=False)
-            kept = sizes > _NEGLIGIBLE * largest
-            bases.append(np.tensordot((vectors[:, kept] / sizes[kept]).T, products[coupled], 1))
-        functions = _padded(bases)
-        overlaps = np.tensordot(values, self._on_fine(functions) * self._fine.weights**0.5, (2, 2))
+            values = self._on_fine(own) * np.sqrt(weights)
+            vectors, sizes, orthonormal = np.linalg.svd(values[coupled], full_matrices=False)
+            kept = sizes > _NEGLIGIBLE
+            bases.append(np.tensordot((vectors[:, kept] / sizes[kept]).T, own[coupled], 1))
+            overlaps.append(np.tensordot(orthonormal[kept], values, (1, 2)))
         rows, columns = (np.repeat(np.arange(len(ls)), 2 * ls + 1) for ls in (left, right))
-        table = overlaps[np.ix_(rows, columns, self._momenta)]
+        table = _padded(overlaps).transpose(2, 3, 0, 1)[np.ix_(rows, columns, self._momenta)]
         table *= harmonics.couplings(left.tolist(), right.tolist(), self.highest)[..., None]
-        return functions, table.reshape(len(rows) * len(columns), -1)
+        return _padded(bases), table
+
+    def _projections(self, l: int, functions: np.ndarray) -> np.ndarray:
+        """Of radial functions times a harmonic, on its projectors r^(l + 2k) exp(-a r^2)."""
+        powers, exponent = np.arange(l, PROJECTOR_DEGREE + 1, 2), self.free_atom.projector_exponent
+        projectors = radial.primitives(powers, exponent, self._fine.radii)[:, 0]
+        return self._on_fine(functions) @ (self._fine.weights * projectors).T
 
     def _soft_density(self) -> np.ndarray:
         """[l, k, (value, slope), radius]: the soft density that the k-th projection stands for.
@@ -123,12 +157,17 @@ class Sphere:
             inverse = radial.inverse_overlaps(powers, (1 + _ENVELOPE) * exponent)
             functions = radial.primitives(powers, _ENVELOPE * exponent, self._radii)
             bases.append(np.tensordot(inverse, functions, 1))
-        powers = np.arange(0, PROJECTOR_DEGREE + 1, 2)
         atom = self.free_atom.soft_density(self._radii)
-        projectors = radial.primitives(powers, exponent, self._fine.radii)[:, 0]
-        projections = projectors @ (self._fine.weights * self._on_fine(atom))
+        projections = self._projections(0, atom)
         bases[0][0] += (atom - np.tensordot(projections, bases[0], 1)) / projections[0]
         return _padded(bases)
+
+    @cached_property
+    def fit_error(self) -> np.ndarray:
+        """About how far the fitted density may be off, at each radius of `grid`."""
+        radii = self.grid.radii
+        inside = 3e-4 + 5e-4 * self.free_atom.soft_density(radii)[0]
+        return inside + 5e-3 * (radii / self.grid.radius) ** 6
 
     @cached_property
     def projectors(self) -> np.ndarray:
@@ -136,7 +175,7 @@ class Sphere:
         table = harmonics.monomials(self.highest, PROJECTOR_DEGREE)
         return table.reshape(-1, table.shape[-1])
 
-    def _compensate(self, hard: np.ndarray, soft: np.ndarray) -> None:
+    def _compensate(self, hard: np.ndarray, remainder: np.ndarray, soft: np.ndarray) -> None:
         """Find the compensation charges, and what a mesh that holds them misses of the energy."""
         radii, coulomb = self._fine.radii, self._fine.coulomb
         charges = np.pad(hard, [(0, 0), (0, 1), (0, 0)])
@@ -149,14 +188,15 @@ class Sphere:
             smooth = own @ self.free_atom.compensation_primitives(l, radii)
             if not self.free_atom.sharp_ion:
                 smooth[-1] = true[-1]
-            with_hard.append(coulomb(l, true, true) - coulomb(l, smooth, smooth))
+            cross = coulomb(l, true - smooth, np.pad(remainder[l], [(0, 1), (0, 0)]))
+            with_hard.append(coulomb(l, true, true) - coulomb(l, smooth, smooth) + cross + cross.T)
             with_soft.append(coulomb(l, true - smooth, soft[l]))
         table = coefficients[self._momenta] @ harmonics.monomials(self.highest, COMPENSATION_DEGREE)
         #: [(harmonic, n), monomial]: the polynomial before the compensation charge's Gaussian.
         self.compensation = table[:, :-1].reshape(-1, table.shape[-1])
         #: The polynomial that stands for a sharp ion's charge.
         self.ion_compensation = table[0, -1]
-        #: The missed Coulomb energies, by harmonic. Rows are the hard density's radial functions
+        #: The missed Coulomb energies, by harmonic. Rows are the on-site radial functions
         #: and then the ion; columns are the same, or the soft density's projections.
         self.coulomb = np.array(with_hard)[self._momenta], np.array(with_soft)[self._momenta]
 

@@ -25,17 +25,17 @@ class DensityMap:
         self, orbitals: Orbitals, mesh: Mesh, grid: Multigrid, sites: Sequence[Sites]
     ) -> None:
         self._orbitals, self._mesh, self._grid, self._sites = orbitals, mesh, grid, sites
-        self._hard = [(own, own.hard_density) for own in sites if own.hard_density]
-        self._sizes = (sites[-1].hard.stop, sites[-1].soft.stop) if sites else (0, 0)
+        self._compensated = [own for own in sites if own.sphere.free_atom.hard_exponents]
+        self._sizes = (sites[-1].on_site.stop, sites[-1].soft.stop) if sites else (0, 0)
 
     def density(self, matrices: Sequence[BlockMatrix]) -> Density:
         """Of each spin's P."""
         on_site, waves = np.zeros((len(matrices), self._sizes[0])), []
         for matrix, numbers in zip(matrices, on_site, strict=True):
-            for own, hard_density in self._hard:
-                numbers[own.hard] = hard_density.of(matrix).ravel()
+            for own in self._sites:
+                numbers[own.on_site] = own.on_site_map.of(matrix).ravel()
             waves.append(self._grid.collocate(matrix))
-            if self._hard:
+            if self._compensated:
                 values = self._mesh.slab_of_zeros()
                 self._add_compensation(values, numbers)
                 waves[-1] += self._mesh.forward(values)
@@ -47,10 +47,10 @@ class DensityMap:
         for waves, on_site in zip(potential.waves, potential.on_site, strict=True):
             data = np.zeros(self._orbitals.pattern.stored)
             self._grid.integrate(waves, data)
-            if self._hard:
-                numbers = on_site + self._compensation_integrals(self._mesh.backward(waves))
-                for own, hard_density in self._hard:
-                    hard_density.add_matrix(own.by_atom(numbers[own.hard]), data)
+            if self._compensated:
+                on_site = on_site + self._compensation_integrals(self._mesh.backward(waves))
+            for own in self._sites:
+                own.on_site_map.add_matrix(own.by_atom(on_site[own.on_site]), data)
             result.append(self._orbitals.symmetrised(data))
         return result
 
@@ -74,14 +74,14 @@ class DensityMap:
         return Density(by_fields.waves, by_fields.on_site)
 
     def _add_compensation(self, values: np.ndarray, on_site: np.ndarray) -> None:
-        for own, _ in self._hard:
+        for own in self._compensated:
             own.compensation.add_to(values, _compensation_charges(own, on_site))
 
     def _compensation_integrals(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `_add_compensation`."""
         result = np.zeros(self._sizes[0])
-        for own, _ in self._hard:
-            result[own.hard] = (
+        for own in self._compensated:
+            result[own.on_site] = (
                 own.compensation.moments(values) @ own.sphere.compensation.T
             ).ravel()
         return result
@@ -104,14 +104,16 @@ class DensityMap:
                 part = own.projectors.derivatives(fields.values[spin], sums)
                 part.strain += part.energy * np.eye(3)  # from the volume of a mesh point
                 moved += part
-            if self._hard:
+            on_site = potential.on_site[spin]
+            if self._compensated:
                 values = mesh.backward(potential.waves[spin])
-                numbers = potential.on_site[spin] + self._compensation_integrals(values)
+                on_site = on_site + self._compensation_integrals(values)
                 values -= by_fields.values[spin]  # the soft density has no compensation charge
-                for own, hard_density in self._hard:
-                    result += hard_density.derivatives(matrix, own.by_atom(numbers[own.hard]))
+                for own in self._compensated:
                     charges = _compensation_charges(own, fields.on_site[spin])
                     moved += own.compensation.derivatives(values, charges)
+            for own in self._sites:
+                result += own.on_site_map.derivatives(matrix, own.by_atom(on_site[own.on_site]))
         moved.energy = -self.dot(potential, Density(fields.waves, fields.on_site))
         return result + moved
 
@@ -122,7 +124,7 @@ class DensityMap:
 
 
 def _compensation_charges(sites: Sites, on_site: np.ndarray) -> np.ndarray:
-    return sites.by_atom(on_site[sites.hard]) @ sites.sphere.compensation
+    return sites.by_atom(on_site[sites.on_site]) @ sites.sphere.compensation
 
 
 def _projector_sums(sites: Sites, weights: np.ndarray) -> np.ndarray:

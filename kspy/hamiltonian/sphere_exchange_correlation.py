@@ -28,11 +28,12 @@ class SphereExchangeCorrelation:
         self._sites, self._functional, self._atoms = sites, functional, atoms
         sphere = sites.sphere
         self._angular, self._radii = sphere.angular_grid, sphere.grid.radii
-        self._hard, self._soft = (
-            table.reshape(*table.shape[:2], 2 * len(self._radii))
-            for table in (sphere.hard_on_grid, sphere.soft_on_grid)
-        )
+        self._fit = sphere.fit_on_grid.reshape(*sphere.fit_on_grid.shape[:2], -1)
+        #: [harmonic, (true, on the mesh), n, (value and slope, radius)]
+        self._on_site = np.stack([sphere.true_on_grid, sphere.soft_on_grid], axis=1)
+        self._on_site = self._on_site.reshape(*self._on_site.shape[:3], -1)
         self._filling = math.sqrt(4 * np.pi) * sphere.free_atom.filling(self._radii).ravel()
+        self._floor = sphere.fit_error
         #: [angle, (true, on the mesh), atom, radius]
         self._weights = np.multiply.outer(
             self._angular.weights, np.outer([1, -1], sphere.grid.weights)
@@ -40,45 +41,45 @@ class SphereExchangeCorrelation:
 
     def evaluate(self, density: Fields, potential: Fields) -> float:
         sites = self._sites
-        hard = sites.by_harmonic(density.on_site[:, sites.hard])
+        on_site = sites.by_harmonic(density.on_site[:, sites.on_site])
         soft = sites.by_harmonic(density.projections[:, sites.soft])
-        by_hard, by_soft = np.zeros(hard.shape), np.zeros(soft.shape)
+        by_on_site, by_soft = np.zeros(on_site.shape), np.zeros(soft.shape)
         mine = shares_of(len(sites.atoms))[world().rank]
 
         def chunk(part: slice) -> float:
             atoms = slice(mine.start + part.start, mine.start + part.stop)
-            energy, by_hard[:, atoms], by_soft[:, atoms] = self._some(
-                hard[:, atoms], soft[:, atoms]
+            energy, by_on_site[:, atoms], by_soft[:, atoms] = self._some(
+                on_site[:, atoms], soft[:, atoms]
             )
             return energy
 
         count = mine.stop - mine.start
         energies = map_threads(chunk, split_in_cache(count, 2 * count * self._weights.size))
-        potential.on_site[:, sites.hard] += world().sum(by_hard).reshape(len(hard), hard[0].size)
+        potential.on_site[:, sites.on_site] += world().sum(by_on_site).reshape(len(on_site), -1)
         potential.projections[:, sites.soft] += world().sum(by_soft).reshape(len(soft), -1)
         return world().total(sum(energies))
 
-    def _some(self, hard: np.ndarray, soft: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def _some(self, on_site: np.ndarray, soft: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy of some atoms, and its derivatives by their (spin, atom, harmonic, n)."""
         spins, atoms, harmonics, _ = soft.shape
-        both = np.repeat((soft.swapaxes(1, 2) @ self._soft)[:, :, None], 2, axis=2)
-        both[:, :, 0] += hard.swapaxes(1, 2) @ self._hard
+        both = on_site.swapaxes(1, 2)[:, :, None] @ self._on_site
+        both += (soft.swapaxes(1, 2) @ self._fit)[:, :, None]
         both[:, 0, 1] += self._filling / spins
         values, slopes = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
         weights = np.broadcast_to(self._weights, (len(self._weights), 2, atoms, len(self._radii)))
         energy, by_values, by_slopes = self._on_points(values, slopes, weights.ravel())
         shape = spins, harmonics, 2, atoms, -1
         by_both = np.concatenate([by_values.reshape(shape), by_slopes.reshape(shape)], axis=-1)
-        by_hard = by_both[:, :, 0] @ self._hard.swapaxes(1, 2)
-        by_soft = by_both.sum(axis=2) @ self._soft.swapaxes(1, 2)
-        return energy, by_hard.swapaxes(1, 2), by_soft.swapaxes(1, 2)
+        by_on_site = (by_both @ self._on_site.swapaxes(2, 3)).sum(axis=2)
+        by_soft = by_both.sum(axis=2) @ self._fit.swapaxes(1, 2)
+        return energy, by_on_site.swapaxes(1, 2), by_soft.swapaxes(1, 2)
 
     def _on_points(
         self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """From radial values and slopes (spin, harmonic, ...): the energy, and its derivatives."""
         spins, (_, harmonics, tangents) = len(values), self._angular
-        rho = (harmonics @ values).reshape(spins, -1)
+        rho, by_fitted = _positive(harmonics @ values, np.resize(self._floor, values.shape[-1]))
         by_values = by_slopes = np.zeros_like(values)
         if self._functional.uses_gradients:
             inverse_radii = np.resize(1 / self._radii, values.shape[-1])
@@ -92,10 +93,22 @@ class SphereExchangeCorrelation:
             by_values = tangents.T @ flux[:, len(harmonics) :] * inverse_radii
         else:
             energies, by_rho, _ = self._functional.evaluate(rho, rho[:0])
-        by_values = by_values + harmonics.T @ (by_rho * weights).reshape(spins, len(harmonics), -1)
+        by_values = by_values + harmonics.T @ (by_rho * by_fitted * weights).reshape(
+            spins, len(harmonics), -1
+        )
         return float(energies @ weights), by_values, by_slopes
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
         result = Derivatives.zero(self._atoms)
         result.energy = self.evaluate(density, potential)
         return result
+
+
+def _positive(fitted: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(n + sqrt(n^2 + 4 floor^2)) / 2 and its slope, each as (spin, point).
+
+    A GGA is singular where a density with a gradient falls to zero, as only a fitted one can.
+    """
+    root = np.sqrt(fitted * fitted + 4 * floor * floor)
+    rho = 0.5 * (fitted + root)
+    return rho.reshape(len(rho), -1), (rho / root).reshape(len(rho), -1)

@@ -33,12 +33,14 @@ class SphereHartree:
 
     def evaluate(self, density: Fields, potential: Fields) -> float:
         sites, (own, with_soft) = self._sites, self._sites.sphere.coulomb
-        hard = sites.by_harmonic(density.on_site[:, sites.hard].sum(axis=0))
+        on_site = sites.by_harmonic(density.on_site[:, sites.on_site].sum(axis=0))
         soft = sites.by_harmonic(density.projections[:, sites.soft].sum(axis=0)).swapaxes(0, 1)
-        charges = np.pad(hard.swapaxes(0, 1), [(0, 0), (0, 0), (0, 1)])
+        charges = np.pad(on_site.swapaxes(0, 1), [(0, 0), (0, 0), (0, 1)])
         charges[0, :, -1] = 1.0  # the ion
         from_own, from_soft = charges @ own, soft @ with_soft.swapaxes(1, 2)
-        potential.on_site[:, sites.hard] += (from_own + from_soft)[..., :-1].swapaxes(0, 1).ravel()
+        potential.on_site[:, sites.on_site] += (
+            (from_own + from_soft)[..., :-1].swapaxes(0, 1).ravel()
+        )
         potential.projections[:, sites.soft] += (charges @ with_soft).swapaxes(0, 1).ravel()
         return float(np.vdot(charges, from_own / 2 + from_soft))
 

@@ -1,4 +1,4 @@
-"""From P to the hard densities of one species' atoms, and back.
+"""From P to the on-site numbers of one species' atoms, and back.
 
 For function i on atom A, the neighbours' functions j come in only through
 
@@ -47,7 +47,7 @@ class _Neighbours(NamedTuple):
     places: tuple[np.ndarray, np.ndarray]
 
 
-class HardDensity:
+class OnSiteMap:
     """Densities and potentials are arrays (atom, number), in the order of `atoms`."""
 
     def __init__(
@@ -66,8 +66,9 @@ class HardDensity:
                 sphere.splitting.weighted(species.shells, soft=2, hard=1), projectors, "ovlp"
             )
             for species in orbitals.species
+            if projectors
         }
-        self._shares = map_threads(self._neighbours_in, orbitals.shares)
+        self._shares = map_threads(self._neighbours_in, orbitals.shares if projectors else [[]])
 
     def _neighbours_in(self, share: list[PairGroup]) -> list[_Neighbours]:
         found, symbol = [], self._sphere.species.symbol
@@ -128,7 +129,7 @@ class HardDensity:
             data[self._own_blocks] += by_own
 
     def derivatives(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
-        """Of the potential times the hard density, at fixed P."""
+        """Of the potential times the on-site numbers, at fixed P."""
         by_own, by_sums = self._by_products(potential)
 
         def add(share: list[_Neighbours], result: Derivatives) -> None:
