@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -13,8 +13,12 @@ from kspy.augmentation.splitting import COMPENSATION_DEGREE, Splitting
 from kspy.system.atom import shell_occupations
 from kspy.system.species import Species
 
-_COMP, _PROJ, _FILLING, _RATIO = 22.0, 17.0, 23.0, 1.35
-_WIDEST_FILLING = 2.7
+# The cutoff over the largest exponent that the mesh holds well enough for each purpose.
+_COMPENSATION, _PROJECTOR, _FILLING = 22.0, 17.0, 23.0
+#: The projectors' exponent over the widest hard one. Sharper ones would not see the whole sphere.
+_PROJECTOR_RATIO = 1.35
+#: The filling's exponent times the hollow's radius squared, and the least that it may be.
+_FILLING_SHAPE, _WIDEST_FILLING = 2.7, 2.7
 _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 
 
@@ -33,8 +37,8 @@ class FreeAtom:
             self.hard_exponents + [self.filling_exponent] * bool(self.filling_height),
             default=self.filling_exponent,
         )
-        self.compensation_exponent = min([splitting.cutoff / _COMP, *sharp])
-        self.projector_exponent = min(splitting.cutoff / _PROJ, _RATIO * self.widest)
+        self.compensation_exponent = min([splitting.cutoff / _COMPENSATION, *sharp])
+        self.projector_exponent = min(splitting.cutoff / _PROJECTOR, _PROJECTOR_RATIO * self.widest)
         #: It holds the hard density, a sharp ion and their compensation charge to full precision.
         self.grid = RadialGrid(math.sqrt(40 / min(self.widest, self.compensation_exponent)), 96)
 
@@ -54,9 +58,7 @@ class FreeAtom:
         radii = np.linspace(0.01, 2, 200)
         soft = self.soft_density(radii)[0]
         depth = float(soft.max() - soft[0])
-        exponent = min(
-            _WIDEST_FILLING / radii[soft.argmax()] ** 2, self.splitting.cutoff / _FILLING
-        )
+        exponent = min(_FILLING_SHAPE / radii[soft.argmax()] ** 2, self.splitting.cutoff / _FILLING)
         return 2 * depth * (depth > _SHALLOW * soft.max()), max(float(exponent), _WIDEST_FILLING)
 
     def filling(self, radii: np.ndarray) -> np.ndarray:
@@ -83,3 +85,8 @@ class FreeAtom:
     def compensation_charge(self, radii: np.ndarray) -> np.ndarray:
         """What stands for `sharp_charge` on the mesh."""
         return self.compensate(0, self.sharp_charge) @ self.compensation_primitives(0, radii)
+
+
+@cache
+def free_atom(species: Species, splitting: Splitting) -> FreeAtom:
+    return FreeAtom(species, splitting)

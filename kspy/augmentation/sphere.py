@@ -19,14 +19,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kspy.augmentation import harmonics, radial
-from kspy.augmentation.free_atom import FreeAtom
+from kspy.augmentation.free_atom import free_atom
 from kspy.augmentation.radial import RadialGrid
 from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, Splitting
 from kspy.system import gaussians
 from kspy.system.species import Shell, Species
 
-#: By the highest l that holds electrons: the highest l of the densities, Lebedev's order, and the
-#: degree of the polynomial that fits a neighbour's function.
+#: For H and He, then by the highest l that holds electrons: the highest l of the densities,
+#: Lebedev's order, and the degree of the polynomial that fits a neighbour's function.
 _RESOLUTIONS = (2, 9, 4), (4, 15, 6), (4, 17, 6), (6, 23, 6)
 _RADIAL_POINTS = 32
 _TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
@@ -47,9 +47,9 @@ class _Monomial(NamedTuple):
 class Sphere:
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
-        self.free_atom = FreeAtom(species, splitting)
+        self.free_atom = free_atom(species, splitting)
         filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
-        self.highest, order, degree = _RESOLUTIONS[filled]
+        self.highest, order, degree = _RESOLUTIONS[max(filled, species.pseudo.charge > 2)]
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.
         self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), _RADIAL_POINTS)

@@ -10,7 +10,8 @@ from kspy.system.species import Shell
 
 #: Of the polynomials before the Gaussians of the compensation charge and of the projectors.
 COMPENSATION_DEGREE, PROJECTOR_DEGREE = 6, 8
-_SOFT = 36.0
+# The cutoff over the largest exponent of a soft primitive, and of an ion that needs no help.
+_SOFT, _ION = 35.5, 22.0
 #: A softer primitive reaches too far to be kept in a sphere, whatever the cutoff.
 _ALWAYS_SOFT = 2.7
 #: Primitives whose exponents are closer than this ratio may nearly cancel, and are not parted.
@@ -27,12 +28,12 @@ class Splitting:
     @property
     def sharpest_ion(self) -> float:
         """The largest exponent of an ion's charge that goes on the mesh as it is."""
-        return self.cutoff / 22
+        return self.cutoff / _ION
 
     def sharpest_soft(self, shells: tuple[Shell, ...]) -> float:
         """The largest exponent of a primitive that stays on the mesh. There is always one."""
         exponents, limit = _exponents(shells), max(self.cutoff / _SOFT, _ALWAYS_SOFT)
-        soft = max(1, np.count_nonzero(exponents <= limit))
+        soft = max(1, int(np.sum(exponents <= limit)))
         if 1 < soft < len(exponents) and exponents[soft] < _TWINS * exponents[soft - 1]:
             soft -= 1
         return float(exponents[soft - 1])

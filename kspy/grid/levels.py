@@ -106,7 +106,8 @@ def assign_levels(
     """The cheapest levels that meet the precision, by dynamic programming over the spreads.
 
     They depend on the cell and the composition alone, so that the energy is a smooth function of
-    the positions. Products of a primitive whose exponent is above its element's entry in `sharpest` are left out.
+    the positions. Products of a primitive are left out if its exponent is above its element's
+    entry in `sharpest`.
     """
     kinds, populations = _census(mesh, counts, precision.product, sharpest)
     spreads = np.array([0.25 / kind.exponent for kind in kinds])

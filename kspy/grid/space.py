@@ -98,7 +98,7 @@ class Space:
         precision: Precision,
         sharpest: Mapping[str, float],
     ) -> None:
-        """`sharpest` has the largest exponent that goes on the meshes, for elements with a limit."""
+        """`sharpest` has, for some elements, the largest exponent that goes on the meshes."""
         self.mesh = Mesh(box.cell, box.shape)
         periodic = box.structure.cell is not None
         self.poisson = PeriodicPoisson(self.mesh) if periodic else OpenPoisson(self.mesh)

@@ -31,7 +31,12 @@ def completed(settings: Settings, source: Source) -> Settings:
     with source.about("xc"):
         xc = canonical_name(settings.xc)
     tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance
-    update = {"xc": xc, "scf": settings.scf.model_copy(update={"tolerance": tolerance})}
+    update: dict[str, Any] = {
+        "xc": xc,
+        "scf": settings.scf.model_copy(update={"tolerance": tolerance}),
+    }
+    if settings.atomic_grids is None:
+        update["atomic_grids"] = settings.cutoff is None and settings.mesh is None
     pseudo = default_pseudo(xc) if settings.pseudo is None else settings.pseudo
     for key, value in (("basis", settings.basis), ("pseudo", pseudo)):
         with source.about(key):
@@ -127,6 +132,7 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         dispersion=settings.dispersion,
         cutoff=None if settings.cutoff is None else settings.cutoff / 2,
         mesh=settings.mesh,
+        atomic_grids=bool(settings.atomic_grids),
         precision=settings.precision,
         charge=settings.charge,
         multiplicity=settings.multiplicity,

@@ -14,6 +14,7 @@ from kspy.input import limits, units
 from kspy.input.values import (
     CELL,
     FLAG,
+    FLAG_OR_AUTO,
     FORMAT,
     SELECTION,
     SOLVER,
@@ -136,10 +137,15 @@ class Settings(Section):
         "none", "Grimme's D3 correction, with zero or Becke-Johnson damping."
     )
     cutoff: Annotated[float | None, optional(amount(1e5, units.ENERGY, "Ry"))] = _key(
-        None, "Of the density grid. By default it is chosen from the basis."
+        None, "Of the density grid. By default it is chosen from the basis and the closest atoms."
     )
     mesh: Annotated[Counts | None, optional(counts(limits.MESH_POINTS))] = _key(
         None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."
+    )
+    atomic_grids: Annotated[bool | None, FLAG_OR_AUTO] = _key(
+        "auto",
+        "Keep what is sharp near each nucleus on a grid of its own, so that a coarse mesh serves. "
+        "`auto` is true unless `cutoff` or `mesh` is given.",
     )
     precision: Annotated[str, choice("normal", "tight")] = _key(
         "normal", "Sets every screening threshold and default tolerance."

@@ -75,6 +75,23 @@ def _flag(given: Any) -> bool:
 FLAG = Value(_flag, {"type": "boolean"}, "true or false")
 
 
+def _flag_or_auto(given: Any) -> bool | None:
+    if given is None or str(given).lower() == "auto":
+        return None
+    if str(given).lower() not in _FLAGS:
+        raise ValueError(f"expected auto, true or false, but found {quoted(given)}.")
+    return _flag(given)
+
+
+#: `auto` is held as None.
+FLAG_OR_AUTO = Value(
+    _flag_or_auto,
+    {"enum": ["auto", True, False]},
+    "`auto`, true or false",
+    lambda held: "auto" if held is None else held,
+)
+
+
 def choice(*names: str) -> Value:
     """In any letter case, and with any punctuation: D3(BJ) is d3bj."""
 

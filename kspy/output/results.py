@@ -57,6 +57,8 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "n_electrons": plan.n_electrons,
         "mesh": plan.mesh,
         "cutoff_ry": 2 * plan.cutoff,
+        "atomic_grids": plan.atomic_grids,
+        "expected_force_error_hartree_per_bohr": plan.force_error,
         "scf_tolerance": plan.tolerance,
         "solver": plan.solver,
         "solver_reason": plan.solver_reason,

@@ -23,6 +23,9 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "electrons": str(plan.n_electrons),
             "basis functions": str(plan.n_basis),
             "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
+            "atomic grids": ", ".join(plan.spheres)
+            or ("none needed" if plan.atomic_grids else "off"),
+            "force error": f"about {plan.force_error:.1e} hartree/bohr expected",
             "solver": plan.solver
             + (f" (auto: {plan.solver_reason})" if plan.solver_reason else ""),
             "expected memory": memory,

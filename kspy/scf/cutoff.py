@@ -1,68 +1,124 @@
-"""The force with which a mesh pulls on an atom, and the cutoff that makes it small.
+"""Which elements get atomic grids, the force error to expect, and the cutoff that keeps it small.
 
-A mesh of step h sums an energy density e(r) about an atom at x to its integral plus a ripple
-2 e(K) cos(Kx), where e(K) is its Fourier transform at K = 2 pi / h. The exchange-correlation
-energy is far less smooth than the density, so it sets the cutoff.
+Forces are in hartree/bohr and cutoffs in hartree.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cache
+import math
+from collections.abc import Iterator
 
-import numpy as np
-import scipy.fft
+from ase.units import Bohr
 
-from kspy.hamiltonian.functionals import create_functional
-from kspy.system.atom import atomic_density
+from kspy.augmentation.crowding import RANGE, Crowding, crowding
+from kspy.augmentation.splitting import Splitting
+from kspy.scf.egg_box import egg_box_force
+from kspy.scf.model import Model
+from kspy.system.neighbours import find_pairs
 from kspy.system.species import Species
+from kspy.system.structure import Structure
 
-#: In hartree/bohr.
-ALLOWED_ERROR = 1e-3
-_MARGIN = 2.5  # bonded atoms, and errors in the density's gradient, add to the free atom's ripple
-_LEAST = 75.0  # hartree
-_POINTS, _STEP = 2047, 0.006
-_RADII = _STEP * np.arange(1, _POINTS + 1)
-_WAVES = np.pi * np.arange(1, _POINTS + 1) / (_STEP * (_POINTS + 1))
-_CUTOFFS = _WAVES**2 / 8
-
-
-class Ripple:
-    def __init__(self, species: Sequence[Species], xc: str) -> None:
-        forces = np.max([_forces(own, xc) for own in species], axis=0)
-        self._envelope = np.maximum.accumulate(forces[::-1])[::-1]
-        # The mesh must also hold the sharpest product, which free atoms may not use.
-        self._sharpest = max(max(shell.exponents) for own in species for shell in own.shells)
-
-    def force_error(self, cutoff: float) -> float:
-        """A typical value, for a cutoff in hartree."""
-        unresolved = 0.1 * np.exp(-cutoff / (2 * self._sharpest))
-        return float(max(np.interp(cutoff, _CUTOFFS, self._envelope), unresolved))
-
-    def advised_cutoff(self) -> float:
-        cutoff = _LEAST
-        while _MARGIN * self.force_error(cutoff) > ALLOWED_ERROR and cutoff < _CUTOFFS[-1]:
-            cutoff += 25
-        return cutoff
+#: A larger error than this gets a warning: on a plain mesh, and with atomic grids.
+_ALLOWED = {False: 1e-3, True: 3e-4}
+#: The default cutoff leaves this margin, since bonded atoms differ from free ones.
+_MARGIN = 2.0
+_LOWEST, _LOWEST_WITH_SPHERES, _HIGHEST_WITH_SPHERES, _STEP = 75.0, 100.0, 175.0, 12.5
+_HIGHEST = 10_000.0
+#: An element whose egg-box force is below this, and whose Gaussians fit the mesh, needs no grid.
+_HARMLESS = 6e-5
+#: By default a primitive up to this exponent stays soft: its sphere would reach the neighbours.
+_WIDE = 3.7
+#: What screening, or the atomic grids' quadrature and fits, leave at any cutoff.
+_LEAST_ERROR = {False: 5e-6, True: 3e-5}
 
 
-@cache
-def _forces(species: Species, xc: str) -> np.ndarray:
-    """2 K e(K) at each of the waves."""
-    functional, density = create_functional(xc), atomic_density(species, _RADII)
-    sigma = np.gradient(density, _STEP, edge_order=2)[None] ** 2
-    _, by_density, by_sigma = functional.evaluate(density[None], sigma[: functional.uses_gradients])
-    # Functionals give their energy only as a sum, so e(r) is built up from its slope.
-    slope = by_density[0] * np.gradient(density, _STEP, edge_order=2)
-    if functional.uses_gradients:
-        slope += by_sigma[0] * np.gradient(sigma[0], _STEP, edge_order=2)
-    energy = _STEP * (np.cumsum(slope) - slope / 2)
-    tapered = (energy - energy[-1]) * np.exp(-((_RADII / 5) ** 4))
-    # Waves of the density beyond K / 2 are aliased, which counts where 1s is a valence shell.
-    aliased = np.interp(_WAVES / 2, _WAVES, _transform(density) / _WAVES)
-    return np.maximum(2 * _transform(tapered), 1.5 * aliased)
+def needs_sphere(species: Species, xc: str, cutoff: float) -> bool:
+    splitting = Splitting(cutoff)
+    return (
+        bool(splitting.hard_exponents(species.shells))
+        or species.pseudo.ion_exponent > splitting.sharpest_ion
+        or egg_box_force(species, xc, cutoff, None) > _HARMLESS
+    )
 
 
-def _transform(values: np.ndarray) -> np.ndarray:
-    """K |f(K)| of a spherical function."""
-    return 2 * np.pi * _STEP * np.abs(scipy.fft.dst(values * _RADII, type=1))
+class ForceError:
+    """The expected error of one structure's forces, as a function of the cutoff."""
+
+    def __init__(self, model: Model, structure: Structure) -> None:
+        self._model, self._symbols = model, structure.symbols
+        self._species = {symbol: model.species[symbol] for symbol in sorted(set(structure.symbols))}
+        self._pairs = find_pairs(structure, RANGE)[len(structure) :]
+        self._allowed = _ALLOWED[model.atomic_grids]
+
+    def spheres(self, cutoff: float) -> tuple[str, ...]:
+        """The elements that have atomic grids."""
+        wanted = self._species.items() if self._model.atomic_grids else ()
+        return tuple(symbol for symbol, own in wanted if needs_sphere(own, self._model.xc, cutoff))
+
+    def crowding(self, cutoff: float) -> Crowding:
+        if not self._model.atomic_grids:
+            return Crowding()
+        return crowding(self._symbols, self._pairs, self._species, Splitting(cutoff))
+
+    def _egg_box(self, cutoff: float, held: float) -> float:
+        spheres, xc = self.spheres(cutoff), self._model.xc
+        return max(
+            egg_box_force(own, xc, held, Splitting(cutoff) if symbol in spheres else None)
+            for symbol, own in self._species.items()
+        )
+
+    def at(self, cutoff: float, held: float) -> float:
+        """For the cutoff that was asked for, on a mesh that holds waves up to `held`."""
+        least = _LEAST_ERROR[bool(self.spheres(cutoff))]
+        return math.hypot(least, self._egg_box(cutoff, held), self.crowding(cutoff).force_error)
+
+    def _suffices(self, cutoff: float) -> bool:
+        if self._model.atomic_grids:
+            splitting = Splitting(cutoff)
+            hard = (
+                e for own in self._species.values() for e in splitting.hard_exponents(own.shells)
+            )
+            if min(hard, default=math.inf) < _WIDE:
+                return False
+            if cutoff < _LOWEST_WITH_SPHERES and self.spheres(cutoff):
+                return False
+        errors = self.crowding(cutoff).force_error, self._egg_box(cutoff, cutoff)
+        return _MARGIN * max(errors) <= self._allowed
+
+    def _lowest_that_suffices(self, highest: float) -> float:
+        return next((c for c in _ladder(highest) if self._suffices(c)), highest)
+
+    def default_cutoff(self) -> float:
+        grids = self._model.atomic_grids
+        return self._lowest_that_suffices(_HIGHEST_WITH_SPHERES if grids else _HIGHEST)
+
+    def warning(self, cutoff: float, held: float) -> str | None:
+        """What to tell the user, if the error is above what these settings promise."""
+        if (error := self.at(cutoff, held)) <= self._allowed:
+            return None
+        remedy = f"Set `cutoff: {2 * self._lowest_that_suffices(_HIGHEST):.0f} Ry`"
+        if not self._model.atomic_grids:
+            return (
+                f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry, and forces "
+                f"may be off by {error:.1e} hartree/bohr. {remedy} to keep that under 1e-3, or "
+                "set `atomic_grids: true` and leave out `cutoff` and `mesh`."
+            )
+        cause = f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry"
+        if 2 * (worst := self.crowding(cutoff)).force_error > error:
+            a, b = (f"{i + 1} ({self._symbols[i]})" for i in worst.atoms)
+            cause = (
+                f"Atoms {a} and {b} are {worst.distance * Bohr:.2f} Angstrom apart, too close for "
+                f"their atomic grids at {2 * cutoff:.0f} Ry"
+            )
+        return (
+            f"{cause}, and forces may be off by {error:.1e} hartree/bohr. {remedy} with "
+            "`atomic_grids: true` to keep that under 3e-4."
+        )
+
+
+def _ladder(highest: float) -> Iterator[float]:
+    """Round cutoffs, in steps of 25 Ry and later of about a tenth."""
+    cutoff = _LOWEST
+    while cutoff < highest:
+        yield cutoff
+        cutoff += _STEP if cutoff < 200 else 25 * math.ceil(cutoff / 250)

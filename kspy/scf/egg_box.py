@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 from scipy.interpolate import CubicSpline
 
-from kspy.augmentation.free_atom import FreeAtom
+from kspy.augmentation.free_atom import free_atom
 from kspy.augmentation.radial import gauss_legendre
 from kspy.augmentation.splitting import Splitting
 from kspy.grid.slopes import slope
@@ -53,7 +53,7 @@ def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[CubicSp
         density = atomic_density(species, _RADII)
         charge = density - species.pseudo.ion_charge(_RADII)
     else:
-        atom = FreeAtom(species, splitting)
+        atom = free_atom(species, splitting)
         soft = atom.soft_density(_RADII)[0]
         density, charge = soft + atom.filling(_RADII)[0], soft + atom.compensation_charge(_RADII)
         if not atom.sharp_ion:

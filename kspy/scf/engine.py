@@ -10,6 +10,8 @@ from typing import Literal
 
 import numpy as np
 
+from kspy.augmentation.sphere import sphere_of
+from kspy.augmentation.splitting import Splitting
 from kspy.grid.space import Box, BoxRule, Space
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
@@ -17,6 +19,7 @@ from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.world import world
 from kspy.scf.conditioning import precision_for
+from kspy.scf.cutoff import ForceError
 from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
 from kspy.scf.mixing import Mixer
@@ -43,15 +46,18 @@ class Engine:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
         self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
-        self._builder = Builder(
-            model.species, create_functional(model.xc), precision, model.dispersion
-        )
+        splitting = Splitting(self.plan.cutoff)
+        spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
+        functional = create_functional(model.xc)
+        self._builder = Builder(model.species, functional, precision, model.dispersion, spheres)
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
         self._mixer = Mixer(model.mixing, model.mixer_history, cautious=model.magnetic)
         self._watch = Stopwatch()
         self._notes: list[str] = []
+        #: The largest force error that the user has been told of.
+        self._told_error = self.plan.force_error
         self._space: Space | None = None
         self._last: Callable[[], Electrons] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
@@ -81,6 +87,7 @@ class Engine:
         if structure.symbols != self._symbols:
             raise ValueError("an engine serves one list of atoms")
         check_distances(structure)
+        self._watch_spheres(structure)
         try:
             return self._compute(structure, on_step, guess)
         except SolverError as error:
@@ -91,6 +98,16 @@ class Engine:
         self.plan = replace(self.plan, solver="diag")
         self._channels = self._cold_channels()
         return self._compute(structure, on_step, guess)
+
+    def _watch_spheres(self, structure: Structure) -> None:
+        """Warn if atoms have come too close for their grids, and again at twice the error."""
+        if not self.plan.spheres:
+            return
+        error, cutoff = ForceError(self.model, structure), self.plan.cutoff
+        crowded = error.crowding(cutoff).force_error
+        if crowded > 2 * self._told_error and (warning := error.warning(cutoff, cutoff)):
+            self._told_error = crowded
+            log.warning("%s", warning)
 
     def _compute(
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess

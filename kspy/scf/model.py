@@ -18,6 +18,7 @@ class Model:
     #: Of the density grid, in hartree. None chooses it from the basis.
     cutoff: float | None = None
     mesh: tuple[int, int, int] | None = None
+    atomic_grids: bool = False
     precision: str = "normal"
     charge: int = 0
     multiplicity: int = 1

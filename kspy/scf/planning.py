@@ -16,20 +16,19 @@ from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.memory import available_memory
 from kspy.parallel.world import world
-from kspy.scf.cutoff import ALLOWED_ERROR, Ripple
+from kspy.scf.cutoff import ForceError
 from kspy.scf.memory import count_pairs, hamiltonian_memory
 from kspy.scf.model import Model
 from kspy.scf.records import Plan
-from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory
+from kspy.scf.small_cell import filled_extent, small_cell_warning
+from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
 from kspy.system.neighbours import find_pairs
 from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
 
 #: The most points along one axis of the mesh.
 LONGEST_MESH = 100_000
-_NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a solid badly
 _GAP_MAKERS = {"H", "N", "O", "F", "P", "S", "Cl", "Br", "He", "Ne", "Ar"}
-_WIDEST_BOND = 3.0 / Bohr  # a wider gap between atomic planes counts as vacuum
 
 
 def plan(model: Model, structure: Structure) -> Plan:
@@ -42,23 +41,26 @@ def plan(model: Model, structure: Structure) -> Plan:
             f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
             f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
         )
-    ripple = Ripple([model.species[symbol] for symbol in set(structure.symbols)], model.xc)
-    advised = ripple.advised_cutoff()
-    box = _box(model, structure, model.cutoff or advised)
-    cutoff = cutoff_of(box.cell, box.shape) if model.mesh else model.cutoff or advised
+    check_distances(structure)
+    error = ForceError(model, structure)
+    cutoff = model.cutoff or (0.0 if model.mesh else error.default_cutoff())
+    box = _box(model, structure, cutoff)
+    held = cutoff_of(box.cell, box.shape)
+    cutoff = held if model.mesh else cutoff
     precision, available = PRECISIONS[model.precision], available_memory()
     _check_memory(hamiltonian_memory(model, box, 0, 0), available, box, "")
-    check_distances(structure)
 
     stored, products = count_pairs(model, box)
     memory = hamiltonian_memory(model, box, stored, products)
-    states, extent = electrons[0] * len(electrons) / 2, _extent(box)
+    states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
     size = ProblemSize(n_basis, states, stored, tuple(extent), _expects_gap(model, structure))
     solver, reason = model.solver, ""
     if solver == "auto":
         solver, reason = world().broadcast(
             choose_solver(size, (available - memory) // len(electrons))
         )
+    elif refusal := solver_refusal(solver, size):
+        raise InputError(f"solver: {refusal}")
     memory += len(electrons) * solver_memory(solver, size)
     _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}")
     return Plan(
@@ -71,7 +73,10 @@ def plan(model: Model, structure: Structure) -> Plan:
         solver=solver,
         solver_reason=reason,
         memory=memory,
-        warnings=tuple(_warnings(model, box, ripple)),
+        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, box)),
+        atomic_grids=model.atomic_grids,
+        spheres=error.spheres(cutoff),
+        force_error=error.at(cutoff, held),
     )
 
 
@@ -139,37 +144,10 @@ def _check_memory(needed: int, available: int, box: Box, more: str) -> None:
         )
 
 
-def _widths(box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """Between each two opposite faces: the distance, and the widest gap that no atom is in."""
-    inverse = np.linalg.inv(box.cell)
-    fractions = np.sort(box.structure.positions @ inverse % 1, axis=0)
-    widths = 1 / np.linalg.norm(inverse, axis=0)
-    return widths, widths * np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
-
-
-def _extent(box: Box) -> np.ndarray:
-    widths, gaps = _widths(box)
-    return widths - np.where(gaps > _WIDEST_BOND, gaps - _WIDEST_BOND, 0)
-
-
-def _warnings(model: Model, box: Box, ripple: Ripple) -> Iterator[str]:
-    held = cutoff_of(box.cell, box.shape)
-    if (error := ripple.force_error(held)) > ALLOWED_ERROR:
-        yield (
-            f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry, and forces may "
-            f"be off by {error:.0e} hartree/bohr. Set `cutoff: {2 * ripple.advised_cutoff():.0f} "
-            "Ry` to keep that under 1e-3."
-        )
-    if box.structure.cell is None:
-        return
-    widths, gaps = _widths(box)
-    repeat = np.where(gaps < _WIDEST_BOND, np.ceil(_NARROWEST_CELL / widths), 1).astype(int)
-    if repeat.max() > 1:
-        yield (
-            f"The cell is only {widths[repeat > 1].min() * Bohr:.1f} Angstrom across, too small "
-            f"for the Gamma point alone. Enlarge it, as with `repeat: {repeat.tolist()}`."
-        )
-    if model.charge:
+def _warnings(model: Model, box: Box) -> Iterator[str]:
+    if warning := small_cell_warning(box):
+        yield warning
+    if model.charge and box.structure.cell is not None:
         yield (
             f"The cell has a charge of {model.charge:+d} and gets a uniform neutralising "
             "background, so its energy depends on the cell's size. For an ion, give no cell."

@@ -26,6 +26,11 @@ class Plan:
     #: The expected peak, in bytes.
     memory: int
     warnings: tuple[str, ...]
+    atomic_grids: bool = False
+    #: The elements that have an atomic grid; the others need none.
+    spheres: tuple[str, ...] = ()
+    #: The largest error of a force that the cutoff is expected to cause.
+    force_error: float = 0.0
 
 
 @dataclass(frozen=True)

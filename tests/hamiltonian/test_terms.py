@@ -11,7 +11,7 @@ from pyscf.pbc import gto
 from pyscf.pbc.gto.pseudo import pp_int
 from pyscf_species import molecule
 
-from kspy.grid.space import BoxRule, Space
+from kspy.grid.space import BoxRule
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.terms import Terms
@@ -60,11 +60,9 @@ class Setting:
                 "strain": lambda: strained(self.structure, amount * self.strain),
             }[structure]()
         box = self._rule.box(structure)
-        space = Space(box, self.species, EXACT)
         dispersion = "d3bj" if self._functional.name == "PBE" else "none"
-        return Builder(self.species, self._functional, EXACT, dispersion).build(
-            box.structure, space
-        )
+        builder = Builder(self.species, self._functional, EXACT, dispersion)
+        return builder.build(box.structure, builder.space(box))
 
     def blocks(self, system, change=0.0):
         pattern = system.orbitals.pattern

@@ -29,7 +29,7 @@ def move_defaults(monkeypatch):
         return settings(replace(source, data=moved | source.data | {"md": md}))
 
     monkeypatch.setattr(Source, "settings", with_other_defaults)
-    monkeypatch.setattr("kspy.scf.cutoff.Ripple.advised_cutoff", lambda ripple: 35.0)
+    monkeypatch.setattr("kspy.scf.cutoff.ForceError.default_cutoff", lambda error: 35.0)
     monkeypatch.setattr("kspy.input.model.default_pseudo", lambda xc: "GTH-BLYP")
     monkeypatch.setattr("kspy.scf.planning.choose_solver", lambda *_: ("pexsi", "it is new"))
     monkeypatch.setattr("kspy.tasks.relaxation._MOST_FOR_BFGS", 0)
