@@ -14,7 +14,7 @@ from kspy.system.atom import shell_occupations
 from kspy.system.species import Species
 
 # The cutoff over the largest exponent that the mesh holds well enough for each purpose.
-_COMPENSATION, _PROJECTOR, _FILLING = 22.0, 17.0, 23.0
+_COMPENSATION, _PROJECTOR, _FILLING = 24.0, 17.0, 23.0
 #: The projectors' exponent over the widest hard one. Sharper ones would not see the whole sphere.
 _PROJECTOR_RATIO = 1.35
 #: The filling's exponent times the hollow's radius squared, and the least that it may be.

@@ -25,9 +25,10 @@ from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, S
 from kspy.system import gaussians
 from kspy.system.species import Shell, Species
 
-#: For H and He, then by the highest l that holds electrons: the highest l of the densities,
+#: For a tiny sphere, then by the highest l that holds electrons: the highest l of the densities,
 #: Lebedev's order, and the degree of the polynomial that fits a neighbour's function.
 _RESOLUTIONS = (2, 9, 4), (4, 15, 6), (4, 17, 6), (6, 23, 6)
+_TINY = 8.0  # the least hard exponent of H or He in a tiny sphere
 _RADIAL_POINTS = 32
 _TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
 #: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
@@ -49,7 +50,8 @@ class Sphere:
         self.species, self.splitting = species, splitting
         self.free_atom = free_atom(species, splitting)
         filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
-        self.highest, order, degree = _RESOLUTIONS[max(filled, species.pseudo.charge > 2)]
+        tiny = species.pseudo.charge <= 2 and self.free_atom.hard_exponents[:1] > [_TINY]
+        self.highest, order, degree = _RESOLUTIONS[max(filled, not tiny)]
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.
         self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), _RADIAL_POINTS)
