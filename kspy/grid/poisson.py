@@ -54,29 +54,32 @@ class OpenPoisson:
         half = math.ceil(_SPLIT * np.linalg.norm(mesh.cell) + 4)
         nodes, weights = (x[half:] for x in np.polynomial.legendre.leggauss(2 * half))
         self._weights = 2 * _SPLIT / math.sqrt(np.pi) * weights * mesh.voxel
+        #: For each axis: the small basis by its Fourier transform, and the kernels in it.
         self._bases, self._factors = [], []
-        for points, step in zip(mesh.shape, mesh.steps.diagonal(), strict=True):
+        for points, step, waves in zip(
+            mesh.shape, mesh.steps.diagonal(), mesh.frequencies, strict=True
+        ):
             x = _SPLIT * step * np.arange(points)
             kernels = np.exp(-((nodes[:, None, None] * (x[:, None] - x)) ** 2))
             sizes, vectors = np.linalg.eigh(kernels.sum(axis=0))
             basis = vectors[:, sizes > 1e-11 * sizes[-1]]
-            self._bases.append(basis)
+            self._bases.append(np.fft.fft(basis, axis=0)[waves])
             self._factors.append(basis.T @ kernels @ basis)
 
     def potential(self, charge: np.ndarray) -> np.ndarray:
         mesh, (x, y, z) = self._mesh, self._bases
-        small = _apply(x[mesh.slab].T, y.T, z.T, mesh.backward(charge))
-        world().sum(small)
-        terms = zip(self._weights, *self._factors, strict=True)
-        smooth = sum((_apply(weight * a, b, c, small) for weight, a, b, c in terms), 0 * small)
-        return self._kernel * charge + mesh.forward(_apply(x[mesh.slab], y, z, smooth))
+        small = np.tensordot(x.T.conj(), charge, axes=1)
+        small = world().sum(
+            (y.T.conj() @ small @ (mesh.multiplicity[:, None] * z.conj())).real.copy()
+        )
+        a, b, c = self._factors
+        smooth = np.tensordot(
+            self._weights[:, None, None] * a, b[:, None] @ small @ c[:, None], axes=([0, 2], [0, 1])
+        )
+        potential = np.tensordot(x / math.prod(mesh.shape), y @ (smooth @ z.T), axes=1)
+        potential += self._kernel * charge
+        return potential
 
     def strain(self, charge: np.ndarray) -> np.ndarray:
         """A molecule has no cell to strain."""
         return np.zeros((3, 3))
-
-
-def _apply(x: np.ndarray, y: np.ndarray, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Multiply by one matrix along each axis."""
-    values = np.tensordot(x, values, axes=1)
-    return y @ np.tensordot(values, z.T, axes=1)

@@ -14,12 +14,16 @@ from kspy.errors import InputError
 from kspy.grid.levels import assign_levels
 from kspy.grid.mesh import Mesh, Shape, shape_for
 from kspy.grid.poisson import OpenPoisson, PeriodicPoisson
+from kspy.system.atom import atomic_density
 from kspy.system.gaussians import radial_values
 from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure, wrapped
 
-_VACUUM_DENSITY = 1e-7  # a molecule's box ends where the square of every function is below this
+#: A molecule's box ends where the square of every function is below the first number. A snug box
+#: ends where each free atom's density is below the second. What lies outside wraps around, and so
+#: feels the potential at the opposite face; the error goes with the charge that is really there.
+_VACUUM_DENSITY, _SNUG_DENSITY = 1e-7, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +49,15 @@ class BoxRule:
         species: Mapping[str, Species],
         cutoff: float,
         mesh: Shape | None,
+        *,
+        snug: bool = False,
     ) -> None:
         if structure.cell is None:
             if mesh is not None:
                 raise InputError("mesh needs a cell: give a cutoff for an isolated molecule")
             self._step = math.pi / math.sqrt(2 * cutoff)
-            self._vacuum = np.array([_vacuum(species[s]) for s in structure.symbols])[:, None]
+            vacuum = {s: _vacuum(species[s], snug) for s in set(structure.symbols)}
+            self._vacuum = np.array([[vacuum[s]] for s in structure.symbols])
         else:
             self._combination = np.eye(3) if mesh else _straightening(structure.cell)
             self._shape = mesh or shape_for(self._combination @ structure.cell, cutoff)
@@ -70,10 +77,13 @@ class BoxRule:
         return Box(np.diag(self._step * points), (a, b, c), origin, inside)
 
 
-def _vacuum(species: Species) -> float:
+def _vacuum(species: Species, snug: bool) -> float:
     r = np.linspace(0, 60, 601)
-    density = np.max(radial_values(species.shells, r) ** 2, axis=0) / (4 * np.pi)
-    return max(6.0, r[density > _VACUUM_DENSITY][-1])
+    if snug:
+        inside = atomic_density(species, r) > _SNUG_DENSITY
+    else:
+        inside = np.max(radial_values(species.shells, r) ** 2, axis=0) > 4 * np.pi * _VACUUM_DENSITY
+    return max(6.0, r[inside][-1])
 
 
 def _straightening(cell: np.ndarray) -> np.ndarray:

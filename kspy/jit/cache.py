@@ -21,6 +21,7 @@ import numpy as np
 import scipy
 from numba.core import caching, config, sigutils
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.misc.appdirs import user_cache_dir
 
@@ -74,7 +75,7 @@ class KernelCache(caching.NullCache):
         return f"{self._name}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # numba's own cache loads all that compiling needs too
         content = _store().read(self._file_name(sig, target_context.codegen()))
         if content is None:
             return None

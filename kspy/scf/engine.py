@@ -12,7 +12,7 @@ import numpy as np
 
 from kspy.augmentation.sphere import sphere_of
 from kspy.augmentation.splitting import Splitting
-from kspy.grid.space import Box, BoxRule, Space
+from kspy.grid.space import Box, Space
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
@@ -24,7 +24,7 @@ from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
-from kspy.scf.planning import check_distances, electrons_by_spin, plan
+from kspy.scf.planning import check_distances, electrons_by_spin, expects_gap, plan
 from kspy.scf.records import Electrons, GroundState, Step
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
@@ -45,7 +45,7 @@ class Engine:
     def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
-        self._rule = BoxRule(structure, model.species, self.plan.cutoff, model.mesh)
+        self._rule = model.box_rule(structure, self.plan.cutoff)
         splitting = Splitting(self.plan.cutoff)
         spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
         functional = create_functional(model.xc)
@@ -53,7 +53,12 @@ class Engine:
         self._electrons = electrons_by_spin(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
-        self._mixer = Mixer(model.mixing, model.mixer_history, cautious=model.magnetic)
+        self._mixer = Mixer(
+            model.mixing,
+            model.mixer_history,
+            cautious=model.magnetic,
+            gapped=expects_gap(model, structure),
+        )
         self._watch = Stopwatch()
         self._notes: list[str] = []
         #: The largest force error that the user has been told of.

@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 from kspy.errors import InputError
 from kspy.grid.mesh import cutoff_of
-from kspy.grid.space import Box, BoxRule
+from kspy.grid.space import Box
 from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.memory import available_memory
@@ -53,7 +53,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     stored, products = count_pairs(model, box)
     memory = hamiltonian_memory(model, box, stored, products)
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
-    size = ProblemSize(n_basis, states, stored, tuple(extent), _expects_gap(model, structure))
+    size = ProblemSize(n_basis, states, stored, tuple(extent), expects_gap(model, structure))
     solver, reason = model.solver, ""
     if solver == "auto":
         solver, reason = world().broadcast(
@@ -112,7 +112,7 @@ def check_distances(structure: Structure) -> None:
         )
 
 
-def _expects_gap(model: Model, structure: Structure) -> bool:
+def expects_gap(model: Model, structure: Structure) -> bool:
     """From the elements alone. A wrong guess costs time, but no accuracy."""
     light = sum(symbol in _GAP_MAKERS for symbol in structure.symbols)
     metals = set(structure.symbols) - _GAP_MAKERS - {"B", "C"}
@@ -131,7 +131,7 @@ def _box(model: Model, structure: Structure, cutoff: float) -> Box:
             f"is over the limit of {LONGEST_MESH}, and would not fit in memory. Lower the cutoff, "
             "or check the cell and the units."
         )
-    return BoxRule(structure, model.species, cutoff, model.mesh).box(structure)
+    return model.box_rule(structure, cutoff).box(structure)
 
 
 def _check_memory(needed: int, available: int, box: Box, more: str) -> None:
