@@ -28,6 +28,9 @@ from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
+#: A neighbour's function counts in a hard density only times a hard function, which is small.
+_HARD_SCREENING = 10
+
 
 @dataclass(frozen=True)
 class Builder:
@@ -53,7 +56,7 @@ class Builder:
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
         orbitals = Orbitals.overlapping(structure, self.species, precision.integral)
         products = list_products(orbitals, precision.product)
-        sites = place_spheres(orbitals, mesh, self.spheres, precision.product)
+        sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [
             LocalPotential(orbitals, products),
             Projectors(orbitals, precision.integral),

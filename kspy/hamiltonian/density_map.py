@@ -15,6 +15,7 @@ from kspy.grid.mesh import Mesh, stack
 from kspy.grid.multigrid import Multigrid
 from kspy.hamiltonian.density import Density, Fields
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
@@ -28,6 +29,7 @@ class DensityMap:
         self._compensated = [own for own in sites if own.sphere.free_atom.hard_exponents]
         self._sizes = (sites[-1].on_site.stop, sites[-1].soft.stop) if sites else (0, 0)
 
+    @one_blas_thread()
     def density(self, matrices: Sequence[BlockMatrix]) -> Density:
         """Of each spin's P."""
         on_site, waves = np.zeros((len(matrices), self._sizes[0])), []
@@ -41,6 +43,7 @@ class DensityMap:
                 waves[-1] += self._mesh.forward(values)
         return Density(stack(waves), on_site)
 
+    @one_blas_thread()
     def matrices(self, potential: Density) -> list[BlockMatrix]:
         """The transpose of `density`: each spin's matrix of a potential."""
         result = []
@@ -117,6 +120,7 @@ class DensityMap:
         moved.energy = -self.dot(potential, Density(fields.waves, fields.on_site))
         return result + moved
 
+    @one_blas_thread()
     def dot(self, left: Density, right: Density) -> float:
         """The integral of a product, summed over spin."""
         on_site = float(np.vdot(left.on_site, right.on_site))

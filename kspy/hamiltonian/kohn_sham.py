@@ -10,6 +10,7 @@ from kspy.hamiltonian.density_map import DensityMap
 from kspy.hamiltonian.terms import Terms
 from kspy.hamiltonian.two_centre import TwoCentre
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.threads import one_blas_thread
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
@@ -21,6 +22,7 @@ class KohnSham:
         self.overlap_term = TwoCentre(orbitals, "ovlp")
         self.overlap = self.overlap_term.matrix()
 
+    @one_blas_thread()
     def field(self, density: Density) -> tuple[float, Density]:
         """The energy of all but the matrix terms, and its potential."""
         fields = self._maps.fields(density)
@@ -29,6 +31,7 @@ class KohnSham:
         del fields
         return energy + sum(term.energy for term in self.terms.ion), self._maps.potential(by_fields)
 
+    @one_blas_thread()
     def derivatives(
         self, matrices: Sequence[BlockMatrix], density: Density, energy_density: BlockMatrix
     ) -> tuple[dict[str, float], Derivatives]:

@@ -2,9 +2,10 @@
 
 import ctypes
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import TypeVar
 
@@ -13,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from kspy.parallel.world import usable_cores, world
 
 _CACHED_POINTS = 40_000
+_caller = threading.local()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -72,6 +74,21 @@ def share_cores() -> None:
                 bind(helper, ctypes.c_size_t(len(mask)), mask)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For a stretch of kernels and small products: BLAS's threads take long to wake, and then
+    spin on the cores that the kernels need. It may nest, and may decorate a function."""
+    if getattr(_caller, "holds_blas", False) or thread_count() == 1:
+        yield
+        return
+    _caller.holds_blas = True
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _caller.holds_blas = False
+
+
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Apply a function that releases the GIL to each item, with BLAS held to one thread.
 
@@ -80,7 +97,7 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> li
     items = list(items)
     if thread_count() == 1 or len(items) < 2:
         return [function(item) for item in items]
-    with _libraries().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         return list(_pool().map(function, items))
 
 

@@ -17,6 +17,7 @@ from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
@@ -42,6 +43,7 @@ _COLD_RESIDUAL = 0.1  # typical of atomic densities
 class Engine:
     """Keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions."""
 
+    @one_blas_thread()
     def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
@@ -57,7 +59,7 @@ class Engine:
             model.mixing,
             model.mixer_history,
             cautious=model.magnetic,
-            gapped=expects_gap(model, structure),
+            dielectric=_dielectric_constant(model, structure),
         )
         self._watch = Stopwatch()
         self._notes: list[str] = []
@@ -157,6 +159,7 @@ class Engine:
         residuals = self.plan.tolerance, _COLD_RESIDUAL if cold else self._expected_residual
         return iterate(system, self._channels, self._mixer, core, first, *residuals, self._watch)
 
+    @one_blas_thread()
     def _system_in(self, box: Box) -> KohnSham:
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
@@ -220,6 +223,13 @@ class Engine:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         return {"history.": self._history, **mixer, **solvers}
+
+
+def _dielectric_constant(model: Model, structure: Structure) -> float:
+    """A rough value for the mixer. A wrong one costs SCF steps, but no accuracy."""
+    if not expects_gap(model, structure):
+        return 10.0
+    return 1.0 if structure.cell is None else 1.4
 
 
 def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:

@@ -15,6 +15,7 @@ from kspy.system.precision import PRECISIONS
 
 _LIBRARIES = 400_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
+_NEIGHBOUR_OVERLAPS = 8  # the size of the atomic grids' overlaps, over that of S
 
 
 def count_pairs(model: Model, box: Box) -> tuple[int, int]:
@@ -42,12 +43,13 @@ def count_pairs(model: Model, box: Box) -> tuple[int, int]:
     return int(stored), int(products)
 
 
-def hamiltonian_memory(model: Model, box: Box, stored: int, products: int) -> int:
-    """One rank's peak bytes, apart from the solver."""
+def hamiltonian_memory(model: Model, box: Box, stored: int, products: int, augmented: float) -> int:
+    """One rank's peak bytes, apart from the solver. A fraction of the atoms has atomic grids."""
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     arrays = 4 + (5 + spins * (7 + history)) / ranks
     matrices = 2 + spins * (4 + (5 if model.geometries > 1 else 0))
+    matrices += _NEIGHBOUR_OVERLAPS * augmented / ranks
     return int(
         _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks
     )

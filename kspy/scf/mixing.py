@@ -19,9 +19,6 @@ _CAUTION = 0.375  # scales the share
 _TILT = 0.3  # of a cautious test, towards the change of the input
 _PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
-#: The share of the longest waves, about 1 / the dielectric constant: in general, and in matter
-#: that is expected to have a wide gap.
-_LEAST_SHARE, _LEAST_SHARE_WITH_GAP = 0.1, 0.7
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
 _DOUBT = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
 _FARTHEST = 1.0  # bohr, after which it is forgotten
@@ -50,10 +47,13 @@ class Mixer:
     and leans towards Broyden's first method, which may let the residual rise on its way out.
     """
 
-    def __init__(self, share: float | None, history: int, *, cautious: bool, gapped: bool) -> None:
+    def __init__(
+        self, share: float | None, history: int, *, cautious: bool, dielectric: float
+    ) -> None:
+        """The longest waves of the residual are divided by `dielectric`."""
         self._full_share, self._history = share or DEFAULT_SHARE, history
         self._cautious = cautious
-        self._least_share = _LEAST_SHARE_WITH_GAP if gapped else _LEAST_SHARE
+        self._dielectric = dielectric
         self._secants: list[_Secant] = []
         #: Of each test with each change.
         self._products = np.zeros((0, 0))
@@ -71,7 +71,7 @@ class Mixer:
         else:
             self.forget()
         self._mesh, self._positions, g2 = mesh, positions, mesh.g_squared
-        screening = (g2 + self._least_share * _SCREENING**2) / (g2 + _SCREENING**2)
+        screening = (g2 + _SCREENING**2 / self._dielectric) / (g2 + _SCREENING**2)
         metric = mesh.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
         self._screening = screening.astype(np.float32)
         self._weights = np.sqrt(metric).astype(np.float32)

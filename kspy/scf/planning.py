@@ -48,10 +48,12 @@ def plan(model: Model, structure: Structure) -> Plan:
     held = cutoff_of(box.cell, box.shape)
     cutoff = held if model.mesh else cutoff
     precision, available = PRECISIONS[model.precision], available_memory()
-    _check_memory(hamiltonian_memory(model, box, 0, 0), available, box, "")
+    _check_memory(hamiltonian_memory(model, box, 0, 0, 0), available, box, "")
 
     stored, products = count_pairs(model, box)
-    memory = hamiltonian_memory(model, box, stored, products)
+    spheres = error.spheres(cutoff)
+    augmented = float(np.isin(structure.symbols, spheres).mean())
+    memory = hamiltonian_memory(model, box, stored, products, augmented)
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
     size = ProblemSize(n_basis, states, stored, tuple(extent), expects_gap(model, structure))
     solver, reason = model.solver, ""
@@ -75,7 +77,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         memory=memory,
         warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, box)),
         atomic_grids=model.atomic_grids,
-        spheres=error.spheres(cutoff),
+        spheres=spheres,
         force_error=error.at(cutoff, held),
     )
 
