@@ -1,6 +1,5 @@
 # A simple metal. Its top states are found by LOBPCG in place of the inner Chebyshev filter.
 structure: structures/li-54.xyz
 xc: LDA
-cutoff: 600 Ry
 electronic_temperature: 1000 K
 solver: {name: cs2cf, top_states: lobpcg}

@@ -30,6 +30,13 @@ drift() { # name, case, arguments
     measure drift drifts "$kept/$1" --name "$1"
 }
 
+defaults() { # RELEASE may name a folder with release 0.1.0
+    measure benchmark_defaults defaults "$cases/water-32.yaml" --converged 2400 ${RELEASE:+--release "$RELEASE"}
+    measure benchmark_defaults defaults H2O --repeats 9
+    measure benchmark_defaults defaults C2H6 CH3COOH C6H6 inputs/base-pair.yaml --set dispersion=none
+    measure benchmark_defaults defaults CH3COOH --set xc=BLYP --set basis=TZV2P-MOLOPT-GTH \
+        --name "CH3COOH, BLYP and TZV2P"
+}
 peers() {
     measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
 }
@@ -103,6 +110,11 @@ drifts() {
     done
     drift water-32-md water-32-md --set md.steps=400
 }
+default_drifts() {
+    local md=(--set task=md --set 'md={steps: 200, timestep: 0.5, temperature: 300}')
+    drift "water-32 with atomic grids" water-32 "${md[@]}" --set cutoff=null
+    drift "water-32 on a plain mesh of 800 Ry" water-32 "${md[@]}" --set cutoff=800
+}
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
 }
@@ -111,6 +123,6 @@ extrapolation() {
         --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
 }
 
-[ $# -gt 0 ] || set -- peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
-    memory choices large_choices dynamic_choices drifts searches extrapolation
+[ $# -gt 0 ] || set -- defaults peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
+    memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation
 for part; do "$part"; done

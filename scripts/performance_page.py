@@ -13,6 +13,7 @@ from performance_pictures import SYSTEMS, Figures, draw
 
 DOCS = Path(__file__).parents[1] / "docs"
 SOLVERS = "diag", "cs2cf", "omm", "ucg", "pexsi", "foe"
+_PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
 
 Rows = Iterator[list[Any]]
 
@@ -22,6 +23,24 @@ def load() -> Figures:
     for own in figures.values():
         del own["format_version"]
     return figures
+
+
+def defaults(figures: Figures) -> Rows:
+    yield ["case", "atoms", "kspy's cutoff, peak", "peer", "peer, s", "kspy, s", "ratio"]
+    for case, runs in figures["defaults"].items():
+        own = runs["kspy"]
+        for name, peer in runs.items():
+            if name != "kspy":
+                used = f"{own['cutoff_ry']:.0f} Ry, {own['peak_gb']:.2f} GB"
+                cells = [case, own["n_atoms"], used, _PEERS.get(name, name)]
+                times = peer["seconds"], own["seconds"]
+                yield [*cells, *(f"{t:.2f}" for t in times), f"**{times[0] / times[1]:.1f}**"]
+
+
+def default_errors(figures: Figures) -> Rows:
+    yield ["water-32", "hartree per atom", "hartree/bohr"]
+    for name, run in figures["defaults"]["water-32"].items():
+        yield [_PEERS.get(name, name), *(f"{abs(error):.1e}" for error in run["errors"])]
 
 
 def peers(figures: Figures) -> Rows:
@@ -144,7 +163,7 @@ def table(rows: Rows) -> str:
 
 
 def page(figures: Figures) -> str:
-    makers = [peers, costs, kernels, drifts, extrapolation, choices]
+    makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
     makers += [subspace, scaling, tubes, ranks, memory]
     fields = {make.__name__: table(make(figures)) for make in makers}
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]

@@ -11,6 +11,10 @@ from kspy.parallel.world import world
 SYSTEMS = {
     "crystal": (skewed("SiSi", 5.4).repeat((3, 2, 1)), {"mesh": [27, 20, 9], "xc": "PBE"}),
     "radical": (Atoms("H2", [[0, 0, 0], [0.3, 0.4, 0.9]]), {"charge": 1, "multiplicity": 2}),
+    "atomic grids": (
+        Atoms("OH", [[0, 0, 0], [0.4, 0.5, 0.7]], cell=[3.5, 4, 4.5], pbc=True),
+        {"multiplicity": 2, "atomic_grids": True, "cutoff": 150, "basis": "SZ"},
+    ),
 }
 
 

@@ -45,10 +45,12 @@ def test_pblas_panels_widen_if_there_is_a_compiler(compiler, width):
     assert launch(2, HERE / "panel_checks.py", CC=compiler).split() == [width]
 
 
-def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path):
-    atoms = bulk("Si").repeat((2, 1, 1))
+@pytest.mark.parametrize("atomic_grids", [False, True])
+def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids):
+    atoms = bulk("MgO", "rocksalt", a=4.2) if atomic_grids else bulk("Si").repeat((2, 1, 1))
     atoms.rattle(0.05, seed=2)
     keys = {"cutoff": 60, "task": "md", "md": {"steps": 6, "timestep": 2}, "properties": ["cube"]}
+    keys |= {"cutoff": None} if atomic_grids else {}
     whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
     assert whole.run() == broken.run("md.steps=2") == 0
     launch(2, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))

@@ -27,7 +27,7 @@ class FreeAtom:
 
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
-        self.hard_exponents = splitting.hard_exponents(species.shells)
+        self.hard_exponents = splitting.hard_exponents(species)
         #: Whether the ion's Gaussian charge is too sharp for the mesh, and needs compensation.
         self.sharp_ion = species.pseudo.ion_exponent > splitting.sharpest_ion
         self.filling_height, self.filling_exponent = self._filling()
@@ -43,7 +43,7 @@ class FreeAtom:
         self.grid = RadialGrid(math.sqrt(40 / min(self.widest, self.compensation_exponent)), 96)
 
     def _density(self, hard: float, radii: np.ndarray) -> np.ndarray:
-        values = radial.contracted(self.splitting.weighted(self.species.shells, 1, hard), radii)
+        values = radial.contracted(self.splitting.weighted(self.species, 1, hard), radii)
         mixed = np.tensordot(shell_occupations(self.species), values, 1)
         return radial.product(values, mixed).sum(axis=0) / (4 * np.pi)
 

@@ -63,7 +63,7 @@ class OnSiteMap:
         self._own_blocks = diagonal[:, None] + np.arange(self._size**2)
         self._tables = {
             species.symbol: basis_table(
-                sphere.splitting.weighted(species.shells, soft=2, hard=1), projectors, "ovlp"
+                sphere.splitting.weighted(species, soft=2, hard=1), projectors, "ovlp"
             )
             for species in orbitals.species
             if projectors

@@ -13,7 +13,7 @@ are its hard density and then its remainder, as an array [harmonic, radial funct
 from __future__ import annotations
 
 import math
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -25,11 +25,25 @@ from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, S
 from kspy.system import gaussians
 from kspy.system.species import Shell, Species
 
-#: For a tiny sphere, then by the highest l that holds electrons: the highest l of the densities,
-#: Lebedev's order, and the degree of the polynomial that fits a neighbour's function.
-_RESOLUTIONS = (2, 9, 4), (4, 15, 6), (4, 17, 6), (6, 23, 6)
+
+class _Resolution(NamedTuple):
+    #: The highest l of the densities.
+    highest: int
+    #: The degree, and the highest l, of the polynomial that fits a neighbour's function.
+    fit_degree: int
+    fit_highest: int
+    lebedev_order: int
+    radii: int
+
+
+#: For a tiny sphere, then by the highest l that holds electrons.
+_RESOLUTIONS = (
+    _Resolution(2, 4, 2, 9, 24),
+    _Resolution(5, 6, 6, 15, 32),
+    _Resolution(4, 6, 6, 17, 48),
+    _Resolution(6, 6, 6, 23, 56),
+)
 _TINY = 8.0  # the least hard exponent of H or He in a tiny sphere
-_RADIAL_POINTS = 32
 _TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
 #: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
 _ENVELOPE = 0.255
@@ -51,15 +65,16 @@ class Sphere:
         self.free_atom = free_atom(species, splitting)
         filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
         tiny = species.pseudo.charge <= 2 and self.free_atom.hard_exponents[:1] > [_TINY]
-        self.highest, order, degree = _RESOLUTIONS[max(filled, not tiny)]
+        resolution = _RESOLUTIONS[max(filled, not tiny)]
+        self.highest = resolution.highest
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.
-        self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), _RADIAL_POINTS)
-        self.angular_grid = harmonics.angular_grid(self.highest, order)
+        self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), resolution.radii)
+        self.angular_grid = harmonics.angular_grid(self.highest, resolution.lebedev_order)
         self._fine = self.free_atom.grid
         self._radii = np.append(self._fine.radii, self.grid.radii)
 
-        fit = self._neighbour_fit(degree) if self.free_atom.hard_exponents else []
+        fit = self._neighbour_fit(resolution) if self.free_atom.hard_exponents else []
         #: Empty for a species whose primitives are all soft.
         self.neighbour_projectors = tuple(each.projector for each in fit)
         soft = self._soft_density()
@@ -83,11 +98,11 @@ class Sphere:
     def _on_fine(self, functions: np.ndarray) -> np.ndarray:
         return functions[..., 0, : len(self._fine.radii)]
 
-    def _neighbour_fit(self, degree: int) -> list[_Monomial]:
+    def _neighbour_fit(self, resolution: _Resolution) -> list[_Monomial]:
         """The projectors are as sharp as the hard primitives, so the fit is good where they are."""
         fit, softest = [], self.free_atom.hard_exponents[0]
-        for l in range(max(min(self.highest, 4), *(s.l for s in self.species.shells)) + 1):
-            powers = range(l, max(l, degree) + 1, 2)
+        for l in range(max(resolution.fit_highest, *(s.l for s in self.species.shells)) + 1):
+            powers = range(l, max(l, resolution.fit_degree) + 1, 2)
             exponents = softest * _FIT_RATIO ** np.arange(len(powers))
             overlaps = [softest ** (n / 2) * gaussians.moment(l + n + 2, exponents) for n in powers]
             for n, row in zip(powers, np.linalg.inv(overlaps).T.tolist(), strict=True):
@@ -95,19 +110,19 @@ class Sphere:
         return fit
 
     def _hard_density(self, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
-        shells, radii, weighted = self.species.shells, self._radii, self.splitting.weighted
+        radii, weighted = self._radii, self.splitting.weighted
         powers = np.array([each.power for each in fit])
         scales = min(self.free_atom.hard_exponents, default=1) ** (powers[:, None, None] / 2)
-        own = radial.contracted(weighted(shells, soft=2, hard=1), radii)
+        own = radial.contracted(weighted(self.species, soft=2, hard=1), radii)
         partners = np.concatenate([own, scales * radial.primitives(powers, 0.0, radii)])
-        hard = radial.contracted(weighted(shells, soft=0, hard=1), radii)
+        hard = radial.contracted(weighted(self.species, soft=0, hard=1), radii)
         products = radial.product(hard[:, None], partners)
         return self._expand([products] * (self.highest + 1), fit, self._fine.weights)
 
     def _remainder(self, soft: np.ndarray, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
         """Its norm leaves out the edge of the sphere, where it has hardly any effect."""
         radii, widest = self._radii, self.free_atom.widest
-        own = radial.contracted(self.splitting.weighted(self.species.shells, 1, 0), radii)
+        own = radial.contracted(self.splitting.weighted(self.species, 1, 0), radii)
         products = radial.product(own[:, None], np.pad(own, [(0, len(fit)), (0, 0), (0, 0)]))
         missed = []
         for l, functions in enumerate(soft):
@@ -134,6 +149,9 @@ class Sphere:
             values = self._on_fine(own) * np.sqrt(weights)
             vectors, sizes, orthonormal = np.linalg.svd(values[coupled], full_matrices=False)
             kept = sizes > _NEGLIGIBLE
+            # A checkpoint holds on-site numbers, so the signs must not be left to LAPACK.
+            signs = np.where(orthonormal.sum(axis=1) < 0, -1, 1)
+            vectors, orthonormal = vectors * signs, orthonormal * signs[:, None]
             bases.append(np.tensordot((vectors[:, kept] / sizes[kept]).T, own[coupled], 1))
             overlaps.append(np.tensordot(orthonormal[kept], values, (1, 2)))
         rows, columns = (np.repeat(np.arange(len(ls)), 2 * ls + 1) for ls in (left, right))
@@ -168,7 +186,7 @@ class Sphere:
     def fit_error(self) -> np.ndarray:
         """About how far the fitted density may be off, at each radius of `grid`."""
         radii = self.grid.radii
-        inside = 3e-4 + 5e-4 * self.free_atom.soft_density(radii)[0]
+        inside = 1e-4 + 2e-4 * self.free_atom.soft_density(radii)[0].clip(max=2)
         return inside + 5e-3 * (radii / self.grid.radius) ** 6
 
     @cached_property
@@ -203,7 +221,7 @@ class Sphere:
         self.coulomb = np.array(with_hard)[self._momenta], np.array(with_soft)[self._momenta]
 
 
-@cache
+@lru_cache(maxsize=32)
 def sphere_of(species: Species, splitting: Splitting) -> Sphere:
     return Sphere(species, splitting)
 

@@ -11,8 +11,9 @@ import math
 import numpy as np
 
 from kspy.grid.mesh import Mesh
+from kspy.grid.patches import exchange_row
 from kspy.grid.simd import BATCH, address, aligned, exp, fill_batch, load_batch, store, total
-from kspy.jit import bare_kernel, inline
+from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.system import polynomials
@@ -144,7 +145,7 @@ def _sweep(
                     continue
                 target = values[plane, j % ny]
                 if not collocate:
-                    _exchange_row(lines[n], target, k0 % nz, points, False)
+                    exchange_row(lines[n], target, k0 % nz, points, False)
                 for k in range(0, points, BATCH):
                     dz = load_batch(z, length + k)
                     gaussian = exp(0.0 - (form[2, 2] * dz + 2 * linear) * dz - constant)
@@ -159,7 +160,7 @@ def _sweep(
                             store(line, at, load_batch(line, at) + power * value)
                             power *= dy
                 if collocate:
-                    _exchange_row(lines[n], target, k0 % nz, points, True)
+                    exchange_row(lines[n], target, k0 % nz, points, True)
             for u in range(0 if collocate else n):
                 for k in range(0, points, BATCH):
                     value = load_batch(line, u * length + k)
@@ -172,21 +173,3 @@ def _sweep(
             for k in range(0, points, BATCH):
                 value += load_batch(sums, at + k) * load_batch(z, powers[m, 2] * length + k)
             table[atom, m] += total(value)
-
-
-@inline
-def _exchange_row(
-    row: np.ndarray, periodic: np.ndarray, start: int, points: int, add: bool
-) -> None:
-    """Add a row to a periodic line of the mesh from `start` on, or copy it from there."""
-    done = 0
-    while done < points:
-        run = min(len(periodic) - start, points - done)
-        inside, outside = row[done : done + run], periodic[start : start + run]
-        if add:
-            for k in range(run):
-                outside[k] += inside[k]
-        else:
-            for k in range(run):
-                inside[k] = outside[k]
-        done, start = done + run, 0

@@ -12,7 +12,7 @@ from kspy.grid.boxes import Boxes, collocator, integrator
 from kspy.grid.levels import Level
 from kspy.grid.products import Products
 from kspy.grid.simd import ROW, aligned
-from kspy.jit import bare_kernel
+from kspy.jit import bare_kernel, inline
 from kspy.system import polynomials
 
 _TILE = 8  # mesh points
@@ -120,20 +120,27 @@ class Patch:
 def _exchange(
     patch: np.ndarray, corner: np.ndarray, whole: np.ndarray, first: int, last: int, fold: bool
 ) -> None:
-    nx, ny, nz = whole.shape
+    nx, ny, _ = whole.shape
     for i in range(patch.shape[0]):
         x = (corner[0] + i) % nx
         if not first <= x < last:
             continue
         for j in range(patch.shape[1]):
-            y, done, z = (corner[1] + j) % ny, 0, corner[2]
-            while done < patch.shape[2]:
-                run = min(nz - z, patch.shape[2] - done)
-                inside, outside = patch[i, j, done : done + run], whole[x, y, z : z + run]
-                if fold:
-                    for k in range(run):
-                        outside[k] += inside[k]
-                else:
-                    for k in range(run):
-                        inside[k] = outside[k]
-                done, z = done + run, 0
+            line = whole[x, (corner[1] + j) % ny]
+            exchange_row(patch[i, j], line, corner[2], patch.shape[2], fold)
+
+
+@inline
+def exchange_row(row: np.ndarray, periodic: np.ndarray, start: int, points: int, add: bool) -> None:
+    """Add a row to a periodic line of the mesh from `start` on, or copy it from there."""
+    done = 0
+    while done < points:
+        run = min(len(periodic) - start, points - done)
+        inside, outside = row[done : done + run], periodic[start : start + run]
+        if add:
+            for k in range(run):
+                outside[k] += inside[k]
+        else:
+            for k in range(run):
+                inside[k] = outside[k]
+        done, start = done + run, 0

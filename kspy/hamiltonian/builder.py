@@ -46,7 +46,7 @@ class Builder:
     def space(self, box: Box) -> Space:
         """The meshes of a box, which hold only soft primitives if there are atomic grids."""
         sharpest = {
-            symbol: sphere.splitting.sharpest_soft(sphere.species.shells)
+            symbol: sphere.splitting.sharpest_soft(sphere.species)
             for symbol, sphere in self.spheres.items()
         }
         return Space(box, self.species, self.precision, sharpest)

@@ -48,7 +48,7 @@ class SphereExchangeCorrelation:
 
         def chunk(part: slice) -> float:
             atoms = slice(mine.start + part.start, mine.start + part.stop)
-            energy, by_on_site[:, atoms], by_soft[:, atoms] = self._some(
+            energy, by_on_site[:, atoms], by_soft[:, atoms] = self._of_atoms(
                 on_site[:, atoms], soft[:, atoms]
             )
             return energy
@@ -59,7 +59,9 @@ class SphereExchangeCorrelation:
         potential.projections[:, sites.soft] += world().sum(by_soft).reshape(len(soft), -1)
         return world().total(sum(energies))
 
-    def _some(self, on_site: np.ndarray, soft: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    def _of_atoms(
+        self, on_site: np.ndarray, soft: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy of some atoms, and its derivatives by their (spin, atom, harmonic, n)."""
         spins, atoms, harmonics, _ = soft.shape
         both = on_site.swapaxes(1, 2)[:, :, None] @ self._on_site

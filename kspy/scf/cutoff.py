@@ -29,16 +29,22 @@ _HARMLESS = 6e-5
 #: By default a primitive up to this exponent stays soft: its sphere would reach the neighbours.
 _WIDE = 3.7
 #: What screening, or the atomic grids' quadrature and fits, leave at any cutoff.
-_LEAST_ERROR = {False: 5e-6, True: 3e-5}
+_LEAST_ERROR = {False: 2e-5, True: 4e-5}
 
 
 def needs_sphere(species: Species, xc: str, cutoff: float) -> bool:
     splitting = Splitting(cutoff)
     return (
-        bool(splitting.hard_exponents(species.shells))
+        bool(splitting.hard_exponents(species))
         or species.pseudo.ion_exponent > splitting.sharpest_ion
         or egg_box_force(species, xc, cutoff, None) > _HARMLESS
     )
+
+
+def _splits_well(species: Species, splitting: Splitting) -> bool:
+    """Whether the mesh holds the soft primitives, and the hard ones end before the neighbours."""
+    held = splitting.sharpest_soft(species) <= splitting.sharpest_held(species)
+    return held and min(splitting.hard_exponents(species), default=math.inf) >= _WIDE
 
 
 class ForceError:
@@ -74,11 +80,7 @@ class ForceError:
 
     def _suffices(self, cutoff: float) -> bool:
         if self._model.atomic_grids:
-            splitting = Splitting(cutoff)
-            hard = (
-                e for own in self._species.values() for e in splitting.hard_exponents(own.shells)
-            )
-            if min(hard, default=math.inf) < _WIDE:
+            if not all(_splits_well(own, Splitting(cutoff)) for own in self._species.values()):
                 return False
             if cutoff < _LOWEST_WITH_SPHERES and self.spheres(cutoff):
                 return False

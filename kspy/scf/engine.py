@@ -50,6 +50,7 @@ class Engine:
         self._rule = model.box_rule(structure, self.plan.cutoff)
         splitting = Splitting(self.plan.cutoff)
         spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
+        spheres = world().broadcast(spheres)  # unlike processors may choose other radial functions
         functional = create_functional(model.xc)
         self._builder = Builder(model.species, functional, precision, model.dispersion, spheres)
         self._electrons = electrons_by_spin(model, structure)

@@ -48,7 +48,7 @@ def hamiltonian_memory(model: Model, box: Box, stored: int, products: int, augme
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     arrays = 4 + (5 + spins * (7 + history)) / ranks
-    matrices = 2 + spins * (4 + (5 if model.geometries > 1 else 0))
+    matrices = 2.0 + spins * (4 + (5 if model.geometries > 1 else 0))
     matrices += _NEIGHBOUR_OVERLAPS * augmented / ranks
     return int(
         _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks

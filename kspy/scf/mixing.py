@@ -98,6 +98,8 @@ class Mixer:
             self.take_care()
         if size > 2 * min(sizes):  # earlier geometries' steps have misled
             self._keep(int(np.sum(self._travels == 0)))
+        if any(old.change.on_site.shape != residual.on_site.shape for old in self._secants):
+            self.forget()  # they were saved with other atomic grids
         residual = residual.in_single_precision()
         weighted, step = self._weighted(residual), self._preconditioned(residual)
         if self._last and len(sizes) > 1:

@@ -96,7 +96,8 @@ class Relaxation(Mover):
             raise ConvergenceError(
                 f"The relaxation did not converge in {frame.step} steps: the largest force is "
                 f"{largest:.2g} eV/Ang and relax.fmax is {self._fmax:.2g}. Raise relax.max_steps "
-                "and run again with --restart. If the force has stopped falling, raise the cutoff."
+                "and run again with --restart. If the force has stopped falling, raise the cutoff, "
+                "with `atomic_grids: true`."
             )
 
     def progress(self, rows: Rows) -> tuple[str, str]:

@@ -28,6 +28,12 @@ SYSTEMS = {
     "a hot metal": (hot_metal(), {"cutoff": 60, "electronic_temperature": 8000}),
     "a triplet": (oxygen([5, 5.5, 6]), {"cutoff": 150, "multiplicity": 3}),
     "an isolated ion": (oxygen(None), {"cutoff": 100, "multiplicity": 2, "charge": 1, "xc": "LDA"}),
+    "a skewed cell with atomic grids": (skewed("ZnO", 4.6), {"electronic_temperature": 5000}),
+    "a triplet with atomic grids": (oxygen([4, 4.3, 4.6]), {"multiplicity": 3, "xc": "BLYP"}),
+    "an isolated ion with atomic grids": (
+        Atoms("OH", [[0, 0, 0], [0.4, 0.5, 0.7]]),
+        {"charge": -1, "xc": "LDA"},
+    ),
 }
 
 
@@ -38,7 +44,7 @@ def test_forces_and_stress_match_differences(name):
     state, move = engine.compute(structure), direction((len(atoms), 3))
     expected = slope(lambda x: engine.compute(moved(structure, x * move)).free_energy, 2e-3)
     assert -np.vdot(state.forces, move) == pytest.approx(expected, abs=1e-6)
-    if name == "a skewed cell":
+    if name.startswith("a skewed cell") or name == "a triplet with atomic grids":
         strain, volume = direction((3, 3)) + direction((3, 3)).T, np.linalg.det(structure.cell)
         expected = slope(
             lambda x: engine.compute(strained(structure, x * strain)).free_energy, 1e-3

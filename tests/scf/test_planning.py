@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from compounds import COMPOUNDS, converged
 from ground_states import engine_for, ground_state
 from running import Case
+
+from kspy.input.job import to_structure
 
 
 @pytest.mark.parametrize(
@@ -43,10 +46,65 @@ def test_a_doubtful_job_gets_one_warning(atoms, keys, fix):
 @pytest.mark.parametrize(
     "formula", ["H2O", *(pytest.param(f, marks=pytest.mark.slow) for f in ("HF", "LiH", "SiH4"))]
 )
-def test_the_default_cutoff_holds_the_forces_to_a_millihartree(formula):
+def test_a_plain_meshs_default_cutoff_holds_the_forces_to_a_millihartree(formula):
     atoms = molecule(formula, vacuum=2.5, pbc=True)
     atoms.rattle(0.03, seed=1)
-    finer = 2.5 * 2 * engine_for(atoms).plan.cutoff
+    finer = 2.5 * 2 * engine_for(atoms, atomic_grids=False).plan.cutoff
     assert (
-        np.abs(ground_state(atoms).forces - ground_state(atoms, cutoff=finer).forces).max() < 1e-3
+        np.abs(
+            ground_state(atoms, atomic_grids=False).forces
+            - ground_state(atoms, cutoff=finer).forces
+        ).max()
+        < 1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("name", "cutoff"),
+    [
+        ("H2", 100),
+        ("H2", 150),
+        ("H2O", 150),
+        ("H2O", 400),
+        *(
+            pytest.param(name, cutoff, marks=pytest.mark.slow)
+            for name in ("H2O", "HF", "N2", "CuF", "FeO", "TiO")
+            for cutoff in (200, 300, 500)
+        ),
+    ],
+)
+def test_the_expected_force_error_is_right_within_a_factor_of_three(name, cutoff):
+    """It is the largest as the atoms move across the mesh, so they are put in two places."""
+    atoms, keys, _ = COMPOUNDS[name]
+    errors = []
+    for shift in 0, 0.03:
+        shifted = atoms.copy()
+        shifted.translate(shift)
+        engine = engine_for(shifted, cutoff=cutoff, **keys)
+        errors.append(
+            np.abs(engine.compute(to_structure(shifted)).forces - converged(name)[1]).max()
+        )
+    print(name, cutoff, errors, engine.plan.force_error)
+    assert 1 / 3 < engine.plan.force_error / max(errors) < 3
+
+
+def sheet(symbol, side, period):
+    return Atoms(symbol, cell=[side, side, period], pbc=True).repeat((2, 1, 1))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "repeat"),
+    [
+        (bulk("Ca"), [3, 3, 3]),
+        (bulk("Cs", cubic=True), [2, 2, 2]),
+        (bulk("Xe"), [3, 3, 3]),
+        (bulk("RbI", "rocksalt", a=7.3), [2, 2, 2]),
+        (bulk("Ba", "sc", a=4.3).repeat((2, 2, 1)), [1, 1, 2]),
+        (sheet("Al", 2.7, 7.5), [2, 3, 1]),
+        (molecule("CH4", vacuum=2.5, pbc=True), None),
+    ],
+)
+def test_the_space_between_lattice_planes_is_not_vacuum(atoms, repeat):
+    warnings = engine_for(atoms).plan.warnings
+    advised = [w.split("`repeat: ")[1].split("`")[0] for w in warnings if "Gamma point" in w]
+    assert advised == ([str(repeat)] if repeat else [])

@@ -1,0 +1,117 @@
+"""With defaults, the energy is right to 5e-5 hartree per atom and forces to 3e-4 hartree/bohr."""
+
+import json
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.data import chemical_symbols
+from compounds import COMPOUNDS, converged
+from ground_states import engine_for
+from pyscf.dft import libxc
+from pyscf_molecules import MOLECULES, STORED, case
+from scipy.integrate import cumulative_simpson, simpson
+from scipy.special import erf
+
+from kspy.errors import InputError
+from kspy.hamiltonian.functional_names import NAMED
+from kspy.input.job import to_structure
+from kspy.scf.guess import atomic_matrix
+from kspy.system.atom import atomic_density
+from kspy.system.library import default_pseudo, load_species
+
+ENERGY, FORCE = 5e-5, 3e-4
+slow = pytest.mark.slow
+
+
+def cases(all_cases, quick):
+    return [pytest.param(one, marks=[slow] * (one not in quick), id=str(one)) for one in all_cases]
+
+
+@pytest.mark.parametrize("name", cases(COMPOUNDS, ["H2O", "H2O with TZV2P", "O2", "MgO", "ZnO"]))
+def test_a_compound_is_as_on_a_converged_plain_mesh(name):
+    atoms, keys, _ = COMPOUNDS[name]
+    engine, (energy, forces, stress) = engine_for(atoms, **keys), converged(name)
+    state = engine.compute(to_structure(atoms))
+    assert state.converged and engine.plan.spheres and 2 * engine.plan.cutoff <= 350
+    assert abs(state.free_energy - energy) < ENERGY * len(atoms)
+    assert np.abs(state.forces - forces).max() < min(FORCE, 3 * engine.plan.force_error)
+    print(
+        name,
+        2 * engine.plan.cutoff,
+        (state.free_energy - energy) / len(atoms),
+        np.abs(state.forces - forces).max(),
+        engine.plan.force_error,
+        len(state.steps),
+    )
+    assert np.abs(state.stress - stress).max() < 4e-6
+
+
+def has_default_basis(symbol, xc):
+    try:
+        load_species(symbol, "DZVP-MOLOPT-SR-GTH", default_pseudo(xc))
+    except InputError:
+        return False
+    return True
+
+
+def radial_energy(species, xc):
+    """The free atom's Hartree and exchange-correlation energies, with its ion's Gaussian field."""
+    r = np.geomspace(1e-4, 30, 6001)
+    density, shells = atomic_density(species, r), 4 * np.pi * r**2
+    slope = (atomic_density(species, r * 1.0001) - atomic_density(species, r * 0.9999)) / (2e-4 * r)
+    given = density if xc == "LDA" else np.array([density, slope, 0 * r, 0 * r])
+    inside = cumulative_simpson(shells * density, x=r, initial=0)
+    ion = species.pseudo.charge * erf(r / (2**0.5 * species.pseudo.local_radius))
+    per_electron = libxc.eval_xc(NAMED[xc], given)[0] + (inside - ion) / r
+    return simpson(shells * density * per_electron, x=r)
+
+
+LONE_ATOMS = [(s, xc) for xc in NAMED for s in chemical_symbols[1:104] if has_default_basis(s, xc)]
+
+
+@pytest.mark.parametrize(
+    "names", cases(LONE_ATOMS, [("O", "BLYP"), ("Na", "PBE"), ("Cu", "LDA"), ("Gd", "PBE")])
+)
+def test_a_free_atom_slides_across_a_mesh_cell(names):
+    symbol, xc = names
+    species = load_species(symbol, "DZVP-MOLOPT-SR-GTH", default_pseudo(xc))
+    atoms = Atoms(symbol)
+    engine = engine_for(atoms, xc=xc, multiplicity=1 + species.pseudo.charge % 2)
+    assert 2 * engine.plan.cutoff <= 350
+    expected, step = radial_energy(species, xc), np.pi / np.sqrt(2 * engine.plan.cutoff)
+    for offsets in [0, 0, 0], [0.12, 0.25, 0.38], [0.5, 0.5, 0.5]:
+        structure = to_structure(atoms)
+        structure.positions[0] = step * np.array(offsets)
+        system = engine._system_in(engine._rule.box(structure))
+        matrix = atomic_matrix(system.orbitals)
+        terms, found = system.derivatives([matrix], system.density([matrix]), matrix.scaled(0))
+        energy = terms["hartree"] + terms["ions"] + terms["exchange_correlation"]
+        print(
+            names,
+            2 * engine.plan.cutoff,
+            energy - expected,
+            np.abs(found.gradient).max(),
+            engine.plan.force_error,
+        )
+        assert abs(energy - expected) < ENERGY
+        assert np.abs(found.gradient).max() < FORCE
+
+
+@pytest.mark.parametrize("name", cases(MOLECULES, ["water with BLYP", "hydrogen", "hydroxide"]))
+def test_a_molecule_is_pyscfs_on_a_fine_grid(name):
+    (atoms, keys), expected = case(name), json.loads(STORED.read_text())[name]
+    engine = engine_for(atoms, electronic_temperature=0, **keys)
+    state = engine.compute(to_structure(atoms))
+    print(
+        name,
+        2 * engine.plan.cutoff,
+        (state.free_energy - expected["free_energy"]) / len(atoms),
+        np.abs(state.forces - expected["forces"]).max(),
+        engine.plan.force_error,
+        len(state.steps),
+    )
+    assert state.converged and engine.plan.memory < 2e9
+    assert abs(state.free_energy - expected["free_energy"]) < ENERGY * len(atoms)
+    assert np.abs(state.forces - expected["forces"]).max() < min(FORCE, 3 * engine.plan.force_error)
+    np.testing.assert_allclose(state.dipole, expected["dipole"], atol=2e-3)
