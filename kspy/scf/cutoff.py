@@ -29,7 +29,7 @@ _HARMLESS = 6e-5
 #: By default a primitive up to this exponent stays soft: its sphere would reach the neighbours.
 _WIDE = 3.7
 #: What screening, or the atomic grids' quadrature and fits, leave at any cutoff.
-_LEAST_ERROR = {False: 2e-5, True: 4e-5}
+_LEAST_ERROR = {False: 2e-5, True: 5e-5}
 
 
 def needs_sphere(species: Species, xc: str, cutoff: float) -> bool:
