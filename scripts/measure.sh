@@ -33,9 +33,11 @@ drift() { # name, case, arguments
 defaults() { # RELEASE may name a folder with release 0.1.0
     measure benchmark_defaults defaults "$cases/water-32.yaml" --converged 2400 ${RELEASE:+--release "$RELEASE"}
     measure benchmark_defaults defaults H2O --repeats 9
-    measure benchmark_defaults defaults C2H6 CH3COOH C6H6 inputs/base-pair.yaml --set dispersion=none
+    measure benchmark_defaults defaults C2H6 CH3COOH
+    measure benchmark_defaults defaults C6H6 inputs/base-pair.yaml --set dispersion=none --repeats 1 \
+        --set 'properties=[]'
     measure benchmark_defaults defaults CH3COOH --set xc=BLYP --set basis=TZV2P-MOLOPT-GTH \
-        --name "CH3COOH, BLYP and TZV2P"
+        --name "CH3COOH, BLYP and TZV2P" --repeats 1
 }
 peers() {
     measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml

@@ -3,11 +3,12 @@
 import ctypes
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -42,13 +43,13 @@ def _own_cores() -> list[int]:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    cores = _own_cores()
+    cores = _own_cores()[1:]
 
     def bind() -> None:
         with suppress(IndexError, OSError):
             os.sched_setaffinity(0, {cores.pop()})
 
-    return ThreadPoolExecutor(thread_count(), "kspy", bind)
+    return ThreadPoolExecutor(thread_count() - 1, "kspy", bind)
 
 
 if hasattr(os, "register_at_fork"):
@@ -92,13 +93,38 @@ def one_blas_thread() -> Iterator[None]:
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Apply a function that releases the GIL to each item, with BLAS held to one thread.
 
-    Calls must not nest.
+    The caller works too, so short tasks need not wait for a thread to wake. Calls must not nest.
     """
     items = list(items)
     if thread_count() == 1 or len(items) < 2:
         return [function(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    waiting = deque(enumerate(items))
+
+    def work() -> None:
+        try:
+            while (task := _next(waiting)) is not None:
+                results[task[0]] = function(task[1])
+        finally:
+            waiting.clear()  # after an error, so that the others stop too
+
     with one_blas_thread():
-        return list(_pool().map(function, items))
+        helpers = [_pool().submit(work) for _ in range(min(thread_count(), len(items)) - 1)]
+        try:
+            work()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+    for helper in started:
+        helper.result()
+    return results
+
+
+def _next(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def split(count: int, parts: int | None = None) -> list[slice]:
