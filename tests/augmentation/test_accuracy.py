@@ -36,14 +36,6 @@ def test_a_compound_is_as_on_a_converged_plain_mesh(name):
     assert state.converged and engine.plan.spheres and 2 * engine.plan.cutoff <= 350
     assert abs(state.free_energy - energy) < ENERGY * len(atoms)
     assert np.abs(state.forces - forces).max() < min(FORCE, 3 * engine.plan.force_error)
-    print(
-        name,
-        2 * engine.plan.cutoff,
-        (state.free_energy - energy) / len(atoms),
-        np.abs(state.forces - forces).max(),
-        engine.plan.force_error,
-        len(state.steps),
-    )
     assert np.abs(state.stress - stress).max() < 4e-6
 
 
@@ -87,13 +79,6 @@ def test_a_free_atom_slides_across_a_mesh_cell(names):
         matrix = atomic_matrix(system.orbitals)
         terms, found = system.derivatives([matrix], system.density([matrix]), matrix.scaled(0))
         energy = terms["hartree"] + terms["ions"] + terms["exchange_correlation"]
-        print(
-            names,
-            2 * engine.plan.cutoff,
-            energy - expected,
-            np.abs(found.gradient).max(),
-            engine.plan.force_error,
-        )
         assert abs(energy - expected) < ENERGY
         assert np.abs(found.gradient).max() < FORCE
 
@@ -103,14 +88,6 @@ def test_a_molecule_is_pyscfs_on_a_fine_grid(name):
     (atoms, keys), expected = case(name), json.loads(STORED.read_text())[name]
     engine = engine_for(atoms, electronic_temperature=0, **keys)
     state = engine.compute(to_structure(atoms))
-    print(
-        name,
-        2 * engine.plan.cutoff,
-        (state.free_energy - expected["free_energy"]) / len(atoms),
-        np.abs(state.forces - expected["forces"]).max(),
-        engine.plan.force_error,
-        len(state.steps),
-    )
     assert state.converged and engine.plan.memory < 2e9
     assert abs(state.free_energy - expected["free_energy"]) < ENERGY * len(atoms)
     assert np.abs(state.forces - expected["forces"]).max() < min(FORCE, 3 * engine.plan.force_error)

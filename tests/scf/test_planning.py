@@ -84,7 +84,6 @@ def test_the_expected_force_error_is_right_within_a_factor_of_three(name, cutoff
         errors.append(
             np.abs(engine.compute(to_structure(shifted)).forces - converged(name)[1]).max()
         )
-    print(name, cutoff, errors, engine.plan.force_error)
     assert 1 / 3 < engine.plan.force_error / max(errors) < 3
 
 

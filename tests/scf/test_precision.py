@@ -40,5 +40,4 @@ def test_normal_is_within_its_promise_of_tight(metal, basis, atoms):
         np.abs(normal.forces - tight.forces).max(),
         np.abs(normal.stress - tight.stress).max(),
     ]
-    print(metal, basis, atoms, errors)
     assert np.all(np.less(errors, [1e-6, 2e-5, 1e-6]))
