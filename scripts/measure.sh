@@ -34,8 +34,7 @@ defaults() { # RELEASE may name a folder with release 0.1.0
     measure benchmark_defaults defaults "$cases/water-32.yaml" --converged 2400 ${RELEASE:+--release "$RELEASE"}
     measure benchmark_defaults defaults H2O --repeats 9
     measure benchmark_defaults defaults C2H6 CH3COOH
-    measure benchmark_defaults defaults C6H6 inputs/base-pair.yaml --set dispersion=none --repeats 1 \
-        --set 'properties=[]'
+    measure benchmark_defaults defaults C6H6 --repeats 1
     measure benchmark_defaults defaults CH3COOH --set xc=BLYP --set basis=TZV2P-MOLOPT-GTH \
         --name "CH3COOH, BLYP and TZV2P" --repeats 1
 }
