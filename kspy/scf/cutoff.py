@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 
 from ase.units import Bohr
 
@@ -14,7 +15,7 @@ from kspy.augmentation.crowding import RANGE, Crowding, crowding
 from kspy.augmentation.splitting import Splitting
 from kspy.scf.egg_box import egg_box_force
 from kspy.scf.model import Model
-from kspy.system.neighbours import find_pairs
+from kspy.system.neighbours import Pairs, find_pairs
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
@@ -51,10 +52,14 @@ class ForceError:
     """The expected error of one structure's forces, as a function of the cutoff."""
 
     def __init__(self, model: Model, structure: Structure) -> None:
-        self._model, self._symbols = model, structure.symbols
+        self._model, self._structure, self._symbols = model, structure, structure.symbols
         self._species = {symbol: model.species[symbol] for symbol in sorted(set(structure.symbols))}
-        self._pairs = find_pairs(structure, RANGE)[len(structure) :]
         self._allowed = _ALLOWED[model.atomic_grids]
+
+    @cached_property
+    def _pairs(self) -> Pairs:
+        """The atoms that may crowd each other. A plain mesh never asks."""
+        return find_pairs(self._structure, RANGE)[len(self._structure) :]
 
     def spheres(self, cutoff: float) -> tuple[str, ...]:
         """The elements that have atomic grids."""
@@ -99,12 +104,12 @@ class ForceError:
         if (error := self.at(cutoff, held)) <= self._allowed:
             return None
         remedy = f"Set `cutoff: {2 * self._lowest_that_suffices(_HIGHEST):.0f} Ry`"
-        if not self._model.atomic_grids:
-            return (
-                f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry, and forces "
-                f"may be off by {error:.1e} hartree/bohr. {remedy} to keep that under 1e-3, or "
-                "set `atomic_grids: true` and leave out `cutoff` and `mesh`."
-            )
+        remedy += (
+            " with `atomic_grids: true` to keep that under 3e-4."
+            if self._model.atomic_grids
+            else " to keep that under 1e-3, or set `atomic_grids: true` and leave out `cutoff` "
+            "and `mesh`."
+        )
         cause = f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry"
         if 2 * (worst := self.crowding(cutoff)).force_error > error:
             a, b = (f"{i + 1} ({self._symbols[i]})" for i in worst.atoms)
@@ -112,10 +117,7 @@ class ForceError:
                 f"Atoms {a} and {b} are {worst.distance * Bohr:.2f} Angstrom apart, too close for "
                 f"their atomic grids at {2 * cutoff:.0f} Ry"
             )
-        return (
-            f"{cause}, and forces may be off by {error:.1e} hartree/bohr. {remedy} with "
-            "`atomic_grids: true` to keep that under 3e-4."
-        )
+        return f"{cause}, and forces may be off by {error:.1e} hartree/bohr. {remedy}"
 
 
 def _ladder(highest: float) -> Iterator[float]:

@@ -25,7 +25,7 @@ from kspy.scf.guess import History, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
-from kspy.scf.planning import check_distances, electrons_by_spin, expects_gap, plan
+from kspy.scf.planning import box_rule, check_distances, electrons_by_spin, expects_gap, plan
 from kspy.scf.records import Electrons, GroundState, Step
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
@@ -47,7 +47,7 @@ class Engine:
     def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
-        self._rule = model.box_rule(structure, self.plan.cutoff)
+        self._rule = box_rule(model, structure, self.plan.cutoff)
         splitting = Splitting(self.plan.cutoff)
         spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
         spheres = world().broadcast(spheres)  # unlike processors may choose other radial functions

@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from kspy.grid.space import BoxRule
 from kspy.system.species import Species
-from kspy.system.structure import Structure
 
 
 @dataclass(frozen=True)
@@ -41,11 +39,6 @@ class Model:
         """With spin in open d or f shells, an SCF has many saddles, and needs care."""
         shells = (item for own in self.species.values() for item in enumerate(own.pseudo.electrons))
         return self.multiplicity > 1 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
-
-    def box_rule(self, structure: Structure, cutoff: float) -> BoxRule:
-        """An anion's density reaches further than its atoms', so it gets no snug box."""
-        snug = self.atomic_grids and self.charge >= 0
-        return BoxRule(structure, self.species, cutoff, self.mesh, snug=snug)
 
     @property
     def mixer_history(self) -> int:

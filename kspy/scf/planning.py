@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 from kspy.errors import InputError
 from kspy.grid.mesh import cutoff_of
-from kspy.grid.space import Box
+from kspy.grid.space import Box, BoxRule
 from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.memory import available_memory
@@ -41,7 +41,6 @@ def plan(model: Model, structure: Structure) -> Plan:
             f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
             f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
         )
-    check_distances(structure)
     error = ForceError(model, structure)
     cutoff = model.cutoff or (0.0 if model.mesh else error.default_cutoff())
     box = _box(model, structure, cutoff)
@@ -49,6 +48,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     cutoff = held if model.mesh else cutoff
     precision, available = PRECISIONS[model.precision], available_memory()
     _check_memory(hamiltonian_memory(model, box, 0, 0, 0), available, box, "")
+    check_distances(structure)
 
     stored, products = count_pairs(model, box)
     spheres = error.spheres(cutoff)
@@ -121,6 +121,12 @@ def expects_gap(model: Model, structure: Structure) -> bool:
     return not metals and 3 * light >= len(structure) and model.kT < 0.004
 
 
+def box_rule(model: Model, structure: Structure, cutoff: float) -> BoxRule:
+    """How the box follows the atoms. An anion reaches further than its atoms, so it is not snug."""
+    snug = model.atomic_grids and model.charge >= 0
+    return BoxRule(structure, model.species, cutoff, model.mesh, snug=snug)
+
+
 def _box(model: Model, structure: Structure, cutoff: float) -> Box:
     if structure.cell is None:
         longest = np.ptp(structure.positions, axis=0).max() + 12
@@ -133,7 +139,7 @@ def _box(model: Model, structure: Structure, cutoff: float) -> Box:
             f"is over the limit of {LONGEST_MESH}, and would not fit in memory. Lower the cutoff, "
             "or check the cell and the units."
         )
-    return model.box_rule(structure, cutoff).box(structure)
+    return box_rule(model, structure, cutoff).box(structure)
 
 
 def _check_memory(needed: int, available: int, box: Box, more: str) -> None:
