@@ -63,9 +63,8 @@ class Sphere:
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
         self.free_atom = free_atom(species, splitting)
-        filled = max(l for l, n in enumerate(species.pseudo.electrons) if n)
         tiny = species.pseudo.charge <= 2 and self.free_atom.hard_exponents[:1] > [_TINY]
-        resolution = _RESOLUTIONS[max(filled, not tiny)]
+        resolution = _RESOLUTIONS[max(species.pseudo.highest_occupied, not tiny)]
         self.highest = resolution.highest
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.

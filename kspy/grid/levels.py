@@ -115,7 +115,7 @@ def assign_levels(
     bins = np.floor(np.log(spreads) / math.log(1.2))
     starts = np.append(np.unique(bins, return_index=True)[1], len(kinds))
     # Full d or f shells have far more weight than polarisation functions, and count as l + 1.
-    filled = max(l for species in counts for l, n in enumerate(species.pseudo.electrons) if n)
+    filled = max(species.pseudo.highest_occupied for species in counts)
     degree = max(degrees.max(), 2 * filled + 2)
     needed = -math.log(precision.aliasing) + max(4, degree)
     magnification = _MAGNIFICATION_WITH_D if filled >= 2 else _MAGNIFICATION

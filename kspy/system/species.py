@@ -50,6 +50,11 @@ class Pseudopotential:
         return sum(self.electrons)
 
     @property
+    def highest_occupied(self) -> int:
+        """The highest l that holds valence electrons."""
+        return max(l for l, n in enumerate(self.electrons) if n)
+
+    @property
     def ion_exponent(self) -> float:
         """Of the Gaussian charge whose field is the long-ranged part of the local potential."""
         return 0.5 / self.local_radius**2
