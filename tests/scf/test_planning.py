@@ -69,7 +69,16 @@ def test_a_plain_meshs_default_cutoff_holds_the_forces_to_a_millihartree(formula
         *(
             pytest.param(name, cutoff, marks=pytest.mark.slow)
             for name in ("H2O", "HF", "N2", "CuF", "FeO", "TiO")
-            for cutoff in (200, 300, 500)
+            for cutoff in (200, 300, 500, 600)
+            if (name, cutoff) != ("N2", 600)
+        ),
+        pytest.param(
+            "N2",
+            600,
+            marks=[
+                pytest.mark.slow,
+                pytest.mark.xfail(strict=True, reason="3e-5 is expected, and the error is 1e-4"),
+            ],
         ),
     ],
 )
