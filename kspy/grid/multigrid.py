@@ -47,13 +47,10 @@ class Multigrid:
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
         """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
         size = max(world().allgather(_largest(matrix.data)))
-        filled = map_threads(
-            lambda share: {patch: patch.collocate(matrix.data, size) for patch in share},
-            self._shares,
-        )
         density, precision = self._mesh.zeros(), self._precision_for(size)
-        for level in self._levels:
-            parts = [(p, share.pop(p)) for share in filled for p in list(share) if p.level is level]
+        for level in self._levels:  # one at a time, since a patch may be larger than its mesh
+            patches = [patch for share in self._shares for patch in share if patch.level is level]
+            parts = map_threads(lambda patch: (patch, patch.collocate(matrix.data, size)), patches)
             values = level.mesh.scatter_sum(_fold(level.mesh, parts, precision))
             coefficients = level.mesh.forward(values)
             del parts, values

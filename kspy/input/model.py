@@ -15,7 +15,7 @@ from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
-from kspy.scf.model import Model
+from kspy.scf.model import Adaptation, Model
 from kspy.system.library import SpeciesError, default_pseudo, load_species
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
@@ -112,6 +112,13 @@ def _solver_name(choice: SolverChoice) -> str:
     return names[choice.name]
 
 
+def _adaptation(options: Mapping[str, float] | None) -> Adaptation | None:
+    if options is None:
+        return None
+    radius = options["radius"] / units.Bohr if "radius" in options else None
+    return Adaptation(radius, options.get("tolerance"))
+
+
 def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> Model:
     """`settings` have been `completed`."""
     species = {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(symbols)}
@@ -133,6 +140,7 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         cutoff=None if settings.cutoff is None else settings.cutoff / 2,
         mesh=settings.mesh,
         atomic_grids=bool(settings.atomic_grids),
+        adaptive_basis=_adaptation(settings.adaptive_basis),
         precision=settings.precision,
         charge=settings.charge,
         multiplicity=settings.multiplicity,

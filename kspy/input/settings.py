@@ -25,6 +25,7 @@ from kspy.input.values import (
     counts,
     optional,
     several,
+    switch_with_options,
     table,
     text,
     whole,
@@ -36,6 +37,7 @@ Counts = tuple[int, int, int]
 Vectors = tuple[tuple[float, float, float], ...]
 
 _SOURCE = by_element(text("name or file"))
+_ADAPTATION = switch_with_options(radius=amount(30, units.LENGTH, "Ang"), tolerance=amount(1))
 _PROPERTY = choice("mulliken", "gap", "dos", "cube", "matrices")
 
 
@@ -146,6 +148,11 @@ class Settings(Section):
         "auto",
         "Keep what is sharp near each nucleus on a grid of its own, so that a coarse mesh serves. "
         "`auto` is true unless `cutoff` or `mesh` is given.",
+    )
+    adaptive_basis: Annotated[Mapping[str, float] | None, _ADAPTATION] = _key(
+        False,
+        "Solve in a few functions for each atom, made of the basis within `radius` of it (in Ang). "
+        "For thousands of atoms with a gap; see [large systems](large-systems.md).",
     )
     precision: Annotated[str, choice("normal", "tight")] = _key(
         "normal", "Sets every screening threshold and default tolerance."

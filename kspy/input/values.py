@@ -282,7 +282,8 @@ def _option(given: Any) -> Any:
     return _FLAGS.get(given.lower(), given)
 
 
-_OPTIONS = table(lambda name: str(name).lower(), Value(lambda given: given, {}, ""), "map")
+_ANYTHING = Value(lambda given: given, {}, "")
+_OPTIONS = table(lambda name: str(name).lower(), _ANYTHING, "map")
 
 
 def _solver(given: Any) -> SolverChoice:
@@ -300,3 +301,34 @@ SOLVER = Value(
     "name, or a map of `name` and options",
     lambda held: {"name": held.name, **held.options} if held.options else held.name,
 )
+
+
+def switch_with_options(**kinds: Value) -> Value:
+    """False, true, or a map of options, which means true. Held as None or as that map."""
+
+    def name(given: Any) -> str:
+        if (key := str(given).lower()) not in kinds:
+            guess = f"did you mean {near}? Use" if (near := nearest(key, kinds)) else "use"
+            raise ValueError(f"there is no option {quoted(given)}; {guess} {listed(kinds)}.")
+        return key
+
+    def read(given: Any) -> Mapping[str, Any] | None:
+        if not isinstance(given, Mapping):
+            if str(given).lower() not in _FLAGS:
+                raise ValueError(f"expected {form}, but found {quoted(given)}.")
+            return MappingProxyType({}) if _flag(given) else None
+        held = dict(table(name, _ANYTHING, "map").read(given))
+        for key, each in held.items():
+            try:
+                held[key] = optional(kinds[key]).read(each)
+            except ValueError as error:
+                raise ValueError(f"for {key}, {error}") from None
+        return MappingProxyType({key: each for key, each in held.items() if each is not None})
+
+    def write(held: Mapping[str, Any] | None) -> Any:
+        return {key: kinds[key].write(held[key]) for key in held} if held else held is not None
+
+    form = f"true, false, or a map of {listed((f'`{key}`' for key in kinds), 'and')}"
+    schemas = {key: kind.schema for key, kind in kinds.items()}
+    options = {"type": "object", "properties": schemas, "additionalProperties": False}
+    return Value(read, {"anyOf": [FLAG.schema, options]}, form, write)

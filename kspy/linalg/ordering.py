@@ -1,4 +1,4 @@
-"""Orders of elimination that keep the factor of a block-sparse matrix small, and its shape."""
+"""Orders of the atoms: one keeps a block-sparse factor small, another keeps tiles full."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from kspy.linalg.blocks import BlockPattern
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.tiled import TILE
 
 #: The widest supernode: wider ones feed BLAS better, but spend more on their diagonal blocks.
 WIDEST = 80
@@ -36,6 +37,26 @@ def atom_graph(pattern: BlockPattern, lengths: np.ndarray | None = None) -> scip
     values = np.ones(len(ends[0])) if lengths is None else lengths[off]
     upper = scipy.sparse.csr_array((values, ends), shape=(len(pattern.sizes),) * 2)
     return upper + upper.T
+
+
+def compact_order(overlap: BlockMatrix) -> np.ndarray:
+    """An order in which the atoms of each tile overlap strongly, by METIS's recursive bisection."""
+    import pymetis
+
+    pattern = overlap.pattern
+    count = min(pattern.dimension // TILE, len(pattern.sizes))
+    if count < 8 or (pattern.sizes[:-1] == TILE).all():
+        return np.arange(len(pattern.sizes))
+    largest = np.maximum.reduceat(np.abs(overlap.data), pattern.offsets[:-1])
+    strongest = largest[pattern.rows != pattern.columns].max(initial=1e-300)
+    bonds = atom_graph(pattern, np.floor(100 * np.minimum(largest, strongest) / strongest))
+    bonds.eliminate_zeros()
+    if not bonds.nnz:
+        return np.arange(len(pattern.sizes))
+    adjacency = pymetis.CSRAdjacency(bonds.indptr, bonds.indices)
+    weights = {"vweights": pattern.sizes, "eweights": bonds.data.astype(int)}
+    parts = pymetis.part_graph(count, adjacency, recursive=True, **weights)[1]
+    return np.argsort(parts, kind="stable")
 
 
 def plan_elimination(pattern: BlockPattern) -> Elimination:

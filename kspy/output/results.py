@@ -54,6 +54,7 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "input": record,
         "n_atoms": plan.n_atoms,
         "n_basis": plan.n_basis,
+        "n_adaptive_basis": plan.n_adaptive_basis,
         "n_electrons": plan.n_electrons,
         "mesh": plan.mesh,
         "cutoff_ry": 2 * plan.cutoff,
@@ -73,6 +74,7 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "forces_hartree_per_bohr": None,
         "stress_hartree_per_bohr3": None,
         "dipole_debye": None,
+        "expected_contraction_error_hartree_per_atom": None,
     }
 
 
@@ -113,6 +115,7 @@ def state_results(state: GroundState) -> dict[str, Any]:
             "forces_hartree_per_bohr": state.forces,
             "stress_hartree_per_bohr3": state.stress,
             "dipole_debye": dipole,
+            "expected_contraction_error_hartree_per_atom": state.contraction_error,
         }
     )
 

@@ -21,7 +21,8 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "task": task,
             "atoms": f"{plan.n_atoms} ({formula})",
             "electrons": str(plan.n_electrons),
-            "basis functions": str(plan.n_basis),
+            "basis functions": str(plan.n_basis)
+            + (f" (adaptive basis: {plan.n_adaptive_basis})" if plan.n_adaptive_basis else ""),
             "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
             "atomic grids": ", ".join(plan.spheres)
             or ("none needed" if plan.atomic_grids else "off"),
@@ -54,6 +55,8 @@ def describe_results(results: dict[str, Any]) -> str:
         rows["pressure"] = f"{pressure_gpa(stress):12.4f}      GPa"
     if (dipole := results["dipole_debye"]) is not None:
         rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
+    if (error := results.get("expected_contraction_error_hartree_per_atom")) is not None:
+        rows["contraction error"] = f"{error:17.1e} hartree/atom, estimated"
     seconds = results["timings"]
     parts = ", ".join(f"{name} {seconds[name]:.1f}" for name in ("hamiltonian", "solver", "forces"))
     rows["time"] = f"{seconds['total']:9.1f}         s ({parts})"

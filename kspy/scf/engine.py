@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
+from kspy.scf.adaptation import basis_tolerances, verdict
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
 from kspy.scf.guess import History, atomic_matrix
@@ -32,6 +33,9 @@ from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import Solver, SolverError
 from kspy.solvers.registry import create_solver
 from kspy.system.structure import Structure
+
+if TYPE_CHECKING:
+    from kspy.adaptive.centres import Centres
 
 log = logging.getLogger(__name__)
 
@@ -54,6 +58,7 @@ class Engine:
         functional = create_functional(model.xc)
         self._builder = Builder(model.species, functional, precision, model.dispersion, spheres)
         self._electrons = electrons_by_spin(model, structure)
+        self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
         self._mixer = Mixer(
@@ -77,9 +82,14 @@ class Engine:
         return dict(self._watch.seconds)
 
     def _cold_channels(self) -> Channels:
-        name, options = self.plan.solver, self.model.solver_options
+        name, options, kT = self.plan.solver, self.model.solver_options, self.model.kT
         solvers = [create_solver(name, **options) for count in self._electrons if count]
-        return Channels(solvers, self._electrons, self.model.kT)
+        if self._centres is None:
+            return Channels(solvers, self._electrons, kT)
+        from kspy.scf.adaptive_channels import AdaptiveChannels
+
+        tolerances = basis_tolerances(self.model, self.plan)
+        return AdaptiveChannels(solvers, self._electrons, kT, self._centres, tolerances)
 
     def compute(
         self,
@@ -152,7 +162,7 @@ class Engine:
         with self._watch("integrals"):
             core = system.terms.kinetic.matrix()
         with self._watch("solver"):
-            self._channels.set_overlap(system.overlap, core)
+            self._channels.start(system, core, extrapolate=extrapolate)
         with self._watch("integrals"):
             for term in system.terms.matrix:
                 core = term.matrix().add(core)
@@ -183,8 +193,15 @@ class Engine:
     ) -> GroundState:
         with self._watch("solver"):
             weighted = self._channels.energy_density(system.orbitals.own)
+            adapted = self._channels.finish()
         with self._watch("forces"):
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
+        error, notes = None, [*self._notes]
+        if adapted:
+            atoms, (confinement, error) = self.plan.n_atoms, adapted
+            terms["confinement"], derivatives = confinement.energy, derivatives + confinement
+            error, entropy = error / atoms, sum(s.entropy for s in last.solutions) / atoms
+            notes += filter(None, [verdict(error, entropy) if last.converged else None])
         periodic = system.orbitals.structure.cell is not None
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
         solvers = self._channels.solvers
@@ -199,7 +216,8 @@ class Engine:
             stress=stress if periodic else None,
             dipole=None if periodic else _dipole(system, last.density.waves),
             solver=self.plan.solver,
-            notes=(*self._notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
+            notes=(*notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
+            contraction_error=error,
         )
 
     def electrons(self) -> Electrons:
@@ -220,10 +238,20 @@ class Engine:
         for prefix, part in self._stateful().items():
             part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
 
-    def _stateful(self) -> dict[str, History | Mixer | Solver]:
+    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres]:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
-        return {"history.": self._history, **mixer, **solvers}
+        centres = {"centres.": self._centres} if self._centres else {}
+        return {"history.": self._history, **mixer, **centres, **solvers}
+
+
+def _centres(model: Model, structure: Structure) -> Centres | None:
+    """Imported here, so that a job in the full basis loads none of the adaptive basis's kernels."""
+    if model.adaptive_basis is None:
+        return None
+    from kspy.adaptive.centres import Centres
+
+    return world().broadcast(Centres.of(structure, model.species, model.adaptive_basis.radius))
 
 
 def _dielectric_constant(model: Model, structure: Structure) -> float:

@@ -6,12 +6,15 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, Solver, SolverError
+from kspy.system.derivatives import Derivatives
 
 
 class Channels:
@@ -21,9 +24,14 @@ class Channels:
         self.solvers, self.electrons, self.kT = solvers, electrons, kT
         self._per_state = 2 // len(electrons)
 
-    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix) -> None:
+    def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
+        """Begin a geometry, which may be one equal time step after the last."""
         for solver in self.solvers:
-            solver.set_overlap(overlap, kinetic)
+            solver.set_overlap(system.overlap, kinetic)
+
+    def finish(self) -> tuple[Derivatives, float] | None:
+        """End a geometry. An adaptive basis returns its confinement and its estimated error."""
+        return None
 
     def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
         solutions, n = [], self._per_state
@@ -50,8 +58,8 @@ class Channels:
 @dataclass(frozen=True, eq=False)
 class Iterate:
     hamiltonians: tuple[BlockMatrix, ...]
+    #: The next step overwrites their matrices, and changes their density in place.
     solutions: list[Solution]
-    #: The density of the solutions. The next step changes it in place.
     density: Density
     #: Harris and Foulkes's free energy, whose error is of second order in the residual.
     free_energy: float
@@ -101,9 +109,11 @@ def iterate(
             solutions = channels.solve(hamiltonians, max(residual, tolerance))
         with watch("collocate"):
             latest = [solution.density.on(own) for solution in solutions]
-            matrices = [(new - old).on(pattern) for new, old in zip(latest, matrices, strict=True)]
-            output += system.density(matrices)
+            for new, old in zip(latest, matrices, strict=True):
+                np.subtract(new.data, old.data, out=old.data)
+            output += system.density([change.on(pattern) for change in matrices])
             matrices = latest
+            del new, old
         with watch("mixing"):
             change = output - density
             squares = len(change) * system.dot(change, change)

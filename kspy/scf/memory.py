@@ -6,16 +6,30 @@ import math
 
 import numpy as np
 
+from kspy.adaptive.sizes import default_radii, steps_kept, tailed_count
+from kspy.grid.mesh import Shape, cutoff_of, shape_for
 from kspy.grid.products import product_kinds
 from kspy.grid.space import Box
 from kspy.parallel.world import world
 from kspy.scf.model import Model
+from kspy.solvers.auto import ProblemSize
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
 
 _LIBRARIES = 400_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
+_SMALL_MESH = 3_000_000  # points, up to which the mixer remembers every wave
+_LONG_WAVES = 25.0  # hartree; on a larger mesh it remembers at least those with G^2 / 2 below this
+_TILED = 2.5  # the size of S and H in tiles, over that of S in blocks
 _NEIGHBOUR_OVERLAPS = 8  # the size of the atomic grids' overlaps, over that of S
+
+
+def remembered_shape(cell: np.ndarray, shape: Shape) -> Shape:
+    """Of the mesh whose waves the mixer keeps in its history."""
+    if math.prod(shape) <= _SMALL_MESH:
+        return shape
+    a, b, c = map(min, shape, shape_for(cell, max(_LONG_WAVES, cutoff_of(cell, shape) / 4)))
+    return a, b, c
 
 
 def count_pairs(model: Model, box: Box) -> tuple[int, int]:
@@ -43,12 +57,42 @@ def count_pairs(model: Model, box: Box) -> tuple[int, int]:
     return int(stored), int(products)
 
 
+def shares_within(box: Box, radii: np.ndarray) -> np.ndarray:
+    """The share of all atoms that lies within each radius of an atom, from a few of them."""
+    positions, inverse = box.structure.positions, np.linalg.inv(box.cell)
+    shares = []
+    for centre in positions[:: math.ceil(len(positions) / _SAMPLES)]:
+        vectors = positions - centre
+        if box.structure.cell is not None:
+            vectors -= np.round(vectors @ inverse) @ box.cell
+        shares.append(np.searchsorted(np.sort(np.linalg.norm(vectors, axis=1)), radii))
+    return np.mean(shares, axis=0) / len(positions)
+
+
+def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) -> tuple[int, int]:
+    """One spin's bytes for an adaptive basis of so many functions, and the elements of its s."""
+    structure, n, adaptation = box.structure, size.dimension, model.adaptive_basis
+    species, kinds = kinds_of(structure, model.species)
+    radius = adaptation and adaptation.radius
+    radii = np.full(len(kinds), radius) if radius else default_radii(structure.symbols)
+    reach = overlap_reach(species, PRECISIONS[model.precision].integral)[:, kinds].mean()
+    with_overlap, coupled = shares_within(box, reach + np.array([1.0, 1.5]) * radii.mean())
+    rows = (n - contracted) * shares_within(box, radii)  # of each atom's tails
+    widths = np.array([tailed_count(own) for own in species])[kinds]
+    amplitudes, stored = rows @ widths, coupled * contracted**2 / 2
+    track = 5 if model.geometries > 1 else 0
+    doubles = _TILED * size.stored + 2 * with_overlap * contracted * n + 4 * stored
+    doubles += amplitudes * (10 + track + steps_kept(amplitudes)) + rows @ rows / 4 / world().size
+    return int(8 * doubles), int(stored)
+
+
 def hamiltonian_memory(model: Model, box: Box, stored: int, products: int, augmented: float) -> int:
     """One rank's peak bytes, apart from the solver. A fraction of the atoms has atomic grids."""
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
-    arrays = 4 + (5 + spins * (7 + history)) / ranks
-    matrices = 2.0 + spins * (4 + (5 if model.geometries > 1 else 0))
+    remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
+    arrays = 4 + (5 + spins * (4 + (3 + history) * remembered)) / ranks
+    matrices = 2.0 + spins * (3 + (5 if model.geometries > 1 else 0))
     matrices += _NEIGHBOUR_OVERLAPS * augmented / ranks
     return int(
         _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks

@@ -13,6 +13,7 @@ from kspy.hamiltonian.density import Density
 from kspy.jit import bare_kernel
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
+from kspy.scf.memory import remembered_shape
 
 DEFAULT_SHARE = 0.8
 _CAUTION = 0.375  # scales the share
@@ -41,7 +42,8 @@ class Mixer:
     Only differences between steps are kept, so single precision serves: it changes the path, but
     not the fixed point. They describe the electrons' response, which changes slowly as the atoms
     move, so those of earlier geometries help too. With two spins, the total is screened and the
-    magnetisation is not. Nor is the on-site part, which carries no charge.
+    magnetisation is not. Nor is the on-site part, which carries no charge. On a large mesh only
+    the long waves are remembered: the short ones hardly respond, and are simply mixed in.
 
     The least residual can stall near a saddle of the energy. A cautious mixer takes shorter steps,
     and leans towards Broyden's first method, which may let the residual rise on its way out.
@@ -60,6 +62,8 @@ class Mixer:
         #: How far the atoms have moved since each step.
         self._travels = np.zeros(0)
         self._mesh: Mesh
+        #: The mesh whose waves are remembered.
+        self._long: Mesh
         self._positions: np.ndarray
 
     def start(self, mesh: Mesh, positions: np.ndarray) -> None:
@@ -70,9 +74,10 @@ class Mixer:
             self._keep(int(np.sum(self._travels < _FARTHEST)))
         else:
             self.forget()
-        self._mesh, self._positions, g2 = mesh, positions, mesh.g_squared
+        self._mesh, self._positions, self._long = mesh, positions, remembered_mesh(mesh)
+        g2 = self._long.g_squared
         screening = (g2 + _SCREENING**2 / self._dielectric) / (g2 + _SCREENING**2)
-        metric = mesh.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
+        metric = self._long.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
         self._screening = screening.astype(np.float32)
         self._weights = np.sqrt(metric).astype(np.float32)
         self._sizes: list[float] = []
@@ -101,8 +106,22 @@ class Mixer:
         if any(old.change.on_site.shape != residual.on_site.shape for old in self._secants):
             self.forget()  # they were saved with other atomic grids
         residual = residual.in_single_precision()
+        if self._long is self._mesh:
+            return self._long_step(residual)
+        step = self._long_step(Density(self._long_waves(residual.waves), residual.on_site))
+        for waves in self._mesh.common_waves(self._long):
+            residual.waves[(..., *waves)] = step.waves[(..., *waves)]
+        return Density(residual.waves, step.on_site)
+
+    def _long_waves(self, coefficients: np.ndarray) -> np.ndarray:
+        long = np.zeros((len(coefficients), *self._long.g_squared.shape), coefficients.dtype)
+        for waves in self._mesh.common_waves(self._long):
+            long[(..., *waves)] = coefficients[(..., *waves)]
+        return long
+
+    def _long_step(self, residual: Density) -> Density:
         weighted, step = self._weighted(residual), self._preconditioned(residual)
-        if self._last and len(sizes) > 1:
+        if self._last and len(self._sizes) > 1:
             change = weighted - self._last[0]
             test = change - _TILT * self._weighted(self._last[2]) if self._cautious else change
             self._remember(_Secant(change, step - self._last[1], test))
@@ -115,7 +134,7 @@ class Mixer:
         on_site = density.on_site / math.sqrt(self._mesh.volume / len(density))
         if len(density) == 1:
             return Density(self._weights * density.waves, on_site)
-        plain = np.sqrt(self._mesh.multiplicity).astype(np.float32)
+        plain = np.sqrt(self._long.multiplicity).astype(np.float32)
         up, down = density.waves
         return Density(np.stack([self._weights * (up + down), plain * (up - down)]), on_site)
 
@@ -163,7 +182,7 @@ class Mixer:
         for age, secant in enumerate(self._secants):
             for name in _Secant._fields[: 2 + self._cautious]:
                 part = getattr(secant, name)
-                saved[f"{age}.{name}"] = self._mesh.all_waves(part.waves)
+                saved[f"{age}.{name}"] = self._long.all_waves(part.waves)
                 if part.on_site.size:
                     saved[f"{age}.{name}.on_site"] = part.on_site
         return saved
@@ -174,17 +193,25 @@ class Mixer:
         if "products" not in saved or saved["share"] != self._full_share:
             return
         self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
+        self._long = long = remembered_mesh(mesh)
+        if saved["0.change"].shape[1:3] != long.shape[:2]:
+            return  # an earlier release remembered all waves; the SCF does without
         self._positions, self._products = saved["positions"], saved["products"]
         self._travels = saved["travels"].copy()
 
         def stored(name: str) -> Density:
             nothing = np.zeros((len(saved[name]), 0), np.float32)
-            return Density(mesh.my_waves(saved[name]), saved.get(f"{name}.on_site", nothing))
+            return Density(long.my_waves(saved[name]), saved.get(f"{name}.on_site", nothing))
 
         for age in range(len(self._travels)):
             change, update = stored(f"{age}.change"), stored(f"{age}.update")
             test = stored(f"{age}.test") if self._cautious else change
             self._secants.append(_Secant(change, update, test))
+
+
+def remembered_mesh(mesh: Mesh) -> Mesh:
+    shape = remembered_shape(mesh.cell, mesh.shape)
+    return mesh if shape == mesh.shape else Mesh(mesh.cell, shape)
 
 
 def _dots(vectors: Sequence[Density], other: Density) -> np.ndarray:

@@ -10,6 +10,16 @@ from kspy.system.species import Species
 
 
 @dataclass(frozen=True)
+class Adaptation:
+    """The options of an adaptive basis. None takes the default."""
+
+    #: Of every function's support, in bohr.
+    radius: float | None = None
+    #: On the gradient of the energy by the functions.
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True)
 class Model:
     species: Mapping[str, Species]
     #: LDA, PBE, BLYP or libxc names; see `kspy.hamiltonian.functionals`.
@@ -19,6 +29,8 @@ class Model:
     cutoff: float | None = None
     mesh: tuple[int, int, int] | None = None
     atomic_grids: bool = False
+    #: None for the full basis.
+    adaptive_basis: Adaptation | None = None
     precision: str = "normal"
     charge: int = 0
     multiplicity: int = 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from ase.data import atomic_numbers, covalent_radii
@@ -16,9 +17,10 @@ from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.memory import available_memory
 from kspy.parallel.world import world
+from kspy.scf.adaptation import adaptive_size, all_metals, check_adaptive
 from kspy.scf.cutoff import ForceError
-from kspy.scf.memory import count_pairs, hamiltonian_memory
-from kspy.scf.model import Model
+from kspy.scf.memory import adaptive_memory, count_pairs, hamiltonian_memory
+from kspy.scf.model import Adaptation, Model
 from kspy.scf.records import Plan
 from kspy.scf.small_cell import filled_extent, small_cell_warning
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
@@ -41,6 +43,8 @@ def plan(model: Model, structure: Structure) -> Plan:
             f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
             f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
         )
+    if model.adaptive_basis:
+        check_adaptive(model, structure, electrons)
     error = ForceError(model, structure)
     cutoff = model.cutoff or (0.0 if model.mesh else error.default_cutoff())
     box = _box(model, structure, cutoff)
@@ -56,22 +60,26 @@ def plan(model: Model, structure: Structure) -> Plan:
     memory = hamiltonian_memory(model, box, stored, products, augmented)
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
     size = ProblemSize(n_basis, states, stored, tuple(extent), expects_gap(model, structure))
-    solver, reason = model.solver, ""
-    if solver == "auto":
-        solver, reason = world().broadcast(
-            choose_solver(size, (available - memory) // len(electrons))
-        )
-    elif refusal := solver_refusal(solver, size):
-        raise InputError(f"solver: {refusal}")
-    memory += len(electrons) * solver_memory(solver, size)
-    _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}")
+    solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
+    advice = ""
+    if memory + needed > available and not (model.adaptive_basis or all_metals(structure)):
+        adapted = replace(model, adaptive_basis=Adaptation(), solver="auto")
+        less = memory + _solver(adapted, box, size, available - memory, len(electrons))[2]
+        if less <= available:
+            advice = (
+                f" If the system has a gap, `adaptive_basis: true` with the solver auto would need "
+                f"about {less / 1e9:.1f} GB."
+            )
+    memory += needed
+    _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}", advice)
+    tolerance, adaptive = model.tolerance or precision.tolerance, model.adaptive_basis
     return Plan(
         n_atoms=len(structure),
         n_basis=n_basis,
         n_electrons=sum(electrons),
         mesh=box.shape,
         cutoff=cutoff,
-        tolerance=model.tolerance or precision.tolerance,
+        tolerance=tolerance,
         solver=solver,
         solver_reason=reason,
         memory=memory,
@@ -79,7 +87,25 @@ def plan(model: Model, structure: Structure) -> Plan:
         atomic_grids=model.atomic_grids,
         spheres=spheres,
         force_error=error.at(cutoff, held),
+        n_adaptive_basis=adaptive_size(model, structure) if adaptive else None,
     )
+
+
+def _solver(
+    model: Model, box: Box, size: ProblemSize, room: int, spins: int
+) -> tuple[str, str, int]:
+    """The solver, why `auto` chose it, and the bytes that it and any adaptive basis need."""
+    basis, solver, reason = 0, model.solver, ""
+    if model.adaptive_basis:
+        contracted = adaptive_size(model, box.structure)
+        basis, stored = adaptive_memory(model, box, size, contracted)
+        size = replace(size, dimension=contracted, stored=stored, contracted=True)
+    if solver == "auto":
+        choice = choose_solver(size, room // spins - basis, warm=not size.contracted)
+        solver, reason = world().broadcast(choice)
+    elif refusal := solver_refusal(solver, size):
+        raise InputError(f"solver: {refusal}")
+    return solver, reason, spins * (basis + solver_memory(solver, size))
 
 
 def electrons_by_spin(model: Model, structure: Structure) -> tuple[int, ...]:
@@ -142,13 +168,13 @@ def _box(model: Model, structure: Structure, cutoff: float) -> Box:
     return box_rule(model, structure, cutoff).box(structure)
 
 
-def _check_memory(needed: int, available: int, box: Box, more: str) -> None:
+def _check_memory(needed: int, available: int, box: Box, more: str, advice: str = "") -> None:
     if needed > available:
         raise InputError(
             f"not enough memory: {len(box.structure)} atoms on a mesh of "
             f"{' x '.join(map(str, box.shape))} points{more} need about {needed / 1e9:.1f} GB, and "
             f"{available / 1e9:.1f} GB are available. Lower the cutoff, or use fewer atoms, a "
-            "smaller basis, a sparse solver or more nodes."
+            f"smaller basis, a sparse solver or more nodes.{advice}"
         )
 
 

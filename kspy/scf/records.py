@@ -31,6 +31,8 @@ class Plan:
     spheres: tuple[str, ...] = ()
     #: The largest error of a force that the cutoff is expected to cause.
     force_error: float = 0.0
+    #: The size of the adaptive basis, if there is one.
+    n_adaptive_basis: int | None = None
 
 
 @dataclass(frozen=True)
@@ -74,3 +76,5 @@ class GroundState:
     solver: str
     #: What the solver wants the user to know.
     notes: tuple[str, ...]
+    #: In an adaptive basis, an estimate of the energy per atom above that of the full basis.
+    contraction_error: float | None = None

@@ -28,6 +28,8 @@ class ProblemSize:
     extent: tuple[float, float, float]
     #: Whether a gap of several eV is expected, and the temperature is far below it.
     gapped: bool
+    #: Whether the basis is an adaptive one, which is well conditioned and widens any gap.
+    contracted: bool = False
 
     def shares(self, ranges: float) -> list[float]:
         """How much of each extent, longest first, lies within some times the matrices' range."""
@@ -44,6 +46,8 @@ class ProblemSize:
     @property
     def patch(self) -> float:
         """The functions that a column of an insulator's density matrix reaches."""
+        if self.contracted:
+            return min(self.dimension, 1500 if self.gapped else 4000)
         return self.dimension * math.prod(self.shares(2.0))
 
 
@@ -56,6 +60,8 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
         # Dissection leaves the cost in the top separators, unless the system is a long tube.
         longest, middle, _ = size.shares(1.0)
         return 0.3 + 1.06e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
+    if name == "foe" and size.contracted:
+        return 0.02 + 3.5e-10 * n * size.patch**2
     if name == "foe":
         return 0.1 + 7e-9 * n * size.patch**2 if size.gapped else math.inf
     with_gap, without = {"cs2cf": (2.8, 3.9), "omm": (3.3, 8.0), "ucg": (2.5, 7.0)}[name]
@@ -67,6 +73,8 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     n = size.dimension
     if name == "pexsi":
         return int(8 * 14 * size.stored + 48 * n * size.separator)
+    if name == "foe" and size.contracted:
+        return int(8 * (2 * size.stored + 8 * n * size.patch))
     if name == "foe":
         return int(8 * 6 * size.stored + 100 * size.patch**2)
     blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)

@@ -97,6 +97,12 @@ class Solver(ABC):
         """`solve` for one step of an SCF, which may leave its costly checks to `confirm`."""
         return self.solve(hamiltonian, states, kT, tolerance)
 
+    def allow_error(self, error: float) -> None:  # noqa: B027
+        """Say that P may keep an error of this size, if it still follows H within the tolerance.
+
+        A solver that truncates can use that. It then sets `limited_by_option`, and leaves a note.
+        """
+
     def confirm(self, tolerance: float) -> bool:
         """Whether the last provisional solution stands, within a tolerance that it seems to meet.
 

@@ -13,19 +13,28 @@ from kspy.system.species import Species
 
 
 @cache
-def atomic_density_matrix(species: Species) -> np.ndarray:
-    """The spin-summed P of the neutral, spherical LDA atom in its own basis. Read-only."""
+def atomic_orbitals(species: Species) -> dict[int, np.ndarray]:
+    """The occupied shells of the neutral, spherical LDA atom in its own basis.
+
+    For each l, a column of coefficients for each shell, lowest first, and within it for each m.
+    """
     filled = occupations(species.pseudo)
     bases = {l: _radial_basis(species, l, len(f)) for l, f in filled.items()}
-    atom = solve_atom(species.pseudo, bases)
+    atom, orbitals = solve_atom(species.pseudo, bases), {}
     momenta = np.array([shell.l for shell in species.shells for _ in range(shell.size)])
+    for l in filled:
+        radial = bases[l].from_functions @ atom.orbitals[l]
+        orbitals[l] = np.eye(species.size)[:, momenta == l] @ np.kron(radial, np.eye(2 * l + 1))
+    return orbitals
+
+
+@cache
+def atomic_density_matrix(species: Species) -> np.ndarray:
+    """The spin-summed P of that atom. Read-only."""
     matrix = np.zeros((species.size, species.size))
-    for l, electrons in filled.items():
-        orbitals = bases[l].from_functions @ atom.orbitals[l]
-        radial = (orbitals * electrons) @ orbitals.T
-        matrix[np.ix_(momenta == l, momenta == l)] = np.kron(
-            radial, np.eye(2 * l + 1) / (2 * l + 1)
-        )
+    for l, electrons in occupations(species.pseudo).items():
+        orbitals = atomic_orbitals(species)[l]
+        matrix += (orbitals * np.repeat(electrons, 2 * l + 1) / (2 * l + 1)) @ orbitals.T
     matrix.flags.writeable = False
     return matrix
 

@@ -25,6 +25,12 @@ def require_convergence(state: GroundState, tolerance: float) -> GroundState:
             "The SCF gave an energy or forces that are not finite. "
             "Check the geometry; try `solver: diag` and a smaller scf.mixing."
         )
+    if not state.converged and state.contraction_error and state.steps[-1].residual <= tolerance:
+        raise ConvergenceError(
+            f"The functions of adaptive_basis did not converge in {len(state.steps)} SCF steps. "
+            "That happens with little or no gap, as in a small cell. Give adaptive_basis a larger "
+            "radius or tolerance, or remove it."
+        )
     if not state.converged:
         raise ConvergenceError(
             f"The SCF did not converge in {len(state.steps)} steps: the residual is "

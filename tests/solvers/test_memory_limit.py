@@ -37,4 +37,4 @@ def test_free_memory_is_what_the_limit_leaves(leave_free):
 def test_foe_refuses_patches_beyond_the_limit(leave_free):
     leave_free(-10_000_000)
     with pytest.raises(SolverError, match="do not fit in memory"):
-        density_matrix(np.diag([-1.0, 1.0] * 50), np.eye(100), 100, "foe")
+        density_matrix(np.diag([-1.0, 1.0] * 50), np.eye(100), 100, "foe", method="patches")

@@ -14,7 +14,7 @@ CHAIN = lattice((600,), stagger=0.3, disorder=0.05, orbitals=2)
 
 
 def solved_chain(tolerance, **options):
-    solver = create_solver("foe", **options)
+    solver = create_solver("foe", method="patches", **options)
     solver.set_overlap(CHAIN[1])
     return solver, solver.solve(CHAIN[0], 600, 0.0, tolerance)
 
@@ -33,14 +33,14 @@ def test_the_reported_error_lies_between_the_true_one_and_the_tolerance(
 def test_foe_reports_the_error_of_its_cuts():
     solver, solution = solved_chain(1e-5)
     true = distance(solution.density, exact_on_lattice(*CHAIN, 600, 0.0).density, 600)
-    assert solver._expansion.cut
+    assert solver._series._expansion.cut
     assert true < solution.error < 0.99e-5
 
 
 def test_foe_widens_its_patches_if_their_cuts_spoil_w(monkeypatch):
     solver, _ = solved_chain(1e-5)
     answer = exact_on_lattice(*CHAIN, 600, 0.0).energy_density
-    narrow, evaluate = solver._expansion, Expansion.evaluate
+    narrow, evaluate = solver._series._expansion, Expansion.evaluate
 
     def spoilt(self, function, pattern):
         matrix, error = evaluate(self, function, pattern)
@@ -48,7 +48,7 @@ def test_foe_widens_its_patches_if_their_cuts_spoil_w(monkeypatch):
 
     monkeypatch.setattr(Expansion, "evaluate", spoilt)
     assert distance(solver.energy_density(), answer, 600) < 1e-5
-    assert solver._expansion.largest > narrow.largest
+    assert solver._series._expansion.largest > narrow.largest
 
 
 def test_a_fixed_number_of_poles_reports_the_error_that_it_leaves():

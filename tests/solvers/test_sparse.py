@@ -81,7 +81,7 @@ def test_foe_needs_no_memory_for_polynomials_while_the_gap_stays(monkeypatch, sh
     """A gap that moves far must not be filled with the function that was forecast."""
     monkeypatch.setattr(expansion, "_KEPT_SHARE", 0.0)
     (hamiltonian, overlap), states, kT = INSULATOR
-    solver = create_solver("foe")
+    solver = create_solver("foe", method="patches")
     solver.set_overlap(overlap)
     for _ in range(3):
         solver.solve(hamiltonian, states, kT, 1e-8)
@@ -90,7 +90,7 @@ def test_foe_needs_no_memory_for_polynomials_while_the_gap_stays(monkeypatch, sh
         Columns, "_polynomials", autospec=True, side_effect=Columns._polynomials
     ) as made:
         found = solver.solve(moved, states, kT, 1e-8)
-    assert min(made.call_count / len(solver._expansion._patches), 2) == passes
+    assert min(made.call_count / len(solver._series._expansion._patches), 2) == passes
     assert distance(found.density, exact(moved, overlap, states, kT).density, states) < 2e-8
 
 

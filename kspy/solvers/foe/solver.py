@@ -1,216 +1,123 @@
-"""The FOE solver: it adjusts bounds, degree and pattern until its checks pass."""
+"""The FOE solver: purification across a gap, and otherwise a Chebyshev series."""
 
 from __future__ import annotations
 
-import logging
-import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
-from kspy.solvers.foe.chebyshev import MOST_TERMS, Function, Interval, Spectrum
-from kspy.solvers.foe.expansion import Expansion, widened
-from kspy.solvers.foe.occupation import Filler, Occupation, blur, error_function, level_for
-from kspy.solvers.foe.patches import Neighbourhoods, Reach
-from kspy.solvers.occupations import DEGENERATE, require_room
+from kspy.solvers.foe.chebyshev import Interval
+from kspy.solvers.foe.purification import Purification
+from kspy.solvers.foe.root import InverseRoot
+from kspy.solvers.foe.series import LOOSEST, TIGHTEST, Series
+from kspy.solvers.occupations import require_room
 
-log = logging.getLogger(__name__)
-
-_FIRST_TERMS = 256
-_MOST_ROUNDS = 60
-_LOOSEST, _TIGHTEST = 1e-3, 1e-12
-
-
-@dataclass(frozen=True)
-class _Solved:
-    """What W needs to know of the last problem."""
-
-    hamiltonian: BlockMatrix
-    states: float
-    occupation: Occupation
-    #: The factor that gave P its exact trace.
-    scale: float
-    radius: float
-    tolerance: float
-
-    def weighted(self, energies: np.ndarray) -> np.ndarray:
-        """The function of H that is W."""
-        return self.scale * energies * self.occupation.function(energies)
+_METHODS = "auto", "purification", "chebyshev", "patches"
+_QUIET = 5e-6  # a tolerance below this would feel the rounding of single precision
 
 
 class Foe(Solver):
-    """P as a Chebyshev series in H, column by column. Linear in size where there is a gap.
+    """P as a polynomial of H. Linear in size where there is a gap.
 
-    `bounds` (the ends of the spectrum, in hartree) and `radius` (how far columns reach, in
-    logarithms of the coupling) are first guesses. Both are checked, and repaired.
+    `method` is `purification` or `chebyshev`, in filtered products of tiles, or `patches`, the
+    Chebyshev series on dense patches. `auto` purifies where a gap allows it, and otherwise takes
+    patches. `bounds` (the ends of the spectrum, in hartree) and `radius` (how far the series'
+    columns reach, in logarithms of the coupling) are first guesses. Both are checked, and repaired.
     """
 
     name = "foe"
 
-    def __init__(self, bounds: Interval | None = None, radius: float | None = None) -> None:
+    def __init__(
+        self, bounds: Interval | None = None, radius: float | None = None, method: str = "auto"
+    ) -> None:
         super().__init__()
-        self._bounds: Interval | None = None
         if bounds is not None:
             ends = [options.number("bounds", end) for end in np.ravel(np.array(bounds, object))]
             if len(ends) != 2 or ends[0] >= ends[1]:
                 raise ValueError(f"The option bounds must be [lowest, highest], not {bounds!r}.")
-            self._bounds = ends[0], ends[1]
-        self._first_radius = None if radius is None else options.positive("radius", radius)
-        self._reach = Reach()
-        self._spectrum: Spectrum | None = None
+            bounds = ends[0], ends[1]
+        radius = None if radius is None else options.positive("radius", radius)
+        self._method = options.choice("method", method, _METHODS)
+        if self._method == "purification":
+            self.note_unused("with the method purification", radius=radius)
+        elif self._method == "auto" and radius:
+            self._method = "patches"
+        self._allowed = 0.0
+        self._root = InverseRoot()
+        self._purification = Purification(self._root, bounds)
+        self._series = Series(bounds, radius, self._root if self._method == "chebyshev" else None)
+        self._series.notes = self.notes
+        #: Which of the two gave the last solution.
+        self._last: Purification | Series = self._purification
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_finite(overlap, "overlap matrix")
         if overlap.diagonal().min() <= 0:
             raise SolverError("The overlap matrix is not positive definite: see its diagonal.")
         self._overlap = overlap
-        self._neighbourhoods: Neighbourhoods | None = None
+        self._series.set_overlap(overlap)
+        if self._method != "patches":
+            self._root.set_overlap(overlap)
+
+    def allow_error(self, error: float) -> None:
+        self._allowed = error
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
-        hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
-        aim = min(max(tolerance, _TIGHTEST), _LOOSEST)
-        solution = self._solve(hamiltonian, states, kT, aim)
-        if solution.error > tolerance > _TIGHTEST:  # its parts were each small enough, but not all
-            solution = self._solve(hamiltonian, states, kT, max(aim / 4, _TIGHTEST))
+        aim = min(max(tolerance, self._allowed, TIGHTEST), LOOSEST)
+        solution = self._purified(hamiltonian, states, kT, aim, tolerance < _QUIET)
+        self._last = self._purification if solution else self._series
+        if solution is None:
+            if self._method == "purification":
+                raise SolverError(
+                    "foe cannot purify: that takes a whole number of states, and a gap that is "
+                    "wide against the electronic temperature. Leave out the option method."
+                )
+            solution = self._series.solve(hamiltonian, states, kT, tolerance)
+            self._purification.gap = self._series.gap
+        if tolerance < solution.error <= self._allowed:
+            self.note(f"In the adaptive basis, foe filters P to an error of {self._allowed:.0e}.")
+            return replace(solution, limited_by_option=True)
         return solution
 
-    def _solve(
-        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
-    ) -> Solution:
-        dimension = hamiltonian.pattern.dimension
-        filler = Filler(states, dimension, kT if kT >= 1e-3 * DEGENERATE else 0.0, tolerance)
-        # A cut leaves levels in the gap, whose weight must stay far below one state.
-        allowed = min(0.7 * tolerance, 0.01 / np.sqrt(states))
-        terms, forecast = self._expectation(filler)
-        for _ in range(_MOST_ROUNDS):
-            given, self._first_radius = self._first_radius, None
-            radius = given or self._reach.radius_for(allowed)
-            if self._spectrum and self._spectrum.bounds != self._bounds:
-                forecast = None  # its number of terms was for other bounds
-            spectrum = self._expand(hamiltonian, radius, terms, forecast)
-            if not self._expansion.cut:
-                self.note_unused("here: the system is treated whole, without patches", radius=given)
-            if spectrum is None:
-                continue
-            occupation = filler.choose(spectrum)
-            if forecast and occupation and forecast.serves_for(occupation):
-                occupation = replace(occupation, function=forecast.function, terms=forecast.terms)
-            resolved = occupation is not None and occupation.terms <= spectrum.terms
-            if resolved or self._expansion.cut:
-                width = blur(spectrum)
-                sharpest = error_function(level_for(spectrum, states, width), width)
-                function = occupation.function if occupation and resolved else sharpest
-                density, error = self._evaluate(function, hamiltonian.pattern, states)
-                if self._expansion.cut:
-                    self._reach = self._reach.measured(radius, error)
-                if error > (allowed if resolved else 0.01 / np.sqrt(states)):
-                    continue
-                if occupation and resolved:
-                    self._spectrum = spectrum
-                    scale = states / density.dot(self._overlap)
-                    self._last = _Solved(hamiltonian, states, occupation, scale, radius, tolerance)
-                    error = math.hypot(error, filler.error(occupation, spectrum), scale - 1)
-                    return self._finish(density.scaled(scale), error)
-            terms = self._more_terms(spectrum, occupation, kT)
-        raise SolverError(f"foe did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
-
-    def _expectation(self, filler: Filler) -> tuple[int, Occupation | None]:
-        """From the last spectrum: how many terms to try, and the function that should serve."""
-        expected = filler.choose(self._spectrum) if self._spectrum else None
-        if not (self._spectrum and expected):
-            return _FIRST_TERMS, None
-        terms = min(int(1.1 * max(expected.terms, expected.terms_to_see)), MOST_TERMS)
-        forecast = filler.forecast(self._spectrum)
-        return max(terms, min(forecast.terms, MOST_TERMS) if forecast else 0), forecast
-
-    def _expand(
-        self, hamiltonian: BlockMatrix, radius: float, terms: int, forecast: Occupation | None
-    ) -> Spectrum | None:
-        """Form the polynomials; if the bounds were too narrow, repair them and return None."""
-        self._neighbourhoods = self._neighbourhoods or Neighbourhoods(hamiltonian, self._overlap)
-        patches = self._neighbourhoods.patches(radius)
-        self._expansion = expansion = Expansion(hamiltonian, self._overlap, patches)
-        bounds = self._bounds or widened(expansion.estimate_ends(), 0.04)
-        spectrum = expansion.expand(bounds, terms, likely=forecast.function if forecast else None)
-        log.debug(
-            "foe: %d terms on %d patches of up to %d functions (radius %.1f); bounds %.3f, %.3f %s",
-            *(terms, len(patches), expansion.largest, radius, *bounds),
-            "hold" if spectrum else "are too narrow",
-        )
-        ends = expansion.ends
-        snug = ends[1] - ends[0] > 0.85 * (bounds[1] - bounds[0])
-        self._bounds = bounds if spectrum and snug else widened(ends, 0.04)
-        return spectrum
-
-    def _evaluate(
-        self, function: Function, pattern: BlockPattern, states: float
-    ) -> tuple[BlockMatrix, float]:
-        """A function of H, and the error that the patches' cuts leave, for each filled state."""
-        matrix, error = self._expansion.evaluate(function, pattern)
-        error *= self._overlap.diagonal().max() / np.sqrt(states)
-        log.debug("foe: the pattern leaves an error of %.1e", error)
-        return matrix, error
-
-    def _more_terms(self, spectrum: Spectrum, occupation: Occupation | None, kT: float) -> int:
-        terms = spectrum.terms * (2 if spectrum.terms < 1000 else 4)
-        if occupation is not None:
-            terms = max(int(1.1 * occupation.terms), int(1.2 * spectrum.terms))
-        if terms > 1.3 * MOST_TERMS:
-            self._expansion.release()
-            raise SolverError(
-                f"foe finds no gap at the Fermi level, and at kT = {kT:g} hartree its series would "
-                f"need over {MOST_TERMS} terms. Use a higher electronic temperature, or pexsi."
-            )
-        return terms
-
-    def _finish(self, density: BlockMatrix, error: float) -> Solution:
-        self._expansion.release()
-        hamiltonian, occupation = self._last.hamiltonian, self._last.occupation
-        if self._expansion.largest == hamiltonian.pattern.dimension > 2000:
-            self.note("foe's columns reach across the whole system, so it works on dense matrices.")
-        mu = occupation.chemical_potential
-        return Solution(density, density.dot(hamiltonian), occupation.entropy, mu, error)
+    def _purified(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, smooth: bool
+    ) -> Solution | None:
+        purification = self._purification
+        if self._method not in ("auto", "purification") or states != int(states):
+            return None
+        if self._last is self._series and (
+            purification.gap is None or purification.thermal_error(kT) > tolerance / 2
+        ):
+            return None
+        try:
+            solution = purification.solve(hamiltonian, int(states), kT, tolerance, smooth=smooth)
+        except SolverError:  # S is too ill-conditioned for its root; patches factorise it
+            if self._method == "purification":
+                raise
+            self._method = "patches"
+            return None
+        if solution is None:
+            return None
+        scale = states / solution.density.dot(self._overlap)
+        np.multiply(solution.density.data, scale, out=solution.density.data)
+        return replace(solution, band_energy=scale * solution.band_energy)
 
     def energy_density(self) -> BlockMatrix:
-        """W, on wider patches than P's if their cuts would leave more than the tolerance.
-
-        Its error counts relative to the largest filled level, or to one hartree if that is more.
-        """
-        last, spectrum, reach = self._last, self._spectrum, self._reach
-        assert spectrum is not None
-        highest = last.occupation.chemical_potential
-        unit = max(1, abs(spectrum.bounds[0]), abs(highest or spectrum.bounds[1]))
-        radius, expanded = last.radius, True
-        for _ in range(_MOST_ROUNDS):
-            if expanded:
-                matrix, error = self._evaluate(last.weighted, self._overlap.pattern, last.states)
-                self._expansion.release()
-                if error <= last.tolerance * unit:
-                    return matrix
-                reach = reach.measured(radius, error / unit)
-                radius = reach.radius_for(last.tolerance)
-            expanded = self._expand(last.hamiltonian, radius, spectrum.terms, None) is not None
-        raise SolverError(f"foe's W did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
+        return self._last.energy_density()
 
     def save(self) -> dict[str, np.ndarray]:
-        if self._spectrum is None or self._bounds is None:
-            return {}
-        return {
-            "moments": self._spectrum.moments,
-            "bounds": np.array([self._spectrum.bounds, self._bounds]),
-            "reach": np.array(astuple(self._reach)),
-        }
+        return self._last.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        if "moments" in saved and all(np.isfinite(array).all() for array in saved.values()):
-            then, self._bounds = ((float(low), float(high)) for low, high in saved["bounds"])
-            self._spectrum = Spectrum(saved["moments"], then)
-            self._reach = Reach(*map(float, saved["reach"]))
+        self._purification.load(saved)
+        self._series.load(saved)
+        if "moments" in saved and self._method == "auto":
+            self._last = self._series

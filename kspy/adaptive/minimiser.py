@@ -1,0 +1,61 @@
+"""The limited-memory BFGS method, with a preconditioner, for the amplitudes Y."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from kspy.adaptive.sizes import steps_kept
+from kspy.jit import bare_kernel
+from kspy.parallel.world import world
+
+
+class Lbfgs:
+    """Remembers pairs of a step and the change of the gradient, in single precision.
+
+    They describe the curvature, which changes slowly with H, so they serve through a whole SCF.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=steps_kept(size))
+        #: The inverse curvature along the last step, over the preconditioner's.
+        self.scale = 1.0
+
+    def direction(
+        self, gradient: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The quasi-Newton step, by Nocedal's two loops. All ranks get the same bits."""
+        direction, shares = -gradient.astype(np.float32), []
+        for step, change, curvature in reversed(self.pairs):
+            shares.append(_dot(step, direction) / curvature)
+            _add(-shares[-1], change, direction)
+        direction = np.float32(self.scale) * precondition(direction)
+        for (step, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
+            _add(share - _dot(change, direction) / curvature, step, direction)
+        return world().broadcast(direction)
+
+    def learn(
+        self, step: np.ndarray, change: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """A step along which the energy does not curve upwards teaches nothing."""
+        step, change = step.astype(np.float32), change.astype(np.float32)
+        curvature = world().broadcast(_dot(step, change))
+        if curvature > 0:
+            self.pairs.append((step, change, curvature))
+            self.scale = curvature / _dot(change, precondition(change))
+
+
+@bare_kernel
+def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    total = 0.0
+    for k in range(len(left)):
+        total += np.float64(left[k]) * right[k]
+    return total
+
+
+@bare_kernel
+def _add(factor: float, source: np.ndarray, target: np.ndarray) -> None:
+    for k in range(len(source)):
+        target[k] += np.float32(factor) * source[k]

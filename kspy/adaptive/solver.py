@@ -1,0 +1,207 @@
+"""A solver of the full eigenproblem that refines the adaptive basis and solves within it.
+
+One spin channel's energy is the least, over the amplitudes Y, of
+
+    F(C^T H C, C^T S C) + (stiffness / 2) |Y|^2,
+
+where F is the band's free energy, which any solver finds. Without the second term, the
+confinement, the envelope would hold nothing back, and a tail that holds no electrons would be
+undetermined.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from kspy.adaptive.contraction import Contraction
+from kspy.adaptive.estimate import energy_left
+from kspy.adaptive.minimiser import Lbfgs
+from kspy.adaptive.preconditioner import Preconditioner
+from kspy.adaptive.support import Amplitudes, Support
+from kspy.adaptive.track import Track
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.tiled import TileMatrix
+from kspy.parallel.world import world
+from kspy.solvers.base import Solution, Solver, SolverError, require_finite
+from kspy.system.derivatives import Derivatives
+
+log = logging.getLogger(__name__)
+
+#: In hartree. A larger one converges sooner, and costs more energy.
+STIFFNESS = 2.5e-4
+_SHARE = 0.1  # of the SCF's residual, to which the gradient is brought down
+_MOST_STEPS = 200  # of refinement, for one Hamiltonian
+_MOST_ROUNDS = 20  # of so many steps, in `solve`
+_LONGEST_STEP = 0.3  # of any one amplitude
+_NOISE = 0.03  # the error of P, over the size that the gradient is to reach
+_FILTER = 0.1  # the threshold of products, over the error of P
+_ALLOWED = 0.1  # the error that P may keep, over the tolerance of the functions
+_SINGLE = 1e-5  # the least error of P for which single precision serves
+
+
+class AdaptiveSolver(Solver):
+    """`inner` is given the contracted matrices. `set_support` must precede each `set_overlap`.
+
+    The functions are refined in step with the SCF. Once they meet their tolerance they are left
+    as they are, so that the mixer sees a smooth problem, and `confirm` checks them again.
+    """
+
+    name = "adaptive"
+
+    def __init__(self, inner: Solver) -> None:
+        self.inner, self.notes = inner, inner.notes
+        self._track = Track()
+        #: None between geometries.
+        self._support: Support | None = None
+
+    def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
+        """Start a geometry from the earlier ones. `tolerance` bounds |dE/dY| / sqrt(states)."""
+        self.tolerance = tolerance
+        self.inner.allow_error(_ALLOWED * tolerance)
+        self._support, self._continues, self._minimiser = support, extrapolate, Lbfgs(support.size)
+        self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
+
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        assert self._support and kinetic
+        self._contraction: Contraction | None = None
+        self._overlap: TileMatrix | None = None
+        self._preconditioner: Preconditioner | None = None  # frees the last geometry's
+        self._preconditioner = Preconditioner(self._support, overlap, kinetic, STIFFNESS)
+        self._full_overlap, self._settled = overlap, False
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        for _ in range(_MOST_ROUNDS):
+            solution = self.solve_provisionally(hamiltonian, states, kT, tolerance)
+            if self.confirm(tolerance):
+                return solution
+        raise SolverError("The adaptive basis does not converge. Is there a gap?")
+
+    def solve_provisionally(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        require_finite(hamiltonian, "Hamiltonian")
+        assert self._support
+        target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
+        self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
+        dtype = np.float32 if self._accuracy >= _SINGLE else np.float64
+        old = self._contraction
+        if old and (old.dtype != dtype or old.threshold > _FILTER * self._accuracy):
+            self._contraction = None
+        del old
+        tiled = self._support.tiling.to_tiles(hamiltonian, dtype)
+        self._solve(tiled)
+        if not self._settled:
+            self._refine(tiled, target)
+        del tiled
+        self._overlap = None
+        assert self._contraction
+        density = self._contraction.expand(self._solution.density)
+        np.multiply(density.data, states / density.dot(self._full_overlap), out=density.data)
+        energy = self._solution.band_energy + self._confinement()
+        return replace(self._solution, density=density, band_energy=energy)
+
+    def _confinement(self) -> float:
+        return world().broadcast(STIFFNESS / 2 * float(self._amplitudes @ self._amplitudes))
+
+    def _solve(self, hamiltonian: TileMatrix) -> None:
+        """Contract H with the functions as they are, and solve."""
+        if self._contraction is None:
+            assert self._support
+            if self._overlap is None:
+                self._overlap = self._support.tiling.to_tiles(self._full_overlap, hamiltonian.dtype)
+            threshold = _FILTER * self._accuracy / (10 if self._settled else 1)  # for steps to come
+            self._contraction = Contraction(
+                self._support, self._amplitudes, self._overlap, threshold
+            )
+            self.inner.set_overlap(self._contraction.overlap)
+        if self._settled:
+            self._overlap = None
+        contracted = self._contraction.contract(hamiltonian)
+        self._solution = self.inner.solve_provisionally(contracted, *self._filling, self._accuracy)
+        self._slopes: tuple[BlockMatrix, np.ndarray] | None = None
+
+    def _weighted_and_slopes(self) -> tuple[BlockMatrix, np.ndarray]:
+        """The last solution's w, and the derivative of its F by e Y."""
+        assert self._contraction
+        if self._slopes is None:
+            weighted = self.inner.energy_density()
+            self._slopes = weighted, self._contraction.gradient(self._solution.density, weighted)
+        return self._slopes
+
+    def _gradient(self) -> tuple[np.ndarray, float]:
+        """dE/dY, and its size in the tolerance's measure."""
+        assert self._support
+        gradient = self._support.enveloped(self._weighted_and_slopes()[1])
+        gradient += STIFFNESS * self._amplitudes
+        return gradient, world().broadcast(math.sqrt(gradient @ gradient / self._filling[0]))
+
+    def _refine(self, hamiltonian: TileMatrix, target: float) -> None:
+        """Quasi-Newton steps. One that overshoots is cut back to where the slope should vanish."""
+        assert self._preconditioner
+        (gradient, size), steps = self._gradient(), 0
+        first = size
+        while size > target and steps < _MOST_STEPS:
+            step = self._minimiser.direction(gradient, self._preconditioner).astype(np.float64)
+            step *= min(1, _LONGEST_STEP / np.abs(step).max())
+            start = self._amplitudes
+            for _ in range(3):
+                self._amplitudes, self._contraction = start + step, None
+                self._solve(hamiltonian)
+                new, size = self._gradient()
+                slope_left = world().broadcast(float(new @ step / (gradient @ step)))
+                if slope_left > -1:
+                    break
+                step /= 1 - slope_left
+            self._minimiser.learn(self._amplitudes - start, new - gradient, self._preconditioner)
+            gradient, steps = new, steps + 1
+        self._settled = steps == 0 and target == self.tolerance
+        log.debug(
+            "adaptive basis: %d steps took the gradient from %.1e to %.1e", steps, first, size
+        )
+
+    def confirm(self, tolerance: float) -> bool:
+        self._settled = self._gradient()[1] <= 2 * self.tolerance
+        return self.inner.confirm(tolerance) and self._settled
+
+    def energy_density(self) -> BlockMatrix:
+        assert self._contraction
+        return self._contraction.expand(self._weighted_and_slopes()[0])
+
+    def finish(self) -> tuple[Derivatives, float]:
+        """End the geometry, after `energy_density`, and free its matrices.
+
+        Returns the confinement's energy with the derivatives through the envelope, and an estimate
+        of how far the energy lies above the full basis's.
+        """
+        assert self._support and self._contraction and self._preconditioner
+        weighted, slopes = self._weighted_and_slopes()
+        derivatives = self._support.derivatives(self._amplitudes, slopes)
+        derivatives.energy = self._confinement()
+        residuals = self._contraction.residuals(self._solution.density, weighted)
+        curvature = self._preconditioner.curvature
+        self._contraction = self._overlap = self._preconditioner = self._slopes = None
+        self._minimiser.pairs.clear()
+        left = energy_left(self._support, curvature, *residuals)
+        self._track.add(Amplitudes(self._support.keys, self._amplitudes), continues=self._continues)
+        self._support = None
+        return derivatives, derivatives.energy + left
+
+    def save(self) -> dict[str, np.ndarray]:
+        """From within an SCF, the functions as they are; after it, the whole track."""
+        track = self._track
+        if self._support:
+            track = Track()
+            track.add(Amplitudes(self._support.keys, self._amplitudes), continues=False)
+        parts = {"track.": track.save(), f"{self.inner.name}.": self.inner.save()}
+        return {name + key: value for name, part in parts.items() for key, value in part.items()}
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        for name, part in ("track.", self._track), (f"{self.inner.name}.", self.inner):
+            part.load({k.removeprefix(name): v for k, v in saved.items() if k.startswith(name)})

@@ -1,0 +1,187 @@
+"""P across a gap, as a polynomial of H whose degree doubles with each product.
+
+The levels are mapped to x in [0, 1], the lowest to 1. Then x^2 and 2x - x^2 drive them to 0 and 1
+(Niklasson, Phys. Rev. B 66, 155115). At first the trace says which to take. That run shows where
+the gap is, and later ones also stretch the spectrum so that each step folds it over, which halves
+their number (Rubensson, J. Chem. Theory Comput. 7, 1233).
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.tiled import TileMatrix, combine, product
+from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
+from kspy.linalg.tiled.products import Term
+from kspy.parallel.world import world
+from kspy.solvers.base import Solution
+from kspy.solvers.foe.chebyshev import Interval
+from kspy.solvers.foe.expansion import widened
+from kspy.solvers.foe.root import InverseRoot
+
+log = logging.getLogger(__name__)
+
+#: The coefficients of 1, x and x^2.
+_Quadratic = tuple[float, float, float]
+
+_MOST_STEPS = 60  # enough for a gap of 1e-4 of the spectrum's width
+_LEEWAY = 0.1  # the share of the gap by which each edge may move before a plan fails
+_SINGLE = 1e-6  # the least threshold for single precision
+_LEAST = 1e-16  # of any threshold
+
+
+class Purification:
+    def __init__(self, root: InverseRoot, bounds: Interval | None) -> None:
+        self._root, self._bounds = root, bounds
+        #: An interval without levels above the filled states, as last seen.
+        self.gap: Interval | None = None
+        #: The error of P over the threshold, as last seen.
+        self._gain = 30.0
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: int, kT: float, tolerance: float, *, smooth: bool
+    ) -> Solution | None:
+        """None if there is no gap that hides the temperature, or rounding bars the tolerance.
+
+        A `smooth` answer has far less noise than error, and so takes double precision.
+        """
+        for _ in range(4):
+            self._threshold = threshold = max(tolerance / self._gain, _LEAST)
+            single = threshold >= _SINGLE and self._gain < 1000 and not smooth
+            self._root.prepare(threshold, np.float32 if single else np.float64)
+            tiled = self._root.tiles(hamiltonian)
+            self._projector: TileMatrix | None = None
+            self._reduced = self._root.reduce(tiled, threshold)
+            self._projector = self._project(states, tolerance)
+            if self._projector is None or (thermal := self.thermal_error(kT)) > tolerance / 2:
+                break
+            error = self._error(tiled, self._projector) / math.sqrt(states)
+            log.debug("foe: a filter of %.1e leaves an error of %.1e", threshold, error)
+            if not tolerance / 5 < error < 0.85 * tolerance:
+                self._gain = max(2 * error / threshold, self._gain / 3, 3.0)
+            if error < 0.85 * tolerance:
+                density = self._root.restore(self._projector, threshold)
+                mu = sum(self.gap) / 2 if self.gap and states < tiled.shape[0] else None
+                energy = density.dot(hamiltonian)
+                return Solution(density, energy, 0.0, mu, math.hypot(error, thermal))
+        self._gain = min(self._gain, 1e4)
+        del self._reduced, self._projector
+        return None
+
+    def thermal_error(self, kT: float) -> float:
+        """The occupation that whole numbers leave out at the edges of the gap."""
+        return math.exp((self.gap[0] - self.gap[1]) / (2 * kT)) if self.gap and kT else 0.0
+
+    def energy_density(self) -> BlockMatrix:
+        assert self._projector is not None
+        weighted = product(self._projector, self._reduced, self._threshold, symmetric=True)
+        return self._root.restore(weighted, self._threshold)
+
+    def _error(self, hamiltonian: TileMatrix, projector: TileMatrix) -> float:
+        """|dP|, from X^2 - X, from the commutator with the unfiltered H, and from Z's defect."""
+        vectors = probes(projector.shape[0])
+        filled = projector.apply(vectors)
+        commutator = self._root.apply_reduced(hamiltonian, filled)
+        commutator -= projector.apply(self._root.apply_reduced(hamiltonian, vectors))
+        rotation = norm(commutator) / (self.gap[1] - self.gap[0]) if self.gap else 0.0
+        impurity = norm(projector.apply(filled) - filled)
+        return math.hypot(impurity, rotation, norm(self._root.defect(filled)))
+
+    def _project(self, states: int, tolerance: float) -> TileMatrix | None:
+        """The projector X on the filled states of the reduced H."""
+        size = self._reduced.shape[0]
+        self._one = TileMatrix.identity(size, self._reduced.dtype)
+        if states == size:
+            self.gap = None
+            return self._one
+        ends = spectrum_ends(self._reduced)
+        least, most = widened(ends, 0.02), widened(ends, 0.08)
+        if not (old := self._bounds) or not (
+            most[0] < old[0] < least[0] < least[1] < old[1] < most[1]
+        ):
+            self._bounds = widened(ends, 0.04)
+        if self.gap and ends[0] < sum(self.gap) / 2 < ends[1]:
+            projector, (high, low) = self._mapped(), self._to_unit(np.array(self.gap))
+            for step in _plan(high, low, tolerance / 100):
+                projector = self._step(projector, step)
+            filled = projector.apply(probes(size))
+            impurity = norm(projector.apply(filled) - filled) / math.sqrt(states)
+            trace = world().broadcast(projector.trace())
+            if impurity < tolerance and abs(trace - states) < min(0.1, tolerance * states):
+                return projector
+            del projector
+        return self._follow_trace(states, tolerance)
+
+    def _to_unit(self, energies: np.ndarray) -> np.ndarray:
+        assert self._bounds is not None
+        return ((self._bounds[1] - energies) / (self._bounds[1] - self._bounds[0])).clip(0, 1)
+
+    def _mapped(self) -> TileMatrix:
+        assert self._bounds is not None
+        lower, upper = self._bounds
+        terms = [(upper / (upper - lower), self._one), (-1 / (upper - lower), self._reduced)]
+        return combine(terms, 0.0, symmetric=True)
+
+    def _step(self, matrix: TileMatrix, step: _Quadratic) -> TileMatrix:
+        terms: list[Term] = [(step[0], self._one), (step[1], matrix), (step[2], matrix, matrix)]
+        return combine([term for term in terms if term[0]], self._threshold, symmetric=True)
+
+    def _follow_trace(self, states: int, tolerance: float) -> TileMatrix | None:
+        """Purify with no knowledge of the gap, and find it.
+
+        No level has an x (1 - x) above Tr(X - X^2). Followed through the same steps, the energies
+        that would have are in the gap.
+        """
+        assert self._bounds is not None
+        energies = np.linspace(*self._bounds, 100_001)
+        projector, x, self.gap = self._mapped(), self._to_unit(energies), None
+        empty = np.zeros(len(x), bool)
+        noise = 0.1 * tolerance**2 * states + 10 * np.finfo(projector.dtype).eps * states
+        for _ in range(_MOST_STEPS):
+            trace, squares = world().broadcast((projector.trace(), projector.dot(projector)))
+            impurity = abs(trace - squares)
+            if not impurity < len(self._one.tiles) * 16:
+                break
+            if abs(trace - states) < 0.4:
+                empty |= x * (1 - x) > max(1.1 * impurity + noise, 0.005)
+                if impurity < noise or 4 * impurity**2 < min(0.1 * tolerance * states**0.5, 1e-3):
+                    if not empty.any():
+                        break
+                    self.gap = float(energies[empty][0]), float(energies[empty][-1])
+                    return self._step(self._step(projector, (0, 0, 1)), (0, 2, -1))
+            lowering = abs(squares - states) < abs(2 * trace - squares - states)
+            step: _Quadratic = (0, 0, 1) if lowering else (0, 2, -1)
+            projector, x = self._step(projector, step), step[1] * x + step[2] * x**2
+        return None
+
+    def save(self) -> dict[str, np.ndarray]:
+        if not (self.gap and self._bounds):
+            return {}
+        return {"purification": np.array([*self.gap, *self._bounds, self._gain])}
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        if "purification" in saved and np.isfinite(saved["purification"]).all():
+            low, high, lower, upper, self._gain = map(float, saved["purification"])
+            self.gap, self._bounds = (low, high), (lower, upper)
+
+
+def _plan(filled: float, empty: float, accuracy: float) -> Iterator[_Quadratic]:
+    """The steps that take [filled, 1] to within `accuracy` of 1, and [0, empty] of 0."""
+    leeway = _LEEWAY * (filled - empty)
+    high, low = 1 - filled + leeway, empty + leeway  # the distances from 1 and from 0
+    for _ in range(_MOST_STEPS):
+        if max(high, low) < accuracy:
+            return
+        if low > high:
+            a = 2 / (2 - low)
+            yield (1 - a) ** 2, 2 * a * (1 - a), a * a
+            low, high = (1 - a) ** 2, a * high * (2 - a * high)
+        else:
+            a = 2 / (2 - high)
+            yield 0, 2 * a, -a * a
+            high, low = (1 - a) ** 2, a * low * (2 - a * low)
