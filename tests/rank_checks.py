@@ -15,6 +15,10 @@ SYSTEMS = {
         Atoms("OH", [[0, 0, 0], [0.4, 0.5, 0.7]], cell=[3.5, 4, 4.5], pbc=True),
         {"multiplicity": 2, "atomic_grids": True, "cutoff": 150, "basis": "SZ"},
     ),
+    "adaptive basis": (
+        Atoms("HF", [[0, 0, 0], [0.9, 0.2, 0.1]], cell=[2.6, 4, 4], pbc=True).repeat((4, 1, 1)),
+        {"adaptive_basis": {"radius": 3.5}, "basis": "DZ", "electronic_temperature": 300},
+    ),
 }
 
 

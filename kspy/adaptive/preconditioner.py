@@ -18,7 +18,9 @@ from kspy.parallel.threads import map_threads, split, thread_count
 from kspy.parallel.world import world
 
 _KINETIC, _OVERLAP = 0.8, 0.35  # a, and b in hartree
-_SHIFT = 1e-6  # keeps A_TT positive definite if the orbitals are nearly dependent
+#: Added to A_TT, in hartree. In a diffuse basis, T would undo some changes almost wholly, and the
+#: steps along those would be far too long.
+_SHIFT = 0.08
 
 
 class Preconditioner:

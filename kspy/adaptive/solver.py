@@ -37,10 +37,10 @@ STIFFNESS = 2.5e-4
 _SHARE = 0.1  # of the SCF's residual, to which the gradient is brought down
 _MOST_STEPS = 200  # of refinement, for one Hamiltonian
 _MOST_ROUNDS = 20  # of so many steps, in `solve`
+_MOST_CUTS = 6  # of one step
 _LONGEST_STEP = 0.3  # of any one amplitude
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
-_FILTER = 0.1  # the threshold of products, over the error of P
-_ALLOWED = 0.1  # the error that P may keep, over the tolerance of the functions
+_FILTER = 0.3  # the threshold of products, over the error of P
 _SINGLE = 1e-5  # the least error of P for which single precision serves
 
 
@@ -53,7 +53,8 @@ class AdaptiveSolver(Solver):
 
     name = "adaptive"
 
-    def __init__(self, inner: Solver) -> None:
+    def __init__(self, inner: Solver, scf_tolerance: float) -> None:
+        self._finest = self.residual_share * scf_tolerance
         self.inner, self.notes = inner, inner.notes
         self._track = Track()
         #: None between geometries.
@@ -62,7 +63,7 @@ class AdaptiveSolver(Solver):
     def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
         """Start a geometry from the earlier ones. `tolerance` bounds |dE/dY| / sqrt(states)."""
         self.tolerance = tolerance
-        self.inner.allow_error(_ALLOWED * tolerance)
+        self.inner.allow_slack(tolerance)
         self._support, self._continues, self._minimiser = support, extrapolate, Lbfgs(support.size)
         self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
 
@@ -90,9 +91,12 @@ class AdaptiveSolver(Solver):
         assert self._support
         target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
         self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
-        dtype = np.float32 if self._accuracy >= _SINGLE else np.float64
+        # Once the functions have settled, s is made for the whole rest of the SCF.
+        accuracy = min(self._accuracy, self._finest) if self._settled else self._accuracy
+        self._threshold = _FILTER * accuracy
+        dtype = np.float32 if accuracy >= _SINGLE else np.float64
         old = self._contraction
-        if old and (old.dtype != dtype or old.threshold > _FILTER * self._accuracy):
+        if old and (old.dtype != dtype or old.threshold > self._threshold):
             self._contraction = None
         del old
         tiled = self._support.tiling.to_tiles(hamiltonian, dtype)
@@ -116,9 +120,8 @@ class AdaptiveSolver(Solver):
             assert self._support
             if self._overlap is None:
                 self._overlap = self._support.tiling.to_tiles(self._full_overlap, hamiltonian.dtype)
-            threshold = _FILTER * self._accuracy / (10 if self._settled else 1)  # for steps to come
             self._contraction = Contraction(
-                self._support, self._amplitudes, self._overlap, threshold
+                self._support, self._amplitudes, self._overlap, self._threshold
             )
             self.inner.set_overlap(self._contraction.overlap)
         if self._settled:
@@ -143,7 +146,7 @@ class AdaptiveSolver(Solver):
         return gradient, world().broadcast(math.sqrt(gradient @ gradient / self._filling[0]))
 
     def _refine(self, hamiltonian: TileMatrix, target: float) -> None:
-        """Quasi-Newton steps. One that overshoots is cut back to where the slope should vanish."""
+        """Quasi-Newton steps, until the gradient has that size."""
         assert self._preconditioner
         (gradient, size), steps = self._gradient(), 0
         first = size
@@ -151,20 +154,39 @@ class AdaptiveSolver(Solver):
             step = self._minimiser.direction(gradient, self._preconditioner).astype(np.float64)
             step *= min(1, _LONGEST_STEP / np.abs(step).max())
             start = self._amplitudes
-            for _ in range(3):
-                self._amplitudes, self._contraction = start + step, None
-                self._solve(hamiltonian)
-                new, size = self._gradient()
-                slope_left = world().broadcast(float(new @ step / (gradient @ step)))
-                if slope_left > -1:
-                    break
-                step /= 1 - slope_left
+            new, size = self._search(hamiltonian, step, gradient)
             self._minimiser.learn(self._amplitudes - start, new - gradient, self._preconditioner)
             gradient, steps = new, steps + 1
-        self._settled = steps == 0 and target == self.tolerance
+        self._settled = steps == 0 and size <= self.tolerance == target
         log.debug(
             "adaptive basis: %d steps took the gradient from %.1e to %.1e", steps, first, size
         )
+
+    def _search(
+        self, hamiltonian: TileMatrix, step: np.ndarray, gradient: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        """Take the step, or less if it overshoots, and return the new `_gradient`.
+
+        Near the minimum only the slope can tell: the energy's change is lost in its noise.
+        """
+        start, before = self._amplitudes, self._free_energy()
+        noise = _NOISE * self._filling[0] * max(self._accuracy, self._solution.error)
+        for _ in range(_MOST_CUTS):
+            self._amplitudes, self._contraction = start + step, None
+            self._solve(hamiltonian)
+            new, size = self._gradient()
+            fall, slope = world().broadcast((float(-gradient @ step), float(new @ step)))
+            rise = world().broadcast(self._free_energy() - before)
+            if rise <= noise and slope <= fall:
+                break
+            by_slope = fall / (fall + max(slope, fall))
+            by_energy = fall / (2 * (fall + rise)) if rise > noise else 1.0
+            step = step * max(min(by_slope, by_energy), 0.1)
+        return new, size
+
+    def _free_energy(self) -> float:
+        solution, kT = self._solution, self._filling[1]
+        return solution.band_energy - kT * solution.entropy + self._confinement()
 
     def confirm(self, tolerance: float) -> bool:
         self._settled = self._gradient()[1] <= 2 * self.tolerance

@@ -3,7 +3,7 @@
 An atom's functions have the coefficients C = T + X. T are the free atom's orbitals, and X their
 tails. On an atom a within the radius R,
 
-    X_a = e_a B_a Y_a,    e_a^2 = sum over the centre's images of (1 - (r / R)^4)^2.
+    X_a = e_a B_a Y_a,    e_a^2 = sum over the centre's images of (1 - (r / R)^8)^4.
 
 The amplitudes Y are the variables. The envelope e takes an atom into the support and out of it
 with no jump. B is the complement of a's own T. A tail that held T would mix in that atom's
@@ -62,8 +62,8 @@ class Support:
         self.pointers = np.searchsorted(owners, np.arange(atoms + 1))
         #: The first amplitude of each site, then the number of amplitudes.
         self.offsets = self._offsets(self.keys)
-        self._falls = 1 - (pairs.distances / centres.radii[pairs.first]) ** 4
-        self.envelope = np.sqrt(np.bincount(self._sites, self._falls**2))
+        self._falls = 1 - (pairs.distances / centres.radii[pairs.first]) ** 8
+        self.envelope = np.sqrt(np.bincount(self._sites, self._falls**4))
 
         everyone = np.arange(atoms)
         blocks = (owners, self.atoms, self._widths), (everyone, everyone, centres.counts)
@@ -127,8 +127,8 @@ class Support:
         """Those of the energy through the envelope alone, at fixed Y."""
         pairs, result = self._pairs, Derivatives.zero(len(self._sizes))
         by_envelope = np.add.reduceat(amplitudes * slopes, self.offsets[:-1])
-        factors = -4 * pairs.distances**2 / self.centres.radii[pairs.first] ** 4
-        factors *= self._falls * (by_envelope / self.envelope)[self._sites]
+        factors = -16 * pairs.distances**6 / self.centres.radii[pairs.first] ** 8
+        factors *= self._falls**3 * (by_envelope / self.envelope)[self._sites]
         result.add_pairs(pairs, np.zeros(0), factors[:, None] * pairs.vectors)
         return result
 

@@ -17,8 +17,8 @@ LARGEST_ERROR = 3e-4
 #: Up to so many atoms a fully converged basis is cheap.
 _FEW_ATOMS = 100
 #: The default tolerance of the functions over the SCF's: for few atoms, in dynamics, and otherwise.
-_TIGHT, _DYNAMICS, _LOOSE = 10, 2, 500
-_LOOSEST = 5e-4
+_TIGHT, _DYNAMICS, _LOOSE = 10, 2, 300
+_LOOSEST = 3e-4
 _SPILLED = 2e-3  # the entropy per atom, in units of k, above which a system counts as a metal
 
 

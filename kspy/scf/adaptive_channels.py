@@ -26,9 +26,10 @@ class AdaptiveChannels(Channels):
         kT: float,
         centres: Centres,
         tolerances: tuple[float, float],
+        scf_tolerance: float,
     ) -> None:
         """`tolerances` are those of the functions: at rest, and in dynamics."""
-        super().__init__([AdaptiveSolver(solver) for solver in solvers], electrons, kT)
+        super().__init__([AdaptiveSolver(s, scf_tolerance) for s in solvers], electrons, kT)
         self._centres, self._tolerances = centres, tolerances
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:

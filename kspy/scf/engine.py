@@ -88,8 +88,8 @@ class Engine:
             return Channels(solvers, self._electrons, kT)
         from kspy.scf.adaptive_channels import AdaptiveChannels
 
-        tolerances = basis_tolerances(self.model, self.plan)
-        return AdaptiveChannels(solvers, self._electrons, kT, self._centres, tolerances)
+        tolerances = basis_tolerances(self.model, self.plan), self.plan.tolerance
+        return AdaptiveChannels(solvers, self._electrons, kT, self._centres, *tolerances)
 
     def compute(
         self,

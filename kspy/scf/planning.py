@@ -101,8 +101,7 @@ def _solver(
         basis, stored = adaptive_memory(model, box, size, contracted)
         size = replace(size, dimension=contracted, stored=stored, contracted=True)
     if solver == "auto":
-        choice = choose_solver(size, room // spins - basis, warm=not size.contracted)
-        solver, reason = world().broadcast(choice)
+        solver, reason = world().broadcast(choose_solver(size, room // spins - basis))
     elif refusal := solver_refusal(solver, size):
         raise InputError(f"solver: {refusal}")
     return solver, reason, spins * (basis + solver_memory(solver, size))

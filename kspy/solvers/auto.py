@@ -93,9 +93,10 @@ def solver_refusal(name: str, size: ProblemSize) -> str | None:
 def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple[str, str]:
     """The solver expected to be fastest within `memory` bytes, and the reason.
 
-    Subspace solvers count only if most of their problems will have a warm start.
+    Subspace solvers count only if most of their problems will have a warm start, and not in
+    an adaptive basis, where most states are filled and S changes with each step.
     """
-    names = ["diag", "pexsi", "foe", *SUBSPACE_SOLVERS * warm]
+    names = ["diag", "pexsi", "foe", *SUBSPACE_SOLVERS * (warm and not size.contracted)]
     names = [name for name in names if not solver_refusal(name, size)]
     names.sort(key=lambda name: solver_seconds(name, size))
     fitting = [name for name in names if solver_memory(name, size) <= memory]

@@ -97,10 +97,11 @@ class Solver(ABC):
         """`solve` for one step of an SCF, which may leave its costly checks to `confirm`."""
         return self.solve(hamiltonian, states, kT, tolerance)
 
-    def allow_error(self, error: float) -> None:  # noqa: B027
-        """Say that P may keep an error of this size, if it still follows H within the tolerance.
+    def allow_slack(self, slack: float) -> None:  # noqa: B027
+        """Say that the energy's gradient is anyway left at this size, in hartree for each state.
 
-        A solver that truncates can use that. It then sets `limited_by_option`, and leaves a note.
+        A solver that truncates may then leave P a like error, if P still follows changes of H
+        within the tolerance. It sets `limited_by_option`, and leaves a note.
         """
 
     def confirm(self, tolerance: float) -> bool:

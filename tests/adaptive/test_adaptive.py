@@ -17,6 +17,7 @@ from kspy.errors import InputError
 from kspy.input.job import to_structure
 
 CHEAP = {"basis": "DZVP-GTH", "xc": "LDA", "cutoff": 100}
+SOLID = {"basis": "DZVP-MOLOPT-SR-GTH", "xc": "PBE", "atomic_grids": True}
 
 
 def waters(count=3):
@@ -54,7 +55,7 @@ def test_a_larger_radius_brings_energy_and_forces_closer_and_the_estimate_follow
     [
         pytest.param(waters(), {"adaptive_basis": {"radius": 3.2}}, id="water"),
         pytest.param(waters(2)[:-1], {"multiplicity": 2}, id="radical"),
-        pytest.param(silicon(), {}, id="silicon", marks=pytest.mark.slow),
+        pytest.param(silicon(), SOLID, id="silicon", marks=pytest.mark.slow),
     ],
 )
 def test_forces_and_stress_are_the_energys_derivatives(atoms, keys):
@@ -108,13 +109,13 @@ def test_order_and_translation_by_mesh_steps_change_nothing(order, steps):
     [
         pytest.param(waters(2), {"basis": "SZV-GTH"}, 12, 1e-7, id="already minimal"),
         pytest.param(bulk("Ar", cubic=True), {}, 16, 1e-4, id="no empty state"),
-        pytest.param(bulk("NaCl", "rocksalt", a=5.64, cubic=True), {}, 36, 3e-4, id="ionic"),
+        pytest.param(bulk("LiF", "rocksalt", a=4.03, cubic=True), SOLID, 24, 3e-4, id="ionic"),
         pytest.param(
             molecule("O2", vacuum=2, pbc=True), {"multiplicity": 3}, 8, 1e-4, id="triplet"
         ),
         pytest.param(Atoms("H"), {"multiplicity": 2}, 1, 1e-4, id="one electron"),
         pytest.param(molecule("OH"), {"charge": -1}, 5, 3e-4, id="anion"),
-        pytest.param(silicon(), {"electronic_temperature": 0}, 32, 3e-4, id="covalent"),
+        pytest.param(silicon(), SOLID, 32, 3e-4, id="covalent"),
     ],
 )
 def test_the_energy_lies_just_above_the_full_basiss(atoms, keys, size, error):
@@ -166,7 +167,7 @@ def test_the_user_is_told_the_size_and_the_error_and_gets_the_full_basiss_gap(tm
 
 def test_a_radius_that_is_too_small_gets_a_warning():
     (note,) = ground_state(
-        silicon(), adaptive_basis={"radius": 2.6, "tolerance": 1e-3}, **CHEAP
+        silicon(), adaptive_basis={"radius": 2.6, "tolerance": 1e-3}, **CHEAP | SOLID
     ).notes
     assert "larger radius" in note
 

@@ -8,6 +8,7 @@ from eigenproblems import exact as exact_dense
 from eigenproblems import insulator_levels, metal_levels, with_levels
 from lattice_models import distance, exact, lattice
 
+from kspy.linalg.tiled.sieve import Sieve
 from kspy.solvers import SolverError, density_matrix
 from kspy.solvers.foe.purification import Purification
 from kspy.solvers.foe.root import InverseRoot
@@ -70,12 +71,18 @@ def test_the_inverse_root_whatever_the_condition(overlap):
     root.prepare(1e-13, np.float64)
     one = root.tiles(matrix).identity(96)
     inverse = np.linalg.inv(matrix.to_dense())[matrix.pattern.coordinates()]
-    np.testing.assert_allclose(root.restore(one, 0).data, inverse, rtol=1e-9)
+    np.testing.assert_allclose(root.restore(one, Sieve(0)).data, inverse, rtol=1e-9)
 
 
-def test_an_allowed_error_is_used_and_reported():
-    solver = started()
-    solver.allow_error(1e-4)
-    found = solver.solve(CHAIN[0], 600, 0.0, 1e-9)
-    assert 1e-9 < distance(found.density, exact(*CHAIN, 600, 0.0).density, 600) < 1e-4
-    assert found.limited_by_option and "1e-04" in solver.notes[0]
+def test_with_slack_p_is_rough_and_reported_but_follows_h_smoothly():
+    hamiltonian, overlap = lattice((50, 42), stagger=0.1, disorder=0.03)
+    solver, push = started(overlap), lattice((50, 42), disorder=1.0, seed=1)[0]
+    solver.allow_slack(1e-3)
+    steps = 0, 0, 0, 1e-4, 2e-4
+    found = [solver.solve(hamiltonian + push.scaled(x), 1050, 0.0, 1e-9) for x in steps][2:]
+    assert (
+        1e-7 < distance(found[0].density, exact(hamiltonian, overlap, 1050, 0).density, 1050) < 2e-3
+    )
+    assert found[0].limited_by_option and "filters" in solver.notes[0]
+    first, second = np.diff([solution.density.data for solution in found], axis=0)
+    assert np.linalg.norm(second - first) < 3e-3 * np.linalg.norm(first)

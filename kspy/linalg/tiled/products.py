@@ -47,15 +47,19 @@ def combine(
     *,
     symmetric: bool = False,
     within: scipy.sparse.csr_array | None = None,
+    drop: bool = True,
 ) -> TileMatrix:
     """The sum of the terms, which have one precision. All ranks must call this together.
 
     If the caller knows the sum to be `symmetric`, only its upper triangle is worked out. If
-    `within` is given, only those tiles are for which it has an entry.
+    `within` is given, only those tiles are for which it has an entry. Without `drop`, the
+    threshold only skips products.
     """
     shape = terms[0][1].shape[0], terms[0][-1].shape[1]  # type: ignore[union-attr]
     height, width, dtype = tile_count(shape[0]), tile_count(shape[1]), terms[0][1].dtype
     band = max(1, min(_BAND, height // (2 * thread_count() * world().size)))
+
+    least = float(threshold) ** 2 if drop else -1.0
 
     def make_band(first: int) -> _Piece:
         last = min(first + band, height)
@@ -69,7 +73,7 @@ def combine(
             add = _add_matrix if len(matrices) == 1 else _add_product
             arrays = (matrix.arrays for matrix in matrices)
             used = add(first, float(factor), *arrays, float(threshold), slots, work, used)
-        rows, columns, norms = _survivors(first, slots, work, used, float(threshold), symmetric)
+        rows, columns, norms = _survivors(first, slots, work, used, least, symmetric)
         return rows + first, columns, norms, work[slots[rows, columns]]
 
     pieces = map_threads(make_band, range(0, height, band)[world().rank :: world().size])
@@ -211,9 +215,9 @@ def _add_product(
 
 @kernel
 def _survivors(
-    first: int, slots: np.ndarray, work: np.ndarray, used: int, threshold: float, symmetric: bool
+    first: int, slots: np.ndarray, work: np.ndarray, used: int, least: float, symmetric: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows in the band, the columns and the norms of the tiles that pass the filter."""
+    """The rows in the band, the columns and the norms of the tiles whose norm^2 exceeds `least`."""
     rows, columns = np.empty(used, np.int32), np.empty(used, np.int32)
     norms, count = np.empty(used, np.float32), 0
     for row in range(len(slots)):
@@ -230,7 +234,7 @@ def _survivors(
             for i in range(TILE):
                 for j in range(TILE):
                     squares += np.float64(work[slot, i, j]) ** 2
-            if not squares <= threshold**2:  # NaN is kept, so that it shows
+            if not squares <= least:  # NaN is kept, so that it shows
                 rows[count], columns[count], norms[count] = row, column, np.sqrt(squares)
                 count += 1
     return rows[:count], columns[:count], norms[:count]

@@ -15,9 +15,10 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
-from kspy.linalg.tiled import TileMatrix, combine, product
+from kspy.linalg.tiled import TileMatrix, product
 from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
+from kspy.linalg.tiled.sieve import Sieve
 from kspy.parallel.world import world
 from kspy.solvers.base import Solution
 from kspy.solvers.foe.chebyshev import Interval
@@ -32,6 +33,10 @@ _Quadratic = tuple[float, float, float]
 _MOST_STEPS = 60  # enough for a gap of 1e-4 of the spectrum's width
 _LEEWAY = 0.1  # the share of the gap by which each edge may move before a plan fails
 _SINGLE = 1e-6  # the least threshold for single precision
+_QUIET = 5e-6  # a tolerance below this would feel the rounding of single precision
+_SMALL_STEP = 3e-5  # a tolerance below this means that H hardly changes any more
+_NARROW_GAP, _USUAL_GAP = 0.05, 0.1  # hartree; the second is assumed until a gap has been seen
+_MOST_TRIES = 5  # of filters
 _LEAST = 1e-16  # of any threshold
 
 
@@ -41,37 +46,49 @@ class Purification:
         #: An interval without levels above the filled states, as last seen.
         self.gap: Interval | None = None
         #: The error of P over the threshold, as last seen.
-        self._gain = 30.0
+        self._gain = 50.0
+        #: All that fixed the last run's products, if its filter can be repeated.
+        self._last_run: object = None
 
     def solve(
-        self, hamiltonian: BlockMatrix, states: int, kT: float, tolerance: float, *, smooth: bool
+        self, hamiltonian: BlockMatrix, states: int, kT: float, tolerance: float, slack: float
     ) -> Solution | None:
         """None if there is no gap that hides the temperature, or rounding bars the tolerance.
 
-        A `smooth` answer has far less noise than error, and so takes double precision.
+        With some `slack`, the filter may leave more error than the tolerance; see `aim`. P still
+        follows H within the tolerance, since the filter then repeats its choices.
         """
-        for _ in range(4):
-            self._threshold = threshold = max(tolerance / self._gain, _LEAST)
-            single = threshold >= _SINGLE and self._gain < 1000 and not smooth
+        for _ in range(_MOST_TRIES):
+            aim = max(tolerance, self.aim(slack))
+            threshold = max(aim / self._gain, _LEAST)
+            single = threshold >= _SINGLE and tolerance >= _QUIET
+            self._projector: TileMatrix | None = None
             self._root.prepare(threshold, np.float32 if single else np.float64)
             tiled = self._root.tiles(hamiltonian)
-            self._projector: TileMatrix | None = None
-            self._reduced = self._root.reduce(tiled, threshold)
-            self._projector = self._project(states, tolerance)
-            if self._projector is None or (thermal := self.thermal_error(kT)) > tolerance / 2:
+            self._projector = self._project(tiled, states, aim, threshold, tolerance < _SMALL_STEP)
+            if self._projector is None or (thermal := self.thermal_error(kT)) > aim / 2:
                 break
             error = self._error(tiled, self._projector) / math.sqrt(states)
             log.debug("foe: a filter of %.1e leaves an error of %.1e", threshold, error)
-            if not tolerance / 5 < error < 0.85 * tolerance:
-                self._gain = max(2 * error / threshold, self._gain / 3, 3.0)
-            if error < 0.85 * tolerance:
-                density = self._root.restore(self._projector, threshold)
+            if not aim / 4 < error < 0.85 * aim:
+                self._gain = max(1.6 * error / threshold, self._gain / 3, 3.0)
+            if error < 0.85 * aim:
+                density = self._root.restore(self._projector, self._sieve)
                 mu = sum(self.gap) / 2 if self.gap and states < tiled.shape[0] else None
-                energy = density.dot(hamiltonian)
-                return Solution(density, energy, 0.0, mu, math.hypot(error, thermal))
+                energy, error = density.dot(hamiltonian), math.hypot(error, thermal)
+                return Solution(density, energy, 0.0, mu, error, limited_by_option=aim > tolerance)
         self._gain = min(self._gain, 1e4)
         del self._reduced, self._projector
         return None
+
+    def aim(self, slack: float) -> float:
+        """The error of P that goes with a slack in the energy's gradient.
+
+        An error of slack / gap would have that gradient. All of it is taken only at a narrow gap,
+        where P reaches far and the cost is steep.
+        """
+        gap = max(self.gap[1] - self.gap[0] if self.gap else _USUAL_GAP, _NARROW_GAP)
+        return slack * _NARROW_GAP / gap**2
 
     def thermal_error(self, kT: float) -> float:
         """The occupation that whole numbers leave out at the edges of the gap."""
@@ -79,8 +96,8 @@ class Purification:
 
     def energy_density(self) -> BlockMatrix:
         assert self._projector is not None
-        weighted = product(self._projector, self._reduced, self._threshold, symmetric=True)
-        return self._root.restore(weighted, self._threshold)
+        weighted = product(self._projector, self._reduced, self._sieve.threshold, symmetric=True)
+        return self._root.restore(weighted, Sieve(self._sieve.threshold))
 
     def _error(self, hamiltonian: TileMatrix, projector: TileMatrix) -> float:
         """|dP|, from X^2 - X, from the commutator with the unfiltered H, and from Z's defect."""
@@ -92,30 +109,36 @@ class Purification:
         impurity = norm(projector.apply(filled) - filled)
         return math.hypot(impurity, rotation, norm(self._root.defect(filled)))
 
-    def _project(self, states: int, tolerance: float) -> TileMatrix | None:
-        """The projector X on the filled states of the reduced H."""
-        size = self._reduced.shape[0]
-        self._one = TileMatrix.identity(size, self._reduced.dtype)
+    def _project(
+        self, hamiltonian: TileMatrix, states: int, aim: float, threshold: float, repeat: bool
+    ) -> TileMatrix | None:
+        """The projector X on the filled states of Z^T H Z. `repeat` asks for the last filter."""
+        size, run = hamiltonian.shape[0], (self._root.version, threshold, self.gap, self._bounds)
+        if not (repeat and run == self._last_run):
+            self._sieve = Sieve(threshold)
+        self._sieve.rewind()
+        self._reduced, self._last_run = self._root.reduce(hamiltonian, self._sieve), None
+        self._one = TileMatrix.identity(size, hamiltonian.dtype)
         if states == size:
-            self.gap = None
+            self.gap, self._sieve = None, Sieve(threshold)
             return self._one
-        ends = spectrum_ends(self._reduced)
+        ends, old = spectrum_ends(self._reduced), self._bounds
         least, most = widened(ends, 0.02), widened(ends, 0.08)
-        if not (old := self._bounds) or not (
-            most[0] < old[0] < least[0] < least[1] < old[1] < most[1]
-        ):
-            self._bounds = widened(ends, 0.04)
+        if not (old and most[0] < old[0] < least[0] < least[1] < old[1] < most[1]):
+            self._bounds, self._sieve = widened(ends, 0.04), Sieve(threshold)
         if self.gap and ends[0] < sum(self.gap) / 2 < ends[1]:
             projector, (high, low) = self._mapped(), self._to_unit(np.array(self.gap))
-            for step in _plan(high, low, tolerance / 100):
+            for step in _plan(high, low, min(aim / 100, 1e-5)):
                 projector = self._step(projector, step)
             filled = projector.apply(probes(size))
             impurity = norm(projector.apply(filled) - filled) / math.sqrt(states)
             trace = world().broadcast(projector.trace())
-            if impurity < tolerance and abs(trace - states) < min(0.1, tolerance * states):
+            if impurity < aim and abs(trace - states) < min(0.3, aim * states):
+                self._last_run = run
                 return projector
             del projector
-        return self._follow_trace(states, tolerance)
+        self._sieve = Sieve(threshold)
+        return self._follow_trace(states, aim)
 
     def _to_unit(self, energies: np.ndarray) -> np.ndarray:
         assert self._bounds is not None
@@ -125,11 +148,11 @@ class Purification:
         assert self._bounds is not None
         lower, upper = self._bounds
         terms = [(upper / (upper - lower), self._one), (-1 / (upper - lower), self._reduced)]
-        return combine(terms, 0.0, symmetric=True)
+        return self._sieve.combine(terms, symmetric=True)
 
     def _step(self, matrix: TileMatrix, step: _Quadratic) -> TileMatrix:
         terms: list[Term] = [(step[0], self._one), (step[1], matrix), (step[2], matrix, matrix)]
-        return combine([term for term in terms if term[0]], self._threshold, symmetric=True)
+        return self._sieve.combine([term for term in terms if term[0]], symmetric=True)
 
     def _follow_trace(self, states: int, tolerance: float) -> TileMatrix | None:
         """Purify with no knowledge of the gap, and find it.
@@ -141,11 +164,11 @@ class Purification:
         energies = np.linspace(*self._bounds, 100_001)
         projector, x, self.gap = self._mapped(), self._to_unit(energies), None
         empty = np.zeros(len(x), bool)
-        noise = 0.1 * tolerance**2 * states + 10 * np.finfo(projector.dtype).eps * states
+        noise = 0.02 * tolerance**2 * states + 10 * np.finfo(projector.dtype).eps * states
         for _ in range(_MOST_STEPS):
             trace, squares = world().broadcast((projector.trace(), projector.dot(projector)))
             impurity = abs(trace - squares)
-            if not impurity < len(self._one.tiles) * 16:
+            if not impurity < projector.shape[0]:
                 break
             if abs(trace - states) < 0.4:
                 empty |= x * (1 - x) > max(1.1 * impurity + noise, 0.005)

@@ -12,6 +12,7 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.tiled import TILE, TileMatrix, combine
 from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
+from kspy.linalg.tiled.sieve import Sieve
 from kspy.parallel.world import world
 from kspy.solvers.foe import chebyshev
 from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum
@@ -33,7 +34,7 @@ class Recursion:
     ) -> None:
         root.prepare(threshold, np.float64)
         self._root, self._threshold, self._hamiltonian = root, threshold, root.tiles(hamiltonian)
-        self._reduced = root.reduce(self._hamiltonian, threshold)
+        self._reduced = root.reduce(self._hamiltonian, Sieve(threshold))
         self._one = TileMatrix.identity(hamiltonian.pattern.dimension)
         self._within = _within(self._reduced, radius)
         self.cut = self._within.nnz < self._within.shape[0] ** 2
@@ -89,7 +90,7 @@ class Recursion:
             exact = series[k] * vectors + twice * image - exact[1], exact[0]
         result = combine([(0.5, sums[0]), (0.5, sums[0].T)], 0.0, symmetric=True)
         error = np.hypot(norm(result.apply(vectors) - exact[0]), norm(self._root.defect(exact[0])))
-        return self._root.restore(result, self._threshold), float(error)
+        return self._root.restore(result, Sieve(self._threshold)), float(error)
 
     def release(self) -> None:
         """There is nothing to free."""

@@ -10,6 +10,7 @@ from kspy.linalg.ordering import compact_order
 from kspy.linalg.tiled import TileMatrix, Tiling, combine, product
 from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
+from kspy.linalg.tiled.sieve import Sieve
 from kspy.solvers.base import SINGULAR_OVERLAP, SolverError
 from kspy.solvers.foe import chebyshev
 
@@ -31,6 +32,8 @@ class InverseRoot:
         self._order: np.ndarray | None = None
         self._root: TileMatrix | None = None
         self._carries = 0
+        #: Counts the changes of Z.
+        self.version = 0
 
     def set_overlap(self, overlap: BlockMatrix) -> None:
         if self._order is None or not np.array_equal(overlap.pattern.sizes, self._sizes):
@@ -54,7 +57,7 @@ class InverseRoot:
             root = self._refined(self._expanded(threshold), threshold, _MOST_REFINEMENTS)
         if root is None:
             raise SolverError(SINGULAR_OVERLAP)
-        self._root, self._threshold = root, threshold
+        self._root, self._threshold, self.version = root, threshold, self.version + 1
 
     @property
     def root(self) -> TileMatrix:
@@ -122,14 +125,14 @@ class InverseRoot:
     def tiles(self, matrix: BlockMatrix) -> TileMatrix:
         return self._tiling.to_tiles(matrix, self.root.dtype)
 
-    def reduce(self, matrix: TileMatrix, threshold: float) -> TileMatrix:
+    def reduce(self, matrix: TileMatrix, sieve: Sieve) -> TileMatrix:
         """Z^T A Z: an operator in the orthonormal basis."""
-        half = product(matrix, self.root, threshold)
-        return product(self.root.T, half, threshold, symmetric=True)
+        half = sieve.combine([(1.0, sieve.given(matrix), self.root)])
+        return sieve.combine([(1.0, self.root.T, half)], symmetric=True)
 
-    def restore(self, matrix: TileMatrix, threshold: float) -> BlockMatrix:
+    def restore(self, matrix: TileMatrix, sieve: Sieve) -> BlockMatrix:
         """Z X Z^T on the pattern of S: a density matrix in the basis of S."""
-        half, within = product(self.root, matrix, threshold), self._tiling.present
-        whole = product(half, self.root.T, threshold, symmetric=True, within=within)
+        half, within = sieve.combine([(1.0, self.root, matrix)]), self._tiling.present
+        whole = product(half, self.root.T, sieve.threshold, symmetric=True, within=within)
         del half
         return self._tiling.to_blocks(whole)

@@ -17,7 +17,7 @@ from kspy.solvers.foe.series import LOOSEST, TIGHTEST, Series
 from kspy.solvers.occupations import require_room
 
 _METHODS = "auto", "purification", "chebyshev", "patches"
-_QUIET = 5e-6  # a tolerance below this would feel the rounding of single precision
+_SMALL = 2000  # functions, up to which a loose filter would save little
 
 
 class Foe(Solver):
@@ -46,7 +46,7 @@ class Foe(Solver):
             self.note_unused("with the method purification", radius=radius)
         elif self._method == "auto" and radius:
             self._method = "patches"
-        self._allowed = 0.0
+        self._slack = 0.0
         self._root = InverseRoot()
         self._purification = Purification(self._root, bounds)
         self._series = Series(bounds, radius, self._root if self._method == "chebyshev" else None)
@@ -63,16 +63,15 @@ class Foe(Solver):
         if self._method != "patches":
             self._root.set_overlap(overlap)
 
-    def allow_error(self, error: float) -> None:
-        self._allowed = error
+    def allow_slack(self, slack: float) -> None:
+        self._slack = slack
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
-        aim = min(max(tolerance, self._allowed, TIGHTEST), LOOSEST)
-        solution = self._purified(hamiltonian, states, kT, aim, tolerance < _QUIET)
+        solution = self._purified(hamiltonian, states, kT, min(max(tolerance, TIGHTEST), LOOSEST))
         self._last = self._purification if solution else self._series
         if solution is None:
             if self._method == "purification":
@@ -82,23 +81,22 @@ class Foe(Solver):
                 )
             solution = self._series.solve(hamiltonian, states, kT, tolerance)
             self._purification.gap = self._series.gap
-        if tolerance < solution.error <= self._allowed:
-            self.note(f"In the adaptive basis, foe filters P to an error of {self._allowed:.0e}.")
-            return replace(solution, limited_by_option=True)
+        if solution.limited_by_option:
+            self.note("foe filters P only to the accuracy that the adaptive functions have.")
         return solution
 
     def _purified(
-        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, smooth: bool
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution | None:
         purification = self._purification
         if self._method not in ("auto", "purification") or states != int(states):
             return None
-        if self._last is self._series and (
-            purification.gap is None or purification.thermal_error(kT) > tolerance / 2
-        ):
+        slack = self._slack if hamiltonian.pattern.dimension > _SMALL else 0.0
+        thermal, aim = purification.thermal_error(kT), max(tolerance, purification.aim(slack))
+        if self._last is self._series and (purification.gap is None or thermal > aim / 2):
             return None
         try:
-            solution = purification.solve(hamiltonian, int(states), kT, tolerance, smooth=smooth)
+            solution = purification.solve(hamiltonian, int(states), kT, tolerance, slack)
         except SolverError:  # S is too ill-conditioned for its root; patches factorise it
             if self._method == "purification":
                 raise
