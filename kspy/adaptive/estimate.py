@@ -14,8 +14,6 @@ from kspy.linalg.tiled import TILE, Tiling
 from kspy.parallel.world import world
 
 _STEPS = 30
-#: (H - e S)^-1 over the inverse of the model, fitted to the systems in docs/large-systems.md.
-_CALIBRATION = 1
 
 
 def energy_left(
@@ -39,4 +37,4 @@ def energy_left(
         residual -= squares / bend * image
         before, squares = squares, residual @ residual
         direction = residual + squares / before * direction
-    return world().broadcast(_CALIBRATION * max(float(total), 0.0))
+    return world().broadcast(max(float(total), 0.0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ase.data import atomic_numbers
 
@@ -19,7 +19,10 @@ _FEW_ATOMS = 100
 #: The default tolerance of the functions over the SCF's: for few atoms, in dynamics, and otherwise.
 _TIGHT, _DYNAMICS, _LOOSE = 10, 2, 300
 _LOOSEST = 3e-4
-_SPILLED = 2e-3  # the entropy per atom, in units of k, above which a system counts as a metal
+#: Entropies, in units of k. Above the first, some state is partly filled. A metal has more than
+#: the second, which is that of one half-filled threefold level, and more than the third per atom.
+_PARTLY_FILLED, _ONE_LEVEL, _METALLIC = 0.1, 4.2, 0.01
+_TELLING_RESIDUAL = 1e-2  # of an SCF step whose entropy means something
 
 
 def adaptive_size(model: Model, structure: Structure) -> int:
@@ -32,14 +35,18 @@ def all_metals(structure: Structure) -> bool:
     return set(structure.symbols).isdisjoint(NONMETALS)
 
 
+def _metal(evidence: str) -> InputError:
+    return InputError(
+        f"adaptive_basis: the system is a metal ({evidence}). Its states at the Fermi level "
+        "cannot be made of a few local functions, so its energy and forces would be wrong. Remove "
+        "adaptive_basis; the solvers cs2cf and pexsi suit large metals."
+    )
+
+
 def check_adaptive(model: Model, structure: Structure, electrons: Sequence[int]) -> None:
     if all_metals(structure):
         elements = ", ".join(sorted(set(structure.symbols), key=atomic_numbers.__getitem__))
-        raise InputError(
-            f"adaptive_basis: the system is a metal ({elements}). Its states at the Fermi level "
-            "cannot be made of a few local functions, and the energy would be too high. Remove "
-            "adaptive_basis; the solvers cs2cf and pexsi suit large metals."
-        )
+        raise _metal(elements)
     if electrons[0] * len(electrons) > 2 * (size := adaptive_size(model, structure)):
         raise InputError(
             f"adaptive_basis: its {size} functions, one for each orbital of the atoms' occupied "
@@ -59,21 +66,24 @@ def basis_tolerances(model: Model, plan: Plan) -> tuple[float, float]:
     return rest, dynamics
 
 
-def verdict(error: float, entropy: float) -> str | None:
-    """A warning if the estimated error is large. For a metal that is an InputError.
-
-    Both arguments are per atom.
-    """
-    if error <= LARGEST_ERROR:
-        return None
-    size = f"about {error:.0e} hartree per atom above that of the full basis"
-    if entropy > _SPILLED:
-        raise InputError(
-            "adaptive_basis: the system is a metal, with partly filled states that cannot be made "
-            f"of a few local functions. Its energy would lie {size}. Remove adaptive_basis; the "
-            "solvers cs2cf and pexsi suit large metals."
+def check_gap(entropy: float, residual: float, atoms: int) -> None:
+    """Refuse a metal as soon as an SCF step shows it. The entropy is in units of k."""
+    if residual < _TELLING_RESIDUAL and entropy > max(_ONE_LEVEL, _METALLIC * atoms):
+        raise _metal(
+            f"its partly filled states have an entropy of {entropy / atoms:.2f} k per atom"
         )
-    return (
-        f"In the adaptive basis the energy lies {size}. Give adaptive_basis a larger radius, or "
-        "remove it if the system has little or no gap."
-    )
+
+
+def doubts(error: float, entropy: float) -> Iterator[str]:
+    """Warnings about a converged result. The estimated error is per atom."""
+    if error > LARGEST_ERROR:
+        yield (
+            f"In the adaptive basis the energy lies about {error:.0e} hartree per atom above that "
+            "of the full basis. Give adaptive_basis a larger radius, or remove it if the system "
+            "has little or no gap."
+        )
+    if entropy > _PARTLY_FILLED:
+        yield (
+            "Some states are partly filled. The adaptive basis can miss an empty state close to "
+            "them, which its estimated error does not show. Check against the full basis."
+        )

@@ -19,7 +19,7 @@ from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
-from kspy.scf.adaptation import basis_tolerances, verdict
+from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
 from kspy.scf.guess import History, atomic_matrix
@@ -147,6 +147,8 @@ class Engine:
             if on_step:
                 with self._history.provisionally(last.matrices):
                     on_step(steps[-1])
+            if self._centres:
+                check_gap(last.entropy, last.residual, len(structure))
             if last.converged or len(steps) == self.model.max_iterations:
                 break
             del last  # the next step can use its memory
@@ -198,10 +200,9 @@ class Engine:
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
         error, notes = None, [*self._notes]
         if adapted:
-            atoms, (confinement, error) = self.plan.n_atoms, adapted
+            confinement, error = adapted[0], adapted[1] / self.plan.n_atoms
             terms["confinement"], derivatives = confinement.energy, derivatives + confinement
-            error, entropy = error / atoms, sum(s.entropy for s in last.solutions) / atoms
-            notes += filter(None, [verdict(error, entropy) if last.converged else None])
+            notes += doubts(error, last.entropy) if last.converged else ()
         periodic = system.orbitals.structure.cell is not None
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
         solvers = self._channels.solvers

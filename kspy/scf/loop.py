@@ -73,6 +73,11 @@ class Iterate:
     def matrices(self) -> tuple[BlockMatrix, ...]:
         return tuple(solution.density for solution in self.solutions)
 
+    @property
+    def entropy(self) -> float:
+        """In units of k."""
+        return sum(solution.entropy for solution in self.solutions)
+
 
 def iterate(
     system: KohnSham,
@@ -122,10 +127,12 @@ def iterate(
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
         if not math.isfinite(residual + energy):
             raise SolverError("The density or the energy is not finite.")
-        converged = residual <= tolerance and all(s.meets(tolerance) for s in solutions)
+        consistent = residual <= tolerance and all(s.meets(tolerance) for s in solutions)
         with watch("solver"):
-            converged = converged and channels.confirm(tolerance)
+            converged = consistent and channels.confirm(tolerance)
         yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)
         with watch("mixing"):
             density += mixer.step(change, residual)
+            if consistent:  # the solver will now repair what its check has found
+                mixer.expect_jump()
             del change, solutions, latest

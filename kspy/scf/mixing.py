@@ -87,6 +87,11 @@ class Mixer:
         #: The last weighted residual, correction and step.
         self._last: tuple[Density, Density, Density] | None = None
 
+    def expect_jump(self) -> None:
+        """The next residual belongs to a slightly different problem, so the last step is not to
+        be credited with its change."""
+        self._sizes = []
+
     def take_care(self) -> None:
         self._cautious = True
         self.forget()

@@ -25,20 +25,25 @@ def require_convergence(state: GroundState, tolerance: float) -> GroundState:
             "The SCF gave an energy or forces that are not finite. "
             "Check the geometry; try `solver: diag` and a smaller scf.mixing."
         )
-    if not state.converged and state.contraction_error and state.steps[-1].residual <= tolerance:
+    if state.converged:
+        return state
+    steps, residual, adaptive = len(state.steps), state.steps[-1].residual, state.contraction_error
+    if adaptive and residual <= tolerance:
         raise ConvergenceError(
-            f"The functions of adaptive_basis did not converge in {len(state.steps)} SCF steps. "
-            "That happens with little or no gap, as in a small cell. Give adaptive_basis a larger "
-            "radius or tolerance, or remove it."
+            f"The functions of adaptive_basis did not converge in {steps} SCF steps. That happens "
+            "with little or no gap, as in a small cell. Give adaptive_basis a larger radius or "
+            "tolerance, or remove it."
         )
-    if not state.converged:
-        raise ConvergenceError(
-            f"The SCF did not converge in {len(state.steps)} steps: the residual is "
-            f"{state.steps[-1].residual:.1e} and must fall below {tolerance:.1e}. "
-            "If it was falling, raise scf.max_iterations. If not, lower scf.mixing, raise "
-            "electronic_temperature for a metal, and check the geometry, charge and multiplicity."
-        )
-    return state
+    otherwise = (
+        "the system may be a metal or have too little gap for adaptive_basis: remove that"
+        if adaptive
+        else "lower scf.mixing, raise electronic_temperature for a metal"
+    )
+    raise ConvergenceError(
+        f"The SCF did not converge in {steps} steps: the residual is {residual:.1e} and must fall "
+        f"below {tolerance:.1e}. If it was falling, raise scf.max_iterations. If not, {otherwise}, "
+        "and check the geometry, charge and multiplicity."
+    )
 
 
 def converge(

@@ -30,9 +30,10 @@ def waters(count=3):
     return atoms
 
 
-def silicon():
-    atoms = bulk("Si", cubic=True)
-    atoms.rattle(0.05, seed=1)
+def diamond():
+    """Unlike silicon, it has a gap in so small a cell."""
+    atoms = bulk("C", cubic=True)
+    atoms.rattle(0.03, seed=1)
     return atoms
 
 
@@ -54,8 +55,10 @@ def test_a_larger_radius_brings_energy_and_forces_closer_and_the_estimate_follow
     ("atoms", "keys"),
     [
         pytest.param(waters(), {"adaptive_basis": {"radius": 3.2}}, id="water"),
-        pytest.param(waters(2)[:-1], {"multiplicity": 2}, id="radical"),
-        pytest.param(silicon(), SOLID, id="silicon", marks=pytest.mark.slow),
+        pytest.param(
+            waters(2)[:-1], {"multiplicity": 2, "electronic_temperature": 0}, id="radical"
+        ),
+        pytest.param(diamond(), SOLID, id="diamond", marks=pytest.mark.slow),
     ],
 )
 def test_forces_and_stress_are_the_energys_derivatives(atoms, keys):
@@ -74,13 +77,18 @@ def test_nothing_jumps_when_a_neighbour_crosses_the_radius():
     atoms = create_s22_system("Water_dimer")
     atoms.center(vacuum=2.2)
     atoms.pbc, radius = True, atoms.get_distance(0, 3)
-    engine = engine_for(atoms, adaptive_basis={"radius": radius}, precision="tight", **CHEAP)
     structure, push = to_structure(atoms), np.zeros((6, 3))
     push[3:] = 1e-4 * atoms.get_distance(0, 3, vector=True) / radius
-    inside, outside = (engine.compute(moved(structure, sign * push)) for sign in (-1, 1))
+
+    def either_side(**keys):
+        engine = engine_for(atoms, precision="tight", **CHEAP, **keys)
+        return [engine.compute(moved(structure, sign * push)) for sign in (-1, 1)]
+
+    (inside, outside), full = either_side(adaptive_basis={"radius": radius}), either_side()
     work = -np.vdot(inside.forces + outside.forces, push)
     assert outside.free_energy - inside.free_energy == pytest.approx(work, abs=5e-8)
-    np.testing.assert_allclose(outside.forces, inside.forces, atol=2e-5)
+    change = full[1].forces - full[0].forces
+    np.testing.assert_allclose(outside.forces - inside.forces, change, atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", ["cs2cf", "omm", "ucg", "pexsi", "foe", "auto"])
@@ -115,7 +123,7 @@ def test_order_and_translation_by_mesh_steps_change_nothing(order, steps):
         ),
         pytest.param(Atoms("H"), {"multiplicity": 2}, 1, 1e-4, id="one electron"),
         pytest.param(molecule("OH"), {"charge": -1}, 5, 3e-4, id="anion"),
-        pytest.param(silicon(), SOLID, 32, 3e-4, id="covalent"),
+        pytest.param(diamond(), SOLID, 32, 3e-4, id="covalent"),
     ],
 )
 def test_the_energy_lies_just_above_the_full_basiss(atoms, keys, size, error):
@@ -143,10 +151,11 @@ def test_dynamics_conserves_energy_as_the_full_basis_does_and_restarts_on_its_pa
 def test_an_unfinished_scf_goes_on_from_its_functions(tmp_path):
     whole, broken = (Case(tmp_path / name, waters(), adaptive_basis=True, **CHEAP) for name in "ab")
     assert whole.run() == 0 and broken.run("scf.max_iterations=7") == 3
+    energy = whole.results["free_energy_hartree"]
+    assert broken.run("--restart", "scf.max_iterations=1") == 3
+    assert broken.results["free_energy_hartree"] == pytest.approx(energy, abs=1e-5)
     assert broken.run("--restart") == 0
-    assert broken.results["scf_iterations"] < whole.results["scf_iterations"]
-    energy = pytest.approx(whole.results["free_energy_hartree"], abs=1e-6)
-    assert broken.results["free_energy_hartree"] == energy
+    assert broken.results["free_energy_hartree"] == pytest.approx(energy, abs=1e-6)
 
 
 def test_the_user_is_told_the_size_and_the_error_and_gets_the_full_basiss_gap(tmp_path, capsys):
@@ -167,9 +176,29 @@ def test_the_user_is_told_the_size_and_the_error_and_gets_the_full_basiss_gap(tm
 
 def test_a_radius_that_is_too_small_gets_a_warning():
     (note,) = ground_state(
-        silicon(), adaptive_basis={"radius": 2.6, "tolerance": 1e-3}, **CHEAP | SOLID
+        diamond(), adaptive_basis={"radius": 1.6, "tolerance": 1e-3}, **CHEAP | SOLID
     ).notes
     assert "larger radius" in note
+
+
+def test_a_metal_of_nonmetallic_elements_is_refused_early_in_its_scf():
+    atoms, steps = bulk("Si", "sc", a=2.53).repeat(3), []
+    engine = engine_for(atoms, adaptive_basis=True, electronic_temperature=3000, cutoff=40, **SOLID)
+    with pytest.raises(InputError, match=r"adaptive_basis.*metal.*partly filled"):
+        engine.compute(to_structure(atoms), steps.append)
+    assert len(steps) < 8
+
+
+def test_a_partly_filled_level_gets_a_warning():
+    (note,) = ground_state(molecule("OH"), adaptive_basis=True, multiplicity=2, **CHEAP).notes
+    assert "partly filled" in note
+
+
+def test_an_scf_that_fails_for_want_of_a_gap_says_so(tmp_path, capsys):
+    atoms = bulk("Si", cubic=True)  # its gap is 0.05 eV
+    atoms.rattle(0.05, seed=1)
+    assert Case(tmp_path, atoms, adaptive_basis=True, **CHEAP).run("scf.max_iterations=5") == 3
+    assert "too little gap for adaptive_basis" in capsys.readouterr().err
 
 
 def test_the_calculator_takes_it():
