@@ -1,134 +1,128 @@
-"""An estimate of the inverse curvature of the energy by the amplitudes Y, centre by centre.
+"""An estimate of the inverse curvature of the energy by the amplitudes Y.
 
-A change of a function costs about its kinetic energy, plus a gap: A = a K + b S, with the kinetic
-matrix K. What the neighbours' own orbitals T can undo of a change costs nothing, since the solver
-mixes them in. So on a centre's support the curvature is taken as the Schur complement
+A change of a function costs about its kinetic energy, plus a gap, times its filling. The curvature
+is thus A between the basis functions times p between the adaptive ones, where A = a K + b S with
+the kinetic matrix K. Two kinds of its diagonal blocks are inverted, and the results added.
+
+For each centre, p is taken as one. What the neighbours' own orbitals T can undo of a change costs
+nothing, since the solver mixes them in. So the block is the Schur complement
 
     e (A_BB - A_BT A_TT^-1 A_TB) e + stiffness.
+
+For each atom, over all the tails that reach it, A is taken as diagonal, and the block is e p e.
+Where there are more tails than filled states, as in a covalent crystal, half of p is empty, and
+this finds the changes that cost almost nothing. They would otherwise take ten times the steps.
 """
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
+from kspy.adaptive.factors import Factors, add_blocks
 from kspy.adaptive.support import Support
-from kspy.jit import bare_kernel
 from kspy.linalg.blocks import BlockMatrix
-from kspy.parallel.threads import map_threads, split, thread_count
+from kspy.linalg.tiled import TILE
 from kspy.parallel.world import world
 
 _KINETIC, _OVERLAP = 0.8, 0.35  # a, and b in hartree
 #: Added to A_TT, in hartree. In a diffuse basis, T would undo some changes almost wholly, and the
 #: steps along those would be far too long.
 _SHIFT = 0.08
+_LEAST_FILLING = 1e-3  # added to e p e, for the stiffness and the error of p
+_ATOMS_SHARE = 0.7  # the weight of the atoms' blocks
 
 
 class Preconditioner:
-    """Holds a Cholesky factor for each of this rank's centres, packed, in single precision."""
-
     def __init__(
         self, support: Support, overlap: BlockMatrix, kinetic: BlockMatrix, stiffness: float
     ) -> None:
         between = support.orthonormal.between
         curvature = between(kinetic).scaled(_KINETIC).add(between(overlap).scaled(_OVERLAP))
-        self._offsets, self._widths = support.offsets[support.pointers], support.centres.widths
-        self._mine = np.flatnonzero(np.diff(self._offsets))[world().rank :: world().size].copy()
-        heights = np.diff(self._offsets)[self._mine] // self._widths[self._mine]
-        self._starts = np.append(0, np.cumsum(heights * (heights + 1) // 2))
-        self._factors = np.empty(self._starts[-1], np.float32)
 
-        def factorise(index: int) -> None:
-            sites = slice(*support.pointers[self._mine[index] :][:2])
-            atoms, height = support.atoms[sites], heights[index]
+        def factorise(centre: int) -> np.ndarray:
+            sites = slice(*support.pointers[centre:][:2])
+            atoms = support.atoms[sites]
             sizes, counts = support.orthonormal.sizes[atoms], support.centres.counts[atoms]
-            starts = np.append(0, np.cumsum(sizes))
-            in_tail = np.arange(starts[-1]) >= np.repeat(starts[:-1] + counts, sizes)
+            in_tail = _ranges(np.zeros_like(sizes), sizes) >= np.repeat(counts, sizes)
             factors = np.where(in_tail, np.repeat(support.envelope[sites], sizes), 1.0)
             places = np.argsort(np.argsort(in_tail, kind="stable"))  # every T before every B
-            rows, columns = np.triu_indices(len(atoms))
-            blocks = curvature.pattern.find(atoms[rows], atoms[columns]), rows, columns
             local = np.diag(np.where(np.sort(in_tail), stiffness, _SHIFT))
-            _gather(
-                *blocks, starts, places, factors, curvature.pattern.offsets, curvature.data, local
-            )
-            factor = np.linalg.cholesky(local)[-height:, -height:]
-            _pack(factor, self._factors[self._starts[index] :])
+            add_blocks(curvature, atoms, places, factors, local)
+            return np.linalg.cholesky(local)[counts.sum() :, counts.sum() :]
 
-        map_threads(factorise, range(len(self._mine)))
+        self._support = support
+        offsets = support.offsets[support.pointers]
+        self._by_centre = Factors(offsets, support.centres.widths, factorise)
+        self._by_atom: _ByAtom | None = None
         #: A, between the T and B of all atoms.
         self.curvature = BlockMatrix(curvature.pattern, curvature.data.astype(np.float32))
 
+    def set_density(self, density: BlockMatrix, states: float) -> None:
+        """The contracted density matrix p, of so many filled states."""
+        if self._support.centres.widths.sum() > states and self._support.size:
+            self._by_atom = self._by_atom or _ByAtom(self._support, self.curvature)
+            self._by_atom.set_density(density)
+
     def __call__(self, gradient: np.ndarray) -> np.ndarray:
         """The inverse curvature times a gradient, in single precision."""
-        result = np.zeros_like(gradient)
-        layout = self._offsets, self._widths
-        map_threads(
-            lambda s: _solve(
-                self._mine[s], self._starts[s], self._factors, *layout, gradient, result,
-                np.empty(np.diff(self._offsets).max(), np.float32),
-            ),
-            split(len(self._mine), 4 * thread_count()),
-        )  # fmt: skip
+        result = self._by_centre.solve(gradient)
+        if self._by_atom:
+            self._by_atom.add(gradient, result)
         return world().sum(result)
 
 
-@bare_kernel
-def _gather(
-    blocks: np.ndarray,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    starts: np.ndarray,
-    places: np.ndarray,
-    factors: np.ndarray,
-    offsets: np.ndarray,
-    data: np.ndarray,
-    local: np.ndarray,
-) -> None:
-    """Add some atoms' blocks to a dense matrix; each function has a place and a factor."""
-    for b in range(len(blocks)):
-        if blocks[b] >= 0:
-            at = offsets[blocks[b]]
-            for i in range(starts[rows[b]], starts[rows[b] + 1]):
-                for j in range(starts[columns[b]], starts[columns[b] + 1]):
-                    local[places[i], places[j]] += factors[i] * factors[j] * data[at]
-                    if rows[b] != columns[b]:
-                        local[places[j], places[i]] += factors[i] * factors[j] * data[at]
-                    at += 1
+class _ByAtom:
+    """The atoms' blocks. In their order, Y has a row for each tail that reaches the atom, and a
+    column for each function of the atom's complement."""
+
+    def __init__(self, support: Support, curvature: BlockMatrix) -> None:
+        centres, self._sizes = support.centres, support.complements.sizes
+        sites = np.argsort(support.atoms, kind="stable")
+        owners = support.keys[sites] // len(self._sizes)
+        widths = centres.widths[owners]
+        #: Of each row: its adaptive function, its envelope and its atom.
+        self._functions = _ranges(centres.starts[owners], widths)
+        self._envelope = np.repeat(support.envelope[sites], widths)
+        atoms = np.repeat(support.atoms[sites], widths)
+        self._pointers = np.searchsorted(atoms, np.arange(len(self._sizes) + 1))
+        lengths = self._sizes[atoms]
+        columns = _ranges(np.zeros_like(lengths), lengths)
+        #: Where each element lies in the support's order.
+        self._places = np.repeat(_ranges(support.offsets[sites], widths), lengths)
+        self._places += columns * np.repeat(np.repeat(widths, widths), lengths)
+        complements = curvature.pattern.starts[atoms] + centres.counts[atoms]
+        inverse = (_ATOMS_SHARE / curvature.diagonal()).astype(np.float32)
+        self._weights = inverse[_ranges(complements, lengths)]
+
+    def set_density(self, density: BlockMatrix) -> None:
+        def factorise(atom: int) -> np.ndarray:
+            rows = slice(*self._pointers[atom:][:2])
+            functions = self._functions[rows]
+            tiles, tile_of = np.unique(functions // TILE, return_inverse=True)
+            wanted = tile_of * TILE + functions % TILE
+            places, factors = np.zeros(len(tiles) * TILE, np.int64), np.zeros(len(tiles) * TILE)
+            places[wanted], factors[wanted] = np.arange(len(wanted)), self._envelope[rows]
+            local = np.zeros((len(wanted), len(wanted)))
+            add_blocks(density, tiles, places, factors, local)
+            return _shifted_factor(local)
+
+        offsets = np.append(0, np.cumsum(np.diff(self._pointers) * self._sizes))
+        self._factors = Factors(offsets, self._sizes, factorise)
+
+    def add(self, gradient: np.ndarray, result: np.ndarray) -> None:
+        result[self._places] += self._weights * self._factors.solve(gradient[self._places])
 
 
-@bare_kernel
-def _pack(lower: np.ndarray, packed: np.ndarray) -> None:
-    for i in range(len(lower)):
-        for j in range(i + 1):
-            packed[i * (i + 1) // 2 + j] = lower[i, j]
+def _shifted_factor(filling: np.ndarray) -> np.ndarray:
+    """Of e p e plus the least filling, or plus more if a filtered p is not quite positive."""
+    for shift in _LEAST_FILLING * 4.0 ** np.arange(5):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(filling + shift * np.eye(len(filling)))
+    return np.eye(len(filling))
 
 
-@bare_kernel
-def _solve(
-    centres: np.ndarray,
-    starts: np.ndarray,
-    factors: np.ndarray,
-    offsets: np.ndarray,
-    widths: np.ndarray,
-    gradient: np.ndarray,
-    result: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    """Forward and back substitution, with each function's amplitudes contiguous in `work`."""
-    for index in range(len(centres)):
-        at, width = offsets[centres[index]], widths[centres[index]]
-        height = (offsets[centres[index] + 1] - at) // width
-        for i in range(height):
-            row = factors[starts[index] + i * (i + 1) // 2 :]
-            for k in range(width):
-                vector, total = work[k * height :], np.float32(0)
-                for j in range(i):
-                    total += row[j] * vector[j]
-                vector[i] = (gradient[at + i * width + k] - total) / row[i]
-        for i in range(height - 1, -1, -1):
-            row = factors[starts[index] + i * (i + 1) // 2 :]
-            for k in range(width):
-                vector = work[k * height :]
-                result[at + i * width + k] = value = vector[i] / row[i]
-                for j in range(i):
-                    vector[j] -= value * row[j]
+def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The runs of integers from each start, one after another."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)

@@ -37,6 +37,7 @@ STIFFNESS = 2.5e-4
 _SHARE = 0.1  # of the SCF's residual, to which the gradient is brought down
 _MOST_STEPS = 200  # of refinement, for one Hamiltonian
 _MOST_ROUNDS = 20  # of so many steps, in `solve`
+_STALE = 5  # steps, after which the preconditioner takes the latest p
 _MOST_CUTS = 6  # of one step
 _LONGEST_STEP = 0.3  # of any one amplitude
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
@@ -151,6 +152,8 @@ class AdaptiveSolver(Solver):
         (gradient, size), steps = self._gradient(), 0
         first = size
         while size > target and steps < _MOST_STEPS:
+            if steps % _STALE == 0:
+                self._preconditioner.set_density(self._solution.density, self._filling[0])
             step = self._minimiser.direction(gradient, self._preconditioner).astype(np.float64)
             step *= min(1, _LONGEST_STEP / np.abs(step).max())
             start = self._amplitudes

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
@@ -21,13 +23,19 @@ def norm(vectors: np.ndarray) -> float:
 
 
 def spectrum_ends(matrix: TileMatrix, steps: int = 16) -> tuple[float, float]:
-    """The lowest and highest eigenvalue from inside, by a Lanczos run from each probe."""
-    size = matrix.shape[0]
+    """The lowest and highest eigenvalue, from inside."""
+    return operator_ends(matrix.apply, matrix.shape[0], steps)
+
+
+def operator_ends(
+    apply: Callable[[np.ndarray], np.ndarray], size: int, steps: int
+) -> tuple[float, float]:
+    """The same for a symmetric operator, by a Lanczos run from each of `TILE` random vectors."""
     vectors = np.random.default_rng(0).standard_normal((size, TILE))
     vectors /= np.linalg.norm(vectors, axis=0)
     earlier, diagonals, lengths = np.zeros_like(vectors), [], [np.zeros(TILE)]
     for _ in range(min(steps, size)):
-        image = matrix.apply(vectors) - lengths[-1] * earlier
+        image = apply(vectors) - lengths[-1] * earlier
         diagonals.append(np.sum(vectors * image, axis=0))
         image -= diagonals[-1] * vectors
         lengths.append(np.linalg.norm(image, axis=0))

@@ -2,6 +2,7 @@
 
 A product of two tiles is skipped if |A_ik| |B_kj| is below a threshold, and a tile of the result
 is dropped if its norm is. The cost is then linear in the size wherever the matrices decay.
+No product is skipped for a diagonal tile: in a square they all have one sign, and would add up.
 """
 
 from __future__ import annotations
@@ -183,10 +184,11 @@ def _add_product(
                 cursors[r] += 1
         count, needed = 0, 0  # sets of rows are bits
         for e in range(b_pointers[k], b_pointers[k + 1]):
-            if largest * b_norms[e] > threshold:
+            diagonal = b_columns[e] - first
+            if largest * b_norms[e] > threshold or 0 <= diagonal < band:
                 rows = 0
                 for r in range(band):
-                    large = sizes[r] * b_norms[e] > threshold
+                    large = sizes[r] * b_norms[e] > (0 if r == diagonal else threshold)
                     rows |= int(large & (slots[r, b_columns[e]] != _BARRED)) << r
                 entries[count], takers[count] = e, rows
                 count += rows != 0

@@ -11,12 +11,13 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix, product
-from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
+from kspy.linalg.tiled.probes import norm, operator_ends, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
 from kspy.linalg.tiled.sieve import Sieve
 from kspy.parallel.world import world
@@ -31,6 +32,7 @@ log = logging.getLogger(__name__)
 _Quadratic = tuple[float, float, float]
 
 _MOST_STEPS = 60  # enough for a gap of 1e-4 of the spectrum's width
+_MEAN_IMPURITY = 0.01  # the mean x (1 - x), below which a gap is looked for
 _LEEWAY = 0.1  # the share of the gap by which each edge may move before a plan fails
 _SINGLE = 1e-6  # the least threshold for single precision
 _QUIET = 5e-6  # a tolerance below this would feel the rounding of single precision
@@ -127,12 +129,12 @@ class Purification:
         if not (old and most[0] < old[0] < least[0] < least[1] < old[1] < most[1]):
             self._bounds, self._sieve = widened(ends, 0.04), Sieve(threshold)
         if self.gap and ends[0] < sum(self.gap) / 2 < ends[1]:
-            projector, (high, low) = self._mapped(), self._to_unit(np.array(self.gap))
-            for step in _plan(high, low, min(aim / 100, 1e-5)):
-                projector = self._step(projector, step)
+            high, low = self._to_unit(np.array(self.gap))
+            projector = self._follow_plan(self._mapped(), high, low, aim)
             filled = projector.apply(probes(size))
             impurity = norm(projector.apply(filled) - filled) / math.sqrt(states)
             trace = world().broadcast(projector.trace())
+            log.debug("impurity %.1e trace %.1e gap %s", impurity, trace - states, self.gap)
             if impurity < aim and abs(trace - states) < min(0.3, aim * states):
                 self._last_run = run
                 return projector
@@ -154,33 +156,42 @@ class Purification:
         terms: list[Term] = [(step[0], self._one), (step[1], matrix), (step[2], matrix, matrix)]
         return self._sieve.combine([term for term in terms if term[0]], symmetric=True)
 
-    def _follow_trace(self, states: int, tolerance: float) -> TileMatrix | None:
+    def _follow_trace(self, states: int, aim: float) -> TileMatrix | None:
         """Purify with no knowledge of the gap, and find it.
 
-        No level has an x (1 - x) above Tr(X - X^2). Followed through the same steps, the energies
-        that would have are in the gap.
+        Once no level is left in the middle of [0, 1], a plan does the rest, and the trace tells if
+        that is the right gap. The energies that the same steps take to the middle lie in it.
         """
         assert self._bounds is not None
         energies = np.linspace(*self._bounds, 100_001)
         projector, x, self.gap = self._mapped(), self._to_unit(energies), None
-        empty = np.zeros(len(x), bool)
-        noise = 0.02 * tolerance**2 * states + 10 * np.finfo(projector.dtype).eps * states
+        size, tried = projector.shape[0], False
         for _ in range(_MOST_STEPS):
             trace, squares = world().broadcast((projector.trace(), projector.dot(projector)))
-            impurity = abs(trace - squares)
-            if not impurity < projector.shape[0]:
+            if not abs(trace - squares) < size:
                 break
-            if abs(trace - states) < 0.4:
-                empty |= x * (1 - x) > max(1.1 * impurity + noise, 0.005)
-                if impurity < noise or 4 * impurity**2 < min(0.1 * tolerance * states**0.5, 1e-3):
-                    if not empty.any():
-                        break
-                    self.gap = float(energies[empty][0]), float(energies[empty][-1])
-                    return self._step(self._step(projector, (0, 0, 1)), (0, 2, -1))
+            if trace - squares > _MEAN_IMPURITY * size or not _is_split(projector):
+                tried = False
+            elif not tried:
+                (filled, empty), tried = _edges(projector), True
+                pure = self._follow_plan(projector, filled, empty, aim)
+                gap = energies[(empty < x) & (x < filled)]
+                if abs(world().broadcast(pure.trace()) - states) < 0.5 and len(gap):
+                    self.gap = float(gap[0]), float(gap[-1])
+                    return pure
+                del pure
             lowering = abs(squares - states) < abs(2 * trace - squares - states)
             step: _Quadratic = (0, 0, 1) if lowering else (0, 2, -1)
             projector, x = self._step(projector, step), step[1] * x + step[2] * x**2
         return None
+
+    def _follow_plan(
+        self, matrix: TileMatrix, filled: float, empty: float, aim: float
+    ) -> TileMatrix:
+        """Purify a matrix that has no level between `empty` and `filled`."""
+        for step in _plan(filled, empty, min(aim / 100, 1e-5)):
+            matrix = self._step(matrix, step)
+        return matrix
 
     def save(self) -> dict[str, np.ndarray]:
         if not (self.gap and self._bounds):
@@ -191,6 +202,30 @@ class Purification:
         if "purification" in saved and np.isfinite(saved["purification"]).all():
             low, high, lower, upper, self._gain = map(float, saved["purification"])
             self.gap, self._bounds = (low, high), (lower, upper)
+
+
+def _impurity(matrix: TileMatrix, vectors: np.ndarray) -> np.ndarray:
+    """X (1 - X) times vectors."""
+    return matrix.apply(vectors - matrix.apply(vectors))
+
+
+def _is_split(matrix: TileMatrix) -> bool:
+    """Whether each level is within 0.11 of 0 or 1. Tr(X - X^2) could not tell in a large system,
+    where it sums the filter's noise."""
+    return operator_ends(partial(_impurity, matrix), matrix.shape[0], 8)[1] < 0.1
+
+
+def _edges(matrix: TileMatrix) -> tuple[float, float]:
+    """Bounds on a split matrix's lowest level near 1 and its highest near 0.
+
+    They come from the extremes of x (1 - x) (1 - 2x), which is odd about a half.
+    """
+    ends = operator_ends(
+        lambda vectors: _impurity(matrix, vectors - 2 * matrix.apply(vectors)), matrix.shape[0], 12
+    )
+    x = np.linspace(0, 0.2, 200)
+    high, low = 1.1 * np.interp([-ends[0], ends[1]], x * (1 - x) * (1 - 2 * x), x) + 0.002
+    return 1 - float(high), float(low)
 
 
 def _plan(filled: float, empty: float, accuracy: float) -> Iterator[_Quadratic]:
