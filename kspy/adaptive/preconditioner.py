@@ -30,8 +30,7 @@ _KINETIC, _OVERLAP = 0.8, 0.35  # a, and b in hartree
 #: Added to A_TT, in hartree. In a diffuse basis, T would undo some changes almost wholly, and the
 #: steps along those would be far too long.
 _SHIFT = 0.08
-_LEAST_FILLING = 1e-3  # added to e p e, for the stiffness and the error of p
-_ATOMS_SHARE = 0.7  # the weight of the atoms' blocks
+_LEAST_FILLING = 3e-4  # added to e p e, for the stiffness and the error of p
 
 
 class Preconditioner:
@@ -93,7 +92,7 @@ class _ByAtom:
         self._places = np.repeat(_ranges(support.offsets[sites], widths), lengths)
         self._places += columns * np.repeat(np.repeat(widths, widths), lengths)
         complements = curvature.pattern.starts[atoms] + centres.counts[atoms]
-        inverse = (_ATOMS_SHARE / curvature.diagonal()).astype(np.float32)
+        inverse = (1 / curvature.diagonal()).astype(np.float32)
         self._weights = inverse[_ranges(complements, lengths)]
 
     def set_density(self, density: BlockMatrix) -> None:

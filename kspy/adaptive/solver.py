@@ -42,7 +42,9 @@ _MOST_CUTS = 6  # of one step
 _LONGEST_STEP = 0.3  # of any one amplitude
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
 _FILTER = 0.3  # the threshold of products, over the error of P
-_SINGLE = 1e-5  # the least error of P for which single precision serves
+_SINGLE = 3e-6  # the least error of P for which single precision serves
+_ROUNDING = 2.5e-8  # the least change of P that it follows
+_PATIENCE = 20  # SCF steps with settled functions, after which its rounding is taken to hinder
 
 
 class AdaptiveSolver(Solver):
@@ -64,7 +66,6 @@ class AdaptiveSolver(Solver):
     def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
         """Start a geometry from the earlier ones. `tolerance` bounds |dE/dY| / sqrt(states)."""
         self.tolerance = tolerance
-        self.inner.allow_slack(tolerance)
         self._support, self._continues, self._minimiser = support, extrapolate, Lbfgs(support.size)
         self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
 
@@ -74,7 +75,7 @@ class AdaptiveSolver(Solver):
         self._overlap: TileMatrix | None = None
         self._preconditioner: Preconditioner | None = None  # frees the last geometry's
         self._preconditioner = Preconditioner(self._support, overlap, kinetic, STIFFNESS)
-        self._full_overlap, self._settled = overlap, False
+        self._full_overlap, self._settled, self._settled_steps = overlap, False, 0
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
@@ -91,11 +92,16 @@ class AdaptiveSolver(Solver):
         require_finite(hamiltonian, "Hamiltonian")
         assert self._support
         target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
+        self.inner.allow_slack(float(np.clip(target / 4, self.tolerance, 3 * self.tolerance)))
         self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
+        self._settled_steps += self._settled
+        if self._settled_steps > _PATIENCE:
+            self._accuracy = min(self._accuracy, _ROUNDING / 2)
         # Once the functions have settled, s is made for the whole rest of the SCF.
         accuracy = min(self._accuracy, self._finest) if self._settled else self._accuracy
-        self._threshold = _FILTER * accuracy
-        dtype = np.float32 if accuracy >= _SINGLE else np.float64
+        single = _NOISE * target >= _SINGLE and accuracy >= _ROUNDING
+        self._threshold = _FILTER * (_NOISE * target if single else accuracy)
+        dtype = np.float32 if single else np.float64
         old = self._contraction
         if old and (old.dtype != dtype or old.threshold > self._threshold):
             self._contraction = None

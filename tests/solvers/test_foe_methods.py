@@ -86,3 +86,25 @@ def test_with_slack_p_is_rough_and_reported_but_follows_h_smoothly():
     assert found[0].limited_by_option and "filters" in solver.notes[0]
     first, second = np.diff([solution.density.data for solution in found], axis=0)
     assert np.linalg.norm(second - first) < 3e-3 * np.linalg.norm(first)
+
+
+@pytest.mark.parametrize("rise", [0.02, 0.1, 0.2, 0.28])
+def test_one_level_that_moves_into_a_known_gap_is_still_filled_whole(rise):
+    solver = started()
+    solver.solve(CHAIN[0], 600, 0.0, 1e-6)
+    moved = CHAIN[0].scaled(1.0)
+    rows, columns = moved.pattern.coordinates()
+    moved.data[(rows == columns) & (rows // 2 == 301)] += rise
+    moved.data[(rows == columns) & (rows // 2 == 100)] -= rise
+    answer, found = exact(moved, CHAIN[1], 600, 0.0), solver.solve(moved, 600, 0.0, 1e-6)
+    assert distance(found.density, answer.density, 600) < 1e-6
+    assert answer.levels[599] < found.chemical_potential < answer.levels[600]
+
+
+def test_the_gap_is_found_although_the_filter_leaves_more_impurity_than_one_level_has():
+    hamiltonian, overlap = lattice((56, 56), stagger=0.06, disorder=0.02)
+    solver, answer = started(overlap, method="purification"), exact(hamiltonian, overlap, 1568, 0)
+    solver.allow_slack(3e-3)
+    found = solver.solve(hamiltonian, 1568, 0.0, 1e-4)
+    assert distance(found.density, answer.density, 1568) < found.error * 2 < 0.1
+    assert answer.levels[1567] < found.chemical_potential < answer.levels[1568]

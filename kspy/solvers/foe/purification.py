@@ -2,18 +2,19 @@
 
 The levels are mapped to x in [0, 1], the lowest to 1. Then x^2 and 2x - x^2 drive them to 0 and 1
 (Niklasson, Phys. Rev. B 66, 155115). At first the trace says which to take. That run shows where
-the gap is, and later ones also stretch the spectrum so that each step folds it over, which halves
-their number (Rubensson, J. Chem. Theory Comput. 7, 1233).
+the gap is, and later ones also stretch the spectrum so that each step folds it over, which nearly
+halves their number (Rubensson, J. Chem. Theory Comput. 7, 1233).
 """
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix, product
@@ -32,12 +33,18 @@ log = logging.getLogger(__name__)
 _Quadratic = tuple[float, float, float]
 
 _MOST_STEPS = 60  # enough for a gap of 1e-4 of the spectrum's width
+#: The most that a step stretches the spectrum. With more, the polynomials on the way to P oscillate
+#: like Chebyshev's, and reach much further than P does.
+_STRETCH = 1.25
+_ENERGIES = 100_001  # that are followed through the steps, to find the gap
 _MEAN_IMPURITY = 0.01  # the mean x (1 - x), below which a gap is looked for
 _LEEWAY = 0.1  # the share of the gap by which each edge may move before a plan fails
 _SINGLE = 1e-6  # the least threshold for single precision
-_QUIET = 5e-6  # a tolerance below this would feel the rounding of single precision
+_QUIET = 2.5e-8  # a tolerance below this would feel the rounding of single precision
 _SMALL_STEP = 3e-5  # a tolerance below this means that H hardly changes any more
-_NARROW_GAP, _USUAL_GAP = 0.05, 0.1  # hartree; the second is assumed until a gap has been seen
+#: In hartree. The last is assumed until a gap has been seen.
+_NARROWEST_GAP, _NARROW_GAP, _USUAL_GAP = 0.015, 0.05, 0.1
+_OVERSHOOT = 2.0  # of an aim that comes from slack, before a run is done again
 _MOST_TRIES = 5  # of filters
 _LEAST = 1e-16  # of any threshold
 
@@ -74,7 +81,7 @@ class Purification:
             log.debug("foe: a filter of %.1e leaves an error of %.1e", threshold, error)
             if not aim / 4 < error < 0.85 * aim:
                 self._gain = max(1.6 * error / threshold, self._gain / 3, 3.0)
-            if error < 0.85 * aim:
+            if error < max(0.85 * tolerance, _OVERSHOOT * self.aim(slack)):
                 density = self._root.restore(self._projector, self._sieve)
                 mu = sum(self.gap) / 2 if self.gap and states < tiled.shape[0] else None
                 energy, error = density.dot(hamiltonian), math.hypot(error, thermal)
@@ -86,11 +93,11 @@ class Purification:
     def aim(self, slack: float) -> float:
         """The error of P that goes with a slack in the energy's gradient.
 
-        An error of slack / gap would have that gradient. All of it is taken only at a narrow gap,
+        An error of slack / gap would have that gradient. Most of it is taken only at a narrow gap,
         where P reaches far and the cost is steep.
         """
-        gap = max(self.gap[1] - self.gap[0] if self.gap else _USUAL_GAP, _NARROW_GAP)
-        return slack * _NARROW_GAP / gap**2
+        gap = max(self.gap[1] - self.gap[0] if self.gap else _USUAL_GAP, _NARROWEST_GAP)
+        return slack * min(_NARROW_GAP / gap, 0.5) / gap
 
     def thermal_error(self, kT: float) -> float:
         """The occupation that whole numbers leave out at the edges of the gap."""
@@ -130,14 +137,22 @@ class Purification:
             self._bounds, self._sieve = widened(ends, 0.04), Sieve(threshold)
         if self.gap and ends[0] < sum(self.gap) / 2 < ends[1]:
             high, low = self._to_unit(np.array(self.gap))
-            projector = self._follow_plan(self._mapped(), high, low, aim)
-            filled = projector.apply(probes(size))
-            impurity = norm(projector.apply(filled) - filled) / math.sqrt(states)
-            trace = world().broadcast(projector.trace())
-            log.debug("impurity %.1e trace %.1e gap %s", impurity, trace - states, self.gap)
-            if impurity < aim and abs(trace - states) < min(0.3, aim * states):
-                self._last_run = run
-                return projector
+            plan = list(_plan(high, low, aim))
+            projector = self._apply(plan, self._mapped())
+            if abs(world().broadcast(projector.trace()) - states) < 0.5:
+                impurity = norm(_impurity(projector, probes(size))) / math.sqrt(states)
+                if impurity < min(max(aim / 20, 15 * threshold), aim):
+                    self._last_run = run
+                    return projector
+                self._sieve = Sieve(threshold)  # an edge has moved into the gap, but not far
+                energies = np.linspace(*self.gap, _ENERGIES)
+                x = self._to_unit(energies)
+                for step in plan:
+                    x = polyval(x, step)
+                if _is_split(projector) and (
+                    pure := self._finish(projector, energies, x, states, aim)
+                ):
+                    return pure
             del projector
         self._sieve = Sieve(threshold)
         return self._follow_trace(states, aim)
@@ -156,14 +171,15 @@ class Purification:
         terms: list[Term] = [(step[0], self._one), (step[1], matrix), (step[2], matrix, matrix)]
         return self._sieve.combine([term for term in terms if term[0]], symmetric=True)
 
-    def _follow_trace(self, states: int, aim: float) -> TileMatrix | None:
-        """Purify with no knowledge of the gap, and find it.
+    def _apply(self, steps: Iterable[_Quadratic], matrix: TileMatrix) -> TileMatrix:
+        for step in steps:
+            matrix = self._step(matrix, step)
+        return matrix
 
-        Once no level is left in the middle of [0, 1], a plan does the rest, and the trace tells if
-        that is the right gap. The energies that the same steps take to the middle lie in it.
-        """
+    def _follow_trace(self, states: int, aim: float) -> TileMatrix | None:
+        """Purify with no knowledge of the gap, and find it."""
         assert self._bounds is not None
-        energies = np.linspace(*self._bounds, 100_001)
+        energies = np.linspace(*self._bounds, _ENERGIES)
         projector, x, self.gap = self._mapped(), self._to_unit(energies), None
         size, tried = projector.shape[0], False
         for _ in range(_MOST_STEPS):
@@ -173,24 +189,29 @@ class Purification:
             if trace - squares > _MEAN_IMPURITY * size or not _is_split(projector):
                 tried = False
             elif not tried:
-                (filled, empty), tried = _edges(projector), True
-                pure = self._follow_plan(projector, filled, empty, aim)
-                gap = energies[(empty < x) & (x < filled)]
-                if abs(world().broadcast(pure.trace()) - states) < 0.5 and len(gap):
-                    self.gap = float(gap[0]), float(gap[-1])
+                if pure := self._finish(projector, energies, x, states, aim):
                     return pure
-                del pure
+                tried = True
             lowering = abs(squares - states) < abs(2 * trace - squares - states)
             step: _Quadratic = (0, 0, 1) if lowering else (0, 2, -1)
-            projector, x = self._step(projector, step), step[1] * x + step[2] * x**2
+            projector, x = self._step(projector, step), polyval(x, step)
         return None
 
-    def _follow_plan(
-        self, matrix: TileMatrix, filled: float, empty: float, aim: float
-    ) -> TileMatrix:
-        """Purify a matrix that has no level between `empty` and `filled`."""
-        for step in _plan(filled, empty, min(aim / 100, 1e-5)):
-            matrix = self._step(matrix, step)
+    def _finish(
+        self, matrix: TileMatrix, energies: np.ndarray, x: np.ndarray, states: int, aim: float
+    ) -> TileMatrix | None:
+        """Purify a split matrix. None if it has split at another gap than that above the states.
+
+        The steps so far took `energies` to x. Those between its levels are the new `gap`.
+        """
+        filled, empty = _edges(matrix)
+        matrix, gap = (
+            self._apply(_plan(filled, empty, aim), matrix),
+            energies[(empty < x) & (x < filled)],
+        )
+        if not (len(gap) and abs(world().broadcast(matrix.trace()) - states) < 0.5):
+            return None
+        self.gap = float(gap[0]), float(gap[-1])
         return matrix
 
     def save(self) -> dict[str, np.ndarray]:
@@ -228,18 +249,17 @@ def _edges(matrix: TileMatrix) -> tuple[float, float]:
     return 1 - float(high), float(low)
 
 
-def _plan(filled: float, empty: float, accuracy: float) -> Iterator[_Quadratic]:
-    """The steps that take [filled, 1] to within `accuracy` of 1, and [0, empty] of 0."""
+def _plan(filled: float, empty: float, aim: float) -> Iterator[_Quadratic]:
+    """The steps that take [filled, 1] to 1 and [0, empty] to 0, well within an error `aim`."""
     leeway = _LEEWAY * (filled - empty)
     high, low = 1 - filled + leeway, empty + leeway  # the distances from 1 and from 0
     for _ in range(_MOST_STEPS):
-        if max(high, low) < accuracy:
+        if max(high, low) < min(aim / 100, 1e-5):
             return
+        a = min(2 / (2 - max(low, high)), _STRETCH)
         if low > high:
-            a = 2 / (2 - low)
             yield (1 - a) ** 2, 2 * a * (1 - a), a * a
-            low, high = (1 - a) ** 2, a * high * (2 - a * high)
+            low, high = (1 - a + a * low) ** 2, a * high * (2 - a * high)
         else:
-            a = 2 / (2 - high)
             yield 0, 2 * a, -a * a
-            high, low = (1 - a) ** 2, a * low * (2 - a * low)
+            high, low = (1 - a + a * high) ** 2, a * low * (2 - a * low)
