@@ -3,10 +3,12 @@
     python scripts/large_systems.py CASES errors water-64 Si-216 MgO-216
     python scripts/large_systems.py CASES runs water-1024 Si-4096
     python scripts/large_systems.py CASES release water-256 --release FOLDER --name release
+    python scripts/large_systems.py CASES ot water-512 --name "CP2K, OT"
 
 CASES is a folder with water-64.xyz and water-256.xyz. A larger water is water-256 repeated and
 rattled by 0.02 Angstrom, and a crystal is rattled by 0.05. All other keys keep their defaults.
-`release` times an earlier kspy on an input of CASES as it stands.
+`release` times an earlier kspy on an input of CASES as it stands. `ot` and `ls` time CP2K's
+orbital transformation and linear-scaling methods on a water, at its usual 400 Ry.
 """
 
 from __future__ import annotations
@@ -14,6 +16,8 @@ from __future__ import annotations
 import argparse
 import json
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +26,7 @@ from measuring import add_arguments, differences, run_kspy, save
 import ase.io
 from ase import Atoms
 from ase.build import bulk
+from benchmark import required, run_peer
 from benchmark_defaults import run_release
 
 from kspy.input.job import load_job, to_structure
@@ -39,6 +44,7 @@ CRYSTALS = {
     "NaCl": ("rocksalt", 5.64),
 }
 _REPEATS = {512: (2, 1, 1), 1024: (2, 2, 1), 2048: (2, 2, 2)}
+_FOR_CP2K = ["basis=DZVP-MOLOPT-SR-GTH", "pseudo=GTH-PBE", "xc=PBE", "cutoff=400"]
 _KEPT = "n_atoms", "n_basis", "n_adaptive_basis", "solver", "converged", "scf_iterations", "peak_gb"
 
 
@@ -80,13 +86,28 @@ def runs(path: Path, overrides: list[str]) -> dict[str, Any]:
         "solver_seconds": found["timings"]["solver"],
         "expected_gb": plan(job.model, to_structure(job.atoms)).memory / 1e9,
         "estimate": found["expected_contraction_error_hartree_per_atom"],
+        "energy": found["free_energy_hartree"],
+    }
+
+
+def cp2k(method: str, path: Path, overrides: list[str]) -> dict[str, Any]:
+    found = required(run_peer("run_cp2k.py", path, [*_FOR_CP2K, *overrides], "--method", method))
+    return {key: found[key] for key in ("n_atoms", "scf_iterations", "peak_gb")} | {
+        "seconds": found["timings"]["total"],
+        "energy": found["free_energy_hartree"],
     }
 
 
 def main() -> None:
+    measures: dict[str, Callable[[Path, list[str]], dict[str, Any]]] = {
+        "errors": errors,
+        "runs": runs,
+        "ot": partial(cp2k, "ot"),
+        "ls": partial(cp2k, "ls"),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", type=Path)
-    parser.add_argument("measure", choices=["errors", "runs", "release"])
+    parser.add_argument("measure", choices=[*measures, "release"])
     parser.add_argument("systems", nargs="+")
     parser.add_argument("--keep", type=Path, help="a folder for the inputs and full-basis results")
     parser.add_argument("--release", type=Path, metavar="FOLDER")
@@ -99,7 +120,7 @@ def main() -> None:
                 figures = {"seconds": found["timings"]["total"], "peak_gb": found["peak_gb"]}
             else:
                 path = write_input(name, options.cases, options.keep or Path(scratch))
-                figures = {"errors": errors, "runs": runs}[options.measure](path, options.set)
+                figures = measures[options.measure](path, options.set)
             print(name, figures, flush=True)
             save(options, options.name or name, figures)
 

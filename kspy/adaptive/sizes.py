@@ -16,6 +16,8 @@ _TIGHTLY_BOUND = string2symbols("BeAlSi")
 NONMETALS = _LIGHT + string2symbols("SiPSClArGeAsSeBrKrTeIXeAtRn")
 #: These give away their outermost s electrons in any compound with a nonmetal.
 _S_BLOCK = string2symbols("LiNaKRbCsFrMgCaSrBaRa")
+#: The least gradient of the functions, and the least SCF residual, that single precision serves.
+SINGLE_GRADIENT, SINGLE_RESIDUAL = 1e-4, 8e-7
 
 
 def function_count(species: Species) -> int:

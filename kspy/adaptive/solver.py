@@ -22,6 +22,7 @@ from kspy.adaptive.contraction import Contraction
 from kspy.adaptive.estimate import energy_left
 from kspy.adaptive.minimiser import Lbfgs
 from kspy.adaptive.preconditioner import Preconditioner
+from kspy.adaptive.sizes import SINGLE_GRADIENT, SINGLE_RESIDUAL
 from kspy.adaptive.support import Amplitudes, Support
 from kspy.adaptive.track import Track
 from kspy.linalg.blocks import BlockMatrix
@@ -42,9 +43,8 @@ _MOST_CUTS = 6  # of one step
 _LONGEST_STEP = 0.3  # of any one amplitude
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
 _FILTER = 0.3  # the threshold of products, over the error of P
-_SINGLE = 3e-6  # the least error of P for which single precision serves
-_ROUNDING = 2.5e-8  # the least change of P that it follows
-_PATIENCE = 20  # SCF steps with settled functions, after which its rounding is taken to hinder
+#: SCF steps with settled functions, after which single precision is taken to hold the SCF back.
+_PATIENCE = 20
 
 
 class AdaptiveSolver(Solver):
@@ -94,12 +94,13 @@ class AdaptiveSolver(Solver):
         target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
         self.inner.allow_slack(float(np.clip(target / 4, self.tolerance, 3 * self.tolerance)))
         self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
+        rounding = self.residual_share * SINGLE_RESIDUAL
         self._settled_steps += self._settled
         if self._settled_steps > _PATIENCE:
-            self._accuracy = min(self._accuracy, _ROUNDING / 2)
+            self._accuracy = min(self._accuracy, rounding / 2)
         # Once the functions have settled, s is made for the whole rest of the SCF.
         accuracy = min(self._accuracy, self._finest) if self._settled else self._accuracy
-        single = _NOISE * target >= _SINGLE and accuracy >= _ROUNDING
+        single = target >= SINGLE_GRADIENT and accuracy >= rounding
         self._threshold = _FILTER * (_NOISE * target if single else accuracy)
         dtype = np.float32 if single else np.float64
         old = self._contraction

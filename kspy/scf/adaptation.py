@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 
 from ase.data import atomic_numbers
 
-from kspy.adaptive.sizes import NONMETALS, function_count
+from kspy.adaptive.sizes import NONMETALS, SINGLE_GRADIENT, SINGLE_RESIDUAL, function_count
 from kspy.errors import InputError
 from kspy.scf.model import Model
-from kspy.scf.records import Plan
+from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
 
 #: The contraction's error, in hartree per atom, above which the user is told.
@@ -55,15 +55,25 @@ def check_adaptive(model: Model, structure: Structure, electrons: Sequence[int])
         )
 
 
-def basis_tolerances(model: Model, plan: Plan) -> tuple[float, float]:
+def basis_tolerances(model: Model, atoms: int) -> tuple[float, float]:
     """On the gradient of the energy by the adaptive functions: at rest, and in dynamics."""
     assert model.adaptive_basis
-    factors = _TIGHT if plan.n_atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
+    factors = _TIGHT if atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
     rest, dynamics = (
-        model.adaptive_basis.tolerance or min(factor * plan.tolerance, _LOOSEST)
+        model.adaptive_basis.tolerance or min(factor * _scf_tolerance(model), _LOOSEST)
         for factor in factors
     )
     return rest, dynamics
+
+
+def stays_single(model: Model, atoms: int) -> bool:
+    """Whether single precision will serve throughout. Atoms that move may be in dynamics."""
+    tolerance = basis_tolerances(model, atoms)[model.geometries > 1]
+    return tolerance >= SINGLE_GRADIENT and _scf_tolerance(model) >= SINGLE_RESIDUAL
+
+
+def _scf_tolerance(model: Model) -> float:
+    return model.tolerance or PRECISIONS[model.precision].tolerance
 
 
 def check_gap(entropy: float, residual: float, atoms: int) -> None:

@@ -88,7 +88,7 @@ class Engine:
             return Channels(solvers, self._electrons, kT)
         from kspy.scf.adaptive_channels import AdaptiveChannels
 
-        tolerances = basis_tolerances(self.model, self.plan), self.plan.tolerance
+        tolerances = basis_tolerances(self.model, self.plan.n_atoms), self.plan.tolerance
         return AdaptiveChannels(solvers, self._electrons, kT, self._centres, *tolerances)
 
     def compute(

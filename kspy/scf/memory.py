@@ -1,8 +1,9 @@
-"""How much memory a job will take."""
+"""How much memory a job will take. The counts of arrays are fitted to the peaks of whole runs."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,12 +17,11 @@ from kspy.solvers.auto import ProblemSize
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
 
-_LIBRARIES = 400_000_000  # Python, the kernels and LLVM
+_LIBRARIES = 280_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
 _SMALL_MESH = 3_000_000  # points, up to which the mixer remembers every wave
 _LONG_WAVES = 25.0  # hartree; on a larger mesh it remembers at least those with G^2 / 2 below this
-_TILED = 2.5  # the size of S and H in tiles, over that of S in blocks
-_NEIGHBOUR_OVERLAPS = 8  # the size of the atomic grids' overlaps, over that of S
+_NEIGHBOUR_OVERLAPS = 3.8  # the size of the atomic grids' overlaps, over that of S with images
 
 
 def remembered_shape(cell: np.ndarray, shape: Shape) -> Shape:
@@ -32,13 +32,22 @@ def remembered_shape(cell: np.ndarray, shape: Shape) -> Shape:
     return a, b, c
 
 
-def count_pairs(model: Model, box: Box) -> tuple[int, int]:
-    """Estimates of the elements stored for S and of the products, from a few atoms' neighbours."""
+class PairCounts(NamedTuple):
+    #: The elements stored for S.
+    stored: int = 0
+    #: The same, if each periodic image of a pair had a block of its own.
+    with_images: int = 0
+    #: The products of two primitives that go on the grid.
+    products: int = 0
+
+
+def count_pairs(model: Model, box: Box) -> PairCounts:
+    """Estimates, from a few atoms' neighbours."""
     structure, precision = box.structure, PRECISIONS[model.precision]
     species, kinds = kinds_of(structure, model.species)
     reach, sizes = overlap_reach(species, precision.integral), np.array([s.size for s in species])
     inverse, volume = np.linalg.inv(box.cell), abs(np.linalg.det(box.cell))
-    stored = products = 0.0
+    stored = with_images = products = 0.0
     for a, first in enumerate(species):
         (atoms,) = np.nonzero(kinds == a)
         samples = atoms[:: math.ceil(len(atoms) / _SAMPLES)]
@@ -52,9 +61,10 @@ def count_pairs(model: Model, box: Box) -> tuple[int, int]:
             )
             stored += sizes[a] * blocks @ sizes
             images = np.maximum(1, 4.2 * reach[a] ** 3 / volume)
+            with_images += sizes[a] * (blocks * images) @ sizes
             primitives = [len(product_kinds(first.shells, second.shells)) for second in species]
             products += 0.3 * (blocks * images) @ primitives
-    return int(stored), int(products)
+    return PairCounts(int(stored), int(with_images), int(products))
 
 
 def shares_within(box: Box, radii: np.ndarray) -> np.ndarray:
@@ -81,19 +91,19 @@ def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) 
     widths = np.array([tailed_count(own) for own in species])[kinds]
     amplitudes, stored = rows @ widths, coupled * contracted**2 / 2
     track = 5 if model.geometries > 1 else 0
-    doubles = _TILED * size.stored + 2 * with_overlap * contracted * n + 4 * stored
-    doubles += amplitudes * (10 + track + steps_kept(amplitudes)) + rows @ rows / 4 / world().size
-    return int(8 * doubles), int(stored)
+    tiles = size.stored + 1.6 * with_overlap * contracted * n + 3.2 * stored  # S, H; SC, HC; s, h
+    preconditioner = rows @ rows * (0.35 + 0.25 / world().size)
+    doubles = (1 if size.single else 2) * tiles + preconditioner
+    return int(8 * (doubles + amplitudes * (10 + track + steps_kept(amplitudes)) / 2)), int(stored)
 
 
-def hamiltonian_memory(model: Model, box: Box, stored: int, products: int, augmented: float) -> int:
+def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: float) -> int:
     """One rank's peak bytes, apart from the solver. A fraction of the atoms has atomic grids."""
     spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
-    arrays = 4 + (5 + spins * (4 + (3 + history) * remembered)) / ranks
-    matrices = 2.0 + spins * (3 + (5 if model.geometries > 1 else 0))
-    matrices += _NEIGHBOUR_OVERLAPS * augmented / ranks
-    return int(
-        _LIBRARIES + 8 * (arrays * math.prod(box.shape) + matrices * stored) + 60 * products / ranks
-    )
+    arrays = 4 + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
+    matrices = 1 + spins * (2.5 + (5 if model.geometries > 1 else 0))
+    shared = 8 * _NEIGHBOUR_OVERLAPS * augmented * pairs.with_images + 30 * pairs.products
+    doubles = arrays * math.prod(box.shape) + matrices * pairs.stored
+    return int(_LIBRARIES + 8 * doubles + shared / ranks)

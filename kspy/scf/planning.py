@@ -17,9 +17,9 @@ from kspy.hamiltonian.dispersion import check_dispersion
 from kspy.hamiltonian.functionals import canonical_name
 from kspy.parallel.memory import available_memory
 from kspy.parallel.world import world
-from kspy.scf.adaptation import adaptive_size, all_metals, check_adaptive
+from kspy.scf.adaptation import adaptive_size, all_metals, check_adaptive, stays_single
 from kspy.scf.cutoff import ForceError
-from kspy.scf.memory import adaptive_memory, count_pairs, hamiltonian_memory
+from kspy.scf.memory import PairCounts, adaptive_memory, count_pairs, hamiltonian_memory
 from kspy.scf.model import Adaptation, Model
 from kspy.scf.records import Plan
 from kspy.scf.small_cell import filled_extent, small_cell_warning
@@ -51,15 +51,15 @@ def plan(model: Model, structure: Structure) -> Plan:
     held = cutoff_of(box.cell, box.shape)
     cutoff = held if model.mesh else cutoff
     precision, available = PRECISIONS[model.precision], available_memory()
-    _check_memory(hamiltonian_memory(model, box, 0, 0, 0), available, box, "")
+    _check_memory(hamiltonian_memory(model, box, PairCounts(), 0), available, box, "")
     check_distances(structure)
 
-    stored, products = count_pairs(model, box)
+    pairs = count_pairs(model, box)
     spheres = error.spheres(cutoff)
     augmented = float(np.isin(structure.symbols, spheres).mean())
-    memory = hamiltonian_memory(model, box, stored, products, augmented)
+    memory = hamiltonian_memory(model, box, pairs, augmented)
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
-    size = ProblemSize(n_basis, states, stored, tuple(extent), expects_gap(model, structure))
+    size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), expects_gap(model, structure))
     solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
     advice = ""
     if memory + needed > available and not (model.adaptive_basis or all_metals(structure)):
@@ -98,6 +98,7 @@ def _solver(
     basis, solver, reason = 0, model.solver, ""
     if model.adaptive_basis:
         contracted = adaptive_size(model, box.structure)
+        size = replace(size, single=stays_single(model, len(box.structure)))
         basis, stored = adaptive_memory(model, box, size, contracted)
         size = replace(size, dimension=contracted, stored=stored, contracted=True)
     if solver == "auto":

@@ -30,6 +30,8 @@ class ProblemSize:
     gapped: bool
     #: Whether the basis is an adaptive one, which is well conditioned and widens any gap.
     contracted: bool = False
+    #: Whether that basis, and `foe` in it, will stay in single precision.
+    single: bool = False
 
     def shares(self, ranges: float) -> list[float]:
         """How much of each extent, longest first, lies within some times the matrices' range."""
@@ -74,7 +76,7 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     if name == "pexsi":
         return int(8 * 14 * size.stored + 48 * n * size.separator)
     if name == "foe" and size.contracted:
-        return int(8 * (2 * size.stored + 8 * n * size.patch))
+        return int((4 if size.single else 8) * (2 * size.stored + 6 * n * size.patch))
     if name == "foe":
         return int(8 * 6 * size.stored + 100 * size.patch**2)
     blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)

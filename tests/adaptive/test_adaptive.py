@@ -1,5 +1,7 @@
 """The adaptive basis against the full one, and its derivatives against differences."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from ase import Atoms
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 from running import Case
 
 from kspy import KSPy
+from kspy.adaptive.contraction import Contraction
 from kspy.cli import main
 from kspy.errors import InputError
 from kspy.input.job import to_structure
@@ -230,3 +233,15 @@ def test_a_job_too_large_for_the_full_basis_is_pointed_here(tmp_path, capsys, mo
     assert main(["check", str(case.input)]) == 2
     assert "adaptive_basis: true" in capsys.readouterr().err
     assert main(["check", str(case.input), "--set", "adaptive_basis=true"]) == 0
+
+
+@pytest.mark.parametrize(("tolerance", "last"), [(1e-6, np.float32), (1e-9, np.float64)])
+def test_loose_functions_stay_in_single_precision_unless_the_scf_needs_more(tolerance, last):
+    keys = CHEAP | {"adaptive_basis": {"tolerance": 3e-4}, "scf": {"tolerance": tolerance}}
+    with mock.patch("kspy.adaptive.solver.Contraction", side_effect=Contraction) as made:
+        state = ground_state(waters(), **keys)
+    with mock.patch("kspy.adaptive.solver.SINGLE_GRADIENT", np.inf):
+        double = ground_state(waters(), **keys)
+    assert made.call_args.args[2].dtype == last
+    assert state.free_energy == pytest.approx(double.free_energy, abs=2e-6)
+    assert np.abs(state.forces - double.forces).max() < 1e-5

@@ -1,0 +1,98 @@
+"""Time the solvers on the contracted matrices of an adaptive basis.
+
+    python scripts/contracted_solvers.py CASES water-2048
+
+A whole run gives s, and h in the first two SCF steps that share it. Each solver has the first from
+a cold start, with set-up and w, and then the second. All get one tolerance, and `foe` is timed once
+more with the filter that it had in the run. CASES is as in large_systems.py.
+"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from measuring import add_arguments, save
+
+import numpy as np
+from large_systems import write_input
+
+from kspy.input.job import load_job, to_structure
+from kspy.linalg.blocks import BlockMatrix
+from kspy.scf.engine import Engine
+from kspy.solvers.base import Solution
+from kspy.solvers.foe.solver import Foe
+from kspy.solvers.registry import create_solver
+
+TOLERANCE = 1e-5
+AS_IN_THE_RUN = "foe, as in the run"
+
+
+@dataclass
+class Problems:
+    overlap: BlockMatrix
+    slack: float = 0.0
+    states: float = 0.0
+    hamiltonians: list[BlockMatrix] = field(default_factory=list)
+
+
+def record(path: Path, overrides: list[str]) -> Problems:
+    job = load_job(path, ["adaptive_basis=true", "solver=foe", *overrides])
+    latest: list[Problems] = []
+    set_overlap, solve = Foe.set_overlap, Foe.solve
+
+    def note_overlap(solver: Foe, overlap: BlockMatrix) -> None:
+        latest[:] = [Problems(overlap)]
+        set_overlap(solver, overlap)
+
+    def note_problem(solver: Foe, matrix: BlockMatrix, states: float, *rest: float) -> Solution:
+        if len((own := latest[0]).hamiltonians) < 2:
+            own.hamiltonians.append(matrix)
+            own.states, own.slack = states, solver._slack
+        return solve(solver, matrix, states, *rest)
+
+    with mock.patch.multiple(Foe, set_overlap=note_overlap, solve=note_problem):
+        Engine(job.model, structure := to_structure(job.atoms)).compute(structure)
+    return latest[0]
+
+
+def measure(name: str, problems: Problems) -> tuple[dict[str, Any], Solution]:
+    solver, (first, second) = create_solver(name.split(",")[0]), problems.hamiltonians
+    solver.allow_slack(problems.slack if name == AS_IN_THE_RUN else 0.0)
+    start = time.perf_counter()
+    solver.set_overlap(problems.overlap)
+    solver.solve_provisionally(first, problems.states, 0.0, TOLERANCE)
+    solver.energy_density()
+    middle = time.perf_counter()
+    solution = solver.solve_provisionally(second, problems.states, 0.0, TOLERANCE)
+    return {"cold": middle - start, "warm": time.perf_counter() - middle}, solution
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("cases", type=Path)
+    parser.add_argument("system")
+    parser.add_argument("--solvers", nargs="+", default=["cs2cf", "omm", "ucg"])
+    add_arguments(parser, named=False)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        problems = record(write_input(options.system, options.cases, Path(folder)), options.set)
+    exact = None
+    for name in "diag", AS_IN_THE_RUN, "foe", *options.solvers:
+        row, solution = measure(name, problems)
+        exact = exact or solution
+        energy = (solution.band_energy - exact.band_energy) / problems.states
+        row["errors"] = [energy, float(np.abs(solution.density.data - exact.density.data).max())]
+        print(name, row, flush=True)
+        save(options, name, row)
+
+
+if __name__ == "__main__":
+    main()
