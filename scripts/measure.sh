@@ -38,6 +38,14 @@ defaults() { # RELEASE may name a folder with release 0.1.0
     measure benchmark_defaults defaults CH3COOH --set xc=BLYP --set basis=TZV2P-MOLOPT-GTH \
         --name "CH3COOH, BLYP and TZV2P" --repeats 1
 }
+contraction() {
+    measure large_systems contraction "$cases" errors water-64 {C,Si,SiC,GaAs,ZnS,LiF,MgO,NaCl}-216
+}
+large() { # RELEASE as above
+    measure large_systems large "$cases" runs water-{512,1024,2048}
+    [ -z "${RELEASE:-}" ] ||
+        measure large_systems large "$cases" release water-256 --release "$RELEASE" --name release
+}
 peers() {
     measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
 }
@@ -125,5 +133,6 @@ extrapolation() {
 }
 
 [ $# -gt 0 ] || set -- defaults peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
-    memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation
+    memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation \
+    contraction large
 for part; do "$part"; done

@@ -106,6 +106,34 @@ def tubes(figures: Figures) -> Rows:
         yield [run["n_atoms"], run["n_basis"], *seconds, f"{run['peak_gb']:.1f}"]
 
 
+def contraction(figures: Figures) -> Rows:
+    yield ["system", "functions, full and adaptive", "energy", "its estimate", "largest force"]
+    for case, run in figures["contraction"].items():
+        functions = f"{run['n_basis']}, {run['n_adaptive_basis']}"
+        errors = run["errors"][0], run["estimate"], run["errors"][1]
+        yield [case, functions, *(f"{error:.1e}" for error in errors)]
+
+
+def large(figures: Figures) -> Rows:
+    yield ["system", "functions", "SCF steps", "seconds", "in `foe`", "peak, GB", "planned, GB"]
+    runs = {case: run for case, run in figures["large"].items() if "n_adaptive_basis" in run}
+    for case, run in sorted(runs.items(), key=lambda item: item[1]["n_basis"]):
+        cells = [case, f"{run['n_basis']}, {run['n_adaptive_basis']}", run["scf_iterations"]]
+        seconds = f"{run['seconds']:.0f}", f"{run['solver_seconds'] / run['seconds']:.0%}"
+        yield [*cells, *seconds, f"{run['peak_gb']:.1f}", f"{run['expected_gb']:.1f}"]
+
+
+def large_fields(runs: dict[str, Any]) -> dict[str, str]:
+    waters, release = [runs[f"water-{n}"] for n in (512, 1024, 2048)], runs["release"]
+    atoms = [run["n_atoms"] for run in waters]
+    return {
+        "large_time": fits.growth(atoms, [run["seconds"] for run in waters]),
+        "large_memory": fits.growth(atoms, [run["peak_gb"] for run in waters]),
+        "release_cost": f"{release['seconds']:.0f} s and {release['peak_gb']:.1f} GB",
+        "release_ratio": f"{waters[1]['seconds'] / release['seconds']:.1f}",
+    }
+
+
 def _whole_run(run: dict[str, Any]) -> str:
     if "stopped_after" in run:
         return f"over {int(run['stopped_after'])}"
@@ -164,8 +192,9 @@ def table(rows: Rows) -> str:
 
 def page(figures: Figures) -> str:
     makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
-    makers += [subspace, scaling, tubes, ranks, memory]
+    makers += [subspace, scaling, tubes, ranks, memory, contraction, large]
     fields = {make.__name__: table(make(figures)) for make in makers}
+    fields |= large_fields(figures["large"])
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
     fields["hamiltonian_growth"] = fits.growth(
         [run["atoms"] for run in waters], [run["hamiltonian_step"] for run in waters]
