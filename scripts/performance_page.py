@@ -107,7 +107,7 @@ def tubes(figures: Figures) -> Rows:
 
 
 def contraction(figures: Figures) -> Rows:
-    yield ["system", "functions, full and adaptive", "energy", "its estimate", "largest force"]
+    yield ["system", "functions", "energy", "its estimate", "largest force"]
     for case, run in figures["contraction"].items():
         functions = f"{run['n_basis']}, {run['n_adaptive_basis']}"
         errors = run["errors"][0], run["estimate"], run["errors"][1]
@@ -115,7 +115,7 @@ def contraction(figures: Figures) -> Rows:
 
 
 def large(figures: Figures) -> Rows:
-    yield ["system", "functions", "SCF steps", "seconds", "in `foe`", "peak, GB", "planned, GB"]
+    yield ["system", "functions", "SCF steps", "seconds", "`solver`", "peak, GB", "planned, GB"]
     runs = {case: run for case, run in figures["large"].items() if "n_adaptive_basis" in run}
     for case, run in sorted(runs.items(), key=lambda item: item[1]["n_basis"]):
         cells = [case, f"{run['n_basis']}, {run['n_adaptive_basis']}", run["scf_iterations"]]
