@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs behind docs/performance.md, which take about four hours on two quiet cores.
+# The runs behind docs/performance.md, which take about eight hours on two quiet cores.
 #
 #     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
 #
@@ -42,7 +42,7 @@ contraction() {
     measure large_systems contraction "$cases" errors water-64 {C,Si,SiC,GaAs,ZnS,LiF,MgO,NaCl}-216
 }
 large() { # RELEASE as above
-    measure large_systems large "$cases" runs water-{512,1024,2048}
+    measure large_systems large "$cases" runs water-{512,1024,2048} Si-4096
     [ -z "${RELEASE:-}" ] ||
         measure large_systems large "$cases" release water-256 --release "$RELEASE" --name release
 }
