@@ -92,7 +92,7 @@ def runs(path: Path, overrides: list[str]) -> dict[str, Any]:
 
 def cp2k(method: str, path: Path, overrides: list[str]) -> dict[str, Any]:
     found = required(run_peer("run_cp2k.py", path, [*_FOR_CP2K, *overrides], "--method", method))
-    return {key: found[key] for key in ("n_atoms", "scf_iterations", "peak_gb")} | {
+    return {key: found[key] for key in ("n_atoms", "converged", "scf_iterations", "peak_gb")} | {
         "seconds": found["timings"]["total"],
         "energy": found["free_energy_hartree"],
     }
