@@ -4,12 +4,15 @@
 
 A whole run gives s, and h in the first two SCF steps that share it. Each solver has the first from
 a cold start, with set-up and w, and then the second. All get one tolerance, and `foe` is timed once
-more with the filter that it had in the run. CASES is as in large_systems.py.
+more with the filter that it had in the run. A subspace solver is stopped if its two solves take
+over `--limit` seconds. CASES is as in large_systems.py.
 """
 
 from __future__ import annotations
 
 import argparse
+import multiprocessing
+import pickle
 import tempfile
 import time
 from dataclasses import dataclass, field
@@ -25,6 +28,7 @@ from large_systems import write_input
 from kspy.input.job import load_job, to_structure
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.engine import Engine
+from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import Solution
 from kspy.solvers.foe.solver import Foe
 from kspy.solvers.registry import create_solver
@@ -73,25 +77,51 @@ def measure(name: str, problems: Problems) -> tuple[dict[str, Any], Solution]:
     return {"cold": middle - start, "warm": time.perf_counter() - middle}, solution
 
 
+def _measure_recorded(name: str, recording: Path) -> tuple[dict[str, Any], Solution]:
+    return measure(name, pickle.loads(recording.read_bytes()))
+
+
+def measure_within(
+    limit: float | None, name: str, recording: Path
+) -> tuple[dict[str, Any], Solution | None]:
+    """`measure` in a process of its own, which is ended after `limit` seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(time.perf_counter)  # so that starting it does not count
+        try:
+            return pool.apply_async(_measure_recorded, (name, recording)).get(limit)
+        except multiprocessing.TimeoutError:
+            return {"stopped_after": limit}, None
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("cases", type=Path)
     parser.add_argument("system")
-    parser.add_argument("--solvers", nargs="+", default=["cs2cf", "omm", "ucg"])
+    parser.add_argument("--solvers", nargs="+", default=SUBSPACE_SOLVERS)
+    parser.add_argument("--limit", type=float, default=150.0, metavar="SECONDS")
+    parser.add_argument("--recording", type=Path, help="a file for the matrices, used if it exists")
     add_arguments(parser, named=False)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        problems = record(write_input(options.system, options.cases, Path(folder)), options.set)
-    exact = None
-    for name in "diag", AS_IN_THE_RUN, "foe", *options.solvers:
-        row, solution = measure(name, problems)
-        exact = exact or solution
-        energy = (solution.band_energy - exact.band_energy) / problems.states
-        row["errors"] = [energy, float(np.abs(solution.density.data - exact.density.data).max())]
-        print(name, row, flush=True)
-        save(options, name, row)
+        recording = options.recording or Path(folder, "recording")
+        if not recording.exists():
+            path = write_input(options.system, options.cases, Path(folder))
+            recording.write_bytes(pickle.dumps(record(path, options.set)))
+        states, exact = pickle.loads(recording.read_bytes()).states, None
+        for name in "diag", AS_IN_THE_RUN, "foe", *options.solvers:
+            limit = options.limit if name in SUBSPACE_SOLVERS else None
+            row, solution = measure_within(limit, name, recording)
+            if solution:
+                exact = exact or solution
+                largest = np.abs(solution.density.data - exact.density.data).max()
+                row["errors"] = [
+                    (solution.band_energy - exact.band_energy) / states,
+                    float(largest),
+                ]
+            print(name, row, flush=True)
+            save(options, name, row)
 
 
 if __name__ == "__main__":

@@ -46,6 +46,9 @@ large() { # RELEASE as above
     [ -z "${RELEASE:-}" ] ||
         measure large_systems large "$cases" release water-256 --release "$RELEASE" --name release
 }
+contracted_solvers() {
+    measure contracted_solvers contracted_solvers "$cases" water-2048
+}
 peers() {
     measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
 }
@@ -134,5 +137,5 @@ extrapolation() {
 
 [ $# -gt 0 ] || set -- defaults peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
     memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation \
-    contraction large
+    contraction large contracted_solvers
 for part; do "$part"; done

@@ -134,6 +134,16 @@ def large_fields(runs: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def contracted_solvers(figures: Figures) -> Rows:
+    yield ["solver", "cold, s", "warm, s", "band energy per state", "largest element of p"]
+    for name, run in figures["contracted_solvers"].items():
+        if "stopped_after" in run:
+            yield [name, f"over {run['stopped_after']:.0f} for both", "", "", ""]
+            continue
+        errors = ("" if name == "diag" else f"{abs(error):.0e}" for error in run["errors"])
+        yield [name, f"{run['cold']:.0f}", f"{run['warm']:.0f}", *errors]
+
+
 def _whole_run(run: dict[str, Any]) -> str:
     if "stopped_after" in run:
         return f"over {int(run['stopped_after'])}"
@@ -192,7 +202,7 @@ def table(rows: Rows) -> str:
 
 def page(figures: Figures) -> str:
     makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
-    makers += [subspace, scaling, tubes, ranks, memory, contraction, large]
+    makers += [subspace, scaling, tubes, ranks, memory, contraction, large, contracted_solvers]
     fields = {make.__name__: table(make(figures)) for make in makers}
     fields |= large_fields(figures["large"])
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
