@@ -5,7 +5,8 @@
 A whole run gives s, and h in the first two SCF steps that share it. Each solver has the first from
 a cold start, with set-up and w, and then the second. All get one tolerance, and `foe` is timed once
 more with the filter that it had in the run. A subspace solver is stopped if its two solves take
-over `--limit` seconds. CASES is as in large_systems.py.
+over `--limit` seconds. Errors are against `diag`, if it came earlier.
+CASES is as in large_systems.py.
 """
 
 from __future__ import annotations
@@ -35,6 +36,7 @@ from kspy.solvers.registry import create_solver
 
 TOLERANCE = 1e-5
 AS_IN_THE_RUN = "foe, as in the run"
+SOLVERS = ("diag", AS_IN_THE_RUN, "foe", *SUBSPACE_SOLVERS)
 
 
 @dataclass
@@ -99,7 +101,7 @@ def main() -> None:
     )
     parser.add_argument("cases", type=Path)
     parser.add_argument("system")
-    parser.add_argument("--solvers", nargs="+", default=SUBSPACE_SOLVERS)
+    parser.add_argument("--solvers", nargs="+", default=SOLVERS)
     parser.add_argument("--limit", type=float, default=150.0, metavar="SECONDS")
     parser.add_argument("--recording", type=Path, help="a file for the matrices, used if it exists")
     add_arguments(parser, named=False)
@@ -110,11 +112,11 @@ def main() -> None:
             path = write_input(options.system, options.cases, Path(folder))
             recording.write_bytes(pickle.dumps(record(path, options.set)))
         states, exact = pickle.loads(recording.read_bytes()).states, None
-        for name in "diag", AS_IN_THE_RUN, "foe", *options.solvers:
+        for name in options.solvers:
             limit = options.limit if name in SUBSPACE_SOLVERS else None
             row, solution = measure_within(limit, name, recording)
-            if solution:
-                exact = exact or solution
+            exact = solution if name == "diag" else exact
+            if solution and exact:
                 largest = np.abs(solution.density.data - exact.density.data).max()
                 row["errors"] = [
                     (solution.band_energy - exact.band_energy) / states,

@@ -3,7 +3,7 @@
     python scripts/large_systems.py CASES errors water-64 Si-216 MgO-216
     python scripts/large_systems.py CASES runs water-1024 Si-4096
     python scripts/large_systems.py CASES release water-256 --release FOLDER --name release
-    python scripts/large_systems.py CASES ot water-512 --name "CP2K, OT"
+    python scripts/large_systems.py CASES ot water-512 --name "water-512, CP2K's OT"
 
 CASES is a folder with water-64.xyz and water-256.xyz. A larger water is water-256 repeated and
 rattled by 0.02 Angstrom, and a crystal is rattled by 0.05. All other keys keep their defaults.

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The runs behind docs/performance.md, which take about eight hours on two quiet cores.
+# The runs behind docs/performance.md, which take about twelve hours on two quiet cores.
 #
 #     scripts/measure.sh CASES [PART ...] && python scripts/performance_page.py
 #
@@ -45,6 +45,12 @@ large() { # RELEASE as above
     measure large_systems large "$cases" runs water-{512,1024,2048} Si-4096
     [ -z "${RELEASE:-}" ] ||
         measure large_systems large "$cases" release water-256 --release "$RELEASE" --name release
+}
+large_peers() {
+    for case in water-{256,512}; do
+        measure large_systems large_peers "$cases" ot $case --name "$case, CP2K's OT"
+        measure large_systems large_peers "$cases" runs $case --name "$case, kspy"
+    done
 }
 contracted_solvers() {
     measure contracted_solvers contracted_solvers "$cases" water-2048
@@ -127,6 +133,10 @@ default_drifts() {
     drift "water-32 with atomic grids" water-32 "${md[@]}" --set cutoff=null
     drift "water-32 on a plain mesh of 800 Ry" water-32 "${md[@]}" --set cutoff=800
 }
+adaptive_drift() {
+    drift "water-64 in the adaptive basis" water-64 --set adaptive_basis=true --set cutoff=null \
+        --set task=md --set 'md={steps: 1000, timestep: 0.5, temperature: 300, seed: 1}'
+}
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
 }
@@ -137,5 +147,5 @@ extrapolation() {
 
 [ $# -gt 0 ] || set -- defaults peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
     memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation \
-    contraction large contracted_solvers
+    contraction large large_peers contracted_solvers adaptive_drift
 for part; do "$part"; done

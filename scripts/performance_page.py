@@ -134,6 +134,13 @@ def large_fields(runs: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def large_peers(figures: Figures) -> Rows:
+    yield ["run", "SCF steps", "seconds", "peak, GB", "energy, hartree per atom"]
+    for name, run in sorted(figures["large_peers"].items()):
+        cost = f"{run['seconds']:.0f}", f"{run['peak_gb']:.1f}"
+        yield [name, run["scf_iterations"], *cost, f"{run['energy'] / run['n_atoms']:.5f}"]
+
+
 def contracted_solvers(figures: Figures) -> Rows:
     yield ["solver", "cold, s", "warm, s", "band energy per state", "largest element of p"]
     for name, run in figures["contracted_solvers"].items():
@@ -203,6 +210,7 @@ def table(rows: Rows) -> str:
 def page(figures: Figures) -> str:
     makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
     makers += [subspace, scaling, tubes, ranks, memory, contraction, large, contracted_solvers]
+    makers += [large_peers]
     fields = {make.__name__: table(make(figures)) for make in makers}
     fields |= large_fields(figures["large"])
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
