@@ -3,7 +3,8 @@
 Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, cut off outside
 a box. It is a product of three one-dimensional tables. In a skewed cell three two-dimensional
 tables hold the cross terms of Q; they are taken about the nearest mesh point, so all centres
-share them. Vectors run along z. There is a kernel for each degree, so that sums over powers unroll.
+share them. Vectors run along z. There is a kernel for each degree, so that sums over powers unroll,
+and for each precision, which is that of the patch.
 """
 
 import math
@@ -12,11 +13,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.simd import ROW, address, exp, fill_row, if_above, load_row, scratch, store, total
-from kspy.jit import bare_kernel, inline, variant
+from kspy.grid.simd import (
+    address,
+    exp,
+    fill_row,
+    if_above,
+    lanes_of,
+    load_row,
+    row_lanes,
+    scratch,
+    single_exp,
+    store,
+    total,
+)
+from kspy.jit import inline, variant
 from kspy.system.polynomials import count
 
-_LANES = np.arange(float(ROW))
+#: The most planes of a box that are worked on at once. They share each factor of the y table.
+PLANES = 2
 
 
 class Windows(NamedTuple):
@@ -52,41 +66,49 @@ def _add(vectors: Any, at: int, value: Any) -> None:
     store(vectors, at, load_row(vectors, at) + value)
 
 
-@bare_kernel
+@inline
 def _tabulate(
     centre: np.ndarray,
     depth: float,
     form: np.ndarray,
     extent: np.ndarray,
+    powers: int,
     tables: np.ndarray,
-    box: np.ndarray,
+    box: Any,
 ) -> None:
-    """Fill tables[axis, power, point], and box[axis] = (points, first index, its offset)."""
-    offset, root, table = scratch(3), math.sqrt(depth), address(tables)
-    _, powers, length = tables.shape
+    """Fill tables[axis, power, point], and box[axis + (0, 3, 6)] = points, first index, its offset.
+
+    The offset is from the nearest mesh point. Beyond the box, a table is zero to the end of a row.
+    """
+    offset, root, table = scratch(3, 0.0), math.sqrt(depth), address(tables)
+    length, number = tables.shape[2], tables.dtype.type
     for axis in range(3):
         nearest = int(centre[axis] + 0.5)
         offset[axis] = centre[axis] - nearest
-        box[axis, 1] = math.ceil(centre[axis] - extent[axis] * root)
-        box[axis, 0] = int(centre[axis] + extent[axis] * root) + 1 - box[axis, 1]
-        box[axis, 2] = box[axis, 1] - nearest
-    for point in range(0, max(box[0, 0], box[1, 0], box[2, 0]), ROW):
-        lanes = load_row(address(_LANES), 0) + point
+        box[3 + axis] = math.ceil(centre[axis] - extent[axis] * root)
+        box[axis] = int(centre[axis] + extent[axis] * root) + 1 - box[3 + axis]
+        box[6 + axis] = box[3 + axis] - nearest
+    counting, row = scratch(8, number(0)), lanes_of(load_row(table, 0))
+    for lane in range(row):
+        counting[lane] = lane
+    for point in range(0, max(box[0], box[1], box[2]), row):
+        lanes = load_row(counting, 0) + point
         for axis in range(3):
             pull = form[axis, 0] * offset[0] + form[axis, 1] * offset[1] + form[axis, 2] * offset[2]
-            n = lanes + box[axis, 2]
-            value = exp((2 * pull - form[axis, axis] * n) * n - pull * offset[axis])
-            value = if_above(lanes, box[axis, 0] - 1, 0.0, value)  # keeps the axes' symmetry
+            n = lanes + box[6 + axis]
+            exponent = (2 * pull - form[axis, axis] * n) * n - pull * offset[axis]
+            value = exp(exponent) if row == 4 else single_exp(exponent)
+            value = if_above(lanes, box[axis] - 1, 0.0, value)  # keeps the axes' symmetry
             for power in range(powers):
                 store(table, (axis * powers + power) * length + point, value)
                 value *= n - offset[axis]
 
 
 @inline
-def _cross_rows(windows: Windows, window: int, box: np.ndarray, i: int) -> tuple[int, int, int]:
+def _cross_rows(windows: Windows, window: int, box: Any, i: int) -> tuple[int, int, int]:
     """Where the xy, xz and yz tables start for plane i of a box."""
     _, _, height, width = windows.cross.shape
-    x, y, z = windows.reach + box[0, 2] + i, windows.reach + box[1, 2], windows.reach + box[2, 2]
+    x, y, z = windows.reach + box[6] + i, windows.reach + box[7], windows.reach + box[8]
     first = 3 * window * height
     return (
         (first + x) * width + y,
@@ -95,131 +117,157 @@ def _cross_rows(windows: Windows, window: int, box: np.ndarray, i: int) -> tuple
     )
 
 
+def _planes_at_once(degree: int) -> int:
+    """As many as leave each power of y a register."""
+    return PLANES if degree < 7 else 1
+
+
 @cache
-def collocator(degree: int, skewed: bool) -> Any:
-    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a patch."""
-    n = degree + 1
-    line_size = ROW * n
+def collocator(degree: int, skewed: bool, precision: type) -> Any:
+    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a patch.
+
+    It takes the boxes whose depths lie between two bounds, and leaves out `cut` of each depth.
+    """
+    n, lanes, group, zero = degree + 1, row_lanes(precision), _planes_at_once(degree), precision(0)
+    line_size, sums_size = lanes * n * group, lanes * group
 
     def collocate(
         coefficients: np.ndarray,
         boxes: Boxes,
         cut: float,
+        shallowest: float,
+        deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        box: np.ndarray,
         patch: np.ndarray,
     ) -> None:
         grid, table, cross = address(patch), address(tables), address(windows.cross)
-        length, line, planes = tables.shape[2], scratch(line_size), address(work)
+        length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
+        box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
         _, ny, nz = patch.shape
         for task in range(len(boxes.depths)):
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
-            if depth <= 0:
+            if not shallowest < boxes.depths[task] <= deepest:
                 continue
+            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], tables, box)
-            rows, columns = box[1, 0], box[2, 0]
-            for k in range(0, columns, ROW):
+            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n):
-                        value = fill_row(0.0)
+                        value = fill_row(zero)
                         for v in range(n):
                             if t + u + v < n:
                                 z = load_row(table, (2 * n + v) * length + k)
                                 value += coefficients[row, _monomial(t, u, v)] * z
                         if t + u < n:
-                            store(planes, k * n * n + ROW * (t * n + u), value)
-            for i in range(box[0, 0]):
+                            store(planes, k * n * n + lanes * (t * n + u), value)
+            for i in range(0, box[0], group):
                 xy, xz, yz = _cross_rows(windows, window, box, i)
-                corner = ((box[0, 1] + i) * ny + box[1, 1]) * nz + box[2, 1]
-                for k in range(0, columns, ROW):
+                corner = ((box[3] + i) * ny + box[4]) * nz + box[5]
+                for k in range(0, box[2], lanes):
                     for u in range(n):
-                        value = fill_row(0.0)
-                        for t in range(n):
-                            if t + u < n:
-                                plane = load_row(planes, k * n * n + ROW * (t * n + u))
-                                value += table[t * length + i] * plane
-                        store(line, ROW * u, value * load_row(cross, xz + k) if skewed else value)
-                    for j in range(rows):
-                        value = fill_row(0.0) if skewed else load_row(grid, corner + j * nz + k)
-                        for u in range(n):
-                            value += table[(n + u) * length + j] * load_row(line, ROW * u)
-                        if skewed:
-                            value *= cross[xy + j] * load_row(
-                                cross, yz + j * windows.cross.shape[3] + k
-                            )
-                            value += load_row(grid, corner + j * nz + k)
-                        store(grid, corner + j * nz + k, value)
+                        for p in range(group):
+                            value = fill_row(zero)
+                            for t in range(n):
+                                if t + u < n:
+                                    plane = load_row(planes, k * n * n + lanes * (t * n + u))
+                                    value += table[t * length + i + p] * plane
+                            if skewed:
+                                value *= load_row(cross, xz + p * width + k)
+                            store(line, lanes * (p * n + u), value)
+                    for j in range(box[1]):
+                        at = corner + j * nz + k
+                        for p in range(group):
+                            value = fill_row(zero) if skewed else load_row(grid, at + p * ny * nz)
+                            for u in range(n):
+                                y = table[(n + u) * length + j]
+                                value += y * load_row(line, lanes * (p * n + u))
+                            if skewed:
+                                value *= cross[xy + p * width + j] * load_row(
+                                    cross, yz + j * width + k
+                                )
+                                value += load_row(grid, at + p * ny * nz)
+                            store(sums, lanes * p, value)
+                        for p in range(group):
+                            store(grid, at + p * ny * nz, load_row(sums, lanes * p))
 
-    return variant(collocate, degree, skewed)
+    return variant(collocate, degree, skewed, lanes)
 
 
 @cache
-def integrator(degree: int, skewed: bool) -> Any:
+def integrator(degree: int, skewed: bool, precision: type) -> Any:
     """The transpose of `collocator`: the moments of a patch under each Gaussian."""
-    n, monomials = degree + 1, count(degree)
-    line_size, sums_size = ROW * n, ROW * monomials
+    n, lanes, group, zero = degree + 1, row_lanes(precision), _planes_at_once(degree), precision(0)
+    monomials = count(degree)
+    line_size, sums_size = lanes * n * group, lanes * monomials
 
     def integrate(
         moments: np.ndarray,
         boxes: Boxes,
         cut: float,
+        shallowest: float,
+        deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        box: np.ndarray,
         patch: np.ndarray,
     ) -> None:
         grid, table, cross = address(patch), address(tables), address(windows.cross)
-        length, line, planes = tables.shape[2], scratch(line_size), address(work)
-        sums = scratch(sums_size)
+        length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
+        box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
         _, ny, nz = patch.shape
         for task in range(len(boxes.depths)):
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
-            if depth <= 0:
+            if not shallowest < boxes.depths[task] <= deepest:
                 continue
+            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], tables, box)
-            rows, columns = box[1, 0], box[2, 0]
-            for k in range(0, columns, ROW):
+            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n - t):
-                        store(planes, k * n * n + ROW * (t * n + u), fill_row(0.0))
-            for i in range(box[0, 0]):
+                        store(planes, k * n * n + lanes * (t * n + u), fill_row(zero))
+            for i in range(0, box[0], group):
                 xy, xz, yz = _cross_rows(windows, window, box, i)
-                corner = ((box[0, 1] + i) * ny + box[1, 1]) * nz + box[2, 1]
-                for k in range(0, columns, ROW):
-                    for u in range(n):
-                        store(line, ROW * u, fill_row(0.0))
-                    for j in range(rows):
-                        value = load_row(grid, corner + j * nz + k)
-                        if skewed:
-                            value *= cross[xy + j] * load_row(
-                                cross, yz + j * windows.cross.shape[3] + k
-                            )
+                corner = ((box[3] + i) * ny + box[4]) * nz + box[5]
+                for k in range(0, box[2], lanes):
+                    for u in range(n * group):
+                        store(line, lanes * u, fill_row(zero))
+                    for j in range(box[1]):
+                        for p in range(group):
+                            value = load_row(grid, corner + (p * ny + j) * nz + k)
+                            if skewed:
+                                value *= cross[xy + p * width + j] * load_row(
+                                    cross, yz + j * width + k
+                                )
+                            for u in range(n):
+                                _add(line, lanes * (p * n + u), table[(n + u) * length + j] * value)
+                    for p in range(group * skewed):
                         for u in range(n):
-                            _add(line, ROW * u, table[(n + u) * length + j] * value)
+                            at = lanes * (p * n + u)
+                            store(
+                                line, at, load_row(line, at) * load_row(cross, xz + p * width + k)
+                            )
                     for u in range(n):
-                        value = load_row(line, ROW * u)
-                        if skewed:
-                            value *= load_row(cross, xz + k)
                         for t in range(n):
                             if t + u < n:
-                                at = k * n * n + ROW * (t * n + u)
-                                _add(planes, at, table[t * length + i] * value)
+                                at = k * n * n + lanes * (t * n + u)
+                                value = load_row(planes, at)
+                                for p in range(group):
+                                    x = table[t * length + i + p]
+                                    value += x * load_row(line, lanes * (p * n + u))
+                                store(planes, at, value)
             for m in range(monomials):
-                store(sums, ROW * m, fill_row(0.0))
-            for k in range(0, columns, ROW):
+                store(sums, lanes * m, fill_row(zero))
+            for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n):
                         for v in range(n):
                             if t + u + v < n:
                                 z = load_row(table, (2 * n + v) * length + k)
-                                value = z * load_row(planes, k * n * n + ROW * (t * n + u))
-                                _add(sums, ROW * _monomial(t, u, v), value)
+                                value = z * load_row(planes, k * n * n + lanes * (t * n + u))
+                                _add(sums, lanes * _monomial(t, u, v), value)
             for m in range(monomials):
-                moments[row, m] = total(load_row(sums, ROW * m))
+                moments[row, m] = total(load_row(sums, lanes * m))
 
-    return variant(integrate, degree, skewed)
+    return variant(integrate, degree, skewed, lanes)

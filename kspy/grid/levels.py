@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.grid.boxes import Windows
+from kspy.grid.boxes import PLANES, Windows
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
 from kspy.grid.products import ProductKind, product_kinds
 from kspy.grid.simd import ROW
@@ -39,6 +39,10 @@ _PER_LEVEL = 1e6
 #: The most that narrowing may magnify a product's polynomial: where the highest shells only
 #: polarise, and where d or f shells hold electrons.
 _MAGNIFICATION, _MAGNIFICATION_WITH_D = 81.0, 27.0
+#: A product that exceeds the threshold by this many powers of e has a rounding error in single
+#: precision of about a tenth of the threshold.
+_SINGLE_DEPTH = float(__import__("os").environ.get("SD", 14))
+_SINGLE_RANGE = 75.0  # the largest power of e, up or down, in a product of tables
 
 
 class Level:
@@ -59,8 +63,22 @@ class Level:
         deepest = np.array([[kind.depths(kind.distances, threshold).max()] for kind in kinds])
         reaches = np.ceil(extents * np.sqrt(deepest.clip(min=0)) + 0.5).astype(np.int64)
         self.reach = reaches.max(axis=0)
-        cross = _cross_terms(forms, reaches) if self.skewed else np.ones((1, 1, 1, 1))
-        self.windows = Windows(forms, extents, cross, int(reaches.max()))
+        #: The depth up to which a box is worked in single precision.
+        self.single_depth = _SINGLE_DEPTH
+        exponents = np.zeros((1, 1, 1, 1))
+        if self.skewed:
+            exponents = _cross_exponents(forms, reaches)
+            self.single_depth = min(_SINGLE_DEPTH, _depth_in_single_range(forms, extents))
+        # The clip only touches entries beyond the boxes, which are multiplied by zero.
+        self.windows = {
+            precision: Windows(
+                forms,
+                extents,
+                np.exp(exponents.clip(max=most)).astype(precision),
+                int(reaches.max()),
+            )
+            for precision, most in ((np.float64, 340), (np.float32, _SINGLE_RANGE / 2))
+        }
         self._transforms: dict[tuple[float, int], np.ndarray] = {}
 
     @cached_property
@@ -89,15 +107,21 @@ def _stretch(degree: int) -> float:
     return 1 + 0.12 * degree
 
 
-def _cross_terms(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+def _cross_exponents(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
     if np.einsum("waa,wa->w", forms, (reaches + 1) ** 2).max() > 690:  # the tables would overflow
         raise InputError(
             "mesh: the cell is too skewed for a given mesh. Give a cutoff, or a reduced cell."
         )
     offsets = np.arange(-reaches.max(), reaches.max() + 1)
     exponents = -2 * forms[:, [0, 0, 1], [1, 2, 2], None, None] * np.outer(offsets, offsets)
-    # The clip only touches entries beyond the boxes, which are multiplied by zero.
-    return np.pad(np.exp(exponents.clip(max=340)), [(0, 0)] * 3 + [(0, ROW)])
+    return np.pad(exponents, [(0, 0), (0, 0), (0, PLANES), (0, 2 * ROW)])
+
+
+def _depth_in_single_range(forms: np.ndarray, extents: np.ndarray) -> float:
+    """Up to this depth, the sum of Q_aa n_a^2 over the axes is in range at all points of a box."""
+    diagonals = forms.diagonal(axis1=1, axis2=2)
+    room = math.sqrt(_SINGLE_RANGE) - np.sqrt(diagonals.sum(axis=1)) / 2
+    return float(np.min(room.clip(min=0) ** 2 / (diagonals * extents**2).sum(axis=1)))
 
 
 def assign_levels(

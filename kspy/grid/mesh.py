@@ -12,14 +12,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import scipy.fft
 
-from kspy.parallel.threads import map_threads, split_in_cache
+from kspy.grid.fft import Action, fast_length, transform
+from kspy.parallel.threads import map_threads, split, split_in_cache, thread_count
 from kspy.parallel.world import world
 from kspy.system import polynomials
 
@@ -29,7 +27,7 @@ Shape = tuple[int, int, int]
 def shape_for(cell: np.ndarray, cutoff: float) -> Shape:
     """The smallest mesh with quick FFTs that holds all waves with G^2 / 2 up to the cutoff."""
     highest = np.floor(math.sqrt(2 * cutoff) * np.linalg.norm(cell, axis=1) / (2 * np.pi) + 1e-9)
-    a, b, c = (scipy.fft.next_fast_len(2 * int(m) + 1, real=True) for m in highest)
+    a, b, c = (fast_length(2 * int(m) + 1) for m in highest)
     return a, b, c
 
 
@@ -49,16 +47,10 @@ def shares_of(planes: int) -> list[slice]:
     return [slice(planes * r // ranks, planes * (r + 1) // ranks) for r in range(ranks)]
 
 
-def _transform(
-    fft: Callable[..., np.ndarray], source: np.ndarray, target: np.ndarray, cut: int, **options: Any
-) -> np.ndarray:
-    """Apply an FFT to pieces of an array, which is cut along one of the other axes."""
-
-    def piece(planes: slice) -> None:
-        where = (slice(None),) * cut + (planes,)
-        target[where] = fft(source[where], norm="forward", **options)
-
-    map_threads(piece, split_in_cache(source.shape[cut], source.size))
+def across_planes(action: Action, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """`transform` along the first axis, on all threads."""
+    parts = split(source[0].size, len(split_in_cache(len(source), source.size)[: thread_count()]))
+    map_threads(lambda part: transform(action, source, target, 0, part), parts)
     return target
 
 
@@ -97,12 +89,17 @@ class Mesh:
         partial = np.empty(
             (*values.shape[:2], len(self.frequencies[2])), np.result_type(values, 1j)
         )
-        _transform(scipy.fft.rfft2, values, partial, 0)
+
+        def within(planes: slice) -> None:
+            rows = transform(Action.FORWARD, values[planes], partial[planes], 2)
+            transform(Action.FORWARD, rows, rows, 1)
+
+        map_threads(within, split_in_cache(len(values), values.size))
         if world().size > 1:
             parts = [partial.take(columns, axis=1) for columns in self._columns]
             partial = np.empty([len(m) for m in self.frequencies], partial.dtype)
             world().exchange(parts, [partial[slab] for slab in self._slabs])
-        return _transform(scipy.fft.fft, partial, partial, 1, axis=0, overwrite_x=True)
+        return across_planes(Action.FORWARD, partial, partial)
 
     def backward(self, coefficients: np.ndarray) -> np.ndarray:
         """The values on this rank's slab."""
@@ -117,7 +114,7 @@ class Mesh:
         return values
 
     def _backward(self, coefficients: np.ndarray, values: np.ndarray) -> np.ndarray:
-        partial = _transform(scipy.fft.ifft, coefficients, np.empty_like(coefficients), 1, axis=0)
+        partial = across_planes(Action.BACKWARD, coefficients, np.empty_like(coefficients))
         if world().size > 1:
             sent, rows = [partial[slab] for slab in self._slabs], partial.shape[2]
             parts = [np.empty((len(values), len(c), rows), partial.dtype) for c in self._columns]
@@ -126,7 +123,13 @@ class Mesh:
             partial = np.empty((len(values), self.shape[1], rows), partial.dtype)
             for columns, part in zip(self._columns, parts, strict=True):
                 partial[:, columns] = part
-        return _transform(scipy.fft.irfft2, partial, values, 0, s=self.shape[1:])
+
+        def within(planes: slice) -> None:
+            rows = transform(Action.BACKWARD, partial[planes], partial[planes], 1)
+            transform(Action.BACKWARD, rows, values[planes], 2)
+
+        map_threads(within, split_in_cache(len(values), values.size))
+        return values
 
     def scatter_sum(self, whole: np.ndarray) -> np.ndarray:
         """This rank's slab of the sum of all ranks' whole meshes, which is formed in place."""

@@ -109,12 +109,13 @@ def _largest(values: np.ndarray) -> float:
     return float(max(values.max(), -values.min()))
 
 
-def _fold(mesh: Mesh, parts: list[tuple[Patch, np.ndarray]], precision: type) -> np.ndarray:
+def _fold(mesh: Mesh, parts: list[tuple[Patch, list[np.ndarray]]], precision: type) -> np.ndarray:
     whole: np.ndarray = np.zeros(mesh.shape, precision)
 
     def fold(planes: slice) -> None:
-        for patch, values in parts:
-            patch.fold(values, whole, planes)
+        for patch, tiers in parts:
+            for values in tiers:
+                patch.fold(values, whole, planes)
 
     map_threads(fold, split(len(whole)))
     return whole

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.boxes import Boxes, collocator, integrator
+from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
 from kspy.grid.levels import Level
 from kspy.grid.products import Products
-from kspy.grid.simd import ROW, aligned
+from kspy.grid.simd import aligned, row_lanes
 from kspy.jit import bare_kernel, inline
 from kspy.system import polynomials
 
 _TILE = 8  # mesh points
 _SAFETY = 3.0  # the errors of all SCF steps add up
 _COARSEST = 1e-3  # however small a change is, this bounds its relative error
+
+
+class Tier(NamedTuple):
+    """The products that are worked in one precision: shallowest < depth <= deepest."""
+
+    precision: type
+    shallowest: float
+    deepest: float
 
 
 class Sweep:
@@ -31,7 +39,7 @@ class Sweep:
         order = np.argsort(np.ravel_multi_index(tiles.T, tiles.max(axis=0) + 1), kind="stable")
         depths = np.concatenate([p.depths for p in products])
         windows = np.repeat([level.kinds[p.kind] for p in products], counts).astype(np.uint32)
-        rows = order.astype(np.uint32)
+        rows, self.deepest = order.astype(np.uint32), float(depths.max())
         self.boxes = Boxes(centres.take(order, axis=0), depths[order], windows[order], rows)
 
     def deeper_than(self, cut: float) -> Iterator[tuple[Products, slice]]:
@@ -56,7 +64,7 @@ class Patch:
         lowest = np.floor([[c[:, axis].min() for axis in range(3)] for c in centres]).min(axis=0)
         highest = np.ceil([[c[:, axis].max() for axis in range(3)] for c in centres]).max(axis=0)
         span = np.minimum(highest - lowest, period).astype(np.int64)
-        self._shape = span + 1 + 2 * level.reach + [0, 0, ROW]
+        self._shape = span + 1 + 2 * level.reach + [PLANES - 1, 0, row_lanes(np.float32)]
         self._corner = (lowest.astype(np.int64) - level.reach) % period
         self._sweeps = [
             Sweep(level, some, (c - lowest) % period + level.reach)
@@ -71,27 +79,38 @@ class Patch:
         """
         return -math.log(min(1.0, max(size * _SAFETY, self.level.threshold / _COARSEST)))
 
-    def collocate(self, data: np.ndarray, size: float) -> np.ndarray:
-        """The patch's values for the density matrix with these blocks, of at most this size."""
-        values, cut = np.zeros(self._shape), self._cut(size)
+    def _tiers(self, cut: float) -> list[Tier]:
+        """Only the few largest products need double precision, and none does for a small change."""
+        border, deepest = cut + self.level.single_depth, max(s.deepest for s in self._sweeps)
+        tiers = Tier(np.float32, cut, border), Tier(np.float64, border, math.inf)
+        return [tier for tier in tiers if tier.shallowest < min(tier.deepest, deepest)]
+
+    def collocate(self, data: np.ndarray, size: float) -> list[np.ndarray]:
+        """The values for the density matrix with these blocks, of at most this size, as a sum."""
+        tiers = self._tiers(cut := self._cut(size))
+        values = [np.zeros(self._shape, tier.precision) for tier in tiers]
         for sweep in self._sweeps:
             narrowed = np.empty((sweep.size, polynomials.count(sweep.degree)))
             for products, rows in sweep.deeper_than(cut):
                 transform = self.level.transform(products.kind.exponent, sweep.degree)
                 np.matmul(products.expand(data), transform, out=narrowed[rows])
-            self._run(collocator, sweep.degree, narrowed, sweep.boxes, cut, values)
+            for tier, own in zip(tiers, values, strict=True):
+                self._run(collocator, sweep.degree, narrowed, sweep, cut, tier, own)
         return values
 
     def moments(
         self, whole: np.ndarray, size: float, extra_degree: int
     ) -> Iterator[tuple[Products, np.ndarray]]:
         """The integrals of a potential on the level times the products' Gaussians and monomials."""
-        values, cut = np.empty(self._shape), self._cut(size)
-        _exchange(values, self._corner, whole, 0, len(whole), False)
+        tiers = self._tiers(cut := self._cut(size))
+        values = [np.empty(self._shape, tier.precision) for tier in tiers]
+        for own in values:
+            _exchange(own, self._corner, whole, 0, len(whole), False)
         for sweep in self._sweeps:
             degree = sweep.degree + extra_degree
             narrowed = np.empty((sweep.size, polynomials.count(degree)))
-            self._run(integrator, degree, narrowed, sweep.boxes, cut, values)
+            for tier, own in zip(tiers, values, strict=True):
+                self._run(integrator, degree, narrowed, sweep, cut, tier, own)
             for products, rows in sweep.deeper_than(cut):
                 transform = self.level.transform(products.kind.exponent, degree)
                 yield products, narrowed[rows] @ (self.level.mesh.voxel * transform.T)
@@ -101,15 +120,19 @@ class Patch:
         family: Any,
         degree: int,
         narrowed: np.ndarray,
-        boxes: Boxes,
+        sweep: Sweep,
         cut: float,
+        tier: Tier,
         values: np.ndarray,
     ) -> None:
-        windows = self.level.windows
-        length = ROW * (2 * windows.reach // ROW + 1)
-        tables, work = aligned(3, degree + 1, length), aligned((degree + 1) ** 2 * length)
-        box = np.empty((3, 3), dtype=np.int64)
-        family(degree, self.level.skewed)(narrowed, boxes, cut, windows, tables, work, box, values)
+        if sweep.deepest <= tier.shallowest:
+            return
+        windows, lanes = self.level.windows[tier.precision], row_lanes(tier.precision)
+        length = lanes * (2 * windows.reach // lanes + 1)
+        tables = aligned(3, degree + 1, length, dtype=tier.precision)
+        work = aligned((degree + 1) ** 2 * length, dtype=tier.precision)
+        kernel = family(degree, self.level.skewed, tier.precision)
+        kernel(narrowed, sweep.boxes, cut, *tier[1:], windows, tables, work, values)
 
     def fold(self, values: np.ndarray, whole: np.ndarray, planes: slice) -> None:
         """Add the patch's values to some planes of the periodic mesh."""

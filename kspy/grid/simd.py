@@ -1,9 +1,11 @@
-"""Explicit vectors of doubles for numba kernels.
+"""Explicit vectors for numba kernels, in single or double precision.
 
 LLVM does not vectorise short loops of unknown length, which is all that a Gaussian's box has.
 A vector works with + - * /, also against a number; LLVM maps it to what the processor has.
+Its precision is that of the memory that it was loaded from, or of the number that filled it.
 """
 
+import ctypes
 import math
 import operator
 from collections.abc import Callable
@@ -14,35 +16,45 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import DTypeLike
 
 from kspy.jit import inline
 
-#: Lanes along a row of the grid: boxes are about a dozen points wide, so more would be padding.
+#: Doubles along a row of the grid: boxes are about a dozen points wide, so more would be padding.
+#: A row in single precision has twice as many.
 ROW = 4
 #: Lanes for independent items, where several registers at once hide the latency.
 BATCH = 16
+#: Bytes in a cache line.
+LINE = 64
 
 intrinsic: Any = extending.intrinsic  # its results are called without the typing context
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-_POINTER = types.CPointer(types.float64)
 
 
-def aligned(*shape: int) -> np.ndarray:
+def aligned(*shape: int, dtype: DTypeLike = float) -> np.ndarray:
     """An empty array that starts on a cache line, which vector loads would otherwise straddle."""
-    memory = np.empty(math.prod(shape) + 8)
-    start = -memory.__array_interface__["data"][0] % 64 // 8
-    return memory[start : start - 8].reshape(shape)
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    return np.ndarray(shape, dtype, memory := np.empty(size + LINE, np.uint8), -_at(memory) % LINE)
+
+
+def _at(memory: np.ndarray) -> int:
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
+
+
+def row_lanes(dtype: DTypeLike) -> int:
+    return 8 * ROW // np.dtype(dtype).itemsize
 
 
 class Vector(types.Type):
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
-        super().__init__(f"float64x{lanes}")
+    def __init__(self, number: Any, lanes: int) -> None:
+        self.number, self.lanes = number, lanes
+        super().__init__(f"{number}x{lanes}")
 
     @property
     def llvm(self) -> ir.VectorType:
-        return ir.VectorType(_DOUBLE, self.lanes)
+        return ir.VectorType(_DOUBLE if self.number.bitwidth == 64 else ir.FloatType(), self.lanes)
 
 
 @register_model(Vector)
@@ -51,13 +63,17 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.llvm)
 
 
+def _repeat(builder: Any, number: Any, lanes: int) -> Any:
+    empty = ir.VectorType(number.type, lanes)(ir.Undefined)
+    first = builder.insert_element(empty, number, _INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
+
+
 def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     """A vector as it is; a number in every lane."""
     if isinstance(kind, Vector):
         return value
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(vector.llvm(ir.Undefined), number, _INT32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INT32, vector.lanes)(None))
+    return _repeat(builder, context.cast(builder, value, kind, vector.number), vector.lanes)
 
 
 def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -85,36 +101,52 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define_operator(getattr(operator, "i" + _name), _instruction)
 
 
-def _loader(lanes: int) -> Any:
+def _row(number: Any) -> Vector:
+    return Vector(number, 64 * ROW // number.bitwidth)
+
+
+def _batch(number: Any) -> Vector:
+    return Vector(number, BATCH)
+
+
+def _line(number: Any) -> Vector:
+    return Vector(number, 8 * LINE // number.bitwidth)
+
+
+def _loader(vector_of: Callable[[Any], Vector]) -> Any:
     def load(typing: Any, pointer: Any, index: Any) -> Any:
+        vector = vector_of(pointer.dtype)
+
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             at = builder.gep(values[0], [values[1]])
-            return builder.load(builder.bitcast(at, Vector(lanes).llvm.as_pointer()), align=8)
+            return builder.load(builder.bitcast(at, vector.llvm.as_pointer()), align=4)
 
-        return Vector(lanes)(_POINTER, types.int64), lower
+        return vector(pointer, types.int64), lower
 
     return intrinsic(load)
 
 
-def _filler(lanes: int) -> Any:
+def _filler(vector_of: Callable[[Any], Vector]) -> Any:
     def fill(typing: Any, number: Any) -> Any:
-        return Vector(lanes)(types.float64), lambda *call: _operands(*call)[0]
+        number = types.float32 if number == types.float32 else types.float64
+        return vector_of(number)(number), lambda *call: _operands(*call)[0]
 
     return intrinsic(fill)
 
 
 #: load(pointer, index) reads the lanes from there on; fill(number) repeats a number.
-load_row, load_batch = _loader(ROW), _loader(BATCH)
-fill_row, fill_batch = _filler(ROW), _filler(BATCH)
+load_row, load_batch, load_line = _loader(_row), _loader(_batch), _loader(_line)
+fill_row, fill_batch, fill_line = _filler(_row), _filler(_batch), _filler(_line)
 
 
 @intrinsic
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         at = builder.gep(values[0], [values[1]])
-        builder.store(values[2], builder.bitcast(at, vector.llvm.as_pointer()), align=8)
+        builder.store(values[2], builder.bitcast(at, vector.llvm.as_pointer()), align=4)
 
-    return types.void(_POINTER, types.int64, vector), lower
+    matches = pointer.dtype == vector.number
+    return (types.void(pointer, types.int64, vector), lower) if matches else None
 
 
 @intrinsic
@@ -124,24 +156,74 @@ def address(typing: Any, array: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return context.make_array(array)(context, builder, values[0]).data
 
-    return (_POINTER(array), lower) if array.layout == "C" else None
+    return (types.CPointer(array.dtype)(array), lower) if array.layout == "C" else None
 
 
 @intrinsic(prefer_literal=True)
-def scratch(typing: Any, count: Any) -> Any:
-    """A pointer to a constant number of doubles on the stack; LLVM may keep them in registers."""
+def scratch(typing: Any, count: Any, like: Any) -> Any:
+    """A pointer to a constant count of numbers on the stack; LLVM may keep them in registers."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        memory = cgutils.alloca_once(builder, _DOUBLE, size=count.literal_value)
-        memory.align = 64
+        memory = cgutils.alloca_once(builder, values[1].type, size=count.literal_value)
+        memory.align = LINE
         return memory
 
-    return (_POINTER(count), lower) if isinstance(count, types.IntegerLiteral) else None
+    constant = isinstance(count, types.IntegerLiteral)
+    return (types.CPointer(like)(count, like), lower) if constant else None
+
+
+@intrinsic
+def lanes_of(typing: Any, vector: Any) -> Any:
+    return types.int64(vector), lambda *_: _INT64(vector.lanes)
+
+
+@intrinsic
+def conjugate(typing: Any, vector: Any) -> Any:
+    """The complex conjugate, with real and imaginary parts in alternate lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        signs = vector.llvm([1.0, -1.0] * (vector.lanes // 2))
+        return builder.fmul(values[0], signs, flags=["contract"])
+
+    return vector(vector), lower
+
+
+@intrinsic
+def times_i(typing: Any, vector: Any) -> Any:
+    """The imaginary unit times complex numbers that lie as in `conjugate`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        signs = vector.llvm([-1.0, 1.0] * (vector.lanes // 2))
+        return builder.fmul(_swap_parts(builder, values[0]), signs, flags=["contract"])
+
+    return vector(vector), lower
+
+
+@intrinsic
+def times_complex(typing: Any, vector: Any, real: Any, imaginary: Any) -> Any:
+    """A complex number times complex numbers that lie as in `conjugate`."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        z, x, y = _operands(context, builder, signature, values)
+        left = builder.fmul(z, x, flags=["contract"])
+        right = builder.fmul(_swap_parts(builder, z), y, flags=["contract"])
+        both = (add(left, right, flags=["contract"]) for add in (builder.fsub, builder.fadd))
+        in_turn = [k + k % 2 * vector.lanes for k in range(vector.lanes)]
+        return builder.shuffle_vector(*both, ir.VectorType(_INT32, vector.lanes)(in_turn))
+
+    return vector(vector, real, imaginary), lower
+
+
+def _swap_parts(builder: Any, value: Any) -> Any:
+    lanes = value.type.count
+    swapped = ir.VectorType(_INT32, lanes)([k ^ 1 for k in range(lanes)])
+    return builder.shuffle_vector(value, value, swapped)
 
 
 def _call_llvm(builder: Any, name: str, result: Any, values: list[Any]) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
-    name = f"llvm.{name}.v{values[-1].type.count}f64"
+    vector = values[-1].type
+    name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(builder.module, kind, name)
     return builder.call(function, values, fastmath=["reassoc"])
 
@@ -151,9 +233,10 @@ def total(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call_llvm(builder, "vector.reduce.fadd", _DOUBLE, [_DOUBLE(-0.0), values[0]])
+        number = vector.llvm.element
+        return _call_llvm(builder, "vector.reduce.fadd", number, [number(-0.0), values[0]])
 
-    return types.float64(vector), lower
+    return vector.number(vector), lower
 
 
 @intrinsic
@@ -180,13 +263,10 @@ def _shift_bits(typing: Any, vector: Any, left: Any, right: Any, set_bits: Any) 
     """The lanes' bit patterns, shifted left, then right, and with some bits set."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        integers = ir.VectorType(_INT64, vector.lanes)
+        integer = ir.IntType(vector.number.bitwidth)
+        integers = ir.VectorType(integer, vector.lanes)
         up, down, mask = (
-            builder.bitcast(
-                _widen(context, builder, builder.bitcast(v, _DOUBLE), types.float64, vector),
-                integers,
-            )
-            for v in values[1:]
+            _repeat(builder, builder.trunc(v, integer), vector.lanes) for v in values[1:]
         )
         bits = builder.lshr(builder.shl(builder.bitcast(values[0], integers), up), down)
         return builder.bitcast(builder.or_(bits, mask), vector.llvm)
@@ -196,7 +276,7 @@ def _shift_bits(typing: Any, vector: Any, left: Any, right: Any, set_bits: Any) 
 
 _LN2 = math.log(2)
 # Adding this rounds to a whole number and leaves that number's biased exponent in the low bits.
-_ROUNDER = 1.5 * 2.0**52 + 1023
+_ROUNDER, _SINGLE_ROUNDER = 1.5 * 2.0**52 + 1023, 1.5 * 2.0**23 + 127
 _TAYLOR = tuple(1 / math.factorial(n) for n in range(12, -1, -1))
 _ATANH = tuple(2 / n for n in range(21, 0, -2))
 
@@ -211,6 +291,18 @@ def exp(x: Any) -> Any:
     for n in range(2, 13):
         series = series * rest + _TAYLOR[n]
     return series * _shift_bits(rounded, 52, 0, 0)
+
+
+@inline
+def single_exp(x: Any) -> Any:
+    """`exp` in single precision, for x < 88, to 1e-7 |x|; below -80 it stays at e^-80."""
+    x = if_above(x, -80.0, x, -80.0)
+    rounded = if_above(x, -math.inf, x * (1 / _LN2) + _SINGLE_ROUNDER, 0.0)
+    rest = x - (rounded - _SINGLE_ROUNDER) * _LN2
+    series = rest * _TAYLOR[5] + _TAYLOR[6]
+    for n in range(7, 13):
+        series = series * rest + _TAYLOR[n]
+    return series * _shift_bits(rounded, 23, 0, 0)
 
 
 @inline

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.fft
 
 from kspy.errors import InputError
+from kspy.grid.fft import fast_length
 from kspy.grid.levels import assign_levels
 from kspy.grid.mesh import Mesh, Shape, shape_for
 from kspy.grid.poisson import OpenPoisson, PeriodicPoisson
@@ -70,7 +70,7 @@ class BoxRule:
             return Box(cell, self._shape, np.zeros(3), inside)
         low = (positions - self._vacuum).min(axis=0) / self._step
         high = (positions + self._vacuum).max(axis=0) / self._step
-        a, b, c = (scipy.fft.next_fast_len(math.ceil(n) + 1, real=True) for n in high - low)
+        a, b, c = (fast_length(math.ceil(n) + 1) for n in high - low)
         points = np.array([a, b, c])
         origin = self._step * np.round((low + high - points + 1) / 2)
         inside = Structure(structure.symbols, positions - origin, None)
