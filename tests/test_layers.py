@@ -12,7 +12,7 @@ import kspy
 ROOT = Path(kspy.__file__).parent
 LAYERS = """cli calculator tasks output input scf adaptive hamiltonian solvers augmentation grid
 system linalg parallel"""
-ORDER = ["__main__", *LAYERS.split(), "jit", "errors", "__version__"]
+ORDER = ["__main__", *LAYERS.split(), "jit", "imports", "errors", "__version__"]
 
 
 def imported_layers(path):

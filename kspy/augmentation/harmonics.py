@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kspy.imports import import_alone
 from kspy.system import polynomials
 from kspy.system.radial_tables import gaunt
 
@@ -54,9 +55,9 @@ class AngularGrid(NamedTuple):
 @cache
 def angular_grid(highest: int, order: int) -> AngularGrid:
     """With the harmonics up to the highest l; it integrates those up to `order` exactly."""
-    from scipy.integrate import lebedev_rule
-
-    points, weights = lebedev_rule(order)
+    lebedev = import_alone("pyscf.dft.LebedevGrid")
+    grid = lebedev.MakeAngularGrid(lebedev.LEBEDEV_ORDER[order])
+    points, weights = grid[:, :3].T, 4 * np.pi * grid[:, 3]
     harmonics = polynomials.harmonics_up_to(highest)
     powers = polynomials.evaluate(points.T, highest)
     gradients = harmonics @ polynomials.derivative(highest) @ powers

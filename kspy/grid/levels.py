@@ -26,7 +26,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.grid.boxes import PLANES, Windows
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
-from kspy.grid.products import ProductKind, product_kinds
+from kspy.grid.products import SINGLE_DEPTH, ProductKind, product_kinds
 from kspy.grid.simd import ROW
 from kspy.system import polynomials
 from kspy.system.precision import Precision
@@ -39,9 +39,6 @@ _PER_LEVEL = 1e6
 #: The most that narrowing may magnify a product's polynomial: where the highest shells only
 #: polarise, and where d or f shells hold electrons.
 _MAGNIFICATION, _MAGNIFICATION_WITH_D = 81.0, 27.0
-#: A product that exceeds the threshold by this many powers of e has a rounding error in single
-#: precision of about a tenth of the threshold.
-_SINGLE_DEPTH = float(__import__("os").environ.get("SD", 14))
 _SINGLE_RANGE = 75.0  # the largest power of e, up or down, in a product of tables
 
 
@@ -64,11 +61,11 @@ class Level:
         reaches = np.ceil(extents * np.sqrt(deepest.clip(min=0)) + 0.5).astype(np.int64)
         self.reach = reaches.max(axis=0)
         #: The depth up to which a box is worked in single precision.
-        self.single_depth = _SINGLE_DEPTH
+        self.single_depth = SINGLE_DEPTH
         exponents = np.zeros((1, 1, 1, 1))
         if self.skewed:
             exponents = _cross_exponents(forms, reaches)
-            self.single_depth = min(_SINGLE_DEPTH, _depth_in_single_range(forms, extents))
+            self.single_depth = min(SINGLE_DEPTH, _depth_in_single_range(forms, extents))
         # The clip only touches entries beyond the boxes, which are multiplied by zero.
         self.windows = {
             precision: Windows(

@@ -86,10 +86,7 @@ class Multigrid:
 
         def add(share: list[Patch]) -> None:
             for patch in share:
-                for products, moments in patch.moments(
-                    on_levels[patch.level], sizes[patch.level], 0
-                ):
-                    products.contract(moments, data)
+                patch.integrate(on_levels[patch.level], sizes[patch.level], data)
 
         map_threads(add, self._shares)
 
@@ -99,7 +96,7 @@ class Multigrid:
 
         def add(share: list[Patch], result: Derivatives) -> None:
             for patch in share:
-                for products, moments in patch.moments(on_levels[patch.level], 1.0, 2):
+                for products, moments in patch.moments(on_levels[patch.level], 0.0, 2):
                     _differentiate(products, matrix.data, moments, result)
 
         return self._orbitals.differentiate(add, self._shares)

@@ -43,11 +43,10 @@ class Sweep:
         self.boxes = Boxes(centres.take(order, axis=0), depths[order], windows[order], rows)
 
     def deeper_than(self, cut: float) -> Iterator[tuple[Products, slice]]:
-        """The products that matter, and their rows."""
+        """The lists that hold products which matter, and the rows of those."""
         for start, products in zip(self._starts, self._products, strict=True):
             if products.depths[0] > cut:
-                some = products.deeper_than(cut) if cut else products
-                yield some, slice(start, start + len(some.depths))
+                yield products, slice(start, start + products.count_above(cut))
 
 
 class Patch:
@@ -93,16 +92,22 @@ class Patch:
             narrowed = np.empty((sweep.size, polynomials.count(sweep.degree)))
             for products, rows in sweep.deeper_than(cut):
                 transform = self.level.transform(products.kind.exponent, sweep.degree)
-                np.matmul(products.expand(data), transform, out=narrowed[rows])
+                np.matmul(products.expand(data, cut), transform, out=narrowed[rows])
             for tier, own in zip(tiers, values, strict=True):
                 self._run(collocator, sweep.degree, narrowed, sweep, cut, tier, own)
         return values
 
+    def integrate(self, whole: np.ndarray, size: float, data: np.ndarray) -> None:
+        """Add to `data` the matrix of a potential on the level, of at most this size."""
+        cut = self._cut(size)
+        for products, moments in self.moments(whole, cut, 0):
+            products.contract(moments, data, cut)
+
     def moments(
-        self, whole: np.ndarray, size: float, extra_degree: int
+        self, whole: np.ndarray, cut: float, extra_degree: int
     ) -> Iterator[tuple[Products, np.ndarray]]:
         """The integrals of a potential on the level times the products' Gaussians and monomials."""
-        tiers = self._tiers(cut := self._cut(size))
+        tiers = self._tiers(cut)
         values = [np.empty(self._shape, tier.precision) for tier in tiers]
         for own in values:
             _exchange(own, self._corner, whole, 0, len(whole), False)

@@ -10,10 +10,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 
 from kspy.grid import programs
+from kspy.grid.simd import BATCH
 from kspy.parallel.threads import map_threads
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
@@ -21,6 +23,9 @@ from kspy.system.orbitals import Orbitals, PairGroup
 from kspy.system.species import Shell
 
 _CHUNK = 2048  # products whose polynomials fit in cache together
+#: A product that exceeds the threshold by this many powers of e has a rounding error in single
+#: precision of about a tenth of the threshold. Those that are no deeper are worked in it.
+SINGLE_DEPTH = 14.0
 
 
 class Primitive:
@@ -109,22 +114,29 @@ class Products:
         origins = positions.take(pairs.first[members], axis=0)
         return origins + self.kind.share * pairs.vectors.take(members, axis=0)
 
-    def deeper_than(self, depth: float) -> Products:
-        part = slice(np.count_nonzero(self.depths > depth))
-        batch = self.batch._replace(members=self.batch.members[part])
-        return Products(self.kind, self.group, batch, self.depths[part])
+    def count_above(self, depth: float) -> int:
+        return len(self.depths) - int(self.depths[::-1].searchsorted(depth, "right"))
 
-    def expand(self, data: np.ndarray) -> np.ndarray:
-        """The polynomials of the density whose matrix has these blocks."""
-        program = self.kind.program
-        result = np.empty((len(self.depths), polynomials.count(self.kind.degree)))
-        programs.expand(program, self.batch, data, programs.new_registers(program), result)
+    def _run(
+        self, kernel: Any, cut: float, count: int, source: np.ndarray, target: np.ndarray
+    ) -> None:
+        """Run the program on the first `count` products, each in the precision that it needs."""
+        program, deep = self.kind.program, self.count_above(cut + SINGLE_DEPTH)
+        deep = min(count, deep + -deep % BATCH)
+        for precision, first, stop in (np.float64, 0, deep), (np.float32, deep, count):
+            if first < stop:
+                work = programs.new_registers(program, precision)
+                kernel(program, self.batch, first, stop, source, work, target)
+
+    def expand(self, data: np.ndarray, cut: float = 0.0) -> np.ndarray:
+        """The polynomials of the products deeper than `cut`, for the matrix with these blocks."""
+        result = np.empty((self.count_above(cut), polynomials.count(self.kind.degree)))
+        self._run(programs.expand, cut, len(result), data, result)
         return result
 
-    def contract(self, moments: np.ndarray, data: np.ndarray) -> None:
+    def contract(self, moments: np.ndarray, data: np.ndarray, cut: float = 0.0) -> None:
         """Add to `data` the derivative, by each element, of the energy in a potential."""
-        program = self.kind.program
-        programs.contract(program, self.batch, moments, programs.new_registers(program), data)
+        self._run(programs.contract, cut, len(moments), moments, data)
 
     def differentiate(
         self, data: np.ndarray, moments: np.ndarray, by_centre: np.ndarray, result: Derivatives

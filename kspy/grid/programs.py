@@ -90,20 +90,22 @@ def _recentring(left: int, right: int) -> tuple[np.ndarray, np.ndarray]:
     return full, np.concatenate(steps)
 
 
-def new_registers(program: Program) -> np.ndarray:
-    return aligned(program.registers * BATCH)
+def new_registers(program: Program, precision: type = np.float64) -> np.ndarray:
+    """Their precision is the one in which the program runs."""
+    return aligned(program.registers * BATCH, dtype=precision)
 
 
 @inline
-def _clear(program: Program, registers: Any) -> None:
-    for register in range(program.registers - len(program.elements)):
-        store(registers, register * BATCH, fill_batch(0.0))
+def _clear(first: int, last: int, work: np.ndarray) -> None:
+    for register in range(first, last):
+        store(address(work), register * BATCH, fill_batch(work.dtype.type(0)))
 
 
 @inline
-def _begin(program: Program, batch: Batch, start: int, registers: Any) -> None:
-    _clear(program, registers)
-    for lane in range(min(BATCH, len(batch.members) - start)):
+def _begin(program: Program, batch: Batch, start: int, stop: int, work: np.ndarray) -> None:
+    _clear(0, program.registers - len(program.elements), work)
+    registers = address(work)
+    for lane in range(min(BATCH, stop - start)):
         registers[ONE * BATCH + lane] = 1.0
         registers[WEIGHT * BATCH + lane] = batch.weights[start + lane]
         for axis in range(3):
@@ -113,8 +115,8 @@ def _begin(program: Program, batch: Batch, start: int, registers: Any) -> None:
 
 
 @inline
-def _put(values: np.ndarray, start: int, registers: Any) -> None:
-    for lane in range(min(BATCH, len(values) - start)):
+def _put(values: np.ndarray, start: int, stop: int, registers: Any) -> None:
+    for lane in range(min(BATCH, stop - start)):
         for k in range(values.shape[1]):
             registers[(VARIABLES + k) * BATCH + lane] = values[start + lane, k]
 
@@ -125,11 +127,17 @@ def _add(registers: Any, at: int, value: Any) -> None:
 
 
 @inline
-def _run(program: Program, batch: Batch, start: int, data: np.ndarray, registers: Any) -> None:
-    _begin(program, batch, start, registers)
-    first, values = program.registers - len(program.elements), address(data)
+def _run(
+    program: Program, batch: Batch, start: int, stop: int, data: np.ndarray, work: np.ndarray
+) -> None:
+    _begin(program, batch, start, stop, work)
+    first, values, registers = (
+        program.registers - len(program.elements),
+        address(data),
+        address(work),
+    )
     for lane in range(BATCH):
-        offset = batch.offsets[batch.members[min(start + lane, len(batch.members) - 1)]]
+        offset = batch.offsets[batch.members[min(start + lane, stop - 1)]]
         for k in range(len(program.elements)):
             registers[(first + k) * BATCH + lane] = values[offset + program.elements[k]]
     for k in range(len(program.factors)):
@@ -140,37 +148,48 @@ def _run(program: Program, batch: Batch, start: int, data: np.ndarray, registers
 
 @bare_kernel
 def expand(
-    program: Program, batch: Batch, data: np.ndarray, work: np.ndarray, result: np.ndarray
+    program: Program,
+    batch: Batch,
+    first: int,
+    stop: int,
+    data: np.ndarray,
+    work: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    """result[product] = its polynomial, for the matrix whose blocks are in `data`."""
+    """result[first:stop] = those products' polynomials, for the matrix with blocks `data`."""
     registers = address(work)
-    for start in range(0, len(result), BATCH):
-        _run(program, batch, start, data, registers)
-        for lane in range(min(BATCH, len(result) - start)):
+    for start in range(first, stop, BATCH):
+        _run(program, batch, start, stop, data, work)
+        for lane in range(min(BATCH, stop - start)):
             for k in range(result.shape[1]):
                 result[start + lane, k] = registers[(VARIABLES + k) * BATCH + lane]
 
 
 @bare_kernel
 def contract(
-    program: Program, batch: Batch, moments: np.ndarray, work: np.ndarray, data: np.ndarray
+    program: Program,
+    batch: Batch,
+    first: int,
+    stop: int,
+    moments: np.ndarray,
+    work: np.ndarray,
+    data: np.ndarray,
 ) -> None:
     """The transpose of `expand`, added to `data`."""
     registers, values = address(work), address(data)
-    first = program.registers - len(program.elements)
-    for start in range(0, len(moments), BATCH):
-        _begin(program, batch, start, registers)
-        for register in range(first, program.registers):
-            store(registers, register * BATCH, fill_batch(0.0))
-        _put(moments, start, registers)
+    block = program.registers - len(program.elements)
+    for start in range(first, stop, BATCH):
+        _begin(program, batch, start, stop, work)
+        _clear(block, program.registers, work)
+        _put(moments, start, stop, registers)
         for k in range(len(program.factors) - 1, -1, -1):
             target, source = program.operations[k, 0], program.operations[k, 1]
             scale = program.factors[k] * load_batch(registers, program.operations[k, 2])
             _add(registers, source, scale * load_batch(registers, target))
-        for lane in range(min(BATCH, len(moments) - start)):
+        for lane in range(min(BATCH, stop - start)):
             offset = batch.offsets[batch.members[start + lane]]
             for k in range(len(program.elements)):
-                values[offset + program.elements[k]] += registers[(first + k) * BATCH + lane]
+                values[offset + program.elements[k]] += registers[(block + k) * BATCH + lane]
 
 
 @bare_kernel
@@ -186,9 +205,9 @@ def differentiate(
     """result[product, variable] = the derivative of (its polynomial . its moments)."""
     registers, adjoint = address(work), address(more_work)
     for start in range(0, len(moments), BATCH):
-        _run(program, batch, start, data, registers)
-        _clear(program, adjoint)
-        _put(moments, start, adjoint)
+        _run(program, batch, start, len(moments), data, work)
+        _clear(0, program.registers - len(program.elements), more_work)
+        _put(moments, start, len(moments), adjoint)
         for k in range(len(program.factors) - 1, -1, -1):
             target, source = program.operations[k, 0], program.operations[k, 1]
             variable = program.operations[k, 2]

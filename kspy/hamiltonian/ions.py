@@ -1,7 +1,8 @@
 """What turns the Hartree energy of Gaussian ions into that of point charges."""
 
+import math
+
 import numpy as np
-from scipy.special import erfc
 
 from kspy.system.derivatives import Derivatives
 from kspy.system.neighbours import find_pairs
@@ -19,7 +20,7 @@ class Ions:
         pairs = find_pairs(orbitals.structure, 12 * radii.max())[len(charges) :]  # erfc(6) = 2e-17
         widths = np.sqrt(2 * (radii[pairs.first] ** 2 + radii[pairs.second] ** 2))
         products, scaled = charges[pairs.first] * charges[pairs.second], pairs.distances / widths
-        energies = products * erfc(scaled) / pairs.distances
+        energies = products * np.array([math.erfc(x) for x in scaled]) / pairs.distances
         slopes = energies + products * 2 / (np.sqrt(np.pi) * widths) * np.exp(-(scaled**2))
         self._result = result = Derivatives.zero(len(charges))
         result.add_pairs(pairs, energies, -(slopes / pairs.distances**2)[:, None] * pairs.vectors)

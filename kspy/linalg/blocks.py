@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse
 
 from kspy.jit import kernel
 from kspy.parallel.threads import map_threads, split
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 
 class BlockPattern:
@@ -104,6 +107,8 @@ class BlockMatrix:
 
     def to_csr(self) -> scipy.sparse.csr_array:
         """Both triangles, with an entry for every element of the pattern, zero or not."""
+        import scipy.sparse  # slow to import
+
         rows, columns = self.pattern.coordinates()
         mirrored = np.ones(len(rows), dtype=bool)
         mirrored[self.pattern.diagonal_elements[0]] = False

@@ -39,14 +39,17 @@ class Frame:
         stated = stated_pbc(atoms)
         return stated if stated.any() else np.full(3, self.cell is not None)
 
+    def momenta(self, atoms: Atoms) -> np.ndarray:
+        """The momenta of these atoms in a frame of dynamics, in ASE's units."""
+        assert self.velocities is not None
+        return self.velocities / units.fs * atoms.get_masses()[:, None]
+
     def impose(self, atoms: Atoms) -> Atoms:
         """Put these atoms in this frame, with a calculator that hands out its results."""
         atoms.positions = self.positions
         if self.cell is not None:
             atoms.cell = self.cell
-        momenta = None
-        if self.velocities is not None:
-            momenta = self.velocities / units.fs * atoms.get_masses()[:, None]
+        momenta = None if self.velocities is None else self.momenta(atoms)
         if momenta is not None or atoms.has("momenta"):
             atoms.set_array("momenta", momenta)
         atoms.calc = SinglePointCalculator(

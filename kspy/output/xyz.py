@@ -4,47 +4,60 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.io.extxyz import write_xyz
 
 from kspy.output.files import replacing
-from kspy.output.frame import Frame
+from kspy.output.frame import FORCE_UNIT, Frame
 
 
 def write_frames(path: Path, frames: Iterable[Atoms]) -> None:
+    from ase.io.extxyz import write_xyz  # slow to import
+
     with replacing(path) as draft, draft.open("w") as file:
         for atoms in frames:
             write_xyz(file, [atoms])
 
 
-def _storable_constraints(atoms: Atoms) -> list[Any]:
-    """The coordinates that are fixed along x, y or z, which are all that the format can hold.
-
-    ASE 3.26 writes them rightly only as one FixAtoms, or as FixCartesians that cover every atom.
-    """
-    if not atoms.constraints:
-        return []
-    from ase.constraints import FixAtoms, FixCartesian  # slow to import
-
+def _movable(atoms: Atoms) -> np.ndarray:
+    """False for the coordinates that are fixed along x, y or z: all that the format can hold."""
     fixed = np.zeros((len(atoms), 3), bool)
     for each in atoms.constraints:
-        if isinstance(each, FixAtoms | FixCartesian):
-            fixed[each.index] |= each.mask if isinstance(each, FixCartesian) else True
-    if (fixed == fixed[:, :1]).all():
-        return [FixAtoms(mask=fixed[:, 0])] if fixed.any() else []
-    masks = np.unique(fixed, axis=0)
-    return [FixCartesian(np.flatnonzero((fixed == mask).all(axis=1)), mask) for mask in masks]
+        if (kind := type(each).__name__) in ("FixAtoms", "FixCartesian"):
+            fixed[each.index] |= each.mask if kind == "FixCartesian" else True
+    return ~fixed
+
+
+def _quoted(values: Iterable[object]) -> str:
+    return '"' + " ".join(map(str, values)) + '"'
 
 
 def write_geometry(path: Path, atoms: Atoms, frame: Frame) -> None:
-    """The atoms in this frame, with what a next run needs and no stale extras of their source."""
-    bare = Atoms(
-        numbers=atoms.numbers,
-        masses=atoms.arrays.get("masses"),
-        pbc=frame.pbc(atoms),
-        constraint=_storable_constraints(atoms),
-    )
-    write_frames(path, [frame.impose(bare)])
+    """The atoms in this frame, with what a next run needs and no stale extras of their source.
+
+    The text is what ASE would write, whose writer takes longer to import than a small job to run.
+    """
+    columns: dict[str, np.ndarray] = {"pos": frame.positions}
+    if not (movable := _movable(atoms)).all():
+        columns["move_mask"] = movable[:, :1] if (movable == movable[:, :1]).all() else movable
+    if atoms.has("masses"):
+        columns["masses"] = atoms.get_masses()[:, None]
+    if frame.velocities is not None:
+        columns["momenta"] = frame.momenta(atoms)
+    columns["forces"] = frame.forces * FORCE_UNIT
+    kinds = (f"{k}:{'L' if v.dtype == bool else 'R'}:{v.shape[1]}" for k, v in columns.items())
+    header = {
+        "Lattice": frame.cell is not None and _quoted(frame.cell.ravel()),
+        "Properties": ":".join(["species:S:1", *kinds]),
+        "energy": str(frame.observables["energy"]),
+        "free_energy": str(frame.observables["potential_energy"]),
+        "stress": frame.stress is not None and _quoted(frame.stress.ravel()),
+        "pbc": _quoted("FT"[flag] for flag in frame.pbc(atoms).tolist()),
+    }
+    lines = [str(len(atoms)), " ".join(f"{key}={text}" for key, text in header.items() if text)]
+    for symbol, *rows in zip(atoms.symbols, *(v.tolist() for v in columns.values()), strict=True):
+        fields = (f" {'FT'[x]}" if isinstance(x, bool) else f"{x:16.8f}" for r in rows for x in r)
+        lines.append(" ".join([f"{symbol:2}", *fields]))
+    with replacing(path) as draft:
+        draft.write_text("\n".join(lines) + "\n")

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from kspy.imports import import_alone
 from kspy.parallel.world import usable_cores, world
 
 _CACHED_POINTS = 40_000
@@ -58,8 +59,7 @@ if hasattr(os, "register_at_fork"):
 
 @cache
 def _libraries() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
-
+    import_alone("scipy.linalg.cython_blas")  # SciPy's own BLAS must be loaded to be found
     return ThreadpoolController()
 
 

@@ -10,7 +10,6 @@ share one block of P, so in a small cell it is not, and the products left out ad
 import math
 
 import numpy as np
-import scipy.linalg
 
 from kspy.hamiltonian.two_centre import TwoCentre
 from kspy.parallel.world import world
@@ -53,5 +52,5 @@ def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
         tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell
     )
     overlap = TwoCentre(Orbitals.overlapping(cluster, model.species, 1e-11), "ovlp").matrix()
-    lowest = scipy.linalg.eigvalsh(overlap.to_dense(), subset_by_index=[0, 0])[0]
+    lowest = np.linalg.eigvalsh(overlap.to_dense())[0]
     return world().broadcast(float(lowest))

@@ -8,12 +8,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 from ase.units import Bohr
 
 from kspy.augmentation.crowding import RANGE, Crowding, crowding
 from kspy.augmentation.splitting import Splitting
-from kspy.scf.egg_box import egg_box_force
+from kspy.scf.egg_box import egg_box_forces
 from kspy.scf.model import Model
 from kspy.system.neighbours import Pairs, find_pairs
 from kspy.system.species import Species
@@ -38,7 +39,7 @@ def needs_sphere(species: Species, xc: str, cutoff: float) -> bool:
     return (
         bool(splitting.hard_exponents(species))
         or species.pseudo.ion_exponent > splitting.sharpest_ion
-        or egg_box_force(species, xc, cutoff, None) > _HARMLESS
+        or any(force > _HARMLESS for force in egg_box_forces(species, xc, cutoff, None))
     )
 
 
@@ -71,17 +72,17 @@ class ForceError:
             return Crowding()
         return crowding(self._symbols, self._pairs, self._species, Splitting(cutoff))
 
-    def _egg_box(self, cutoff: float, held: float) -> float:
-        spheres, xc = self.spheres(cutoff), self._model.xc
-        return max(
-            egg_box_force(own, xc, held, Splitting(cutoff) if symbol in spheres else None)
-            for symbol, own in self._species.items()
-        )
+    def _egg_box(self, cutoff: float, held: float) -> Iterator[float]:
+        spheres = self.spheres(cutoff)
+        for symbol, own in self._species.items():
+            splitting = Splitting(cutoff) if symbol in spheres else None
+            yield from egg_box_forces(own, self._model.xc, held, splitting)
 
     def at(self, cutoff: float, held: float) -> float:
         """For the cutoff that was asked for, on a mesh that holds waves up to `held`."""
         least = _LEAST_ERROR[bool(self.spheres(cutoff))]
-        return math.hypot(least, self._egg_box(cutoff, held), self.crowding(cutoff).force_error)
+        egg_box = max(self._egg_box(cutoff, held))
+        return math.hypot(least, egg_box, self.crowding(cutoff).force_error)
 
     def _suffices(self, cutoff: float) -> bool:
         if self._model.atomic_grids:
@@ -89,8 +90,8 @@ class ForceError:
                 return False
             if cutoff < _LOWEST_WITH_SPHERES and self.spheres(cutoff):
                 return False
-        errors = self.crowding(cutoff).force_error, self._egg_box(cutoff, cutoff)
-        return _MARGIN * max(errors) <= self._allowed
+        errors = chain([self.crowding(cutoff).force_error], self._egg_box(cutoff, cutoff))
+        return all(_MARGIN * error <= self._allowed for error in errors)
 
     def _lowest_that_suffices(self, highest: float) -> float:
         return next((c for c in _ladder(highest) if self._suffices(c)), highest)

@@ -7,11 +7,11 @@ a mesh along z alone, and integrated exactly over the distance from that axis.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-from scipy.interpolate import CubicSpline
 
 from kspy.augmentation.free_atom import free_atom
 from kspy.augmentation.radial import gauss_legendre
@@ -19,6 +19,7 @@ from kspy.augmentation.splitting import Splitting
 from kspy.grid.slopes import slope
 from kspy.hamiltonian.functionals import Functional, create_functional
 from kspy.system.atom import atomic_density
+from kspy.system.interpolation import interpolate
 from kspy.system.species import Species
 
 _POINTS, _STEP = 1023, 0.012
@@ -30,24 +31,40 @@ _REACH = 8.0  # bohr, where the tapered density has ended
 _NEARBY_STEPS = 1.0, 0.95, 0.9
 
 
+def egg_box_forces(
+    species: Species, xc: str, cutoff: float, splitting: Splitting | None
+) -> Iterator[float]:
+    """The largest force along an axis on each of some like meshes, worked out on demand.
+
+    The atom has an atomic grid if there is a splitting.
+    """
+    steps = (share * np.pi / math.sqrt(2 * cutoff) for share in _NEARBY_STEPS)
+    return (_force(species, xc, step, splitting) for step in steps)
+
+
 @cache
-def egg_box_force(species: Species, xc: str, cutoff: float, splitting: Splitting | None) -> float:
-    """The largest force along an axis, with an atomic grid if there is a splitting."""
+def _force(species: Species, xc: str, step: float, splitting: Splitting | None) -> float:
     density, charge = _on_the_mesh(species, splitting)
-    functional, forces = _functional(xc), []
-    for step in np.pi / math.sqrt(2 * cutoff) * np.array(_NEARBY_STEPS):
-        ripple = _exchange_correlation_ripple(density, functional, step) + _hartree_ripple(
-            charge, step
-        )
-        forces.append(2 * np.pi / step * abs(ripple))
-    return float(max(forces))
+    ripple = _exchange_correlation_ripple(density, _functional(xc), step)
+    return float(2 * np.pi / step * abs(ripple + _hartree_ripple(charge, step)))
+
+
+class _Curve(NamedTuple):
+    """A function's values at step, 2 step, 3 step and so on, joined by cubics."""
+
+    step: float
+    values: np.ndarray
+
+    def __call__(self, x: np.ndarray, derivative: int = 0) -> np.ndarray:
+        found = interpolate(self.values.reshape(-1, 1), x.ravel() / self.step - 1, 4, derivative)
+        return found.reshape(x.shape) / self.step**derivative
 
 
 _functional = cache(create_functional)
 
 
 @cache
-def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[CubicSpline, CubicSpline]:
+def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[_Curve, _Curve]:
     """The density that the functional sees, and the Fourier transform of the total charge."""
     if splitting is None:
         density = atomic_density(species, _RADII)
@@ -58,13 +75,11 @@ def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[CubicSp
         density, charge = soft + atom.filling(_RADII)[0], soft + atom.compensation_charge(_RADII)
         if not atom.sharp_ion:
             charge -= species.pseudo.ion_charge(_RADII)
-    transform = 2 * np.pi * _STEP * scipy.fft.dst(charge * _RADII * _TAPER, type=1) / _WAVES
-    return CubicSpline(_RADII, density * _TAPER), CubicSpline(_WAVES, transform)
+    sines = -np.fft.rfft(np.append(0, charge * _RADII * _TAPER), 2 * _POINTS + 2)[1:-1].imag
+    return _Curve(_STEP, density * _TAPER), _Curve(_WAVES[0], 4 * np.pi * _STEP * sines / _WAVES)
 
 
-def _exchange_correlation_ripple(
-    density: CubicSpline, functional: Functional, step: float
-) -> float:
+def _exchange_correlation_ripple(density: _Curve, functional: Functional, step: float) -> float:
     """Half the energy of the atom on a plane of the mesh, less half of that between two planes."""
     nodes, weights = gauss_legendre(40)
     across, areas = _REACH * nodes**2, 4 * np.pi * _REACH**2 * nodes**3 * weights
@@ -79,7 +94,7 @@ def _exchange_correlation_ripple(
     return (on - between) / 2
 
 
-def _hartree_ripple(charge: CubicSpline, step: float) -> float:
+def _hartree_ripple(charge: _Curve, step: float) -> float:
     """From the waves of the mesh times those that alias to them, 2 pi / h further along z."""
     edge, (nodes, weights) = np.pi / step, gauss_legendre(24)
     along, across = edge * (2 * nodes[:, None] - 1), 1.2 * edge * nodes

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 
 from kspy.solvers.base import SolverError
 
@@ -50,6 +50,11 @@ def fill(levels: np.ndarray, states: float, kT: float) -> Filling:
     return Filling(occupations, float(levels[last] + kT * potential), float(entropy))
 
 
+def fermi_dirac(reduced: np.ndarray) -> np.ndarray:
+    """1 / (1 + e^x) for x = (level - mu) / kT."""
+    return np.exp(-np.logaddexp(0, reduced))
+
+
 def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
     """Equal shares make P independent of which vectors span a degenerate level."""
     low, high = np.searchsorted(levels, levels[last] + DEGENERATE * np.array([-1, 1]))
@@ -82,4 +87,18 @@ def _chemical_potential(levels: np.ndarray, states: float) -> float:
 
     if excess(high) <= 0:  # a level is full but for rounding
         return float(high)
-    return brentq(excess, low, high, xtol=1e-15, maxiter=500)
+    return _zero_between(excess, float(low), float(high))
+
+
+def _zero_between(rising: Callable[[float], float], low: float, high: float) -> float:
+    """Where a rising function is zero, to rounding, by the Illinois form of false position.
+
+    SciPy's root finders would do, but take longer to import than a small SCF to run.
+    """
+    below, above, last_moved = rising(low), rising(high), 0
+    while low < (middle := low - below * (high - low) / (above - below)) < high:
+        if (value := rising(middle)) < 0:
+            low, below, above, last_moved = middle, value, above / (1 + (last_moved < 0)), -1
+        else:
+            high, above, below, last_moved = middle, value, below / (1 + (last_moved > 0)), 1
+    return min(max(middle, low), high)

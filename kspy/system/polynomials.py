@@ -4,6 +4,7 @@ Monomials are ordered by degree, so a polynomial of lower degree is the start of
 """
 
 import itertools
+import math
 from functools import cache
 
 import numpy as np
@@ -114,12 +115,23 @@ def on_each_axis(matrix: np.ndarray) -> np.ndarray:
 
 @cache
 def harmonics(l: int) -> np.ndarray:
-    """(2l + 1, count(l)): the real solid harmonics r^l Y_lm, in PySCF's order and signs."""
-    from pyscf.gto import cart2sph
+    """(2l + 1, count(l)): the real solid harmonics r^l Y_lm, in PySCF's order and signs.
 
-    result = np.zeros((2 * l + 1, count(l)))
-    result[:, count(l - 1) :] = cart2sph(l, normalized=None).T
-    return result
+    They are the real and imaginary parts of (x + iy)^m r^(l - m) P_l^(m)(z / r), normalised, where
+    P_l^(m) is the m-th derivative of Legendre's polynomial.
+    """
+    x, y, z = times_axis(l)[:, :, : count(l)]
+    result, azimuthal = np.zeros((2 * l + 1, count(l))), np.eye(count(l), dtype=complex)[0]
+    legendre, power = np.polynomial.legendre.leg2poly(np.eye(l + 1)[l]), np.linalg.matrix_power
+    for m in range(l + 1):
+        slopes = np.polynomial.polynomial.polyder(legendre, m)
+        harmonic = sum(
+            slopes[k] * azimuthal @ power(z, k) @ power(x @ x + y @ y + z @ z, (l - m - k) // 2)
+            for k in range(l - m, -1, -2)
+        ) * math.sqrt((2 * l + 1) * (2 if m else 1) / (4 * np.pi * math.perm(l + m, 2 * m)))
+        result[l - m], result[l + m] = harmonic.imag, harmonic.real
+        azimuthal = azimuthal @ (x + 1j * y)
+    return result[[2, 0, 1]] if l == 1 else result  # PySCF has x, y, z
 
 
 @cache

@@ -4,7 +4,7 @@ An integral between functions of angular momenta l, m and l', m' that lie R apar
 
     sum over L, M of  f_L(|R|) Gaunt(l m, l' m', L M) Y_LM(R / |R|).
 
-PySCF supplies the values along z that fix each f_L, which is kept as a spline. A pair of atoms
+PySCF supplies the values along z that fix each f_L, which is kept as a table. A pair of atoms
 then costs under a microsecond, however many primitives its shells have.
 """
 
@@ -15,16 +15,28 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.interpolate import make_interp_spline
 
 from kspy.jit import bare_kernel
 from kspy.system import polynomials
+from kspy.system.interpolation import interpolate
+from kspy.system.libcint import along_z
 from kspy.system.neighbours import Pairs
 from kspy.system.species import Pseudopotential, Shell
 
 _NODES = 240
+_STENCIL = 10  # nodes of each interpolating polynomial
 _CHUNK = 4096
+
+
+class Nodes(NamedTuple):
+    """The distances z = scale sinh(k step), with half a stencil more beyond each end."""
+
+    scale: float
+    step: float
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.scale * np.sinh(self.step * (np.arange(_NODES + _STENCIL) - _STENCIL // 2))
 
 
 class Terms(NamedTuple):
@@ -40,19 +52,26 @@ class Terms(NamedTuple):
 class RadialTable:
     """The block of integrals between two sets of shells, as a function of their separation."""
 
-    def __init__(self, left: list[int], right: list[int], z: np.ndarray, blocks: np.ndarray):
+    def __init__(self, left: list[int], right: list[int], nodes: Nodes, blocks: np.ndarray):
         """`blocks[k]` is the block for the second set at (0, 0, z[k]); the lists hold each l."""
         self._degree = max(left) + max(right)
         self._terms = terms = _terms(left, right)
         self._harmonics = polynomials.harmonics_up_to(self._degree)
-        along_z = self._angular(np.array([[0.0, 0.0, 1.0]]))[0]
+        upward = self._angular(np.array([[0.0, 0.0, 1.0]]))[0]
         model = np.zeros((*blocks.shape[1:], terms.radial.max() + 1))
-        np.add.at(model, terms[:3], terms.gaunt * along_z[terms.angular])
+        np.add.at(model, terms[:3], terms.gaunt * upward[terms.angular])
         model = model.reshape(-1, model.shape[-1])  # Gaunt's columns are orthogonal
-        radial = blocks.reshape(len(z), -1) @ model / (model**2).sum(axis=0)
-        self._spline = make_interp_spline(z, radial, k=7)
-        self._z = z
-        self._envelope = np.maximum.accumulate(np.abs(blocks).max(axis=(1, 2))[::-1])[::-1]
+        self._values = blocks.reshape(len(blocks), -1) @ model / (model**2).sum(axis=0)
+        self._nodes, inside = nodes, slice(_STENCIL // 2, -_STENCIL // 2)
+        self._z, sizes = nodes.z[inside], np.abs(blocks[inside]).max(axis=(1, 2))
+        self._envelope = np.maximum.accumulate(sizes[::-1])[::-1]
+
+    def _radial(self, distances: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """[pair, function]: each f_L, or its first derivative."""
+        scale, step = self._nodes
+        positions = np.arcsinh(distances / scale) / step + _STENCIL // 2
+        values = interpolate(self._values, positions, _STENCIL, derivative)
+        return values / (step * np.hypot(distances, scale)[:, None]) if derivative else values
 
     def reach(self, threshold: float) -> float:
         """The distance beyond which every integral is below the threshold."""
@@ -73,7 +92,7 @@ class RadialTable:
         """data[offset + row * stride + column] += weight * block[row, column], for each pair."""
         for start in range(0, len(pairs), _CHUNK):
             part = slice(start, start + _CHUNK)
-            radial = self._spline(pairs.distances[part]) * weights[part, None]
+            radial = self._radial(pairs.distances[part]) * weights[part, None]
             angular = self._angular(_directions(pairs[part]))
             _add_blocks(self._terms, radial, angular, offsets[part], strides[part], data)
 
@@ -87,12 +106,12 @@ class RadialTable:
             part = slice(start, start + _CHUNK)
             distances, directions = pairs.distances[part], _directions(pairs[part])
             monomials = polynomials.evaluate(directions, self._degree).T
-            radial, angular = self._spline(distances), monomials @ self._harmonics.T
+            radial, angular = self._radial(distances), monomials @ self._harmonics.T
             by_radial, by_angular = np.zeros_like(radial), np.zeros_like(angular)
             where = offsets[part], strides[part], data
             _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular)
             values[part] = np.einsum("pk,pk->p", by_radial, radial)
-            outward = np.einsum("pk,pk->p", by_radial, self._spline(distances, nu=1))
+            outward = np.einsum("pk,pk->p", by_radial, self._radial(distances, 1))
             turning = np.einsum("apk,pk->pa", by_angular @ slopes, monomials)
             turning /= np.where(distances > 0, distances, np.inf)[:, None]
             outward -= np.einsum("pa,pa->p", turning, directions)
@@ -103,9 +122,9 @@ class RadialTable:
 @cache
 def basis_table(left: tuple[Shell, ...], right: tuple[Shell, ...], operator: str) -> RadialTable:
     """`operator` is "ovlp" or "kin"."""
-    z = _nodes(left, right)
-    blocks = _along_z(f"int1e_{operator}", left, right, z)
-    return RadialTable([s.l for s in left], [s.l for s in right], z, blocks)
+    nodes = _nodes(left, right)
+    blocks = along_z(f"int1e_{operator}", left, right, nodes.z)
+    return RadialTable([s.l for s in left], [s.l for s in right], nodes, blocks)
 
 
 @cache
@@ -114,7 +133,7 @@ def projector_table(
 ) -> tuple[RadialTable, np.ndarray]:
     """Overlaps with the projectors that make h diagonal, and each projector's eigenvalue of h."""
     cores = tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in pseudo.channels)
-    z = _nodes(shells, cores)
+    nodes = _nodes(shells, cores)
     blocks, momenta, strengths = [], [], []
     for channel, core in zip(pseudo.channels, cores, strict=True):
         raw = []
@@ -122,44 +141,21 @@ def projector_table(
             order = channel.l + 2 * i + 1.5
             norm = math.sqrt(2 / math.gamma(order)) / channel.radius**order
             name = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")[i]
-            raw.append(norm * _along_z(name, (core,), shells, -z).transpose(0, 2, 1))
-        values, vectors = scipy.linalg.eigh(channel.coupling)
+            raw.append(norm * along_z(name, (core,), shells, -nodes.z).transpose(0, 2, 1))
+        values, vectors = np.linalg.eigh(channel.coupling)
         blocks += list(np.tensordot(vectors.T, raw, axes=1))
         momenta += [channel.l] * len(values)
         strengths.append(np.repeat(values, core.size))
-    table = RadialTable([s.l for s in shells], momenta, z, np.concatenate(blocks, axis=2))
+    table = RadialTable([s.l for s in shells], momenta, nodes, np.concatenate(blocks, axis=2))
     return table, np.concatenate(strengths)
 
 
-def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> np.ndarray:
+def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Nodes:
     """Close where the sharpest primitives matter, and out to where the widest are 1e-17."""
     a, b = ([e for shell in side for e in shell.exponents] for side in (left, right))
     last = math.sqrt(45 * (1 / min(a) + 1 / min(b)))
     scale = math.sqrt(1 / max(a) + 1 / max(b))
-    return scale * np.sinh(np.linspace(0, math.asinh(last / scale), _NODES))
-
-
-def _along_z(
-    name: str, left: tuple[Shell, ...], right: tuple[Shell, ...], z: np.ndarray
-) -> np.ndarray:
-    """libcint's integrals, from arrays in its own layout: no text is parsed."""
-    from pyscf.gto.moleintor import getints
-
-    environment = [0.0] * 20  # libcint's header
-    atoms = np.zeros((len(z) + 1, 6), np.int32)
-    atoms[:, 1] = len(environment) + 3 * np.arange(len(atoms))
-    environment += [x for height in (0.0, *z) for x in (0.0, 0.0, height)]
-    rows = []
-    for shell in left + right:
-        at, primitives = len(environment), len(shell.exponents)
-        rows.append([0, shell.l, primitives, 1, 0, at, at + primitives, 0])
-        environment += shell.exponents + shell.coefficients
-    moving = np.tile(rows[len(left) :], (len(z), 1))
-    moving[:, 0] = 1 + np.arange(len(moving)) // len(right)
-    shells = np.concatenate([rows[: len(left)], moving]).astype(np.int32)
-    which = (0, len(left), len(left), len(shells))
-    values = getints(f"{name}_sph", atoms, shells, np.array(environment), which, comp=1)
-    return values.reshape(len(values), len(z), -1).transpose(1, 0, 2)
+    return Nodes(scale, math.asinh(last / scale) / (_NODES - 1))
 
 
 def _directions(pairs: Pairs) -> np.ndarray:

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import difflib
-import importlib.util
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from pathlib import Path
 
 from kspy.errors import InputError
+from kspy.imports import package_folder
 from kspy.system.cp2k_format import VALENCE_SUFFIX, Entry, split_entries
 from kspy.system.text import read_text
 
@@ -107,11 +106,9 @@ def _nearest(name: str, known: list[str]) -> list[str]:
 
 @cache
 def _read(file: str) -> tuple[Entry, ...]:
-    # Finding PySCF's folder costs nothing; importing it takes a large part of a second.
-    package = importlib.util.find_spec("pyscf")
-    if package is None or package.origin is None:
+    if (folder := package_folder("pyscf")) is None:
         raise InputError("The tables of basis sets come with PySCF: pip install pyscf")
-    path = Path(package.origin).parent / "pbc" / "gto" / file
+    path = folder / "pbc" / "gto" / file
     if not path.exists():
         raise InputError(f"This PySCF lacks the table {path.name}: pip install --upgrade pyscf")
     return _as_published(split_entries(read_text(path, FILE_LIMIT), path.name))

@@ -7,13 +7,13 @@ submatrix and lack some of them. NumPy's own BLAS is left asleep: two pools woul
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.linalg import cython_blas, cython_lapack
 
+from kspy.imports import import_alone
 from kspy.linalg.dense.backend import Backend, address, integers
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 @cache
 def _routine(name: str) -> Callable[..., Any]:
-    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    blas, lapack = (import_alone(f"scipy.linalg.cython_{part}") for part in ("blas", "lapack"))
+    capsule = (blas.__pyx_capi__ | lapack.__pyx_capi__)[name]
     get_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     get_pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
     signature = get_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
@@ -53,3 +54,14 @@ class Lapack(Backend):
 
     def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
         target.local[...] = source.local.T if transpose else source.local
+
+
+def tridiagonal_eigensystem(
+    diagonal: Sequence[float], couplings: Sequence[float], *, vectors: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ascending eigenvalues, and if asked the vectors as columns. Each rank works for itself."""
+    n, values, work = len(diagonal), np.array(diagonal, float), np.empty(2 * len(diagonal))
+    columns = np.empty((n, n * vectors), order="F")
+    arguments = "NV"[vectors], n, values, np.array(couplings, float), columns, n, work
+    Lapack().checked("stev", values.dtype, *arguments)
+    return values, columns

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
-from kspy.solvers.occupations import DEGENERATE, fill
+from kspy.solvers.occupations import DEGENERATE, fermi_dirac, fill
 from kspy.solvers.subspace.lanczos import Outside
 from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import Subspace
@@ -85,8 +84,8 @@ class Assessment:
         lowered = levels - excess * leaning
         if problem.kT > DEGENERATE and potential is not None:
             height = np.maximum(levels - potential, problem.kT)
-            gain = expit((potential - lowered) / problem.kT)
-            gain -= expit((potential - levels) / problem.kT)
+            gain = fermi_dirac((lowered - potential) / problem.kT)
+            gain -= fermi_dirac((levels - potential) / problem.kT)
         else:
             height = levels - self.last_filled
             gain = 1.0 * ((lowered < self.last_filled + DEGENERATE) & (self.occupations == 0))

@@ -9,9 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from kspy.linalg.dense import Matrix
+from kspy.linalg.dense.lapack import tridiagonal_eigensystem
 from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import project_out
 
@@ -56,9 +56,10 @@ def look_outside(
         spent = length <= 100 * np.finfo(operator.precision).eps * scale
         spent = spent or steps >= min(2 * room - 1, _MOST_STEPS)
         if spent or steps % 2 == 0:
-            values, mixtures = eigh_tridiagonal(diagonal, couplings[:-1], check_finite=False)
+            values, _ = tridiagonal_eigensystem(diagonal, couplings, vectors=False)
             if spent or steps >= _steps_needed(values, level, rows):
                 break
+    values, mixtures = tridiagonal_eigensystem(diagonal, couplings, vectors=True)
     lowest = Matrix.zeros((rows, 1), operator.precision)
     for weight, member in zip(mixtures[:, 0], krylov, strict=True):
         lowest.add(member, weight)
