@@ -65,6 +65,12 @@ def load_job(
     atoms, settings, notes = build_atoms(source.settings(), source)
     if settings.task == "relax" and settings.relax.cell and not atoms.pbc.any():
         raise source.error("relax.cell", "a molecule has no cell; give a `cell`, or remove this.")
+    if settings.is_shadow and settings.adaptive_basis is not None:
+        raise source.error(
+            "md.propagation",
+            "shadow does not work with adaptive_basis, whose functions take several SCF steps to "
+            "follow the atoms; remove one of the two.",
+        )
     geometries = {"energy": 1, "md": settings.md.steps + 1, "relax": _TYPICAL_GEOMETRIES}
     job = _job(settings, atoms, notes, source, geometries[settings.task])
     return replace(job, open_keys=left_open)
@@ -77,6 +83,11 @@ def keyword_settings(keywords: Mapping[str, Any]) -> Settings:
     for key, instead in _IN_ASE.items():
         if getattr(settings, key) != getattr(defaults, key):
             raise source.error(key, f"a calculator takes the atoms as they are; use {instead}.")
+    if settings.md.propagation == "shadow":
+        raise source.error(
+            "md.propagation",
+            "a calculator always converges the electrons; for shadow dynamics use `kspy run`.",
+        )
     return settings
 
 

@@ -151,4 +151,5 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         max_iterations=settings.scf.max_iterations,
         mixing=settings.scf.mixing,
         history=settings.scf.history,
+        shadow=settings.is_shadow,
     )

@@ -87,6 +87,11 @@ class Dynamics(Section):
     thermostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
         "100 fs", "The time constant of the thermostat."
     )
+    propagation: Annotated[str, choice("converged", "shadow")] = _key(
+        "converged",
+        "Converge the electrons at each step, or take one SCF step as "
+        "[shadow dynamics](dynamics.md#shadow-dynamics), which is faster and has inexact forces.",
+    )
     velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(
         None, "Of the velocities in an extended XYZ or LAMMPS file, which does not state its own."
     )
@@ -178,6 +183,10 @@ class Settings(Section):
     properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
         [], "What else to work out and write for the last geometry."
     )
+
+    @property
+    def is_shadow(self) -> bool:
+        return self.task == "md" and self.md.propagation == "shadow"
 
 
 SECTIONS: dict[str, type[Section]] = {"scf": Scf, "relax": Relaxation, "md": Dynamics}

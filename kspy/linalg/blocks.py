@@ -143,6 +143,23 @@ class BlockMatrix:
         np.add(self.data, other.data, out=self.data)
         return self
 
+    def add_multiple(self, factor: float, other: BlockMatrix) -> BlockMatrix:
+        """Add a multiple of another matrix in place. Blocks that this pattern lacks are dropped."""
+        p, q = self.pattern, other.pattern
+        source = q.find(p.rows, p.columns)
+        map_threads(
+            lambda s: _add_blocks(
+                source[s], q.offsets, other.data, float(factor), p.offsets[s.start :], self.data
+            ),
+            split(len(source)),
+        )
+        return self
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        p, result = self.pattern, np.zeros(len(vector))
+        _times(p.starts, p.rows, p.columns, self.data, vector, result)
+        return result
+
     def scaled(self, factor: float) -> BlockMatrix:
         return BlockMatrix(self.pattern, factor * self.data)
 
@@ -150,10 +167,7 @@ class BlockMatrix:
         """This matrix on another pattern: blocks that it lacks are zero, the rest are dropped."""
         if pattern.same_as(self.pattern):
             return BlockMatrix(pattern, self.data)
-        moved = BlockMatrix.zeros(pattern)
-        source = self.pattern.find(pattern.rows, pattern.columns)
-        _copy_blocks(source, self.pattern.offsets, self.data, pattern.offsets, moved.data)
-        return moved
+        return BlockMatrix.zeros(pattern).add_multiple(1.0, self)
 
 
 @kernel
@@ -190,14 +204,35 @@ def _exchange(
 
 
 @kernel
-def _copy_blocks(
+def _add_blocks(
     source: np.ndarray,
     old_offsets: np.ndarray,
     old: np.ndarray,
+    factor: float,
     offsets: np.ndarray,
     new: np.ndarray,
 ) -> None:
     for block in range(len(source)):
         if source[block] >= 0:
+            target, addend = new[offsets[block] :], old[old_offsets[source[block]] :]
             for k in range(offsets[block + 1] - offsets[block]):
-                new[offsets[block] + k] = old[old_offsets[source[block]] + k]
+                target[k] += factor * addend[k]
+
+
+@kernel
+def _times(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    data: np.ndarray,
+    vector: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    at = 0
+    for block in range(len(rows)):
+        mirrored = rows[block] != columns[block]
+        for i in range(starts[rows[block]], starts[rows[block] + 1]):
+            for j in range(starts[columns[block]], starts[columns[block] + 1]):
+                result[i] += data[at] * vector[j]
+                result[j] += mirrored * data[at] * vector[i]
+                at += 1

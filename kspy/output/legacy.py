@@ -9,7 +9,11 @@ from kspy.output.results import zero_kelvin_energy
 
 #: For each input key that came after release 0.1.0, the value that a stored run without it used.
 #: Only a key whose default changes a number needs an entry. Keys are dotted, as in `md.steps`.
-BEFORE_THE_KEY_EXISTED: dict[str, Any] = {"atomic_grids": False, "adaptive_basis": False}
+BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
+    "atomic_grids": False,
+    "adaptive_basis": False,
+    "md.propagation": "converged",
+}
 
 #: The fixed defaults of release 0.1.0, whose runs do not store them. Never change these.
 _FIRST_DEFAULTS = {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
@@ -23,11 +23,12 @@ from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
 from kspy.scf.guess import History, atomic_matrix
-from kspy.scf.loop import Channels, Iterate, iterate
+from kspy.scf.loop import Channels, Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
 from kspy.scf.planning import box_rule, check_distances, electrons_by_spin, expects_gap, plan
 from kspy.scf.records import Electrons, GroundState, Step
+from kspy.scf.shadow import Shadow
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import Solver, SolverError
@@ -42,6 +43,10 @@ log = logging.getLogger(__name__)
 Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
+_FALLBACK = (
+    "Shadow dynamics fell back on a full SCF where the residual had grown; md.scf_iterations shows "
+    "at which steps. If they are many, shorten md.timestep or use `md.propagation: converged`."
+)
 
 
 class Engine:
@@ -61,12 +66,12 @@ class Engine:
         self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
         self._history = History() if history is None else history
+        dielectric = _dielectric_constant(model, structure)
         self._mixer = Mixer(
-            model.mixing,
-            model.mixer_history,
-            cautious=model.magnetic,
-            dielectric=_dielectric_constant(model, structure),
+            model.mixing, model.mixer_history, cautious=model.magnetic, dielectric=dielectric
         )
+        dense = self.plan.solver in ("diag", *SUBSPACE_SOLVERS)
+        self._shadow = Shadow(dielectric, transport=dense) if model.shadow else None
         self._watch = Stopwatch()
         self._notes: list[str] = []
         #: The largest force error that the user has been told of.
@@ -137,6 +142,8 @@ class Engine:
             self._channels = self._cold_channels()
             self._mixer.take_care()
         self._mixer.start(system.mesh, structure.positions - box.origin)
+        if self._shadow:
+            self._shadow.start(system.mesh)
         cold = guess == "safe" or not self._history
         iterates = self._iterates(system, cold, guess == "extrapolate")
         steps: list[Step] = []
@@ -153,9 +160,12 @@ class Engine:
                 break
             del last  # the next step can use its memory
         del iterates  # and the forces this
-        if self.model.geometries == 1:
+        continues = guess == "extrapolate"
+        if self.model.geometries == 1 or (self._shadow and len(steps) == 1):
             self._mixer.forget()
-        self._history.add(last.matrices, continues=guess == "extrapolate")
+        if self._shadow:
+            self._shadow.record(system.overlap, last.matrices, len(steps), continues=continues)
+        self._history.add(last.matrices, system.overlap, continues=continues and not self._shadow)
         self._expected_residual = steps[0].residual / (30 if cold else 1)
         self._last = _electrons(system, last, box)
         return self._ground_state(system, last, tuple(steps))
@@ -168,9 +178,10 @@ class Engine:
         with self._watch("integrals"):
             for term in system.terms.matrix:
                 core = term.matrix().add(core)
-        first = self._first_matrices(system, cold, extrapolate)
-        residuals = self.plan.tolerance, _COLD_RESIDUAL if cold else self._expected_residual
-        return iterate(system, self._channels, self._mixer, core, first, *residuals, self._watch)
+        with self._watch("mixing"):
+            start = self._start(system, cold, extrapolate)
+        tolerance = self.plan.tolerance
+        return iterate(system, self._channels, self._mixer, core, start, tolerance, self._watch)
 
     @one_blas_thread()
     def _system_in(self, box: Box) -> KohnSham:
@@ -178,17 +189,26 @@ class Engine:
             self._space = self._builder.space(box)
         return self._builder.build(box.structure, self._space)
 
-    def _first_matrices(self, system: KohnSham, cold: bool, extrapolate: bool) -> list[BlockMatrix]:
-        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
+    def _start(self, system: KohnSham, cold: bool, extrapolate: bool) -> Start:
+        overlap, shadow, tolerance = system.overlap, self._shadow, self.plan.tolerance
         if cold:
             matrices = (atomic_matrix(system.orbitals),) * len(self._electrons)
+            return Start(self._normalised(matrices, overlap), _COLD_RESIDUAL)
+        if extrapolate and shadow and shadow.ready:
+            matrices, waves = shadow.advance(overlap, self._history.latest(overlap.pattern))
+            return Start(self._normalised(matrices, overlap), tolerance, waves, shadow.accepts)
+        if extrapolate:
+            matrices = self._history.predict(overlap, tolerance)
         else:
-            matrices = self._history.predict(system.orbitals.pattern, extrapolate=extrapolate)
-        counts = [matrix.dot(system.overlap) for matrix in matrices]
-        return [
-            m.scaled(n / count if n else 0)
-            for m, n, count in zip(matrices, self._electrons, counts, strict=True)
-        ]
+            matrices = self._history.latest(overlap.pattern)
+        return Start(self._normalised(matrices, overlap), self._expected_residual)
+
+    def _normalised(
+        self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
+    ) -> list[BlockMatrix]:
+        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
+        pairs = zip(matrices, self._electrons, strict=True)
+        return [matrix.scaled(n / matrix.dot(overlap) if n else 0) for matrix, n in pairs]
 
     def _ground_state(
         self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
@@ -203,6 +223,8 @@ class Engine:
             confinement, error = adapted[0], adapted[1] / self.plan.n_atoms
             terms["confinement"], derivatives = confinement.energy, derivatives + confinement
             notes += doubts(error, last.entropy) if last.converged else ()
+        if self._shadow and self._shadow.fallbacks:
+            notes.append(_FALLBACK)
         periodic = system.orbitals.structure.cell is not None
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
         solvers = self._channels.solvers
@@ -239,11 +261,12 @@ class Engine:
         for prefix, part in self._stateful().items():
             part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
 
-    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres]:
+    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres | Shadow]:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
-        return {"history.": self._history, **mixer, **centres, **solvers}
+        shadow = {"shadow.": self._shadow} if self._shadow else {}
+        return {"history.": self._history, **mixer, **centres, **shadow, **solvers}
 
 
 def _centres(model: Model, structure: Structure) -> Centres | None:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from kspy.grid.mesh import stack
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.world import world
 from kspy.system.atom import atomic_density_matrix
 from kspy.system.orbitals import Orbitals
+
+_EXACT = 3  # steps that fix a parabola
+_NOISE = 1.0
 
 
 def atomic_matrix(orbitals: Orbitals) -> BlockMatrix:
@@ -29,52 +33,107 @@ class History:
     """P of each spin at the latest geometries, newest first.
 
     P moves with the basis functions, so it changes far more slowly than the density on a mesh,
-    and every solver gives it. A higher order than this one only magnifies the SCF's own errors.
+    and every solver gives it. Like P, the overlap matrix S is a smooth function of the geometry,
+    and it is known beforehand. So P is predicted by the combination of steps that best predicts S.
     """
 
-    depth = 5
+    depth = 10
 
     def __init__(self) -> None:
         self._steps: list[tuple[BlockMatrix, ...]] = []
+        #: `_sample` of S at those steps. Earlier releases saved none.
+        self._samples: list[np.ndarray] = []
 
     def __len__(self) -> int:
         return len(self._steps)
 
-    def add(self, matrices: tuple[BlockMatrix, ...], *, continues: bool) -> None:
+    def add(
+        self, matrices: tuple[BlockMatrix, ...], overlap: BlockMatrix, *, continues: bool
+    ) -> None:
         """`continues` says that this geometry is one equal time step after the last."""
-        self._steps = [matrices, *self._steps][: self.depth if continues else 1]
+        kept = self.depth if continues else 1
+        self._steps = [matrices, *self._steps][:kept]
+        self._samples = [_sample(overlap), *self._samples][:kept]
 
     @contextmanager
     def provisionally(self, matrices: tuple[BlockMatrix, ...]) -> Iterator[None]:
         """Hold an unfinished SCF's matrices for a moment, so that they can be saved."""
-        steps, self._steps = self._steps, [matrices]
+        kept, (self._steps, self._samples) = (self._steps, self._samples), ([matrices], [])
         try:
             yield
         finally:
-            self._steps = steps
+            self._steps, self._samples = kept
 
-    def weights(self, n: int) -> list[float]:
-        """Of the last n steps, in the polynomial through them."""
-        return [(-1) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]
+    def latest(self, pattern: BlockPattern) -> tuple[BlockMatrix, ...]:
+        return tuple(matrix.on(pattern) for matrix in self._steps[0])
 
-    def predict(self, pattern: BlockPattern, *, extrapolate: bool) -> tuple[BlockMatrix, ...]:
-        steps = self._steps if extrapolate else self._steps[:1]
-        result = tuple(BlockMatrix.zeros(pattern) for _ in steps[0])
-        for weight, step in zip(self.weights(len(steps)), steps, strict=True):
-            for total, matrix in zip(result, step, strict=True):
-                np.add(total.data, weight * matrix.on(pattern).data, out=total.data)
-        return result
+    def predict(self, overlap: BlockMatrix, noise: float) -> tuple[BlockMatrix, ...]:
+        """P one time step on, where S is `overlap`. `noise` is the SCF's tolerance."""
+        weights = self.weights(overlap, noise)
+        spins = zip(*self._steps[: len(weights)], strict=True)
+        return tuple(combination(weights, matrices, overlap.pattern) for matrices in spins)
+
+    def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
+        """The w that minimise |sum w S - next S|^2 + noise^2 |w|^2, and are exact for a parabola.
+
+        The second term counts the SCF's own errors, which large weights would magnify.
+        """
+        count = len(self._samples)
+        if count <= _EXACT:
+            return polynomial_weights(min(len(self), 5))
+        weights = np.pad(polynomial_weights(_EXACT), (0, count - _EXACT))
+        difference = [-1, *polynomial_weights(_EXACT)]
+        free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
+        rows = np.vstack([np.transpose(self._samples), _NOISE * noise * np.eye(count)])
+        wanted = np.pad(_sample(overlap), (0, count))
+        weights += free @ np.linalg.lstsq(rows @ free, wanted - rows @ weights)[0]
+        return world().broadcast(weights.tolist())
 
     def save(self) -> dict[str, np.ndarray]:
-        saved = {}
-        for age, step in enumerate(self._steps):
-            saved[f"{age}.pairs"] = np.stack([step[0].pattern.rows, step[0].pattern.columns])
-            saved[f"{age}.sizes"] = step[0].pattern.sizes
-            saved[f"{age}.blocks"] = stack([matrix.data for matrix in step])
-        return saved
+        return {**save_matrices(self._steps), "samples": np.array(self._samples)}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        self._steps = []
-        while f"{(age := len(self._steps))}.blocks" in saved:
-            pattern = BlockPattern(saved[f"{age}.sizes"], *saved[f"{age}.pairs"])
-            self._steps.append(tuple(BlockMatrix(pattern, data) for data in saved[f"{age}.blocks"]))
+        self._steps, self._samples = load_matrices(saved), list(saved.get("samples", ()))
+
+
+def polynomial_weights(n: int) -> list[float]:
+    """Of the last n steps, in the next value of the polynomial through them."""
+    return [(-1.0) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]
+
+
+def _sample(overlap: BlockMatrix) -> np.ndarray:
+    """S times a fixed random vector of unit length, which stands for S in a fit."""
+    size = overlap.pattern.dimension
+    return overlap.times(np.random.default_rng(0).standard_normal(size) / math.sqrt(size))
+
+
+def combination(
+    weights: Sequence[float], matrices: Sequence[BlockMatrix], pattern: BlockPattern
+) -> BlockMatrix:
+    """The weighted sum of matrices, on a pattern that need not be theirs."""
+    total = BlockMatrix.zeros(pattern)
+    for weight, matrix in zip(weights, matrices, strict=True):
+        total.add_multiple(weight, matrix)
+    return total
+
+
+def save_matrices(
+    steps: Sequence[Sequence[BlockMatrix]], prefix: str = ""
+) -> dict[str, np.ndarray]:
+    """For a checkpoint. The matrices of one step share a pattern."""
+    saved = {}
+    for age, step in enumerate(steps):
+        saved[f"{prefix}{age}.pairs"] = np.stack([step[0].pattern.rows, step[0].pattern.columns])
+        saved[f"{prefix}{age}.sizes"] = step[0].pattern.sizes
+        saved[f"{prefix}{age}.blocks"] = stack([matrix.data for matrix in step])
+    return saved
+
+
+def load_matrices(
+    saved: Mapping[str, np.ndarray], prefix: str = ""
+) -> list[tuple[BlockMatrix, ...]]:
+    steps: list[tuple[BlockMatrix, ...]] = []
+    while f"{(name := f'{prefix}{len(steps)}')}.blocks" in saved:
+        pattern = BlockPattern(saved[f"{name}.sizes"], *saved[f"{name}.pairs"])
+        steps.append(tuple(BlockMatrix(pattern, data) for data in saved[f"{name}.blocks"]))
+    return steps

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,29 +79,44 @@ class Iterate:
         return sum(solution.entropy for solution in self.solutions)
 
 
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The input of an SCF's first step."""
+
+    #: Of each spin. The SCF overwrites them.
+    matrices: list[BlockMatrix]
+    #: The first step is solved only as well as this residual calls for.
+    expected_residual: float
+    #: Fourier coefficients to add to the matrices' density, summed over spin.
+    waves: np.ndarray | None = None
+    #: Whether the first step will do whatever the tolerance, given its residual and the norm.
+    suffices: Callable[[Density, float], bool] | None = None
+
+
 def iterate(
     system: KohnSham,
     channels: Channels,
     mixer: Mixer,
     core: BlockMatrix,
-    matrices: Sequence[BlockMatrix],
+    start: Start,
     tolerance: float,
-    expected_residual: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Start from the density of some matrices, and yield step after step.
+    """Yield step after step.
 
     `core` is H without the density's potential. H and the output density are updated by their
     changes, which are cheap to put on the grid. Arrays are let go early, and a rank keeps only its
     own blocks of the last P: they set the peak memory.
     """
     with watch("collocate"):
-        output = system.density(matrices)
+        output = system.density(start.matrices)
     density, applied = output.copy(), output.zeros_like()
-    hamiltonians, residual = (core,) * len(matrices), expected_residual
+    if start.waves is not None:
+        density.waves += start.waves / len(density)
+    hamiltonians, residual = (core,) * len(density), start.expected_residual
     pattern, own = system.orbitals.pattern, system.orbitals.own
-    matrices = [matrix.on(own) for matrix in matrices]
-    del core
+    matrices, suffices = [matrix.on(own) for matrix in start.matrices], start.suffices
+    del core, start
     while True:
         with watch("potential"):
             energy, potential = system.field(density)
@@ -127,7 +142,8 @@ def iterate(
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
         if not math.isfinite(residual + energy):
             raise SolverError("The density or the energy is not finite.")
-        consistent = residual <= tolerance and all(s.meets(tolerance) for s in solutions)
+        small, suffices = (suffices and suffices(change, residual)) or residual <= tolerance, None
+        consistent = small and all(solution.meets(tolerance) for solution in solutions)
         with watch("solver"):
             converged = consistent and channels.confirm(tolerance)
         yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)

@@ -76,9 +76,8 @@ class Mixer:
             self.forget()
         self._mesh, self._positions, self._long = mesh, positions, remembered_mesh(mesh)
         g2 = self._long.g_squared
-        screening = (g2 + _SCREENING**2 / self._dielectric) / (g2 + _SCREENING**2)
         metric = self._long.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
-        self._screening = screening.astype(np.float32)
+        self._screening = kerker_factor(self._long, self._dielectric)
         self._weights = np.sqrt(metric).astype(np.float32)
         self._sizes: list[float] = []
 
@@ -212,6 +211,12 @@ class Mixer:
             change, update = stored(f"{age}.change"), stored(f"{age}.update")
             test = stored(f"{age}.test") if self._cautious else change
             self._secants.append(_Secant(change, update, test))
+
+
+def kerker_factor(mesh: Mesh, dielectric: float) -> np.ndarray:
+    """The share of each wave's residual to mix in: 1 / dielectric for the longest, and then 1."""
+    g2 = mesh.g_squared
+    return ((g2 + _SCREENING**2 / dielectric) / (g2 + _SCREENING**2)).astype(np.float32)
 
 
 def remembered_mesh(mesh: Mesh) -> Mesh:

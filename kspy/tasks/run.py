@@ -168,7 +168,8 @@ class Run:
 
         assert self._book.frame is not None
         atoms = self._book.frame.impose(self._job.atoms.copy())
-        if self._state is None:  # a restart of a run that had taken all its steps
+        # The state is missing after a restart of a run that had taken all its steps.
+        if self._state is None or self._job.model.shadow:
             self._evaluate(atoms, "previous")
         assert self._state is not None
         self._book.publish()
