@@ -17,37 +17,23 @@ from ase import units
 from kspy.input.job import load_job, to_structure
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.engine import Engine
-from kspy.scf.guess import History
+from kspy.scf.guess import History, polynomial_weights
 
 
-class Aspc(History):
+class Polynomial(History):
+    depth = 5
+
+    def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
+        return polynomial_weights(len(self))
+
+
+class Aspc(Polynomial):
     """The predictor of Kolafa, J. Comput. Chem. 25, 335 (2004)."""
 
-    def weights(self, n: int) -> list[float]:
+    def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
+        n = len(self)
         scale = math.comb(2 * n - 2, n - 1)
         return [(-1) ** (m + 1) * m * math.comb(2 * n, n - m) / scale for m in range(1, n + 1)]
-
-
-class ExtendedLagrangian(History):
-    """Niklasson et al., J. Chem. Phys. 130, 214109 (2009), with K = 5.
-
-    The steps are an auxiliary P on a spring to the solution; the newest is the next guess.
-    """
-
-    def weights(self, n: int) -> list[float]:
-        return [1.0] + [0.0] * (n - 1)
-
-    def add(self, matrices: tuple[BlockMatrix, ...], *, continues: bool) -> None:
-        past, spring = self._steps or [matrices] * 6, 1.82
-        weights = 0.018 * np.array([-6, 14, -8, -3, 4, -1]) + [2 - spring, -1, 0, 0, 0, 0]
-        following = tuple(
-            sum(
-                (step[spin].on(p.pattern).scaled(w) for w, step in zip(weights, past, strict=True)),
-                p.scaled(spring),
-            )
-            for spin, p in enumerate(matrices)
-        )
-        self._steps = [following, *past[:5]]
 
 
 def main() -> None:
@@ -56,7 +42,7 @@ def main() -> None:
     add_arguments(parser, named=False)
     options = parser.parse_args()
     job = load_job(options.input, ["task=md", *options.set])
-    schemes = {"polynomial": History, "ASPC": Aspc, "extended Lagrangian": ExtendedLagrangian}
+    schemes = {"fitted to S": History, "polynomial": Polynomial, "ASPC": Aspc}
     print(f"{'':20}{'SCF steps':>10}{'drift, hartree/atom/ps':>25}")
     for name, scheme in schemes.items():
         frames = run_dynamics(job, Engine(job.model, to_structure(job.atoms), scheme()))

@@ -1,13 +1,17 @@
-"""The innermost grid kernels' rate on one core: python scripts/kernel_speed.py INPUT.yaml ...
+"""The innermost grid kernels' rates on one core, beside that of a large matrix product.
 
-Only the multiply-adds at each point of each box are counted, not padding or set-up. The time is
-all of the kernels'.
+    python scripts/kernel_speed.py INPUT.yaml ...
+
+For boxes, only the multiply-adds at each point are counted, not padding or set-up. An FFT of n real
+points counts as 2.5 n log2(n). The time is all of the kernels'.
 """
 
 import argparse
+import math
 import os
 import time
-from collections import Counter
+from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -15,37 +19,73 @@ from unittest import mock
 from measuring import add_arguments, save
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from kspy.grid.patches import Patch
+from kspy.grid.mesh import Mesh
+from kspy.grid.patches import Patch, Sweep, Tier
 from kspy.input.job import load_job, to_structure
+from kspy.linalg import dense
+from kspy.linalg.dense import Matrix
 from kspy.parallel.threads import thread_count
 from kspy.scf.engine import Engine
 
 
-def rates(path: Path, overrides: list[str]) -> dict[str, float]:
-    """In GFlop/s, over a first SCF step and the forces."""
-    flops: Counter[str] = Counter()
-    seconds: dict[str, float] = {}
-    run = Patch._run
+def peak(dtype: type) -> float:
+    """GFlop/s of the best of a few products of two large matrices."""
+    matrix, seconds = Matrix.random((2000, 2000), 0, dtype), []
+    with threadpool_limits(1):
+        for _ in range(3):
+            start = time.perf_counter()
+            dense.product(matrix, matrix)
+            seconds.append(time.perf_counter() - start)
+    return 2 * 2000**3 / min(seconds) / 1e9
 
-    def counted(
-        patch: Patch, family: Any, degree: int, rows: Any, boxes: Any, cut: float, values: Any
-    ) -> None:
-        run(
-            patch, family, degree, rows, boxes, np.inf, values
-        )  # loads the kernel, and does nothing
-        start, name = time.perf_counter(), family.__name__
-        run(patch, family, degree, rows, boxes, cut, values)
-        seconds[name] = seconds.get(name, 0.0) + time.perf_counter() - start
-        roots = np.sqrt(np.maximum(boxes.depths - cut, 0))[:, None]
-        points = np.prod(2 * roots * patch.level.windows.extents[boxes.windows], axis=1).sum()
-        flops[name] += int(2 * (degree + 1 + patch.level.skewed) * points)
 
-    job = load_job(path, [*overrides, "scf.max_iterations=1"])
+def rates(path: Path, overrides: list[str]) -> dict[str, list[float]]:
+    """For each kernel and precision, GFlop/s and seconds over a whole SCF and the forces."""
+    flops: dict[str, float] = defaultdict(float)
+    seconds: dict[str, float] = defaultdict(float)
+
+    def counted(function: Callable[..., Any], count: Callable[..., tuple[str, float]]) -> Any:
+        def call(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = function(*arguments)
+            taken, (name, operations) = time.perf_counter() - start, count(*arguments)
+            flops[name], seconds[name] = flops[name] + operations, seconds[name] + taken
+            return result
+
+        return call
+
+    def boxes(
+        patch: Patch,
+        family: Any,
+        degree: int,
+        _: Any,
+        sweep: Sweep,
+        cut: float,
+        tier: Tier,
+        *__: Any,
+    ) -> tuple[str, float]:
+        depths, extents = sweep.boxes.depths, patch.level.windows[tier.precision].extents
+        roots = np.sqrt((depths - cut) * (depths > tier.shallowest) * (depths <= tier.deepest))
+        points = np.prod(2 * roots[:, None] * extents[sweep.boxes.windows], axis=1).sum()
+        name = f"{family.__name__} {np.dtype(tier.precision)}"
+        return name, 2 * (degree + 1 + patch.level.skewed) * points
+
+    def fft(mesh: Mesh, array: np.ndarray, *_: Any) -> tuple[str, float]:
+        points = math.prod(mesh.shape)
+        return f"FFT {array.real.dtype}", 2.5 * points * math.log2(points)
+
+    job = load_job(path, overrides)
     structure = to_structure(job.atoms)
-    with mock.patch.object(Patch, "_run", counted):
+    Engine(job.model, structure).compute(structure)  # loads the kernels
+    with (
+        mock.patch.object(Patch, "_run", counted(Patch._run, boxes)),
+        mock.patch.object(Mesh, "forward", counted(Mesh.forward, fft)),
+        mock.patch.object(Mesh, "_backward", counted(Mesh._backward, fft)),
+    ):
         Engine(job.model, structure).compute(structure)
-    return {name: flops[name] / seconds[name] / 1e9 for name in flops}
+    return {name: [flops[name] / seconds[name] / 1e9, seconds[name]] for name in sorted(flops)}
 
 
 def main() -> None:
@@ -57,8 +97,11 @@ def main() -> None:
     thread_count.cache_clear()
     for path in options.inputs:
         found = rates(path, options.set)
-        print(path.stem, *(f"{name} {rate:.1f} GFlop/s" for name, rate in found.items()))
+        print(path.stem, *(f"{name} {rate:.1f} GFlop/s" for name, (rate, _) in found.items()))
         save(options, options.name or path.stem, found)
+    peaks = {np.dtype(dtype).name: peak(dtype) for dtype in (np.float32, np.float64)}
+    print("peak", peaks)
+    save(options, "peak", peaks)
 
 
 if __name__ == "__main__":

@@ -72,9 +72,13 @@ def costs(figures: Figures) -> Rows:
 
 
 def kernels(figures: Figures) -> Rows:
-    yield ["case", "collocate, GFlop/s", "integrate, GFlop/s"]
-    for case, rates in figures["kernels"].items():
-        yield [case, f"{rates['collocator']:.1f}", f"{rates['integrator']:.1f}"]
+    cases = {case: own for case, own in figures["kernels"].items() if case != "peak"}
+    yield ["kernel", "precision", *cases]
+    for name in sorted({name for own in cases.values() for name in own}, key=str.lower):
+        kernel, precision = name.split()
+        peak, rates = figures["kernels"]["peak"][precision], (own[name] for own in cases.values())
+        cells = (f"{rate:.0f} ({rate / peak:.0%}), {seconds:.2f} s" for rate, seconds in rates)
+        yield [kernel, "single" if precision == "float32" else "double", *cells]
 
 
 def subspace(figures: Figures) -> Rows:

@@ -46,3 +46,14 @@ def test_an_import_loads_no_more_than_it_needs(module, unloaded):
     code = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert module in loaded and not set(unloaded) & set(loaded)
+
+
+def test_a_single_point_loads_none_of_the_slow_libraries(tmp_path):
+    job = tmp_path / "job.yaml"
+    job.write_text("atoms: |\n  H 0 0 0\n  H 0 0 0.74\nbasis: SZV-GTH\n")
+    code = "import sys; from kspy.cli import main; main(sys.argv[1:]); print(*sys.modules)"
+    command = [sys.executable, "-c", code, "run", job]
+    for _ in range(2):  # compiling a kernel loads SciPy's linear algebra
+        loaded = set(subprocess.check_output(command, text=True).split())
+    slow = {"pyscf.gto", "scipy.optimize", "scipy.special", "scipy.sparse", "scipy.fft", "h5py"}
+    assert "kspy.scf.engine" in loaded and not slow & loaded

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kspy.augmentation.sphere import Sphere
-from kspy.grid.simd import BATCH, address, aligned, fill_batch, load_batch, store, total
 from kspy.jit import bare_kernel
+from kspy.jit.simd import BATCH, address, aligned, fill_batch, load_batch, store, total
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads
 from kspy.parallel.world import world

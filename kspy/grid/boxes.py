@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.simd import (
+from kspy.jit import inline, variant
+from kspy.jit.simd import (
     address,
     exp,
     fill_row,
@@ -26,7 +27,6 @@ from kspy.grid.simd import (
     store,
     total,
 )
-from kspy.jit import inline, variant
 from kspy.system.polynomials import count
 
 #: The most planes of a box that are worked on at once. They share each factor of the y table.

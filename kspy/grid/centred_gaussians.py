@@ -12,8 +12,8 @@ import numpy as np
 
 from kspy.grid.mesh import Mesh
 from kspy.grid.patches import exchange_row
-from kspy.grid.simd import BATCH, address, aligned, exp, fill_batch, load_batch, store, total
 from kspy.jit import bare_kernel
+from kspy.jit.simd import BATCH, address, aligned, exp, fill_batch, load_batch, store, total
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.system import polynomials

@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.simd import (
+from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import (
     LINE,
     address,
     aligned,
@@ -27,7 +28,6 @@ from kspy.grid.simd import (
     times_complex,
     times_i,
 )
-from kspy.jit import bare_kernel, inline
 
 
 class Action(IntEnum):

@@ -27,7 +27,7 @@ from kspy.errors import InputError
 from kspy.grid.boxes import PLANES, Windows
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
 from kspy.grid.products import SINGLE_DEPTH, ProductKind, product_kinds
-from kspy.grid.simd import ROW
+from kspy.jit.simd import ROW
 from kspy.system import polynomials
 from kspy.system.precision import Precision
 from kspy.system.species import Species

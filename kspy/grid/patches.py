@@ -11,8 +11,8 @@ import numpy as np
 from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
 from kspy.grid.levels import Level
 from kspy.grid.products import Products
-from kspy.grid.simd import aligned, row_lanes
 from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import aligned, row_lanes
 from kspy.system import polynomials
 
 _TILE = 8  # mesh points
@@ -23,7 +23,7 @@ _COARSEST = 1e-3  # however small a change is, this bounds its relative error
 class Tier(NamedTuple):
     """The products that are worked in one precision: shallowest < depth <= deepest."""
 
-    precision: type
+    precision: type[np.float32] | type[np.float64]
     shallowest: float
     deepest: float
 

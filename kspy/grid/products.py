@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from kspy.grid import programs
-from kspy.grid.simd import BATCH
+from kspy.jit.simd import BATCH
 from kspy.parallel.threads import map_threads
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.simd import BATCH, address, aligned, fill_batch, load_batch, store
 from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import BATCH, address, aligned, fill_batch, load_batch, store
 from kspy.system import polynomials
 
 # The first registers hold the variables: 1, the product's weight, and its centre as seen from

@@ -13,9 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from kspy.grid.simd import (
+from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import (
     BATCH,
     address,
+    cube_root,
     exp,
     if_above,
     load_batch,
@@ -23,7 +25,6 @@ from kspy.grid.simd import (
     sqrt,
     store,
 )
-from kspy.jit import bare_kernel, inline
 from kspy.system.radial import PADE_BOTTOM, PADE_TOP
 
 #: Points with less density than this are left out, as in CP2K.
@@ -49,11 +50,6 @@ _MU = _BETA * math.pi**2 / 3
 @inline
 def _at_least(x: Any, floor: float) -> Any:
     return if_above(x, floor, x, floor)
-
-
-@inline
-def _cube_root(x: Any) -> Any:
-    return exp(log(x) * (1 / 3))
 
 
 @inline
@@ -128,7 +124,7 @@ def _spins(up: Any, down: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
     """The density, the polarisation z, (1 + z)^1/3, (1 - z)^1/3, and f(z) with its slope."""
     density = up + down
     z = (up - down) / density
-    plus, minus = _cube_root(2.0 * up / density), _cube_root(2.0 * down / density)
+    plus, minus = cube_root(2.0 * up / density), cube_root(2.0 * down / density)
     f = _SPIN_SCALE * ((1.0 + z) * plus + (1.0 - z) * minus - 2.0)
     return density, z, plus, minus, f, 4 / 3 * _SPIN_SCALE * (plus - minus)
 
@@ -144,7 +140,7 @@ def lda(
     for at in range(0, rho.shape[1], BATCH):
         given = load_batch(address(rho), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
-        energy, by_rs, _ = _pade(_SEITZ / _cube_root(density), 0.0)
+        energy, by_rs, _ = _pade(_SEITZ / cube_root(density), 0.0)
         store(address(by_rho), at, keep * (energy - (1 / 3) * by_rs))
         store(address(energies), at, keep * density * energy)
 
@@ -160,7 +156,7 @@ def pbe(
     for at in range(0, rho.shape[1], BATCH):
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
-        third = _cube_root(density)
+        third = cube_root(density)
         x, x_by_rho, x_by_sigma = _exchange(density, third, gradient)
         local, by_rs = _uniform_gas(_PARAMAGNETIC, _SEITZ / third)
         c, c_by_rho, c_by_sigma, _, _ = _correlation(density, third, gradient, local, by_rs, 1.0)
@@ -189,7 +185,7 @@ def spin_lda(
     for at in range(0, points, BATCH):
         keep, up, down = _load_spins(rho, at)
         density, z, _, _, f, f_slope = _spins(up, down)
-        energy, by_rs, by_f = _pade(_SEITZ / _cube_root(density), f)
+        energy, by_rs, by_f = _pade(_SEITZ / cube_root(density), f)
         common, by_z = energy - (1 / 3) * by_rs, by_f * f_slope
         store(address(by_rho), at, keep * (common + (1.0 - z) * by_z))
         store(address(by_rho), points + at, keep * (common - (1.0 + z) * by_z))
@@ -208,7 +204,7 @@ def spin_pbe(
     for at in range(0, points, BATCH):
         keep, up, down = _load_spins(rho, at)
         density, z, plus, minus, f, f_slope = _spins(up, down)
-        third = _cube_root(density)
+        third = cube_root(density)
         rs, z3 = _SEITZ / third, z * z * z
         para, para_by_rs = _uniform_gas(_PARAMAGNETIC, rs)
         ferro, ferro_by_rs = _uniform_gas(_FERROMAGNETIC, rs)

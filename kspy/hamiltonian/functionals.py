@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from kspy.grid.simd import BATCH
 from kspy.hamiltonian import functional_kernels as kernels
 from kspy.hamiltonian.functional_names import NAMED, canonical_name
+from kspy.jit.simd import BATCH
 
 Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kspy.grid.products import Products
-from kspy.grid.simd import ROW, address, exp, fill_row, load_row, store, total
 from kspy.jit import bare_kernel
+from kspy.jit.simd import ROW, address, exp, fill_row, load_row, store, total
 from kspy.linalg.blocks import BlockMatrix
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives

@@ -22,7 +22,7 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
     if timed and task == "md" and settings.md.ensemble == "nve":
         yield "`md.thermostat_time` has no effect, since `md.ensemble` is nve."
     if settings.is_shadow:
-        yield "The dynamics is shadow dynamics: after the first two steps, forces are not converged."
+        yield "This is shadow dynamics: after the first two steps, the forces are not converged."
     confined = any(species.basis_name in CONFINED_BASES for species in model.species.values())
     if settings.orbital_radius is not None and not confined:
         yield "`orbital_radius` has no effect, since no basis is SZ, DZ or DZP."

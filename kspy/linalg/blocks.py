@@ -160,6 +160,18 @@ class BlockMatrix:
         _times(p.starts, p.rows, p.columns, self.data, vector, result)
         return result
 
+    def sample(self) -> np.ndarray:
+        """The product with a fixed random unit vector, to stand for the matrix in a fit."""
+        size = self.pattern.dimension
+        return self.times(np.random.default_rng(0).standard_normal(size) / np.sqrt(size))
+
+    def restricted(self, chosen: np.ndarray) -> BlockMatrix:
+        """The rows and columns of the functions for which `chosen` is true."""
+        p, (rows, columns) = self.pattern, self.pattern.coordinates()
+        sizes = np.diff(np.append(0, np.cumsum(chosen))[p.starts])
+        pattern = BlockPattern(sizes, p.rows, p.columns)
+        return BlockMatrix(pattern, self.data[chosen[rows] & chosen[columns]])
+
     def scaled(self, factor: float) -> BlockMatrix:
         return BlockMatrix(self.pattern, factor * self.data)
 

@@ -41,7 +41,7 @@ class History:
 
     def __init__(self) -> None:
         self._steps: list[tuple[BlockMatrix, ...]] = []
-        #: `_sample` of S at those steps. Earlier releases saved none.
+        #: Samples of S at those steps. Earlier releases saved none.
         self._samples: list[np.ndarray] = []
 
     def __len__(self) -> int:
@@ -53,7 +53,7 @@ class History:
         """`continues` says that this geometry is one equal time step after the last."""
         kept = self.depth if continues else 1
         self._steps = [matrices, *self._steps][:kept]
-        self._samples = [_sample(overlap), *self._samples][:kept]
+        self._samples = [overlap.sample(), *self._samples][:kept]
 
     @contextmanager
     def provisionally(self, matrices: tuple[BlockMatrix, ...]) -> Iterator[None]:
@@ -85,7 +85,7 @@ class History:
         difference = [-1, *polynomial_weights(_EXACT)]
         free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
         rows = np.vstack([np.transpose(self._samples), _NOISE * noise * np.eye(count)])
-        wanted = np.pad(_sample(overlap), (0, count))
+        wanted = np.pad(overlap.sample(), (0, count))
         weights += free @ np.linalg.lstsq(rows @ free, wanted - rows @ weights)[0]
         return world().broadcast(weights.tolist())
 
@@ -99,12 +99,6 @@ class History:
 def polynomial_weights(n: int) -> list[float]:
     """Of the last n steps, in the next value of the polynomial through them."""
     return [(-1.0) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]
-
-
-def _sample(overlap: BlockMatrix) -> np.ndarray:
-    """S times a fixed random vector of unit length, which stands for S in a fit."""
-    size = overlap.pattern.dimension
-    return overlap.times(np.random.default_rng(0).standard_normal(size) / math.sqrt(size))
 
 
 def combination(

@@ -57,7 +57,7 @@ class Shadow:
         self._inputs: list[_Input] = []
         self._overlaps: list[BlockMatrix] = []
         #: The last step's r, summed over spin, and the norms of all since the last full SCF.
-        self._residual = np.zeros(0, np.complex64)
+        self._residual: np.ndarray = np.zeros(0, np.complex64)
         self._norms: list[float] = []
         #: The present step's input, and its r and norm once they are accepted.
         self._trial: _Input | None = None

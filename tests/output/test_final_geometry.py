@@ -26,3 +26,21 @@ def test_fixed_coordinates_come_back(tmp_path, constraints, free):
     frame = Frame(0, 0.0, np.eye(3), None, np.ones((3, 3)), None, observables=energies)
     write_geometry(tmp_path / "final.xyz", atoms, frame)
     np.testing.assert_array_equal(ase.io.read(tmp_path / "final.xyz").get_forces() != 0, free)
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_ase_reads_back_all_of_a_frame(tmp_path, periodic):
+    rng = np.random.default_rng(0)
+    atoms = Atoms("OH2", pbc=periodic, masses=[16, 1, 2])
+    positions, forces, velocities, cell, stress = rng.uniform(-50, 50, (5, 3, 3))
+    cell, stress = (cell, stress + stress.T) if periodic else (None, None)
+    energies = {"energy": -1.25, "potential_energy": -1.5}
+    frame = Frame(0, 0.0, positions, cell, forces, stress, velocities, energies)
+    write_geometry(tmp_path / "final.xyz", atoms, frame)
+    found, expected = ase.io.read(tmp_path / "final.xyz"), frame.impose(atoms)
+    assert found.pbc.tolist() == [periodic] * 3
+    assert found.get_potential_energy(force_consistent=True) == -1.5
+    names = ["positions", "cell", "masses", "momenta", "forces", "potential_energy"]
+    for name in names + ["stress"] * periodic:
+        values = (getattr(each, f"get_{name}")() for each in (found, expected))
+        np.testing.assert_allclose(*values, atol=1e-8)

@@ -11,6 +11,7 @@ from kspy.linalg.dense.operations import (
     congruence,
     gram,
     inverse_factor,
+    invert_factor,
     invert_positive,
     multipliers,
     product,
@@ -19,7 +20,7 @@ from kspy.linalg.dense.operations import (
     triangular_multiply,
     triangular_solve,
 )
-from kspy.linalg.dense.tiles import TiledMatrix, tile_share
+from kspy.linalg.dense.tiles import TiledMatrix, multiplier, tile_share
 
 __all__ = [
     "Matrix",
@@ -31,7 +32,9 @@ __all__ = [
     "from_blocks",
     "gram",
     "inverse_factor",
+    "invert_factor",
     "invert_positive",
+    "multiplier",
     "multipliers",
     "product",
     "require_backend",

@@ -112,8 +112,13 @@ def cholesky(a: Matrix) -> Matrix:
 
 def inverse_factor(a: Matrix) -> Matrix:
     """Replace a positive definite A by the inverse of its Cholesky factor."""
-    backend().checked("trtri", a.dtype, "L", "N", a.shape[0], cholesky(a))
-    return a
+    return invert_factor(cholesky(a))
+
+
+def invert_factor(lower: Matrix) -> Matrix:
+    """Replace a triangular L by its inverse."""
+    backend().checked("trtri", lower.dtype, "L", "N", lower.shape[0], lower)
+    return lower
 
 
 def invert_positive(a: Matrix) -> Matrix:

@@ -1,32 +1,37 @@
-"""The unconstrained energy functional F(X) = Tr[(2 - X^T X) X^T (H - eta) X].
+"""The unconstrained energy functional F(X) = Tr[(2 - X^T S X) X^T (H - eta S) X].
 
-It is eq. 8 both of Corsetti's paper on the OMM and of Del Ben, Marques and Canning's, here in an
-orthonormal basis. X starts at Ritz vectors Y, whose levels less eta form the diagonal matrix L.
-In terms of
+It is eq. 8 both of Corsetti's paper on the OMM and of Del Ben, Marques and Canning's. X starts at
+Ritz vectors Y, whose levels less eta form the diagonal matrix L. In terms of
 
-    U = (H - eta) X - X L,    E = X^T X - 1,    W = X^T U
+    U = (H - eta S) X - S X L,    E = X^T S X - 1,    W = X^T U
 
-it is F = Tr L + Tr W - Tr(E W) - Tr(E E L), and half its gradient is U - U E - X (L E + E L + W).
+it is F = Tr L + Tr W - Tr(E W) - Tr(E E L), and half its gradient is U - U E - S X (L E + E L + W).
 U, E and W all vanish at the minimum, so nothing large cancels and single precision is enough.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import Polynomial
 
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
-from kspy.solvers.subspace.operators import Operator
+from kspy.solvers.subspace.operators import LinearMap
 from kspy.solvers.subspace.space import Subspace, project_out
+
+_NEGLIGIBLE = 0.0
 
 
 class Quadratic:
-    """F so near its minimum that E and W, which are of second order, are below the tolerance."""
+    """F for S = 1, so near its minimum that E and W, of second order, are below the tolerance."""
 
-    def __init__(self, operator: Operator, space: Subspace) -> None:
-        self._operator, self._levels = operator, space.levels
+    def __init__(self, operator: LinearMap, space: Subspace) -> None:
+        self._operator, self.levels = operator, space.levels
         self._x = space.vectors.copy(operator.precision)
+        #: S X.
+        self.duals = self._x
         self._u = space.residuals.copy()
         #: X - Y.
         self.displacement = Matrix.zeros(self._x.shape, operator.precision)
@@ -44,20 +49,20 @@ class Quadratic:
         """Replace a direction's part inside X by X A."""
         if inside is None:
             return project_out(self._x, direction)
-        dense.product(self._x, direction, "TN", -1, inside)
+        dense.product(self.duals, direction, "TN", -1, inside)
         return dense.product(self._x, inside, into=direction)
 
     def hessian(self, direction: Matrix) -> Matrix:
         """The change of `gradient` along a direction."""
-        return self._image(direction)
+        return self._image(direction, direction)
 
-    def _image(self, direction: Matrix) -> Matrix:
-        """The change of U along a direction."""
-        return self._operator.apply(direction).add(direction, -self._levels)
+    def _image(self, direction: Matrix, dual: Matrix) -> Matrix:
+        """The change of U along a direction D, given S D."""
+        return self._operator.apply(direction).add(dual, -self.levels)
 
     def line_search(self, direction: Matrix) -> bool:
         """Move X to the minimum along a direction; False if there is none."""
-        image = self._image(direction)
+        image = self._image(direction, direction)
         curvature = direction.dot(image)
         if not curvature > 0:
             return False
@@ -70,13 +75,56 @@ class Quadratic:
 class Quartic(Quadratic):
     """F in full."""
 
-    def __init__(self, operator: Operator, space: Subspace, headroom: float) -> None:
-        """eta starts `headroom` above the highest level, and rises if F has no minimum."""
+    def __init__(
+        self,
+        operator: LinearMap,
+        space: Subspace,
+        headroom: float,
+        overlap: tuple[Callable[[Matrix], Matrix], Matrix] | None = None,
+    ) -> None:
+        """eta starts `headroom` above the highest level, and rises if F has no minimum.
+
+        `overlap` is the product with S, and S Y. Without it the basis is orthonormal.
+        """
         super().__init__(operator, space)
+        self._metric: Callable[[Matrix], Matrix] = lambda block: block
+        if overlap:
+            self._metric, self.duals = overlap[0], overlap[1].astype(operator.precision)
+        #: The length of the last line search's step, with S as the metric.
+        self.last_step = 0.0
         self._shifted = space.levels - space.levels.max() - headroom
         self._e = Matrix.zeros((space.size,) * 2, operator.precision)
         self._w = self._e.copy()
         self._moved = False
+
+    @property
+    def eta(self) -> float:
+        return float(self.levels[0] - self._shifted[0])
+
+    def present_levels(self) -> np.ndarray:
+        """Each column's energy."""
+        return self.levels + self._w.diagonal()
+
+    def highest_level(self) -> float:
+        """A bound on the Ritz values of X."""
+        return float(self.levels.max()) + self._w.norm()
+
+    def orthonormal(self, vectors: Matrix) -> Matrix:
+        """Replace X, in any precision, by Z = X (1 - E / 2), which is orthonormal up to E^2."""
+        return vectors.add(dense.product(self._x, self._e, factor=-0.5))
+
+    def projected(self) -> Matrix:
+        """Z^T H Z in double precision, which up to E^2 is L + eta + (W + W^T) / 2."""
+        return self._w.transposed().add(self._w).copy(float).scale(0.5).shift(self.levels)
+
+    def perturb(self, change: Callable[[Matrix], Matrix]) -> float:
+        """Add a matrix to H, given the product with it. Returns its size on a typical state."""
+        image = change(self._x)
+        inside = dense.symmetric_inner(self._x, image).mirror()
+        self._u.add(image)
+        self._w.add(inside)
+        self._moved = True
+        return inside.norm() / np.sqrt(len(self.levels))
 
     def _coupling(self, e: Matrix, w: Matrix) -> Matrix:
         """L E + E L + W."""
@@ -85,41 +133,45 @@ class Quartic(Quadratic):
     def gradient(self) -> Matrix:
         gradient = self._u.copy()
         if self._moved:
-            dense.product(self._u, self._e, factor=-1, into=gradient)
-            dense.product(self._x, self._coupling(self._e, self._w), factor=-1, into=gradient)
+            if self._e.norm() > _NEGLIGIBLE * np.sqrt(len(self.levels)):
+                dense.product(self._u, self._e, factor=-1, into=gradient)
+            dense.product(self.duals, self._coupling(self._e, self._w), factor=-1, into=gradient)
         return gradient
 
     def newton_inside(self, gradient: Matrix) -> tuple[Matrix, Matrix | None]:
         """Inside X the Hessian is diagonal: element (i, j) of A has curvature -2 (L_i + L_j)."""
         inside = dense.product(self._x, gradient, "TN")
-        outside = dense.product(self._x, inside, factor=-1, into=gradient.copy())
+        outside = dense.product(self.duals, inside, factor=-1, into=gradient.copy())
         inside.local /= -2 * np.add.outer(self._shifted[inside.rows], self._shifted[inside.columns])
         return outside, inside
 
     def _first_order(self, direction: Matrix) -> tuple[Matrix, Matrix]:
         """The changes of E and of W along a direction."""
-        overlap = dense.product(self._x, direction, "TN")
+        overlap = dense.product(self.duals, direction, "TN")
         lean = dense.product(direction, self._u, "TN")
         w = lean.transposed().add(lean).add(overlap, -self._shifted)
         w.add(overlap.copy().scale_rows(self._shifted))
         return overlap.transposed().add(overlap), w
 
     def hessian(self, direction: Matrix) -> Matrix:
-        image, (e, w) = self._image(direction), self._first_order(direction)
+        dual = self._metric(direction)
+        image, (e, w) = self._image(direction, dual), self._first_order(direction)
         change = image.copy()
         for left, right in (
             (image, self._e),
             (self._u, e),
-            (direction, self._coupling(self._e, self._w)),
-            (self._x, self._coupling(e, w)),
+            (dual, self._coupling(self._e, self._w)),
+            (self.duals, self._coupling(e, w)),
         ):
             dense.product(left, right, factor=-1, into=change)
         return change
 
     def line_search(self, direction: Matrix) -> bool:
-        image, (e1, w1) = self._image(direction), self._first_order(direction)
-        es = [self._e, e1, dense.gram(direction, transpose=True).mirror()]
-        ws = [self._w, w1, dense.product(direction, image, "TN")]
+        dual, (e1, w1) = self._metric(direction), self._first_order(direction)
+        image = self._operator.apply(direction)
+        e2, w2 = (dense.symmetric_inner(direction, block).mirror() for block in (dual, image))
+        es, ws = [self._e, e1, e2], [self._w, w1, w2.add(e2, -self.levels)]
+        image.add(dual, -self.levels)
         for _ in range(20):
             step = _nearest_minimum(self._along_line(es, ws))
             if step is not None:
@@ -131,7 +183,9 @@ class Quartic(Quadratic):
             term.add(first, step).add(second, step**2)
         self._u.add(image, step)
         self._x.add(direction, step)
-        self._moved = True
+        if self.duals is not self._x:
+            self.duals.add(dual, step)
+        self._moved, self.last_step = True, abs(step) * float(np.sqrt(abs(e2.diagonal().sum())))
         self.strayed = self.displacement.add(direction, step).column_norms().max() > 0.7
         return True
 
@@ -143,6 +197,25 @@ class Quartic(Quadratic):
             factor = w.copy(float).add(e, self._shifted)
             coefficients[power : power + 3] -= [other.dot(factor) for other in es]
         return Polynomial(coefficients)
+
+
+class ConjugateDirections:
+    """Polak and Ribiere's conjugate gradients."""
+
+    def __init__(self, functional: Quadratic) -> None:
+        self._functional, self.gradient = functional, functional.gradient()
+        self._last: tuple[Matrix, Matrix, float] | None = None
+
+    def search(self, descent: Matrix) -> bool:
+        """One line search, given the preconditioned gradient; False if it finds no minimum."""
+        slope = descent.dot(self.gradient)
+        if self._last is not None:
+            direction, gradient, last_slope = self._last
+            descent.add(direction, max(0.0, (slope - descent.dot(gradient)) / last_slope))
+        if not slope > 0 or not self._functional.line_search(descent):
+            return False
+        self._last, self.gradient = (descent, self.gradient, slope), self._functional.gradient()
+        return True
 
 
 def _nearest_minimum(quartic: Polynomial) -> float | None:

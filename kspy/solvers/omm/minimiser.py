@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kspy.linalg.dense import Matrix
-from kspy.solvers.omm.functional import Quadratic, Quartic
+from kspy.solvers.omm.functional import ConjugateDirections, Quadratic, Quartic
 from kspy.solvers.omm.preconditioners import InverseOverlap
 from kspy.solvers.subspace.assessment import Assessment
 from kspy.solvers.subspace.iteration import Iteration
@@ -41,19 +41,12 @@ class Minimiser(Iteration):
         if not gapped and start > problem.tolerance:
             goal = max(goal, 1e-3 * start)  # the frozen columns limit what one round can gain
 
-        gradient, last = functional.gradient(), None
+        directions = ConjugateDirections(functional)
         for _ in range(_SEARCHES * (1 + assessment.sound + 6 * gapped)):
-            direction = descent = self._newton(functional, precondition, gradient)
-            slope = descent.dot(gradient)
-            if last is not None:
-                last_direction, last_gradient, last_slope = last
-                beta = max(0.0, (slope - descent.dot(last_gradient)) / last_slope)
-                direction = descent.add(last_direction, beta)
             self.work["line searches"] += 1
-            if not slope > 0 or not functional.line_search(direction):
+            if not directions.search(self._newton(functional, precondition, directions.gradient)):
                 break
-            last, gradient = (direction, gradient, slope), functional.gradient()
-            residuals = gradient.column_norms()
+            residuals = directions.gradient.column_norms()
             error = assessment.error_with(residuals)
             if error <= goal and gapped and start < 0.3:
                 return space.corrected(functional.displacement), error + neglected

@@ -28,6 +28,9 @@ class InverseOverlap:
         if not basis.triangular or (self._matrix and self._matrix.shape[0] != basis.dimension):
             self._matrix = None
 
+    def forget(self) -> None:
+        self._matrix = self._product = None
+
     def for_round(self, space: Subspace, assessment: Assessment) -> Callable[[Matrix], Matrix]:
         self._age += 1
         precision = space.residuals.dtype
@@ -48,16 +51,11 @@ class InverseOverlap:
 class KineticEnergy(InverseOverlap):
     """(tau S + T)^-1: eq. 17 of the OMM paper, over tau."""
 
-    def __init__(self, tau: float, lifetime: int, required: bool) -> None:
+    def __init__(self, tau: float, lifetime: int) -> None:
         super().__init__(lifetime)
-        self._tau, self._required = tau, required
+        self._tau = tau
 
     def new_geometry(self, basis: OrthonormalBasis, kinetic: BlockMatrix | None) -> None:
-        if kinetic is None and self._required:
-            raise SolverError(
-                "The kinetic flavour of omm needs the kinetic energy matrix. "
-                "Pass it as `kinetic`, or choose another flavour."
-            )
         super().new_geometry(basis, kinetic)
         self._basis, self._kinetic = basis, kinetic
 

@@ -14,8 +14,8 @@ from kspy.solvers.subspace.space import Subspace
 #: States this close (in hartree) to the last filled one are kept in the subspace, since a
 #: smaller gap at its edge would make any iteration crawl.
 LEAST_GAP = 0.01
-# The subspace is sized for this tolerance from the start: adding states later costs more.
-_TIGHT = 1e-7
+#: The subspace is sized for this tolerance from the start: adding states later costs more.
+TIGHT = 1e-7
 # The largest residual of an empty state, as a share of its height above the Fermi level. Up to
 # this, it spoils neither the filled states nor their rate of convergence.
 _SETTLED = 0.3
@@ -40,7 +40,7 @@ class Problem:
 
     def reach(self, levels: np.ndarray, potential: float | None) -> float:
         """The level below which every state must be in the subspace."""
-        return self.window_top(self.last_filled(levels), potential, min(self.tolerance, _TIGHT))
+        return self.window_top(self.last_filled(levels), potential, min(self.tolerance, TIGHT))
 
     def window_top(self, last_filled: float, potential: float | None, tolerance: float) -> float:
         """The top of the thermal window: above it, an occupation is under tolerance / 10."""

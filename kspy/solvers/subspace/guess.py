@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.world import world
 from kspy.solvers.orthonormal import OrthonormalBasis
 from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.iteration import spare_states
@@ -38,6 +39,21 @@ def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatr
     size = int(np.sum(levels < reach))
     size = min(count, size + spare_states(size))
     return orthonormalise(dense.product(vectors, lowest(size)).astype(float))
+
+
+def fitted_weights(marks: Sequence[np.ndarray], new: np.ndarray) -> list[float] | None:
+    """The w that add up to zero and best give the change from the last mark to a new one.
+
+    None if the move is in a new direction.
+    """
+    if len(marks) < 2:
+        return None
+    steps, wanted = np.array(marks[:-1]) - marks[-1], new - marks[-1]
+    ridge = 1e-4 * np.linalg.norm(wanted) * np.eye(len(steps))  # keeps the weights moderate
+    system = np.vstack([steps.T, ridge])
+    weights = np.linalg.lstsq(system, np.append(wanted, np.zeros(len(steps))))[0]
+    fits = np.linalg.norm(weights @ steps - wanted) <= 0.7 * np.linalg.norm(wanted)
+    return world().broadcast([*weights.tolist(), -float(weights.sum())] if fits else None)
 
 
 class History:
@@ -80,17 +96,11 @@ class History:
 
     def _extrapolated(self, vectors: Matrix) -> Matrix:
         """(1 + the predicted change of P) Y."""
-        if len(self._past) < 2:
+        weights = fitted_weights([mark for mark, _ in self._past], self._mark)
+        if weights is None:
             return vectors
-        marks = np.array([mark for mark, _ in self._past])
-        steps, wanted = marks[:-1] - marks[-1], self._mark - marks[-1]
-        ridge = 1e-4 * np.linalg.norm(wanted) * np.eye(len(steps))  # keeps the weights moderate
-        system = np.vstack([steps.T, ridge])
-        weights = np.linalg.lstsq(system, np.append(wanted, np.zeros(len(steps))))[0]
-        if np.linalg.norm(weights @ steps - wanted) > 0.7 * np.linalg.norm(wanted):
-            return vectors  # the move is in a new direction
         single, change = vectors.copy(np.float32), Matrix.zeros(vectors.shape, np.float32)
-        for weight, (_, weighted) in zip([*weights, -weights.sum()], self._past, strict=True):
+        for weight, (_, weighted) in zip(weights, self._past, strict=True):
             dense.product(weighted, dense.product(weighted, single, "TN"), "NN", weight, change)
         return vectors.add(change)
 

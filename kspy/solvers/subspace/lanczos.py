@@ -12,7 +12,7 @@ import numpy as np
 
 from kspy.linalg.dense import Matrix
 from kspy.linalg.dense.lapack import tridiagonal_eigensystem
-from kspy.solvers.subspace.operators import Operator
+from kspy.solvers.subspace.operators import LinearMap
 from kspy.solvers.subspace.space import project_out
 
 _MOST_STEPS = 400
@@ -28,7 +28,7 @@ class Outside:
 
 
 def look_outside(
-    operator: Operator, vectors: Matrix, level: float, previous: Outside | None, seed: int
+    operator: LinearMap, vectors: Matrix, level: float, previous: Outside | None, seed: int
 ) -> Outside:
     """Run Lanczos on (1 - Y Y^T) H (1 - Y Y^T), long enough to find any state below `level`."""
     rows, room = operator.dimension, operator.dimension - vectors.shape[1]

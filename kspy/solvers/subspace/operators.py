@@ -7,6 +7,7 @@ they are found in single precision, where products take half the time.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 import numpy as np
 
@@ -17,6 +18,15 @@ from kspy.solvers.orthonormal import OrthonormalBasis
 
 SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
 _LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
+
+
+class LinearMap(Protocol):
+    """A symmetric matrix that multiplies blocks of vectors in some precision."""
+
+    dimension: int
+    precision: np.dtype
+
+    def apply(self, block: Matrix) -> Matrix: ...
 
 
 class Operator(ABC):

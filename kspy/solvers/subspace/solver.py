@@ -9,6 +9,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.dense import Matrix
 from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, require_finite
 from kspy.solvers.occupations import require_room
@@ -19,7 +20,7 @@ from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
 from kspy.solvers.subspace.outcome import PROVED_GAP, Outcome
 
-_LOOSEST, _TIGHTEST = 0.03, 1e-14
+LOOSEST, _TIGHTEST = 0.03, 1e-14
 
 
 class SubspaceSolver(Solver):
@@ -77,7 +78,7 @@ class SubspaceSolver(Solver):
     ) -> Outcome:
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, self._basis.dimension)
-        tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
+        tolerance = min(max(tolerance, _TIGHTEST), LOOSEST)
         self._operator = self._unproved = None  # frees their matrices first
         self._operator = self._make_operator(hamiltonian, states, tolerance)
         problem = Problem(self._operator, states, kT, tolerance)
@@ -119,23 +120,26 @@ class SubspaceSolver(Solver):
         return Explicit(self._reducer.reduce(hamiltonian, bearable), self._single)
 
     def energy_density(self) -> BlockMatrix:
-        """W = Z K Z^T for P = Z Z^T and K = Y^T H Y, as c P - (Z L)(Z L)^T with L L^T = c - K."""
         assert self._operator is not None
         projected = dense.symmetric_inner(self._vectors, self._operator.apply(self._vectors))
-        full = projected.mirror()
-        levels = full.diagonal()
-        above = float(
-            levels.max() + full.copy().shift(-levels).norm() + 1e-3 * np.abs(levels).max()
-        )
-        above += 1e-3
-        factor = dense.cholesky(full.scale(-1).shift(above))
-        weighted = dense.triangular_multiply(factor, self._orbitals.copy(), "R")
-        matrix = dense.to_blocks(dense.gram(weighted, factor=-1), self._density.pattern)
-        matrix.data[:] += above * self._density.data
-        return matrix
+        return energy_density(self._orbitals.copy(), projected.mirror(), self._density)
 
     def save(self) -> dict[str, np.ndarray]:
         return self._history.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self._history.load(saved)
+
+
+def energy_density(orbitals: Matrix, projected: Matrix, density: BlockMatrix) -> BlockMatrix:
+    """W = Z K Z^T for P = Z Z^T and H's projection K, as c P - (Z L)(Z L)^T with L L^T = c - K.
+
+    Z and K are overwritten.
+    """
+    levels = projected.diagonal()
+    above = levels.max() + projected.copy().shift(-levels).norm()
+    above = float(above + 1e-3 * (1 + np.abs(levels).max()))
+    factor = dense.cholesky(projected.scale(-1).shift(above))
+    weighted = dense.triangular_multiply(factor, orbitals, "R")
+    matrix = dense.to_blocks(dense.gram(weighted, factor=-1), density.pattern)
+    return matrix.add_multiple(above, density)

@@ -318,3 +318,18 @@ def log(x: Any) -> Any:
     for n in range(2, 11):
         series = series * square + _ATANH[n]
     return power * _LN2 + ratio * series
+
+
+@inline
+def cube_root(x: Any) -> Any:
+    """Of a positive, normal x, as x y^2 with y = x^(-1/3).
+
+    A number's bits are nearly linear in its logarithm, which gives y to 4%. Two steps of fourth
+    order do the rest.
+    """
+    bits = _shift_bits(x, 0, 12, 1075 << 52) - 2.0**52
+    y = _shift_bits((2.0**52 + 1363.934 * 2.0**40) - bits * (1 / 3), 12, 0, 0)
+    for _ in range(2):
+        e = 1.0 - x * y * y * y
+        y += y * e * (1 / 3 + e * (2 / 9 + e * (14 / 81)))
+    return x * y * y

@@ -1,0 +1,83 @@
+"""H and S in the basis that they come in, with no reduction to an orthonormal one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kspy.linalg import dense
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.dense import Matrix
+
+#: The least eigenvalue of the normalised S with which single precision serves, and double.
+_LEAST_EIGENVALUES = {"f4": 1e-5, "f8": 1e-7}
+_LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
+
+
+class Unsuited(Exception):
+    """The problem needs the general method: it has no clear gap, or S is nearly singular."""
+
+
+def precision_for(overlap: BlockMatrix, single: bool) -> np.dtype:
+    """The precision in which corrections can be found, given how near to singular S is."""
+    norms = overlap.diagonal()
+    for name in ("f4", "f8")[not single :]:
+        shifts = -_LEAST_EIGENVALUES[name] * norms
+        try:
+            dense.cholesky(dense.from_blocks(overlap, name).shift(shifts))
+        except np.linalg.LinAlgError:
+            continue
+        return np.dtype(name)
+    raise Unsuited("S is nearly singular")
+
+
+class Pencil:
+    """One geometry's S, and the latest H."""
+
+    hamiltonian: BlockMatrix
+
+    def __init__(self, overlap: BlockMatrix, single: bool) -> None:
+        if not np.isfinite(overlap.data).all():
+            raise Unsuited("S is not finite")
+        self.overlap, self.dimension = overlap, overlap.pattern.dimension
+        #: In which corrections are found.
+        self.precision = precision_for(overlap, single)
+        #: S times a block in that precision.
+        self.metric = dense.multiplier(overlap, self.precision)
+        self._product: Callable[[Matrix], Matrix] | None = None
+
+    def set_hamiltonian(self, hamiltonian: BlockMatrix) -> None:
+        self.hamiltonian, self._product = hamiltonian, None
+        #: The energies of the basis functions.
+        self.energies = hamiltonian.diagonal() / self.overlap.diagonal()
+        if self.precision == np.float32 and np.abs(self.energies).max() > _LARGEST_SINGLE:
+            raise Unsuited("H is too large for single precision")
+
+    def apply(self, block: Matrix) -> Matrix:
+        """H times a block in the precision of corrections."""
+        self._product = self._product or dense.multiplier(self.hamiltonian, self.precision)
+        return self._product(block)
+
+    def images(self, block: Matrix, dtype: DTypeLike) -> tuple[Matrix, Matrix]:
+        """H and S times a block, in either precision."""
+        block = block.astype(dtype)
+        if dtype == self.precision:
+            return self.apply(block), self.metric(block)
+        image, dual = (dense.multiplier(m, dtype)(block) for m in (self.hamiltonian, self.overlap))
+        return image, dual
+
+    def lifted_factor(self, level: float, duals: Matrix, lifts: np.ndarray) -> Matrix | None:
+        """The Cholesky factor of H - level S + S X diag(lifts) X^T S, given the duals S X.
+
+        It exists only if at most as many levels as X has columns lie below `level`, since the last
+        term has no higher rank. Otherwise the result is None.
+        """
+        shifted = self.overlap.scaled(-level).add(self.hamiltonian)
+        matrix = dense.from_blocks(shifted, self.precision)
+        dense.gram(duals.copy().scale(np.sqrt(lifts)), into=matrix)
+        try:
+            return dense.cholesky(matrix)
+        except np.linalg.LinAlgError:
+            return None

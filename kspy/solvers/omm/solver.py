@@ -1,0 +1,153 @@
+"""Which of its two methods an unconstrained solver uses: the direct one, or the general one."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+
+import numpy as np
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers.base import Solution, require_finite
+from kspy.solvers.omm.bands import Preconditioner
+from kspy.solvers.omm.direct import DirectMinimiser
+from kspy.solvers.omm.gap import least_gap
+from kspy.solvers.omm.minimiser import Minimiser
+from kspy.solvers.omm.pencil import Unsuited
+from kspy.solvers.orthonormal import require_countable
+from kspy.solvers.subspace.guess import History
+from kspy.solvers.subspace.outcome import Outcome
+from kspy.solvers.subspace.solver import LOOSEST, SubspaceSolver
+from kspy.solvers.subspace.space import orthonormalise
+
+log = logging.getLogger(__name__)
+
+_CHANCES = 3  # how often the direct method may give up before it is no longer tried
+_SEARCHES = 2  # of the direct method, for each round that the general one is allowed
+
+
+class Unconstrained(SubspaceSolver):
+    """Minimises directly while there is a gap. The general method, with its orthonormal basis and
+    Ritz vectors, takes over when there is none, and hands back when one opens."""
+
+    iteration: Minimiser
+
+    def __init__(
+        self,
+        general: Minimiser,
+        direct: Preconditioner | None,
+        single_precision: bool,
+        reduce: bool | None,
+    ) -> None:
+        """`direct` is None if the options call for the general method."""
+        super().__init__(general, single_precision, reduce)
+        self._preconditioner, self._chances = direct, _CHANCES
+        self._direct = self._new_direct()
+        #: The gap that the general method has seen, if it is wide enough for the direct one.
+        self._open_gap: float | None = None
+        #: Whether the next problem must go to the general method, because `confirm` found no gap.
+        self._disproved = False
+
+    def _new_direct(self) -> DirectMinimiser | None:
+        if not (self._preconditioner and self._chances):
+            return None
+        searches, work = _SEARCHES * self.iteration.max_rounds, self.iteration.work
+        return DirectMinimiser(self._preconditioner, self._single, searches, work)
+
+    def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
+        require_countable(overlap.pattern.dimension, eigenvectors=False)
+        self._geometry = overlap, kinetic
+        self._go_direct()
+        if not self._direct:
+            return self._set_general_overlap()
+        try:
+            self._direct.set_overlap(overlap, kinetic)
+        except Unsuited as cause:
+            self._go_general(cause)
+
+    def _set_general_overlap(self) -> None:
+        super().set_overlap(*self._geometry)
+        self.iteration.preconditioner.new_geometry(self._basis, self._geometry[1])
+
+    def _go_direct(self) -> bool:
+        """Hand over to the direct method, if the general one has found a gap."""
+        gap, self._open_gap = self._open_gap, None
+        if gap is None or (direct := self._new_direct()) is None:
+            return False
+        direct.start_from(self._orbitals, gap)
+        self._direct, self._history, self._operator, self._unproved = direct, History(), None, None
+        self.iteration.preconditioner.forget()
+        del self._basis, self._reducer
+        return True
+
+    def _go_general(self, cause: Unsuited) -> None:
+        assert self._direct and self._preconditioner
+        log.debug("%s leaves its direct method: %s.", self.name, cause)
+        vectors, self._direct, self._chances = self._direct.vectors, None, self._chances - 1
+        cause.__traceback__ = None  # which holds that method's matrices
+        self._disproved = False
+        self._preconditioner.forget()
+        self._set_general_overlap()
+        fits = vectors and vectors.shape[0] == self._geometry[0].pattern.dimension
+        if vectors and fits and vectors.shape[1] <= self._basis.dimension:
+            self._history.vectors = orthonormalise(self._basis.coordinates(vectors))
+
+    def _solve_directly(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
+    ) -> Solution | None:
+        require_finite(hamiltonian, "Hamiltonian")
+        if self._disproved:
+            self._go_general(Unsuited("there is no gap"))
+            self._misled = True
+        new = self._go_direct()
+        if not self._direct:
+            return None
+        try:
+            if new:
+                self._direct.set_overlap(*self._geometry)
+            return self._direct.solve(hamiltonian, states, kT, min(tolerance, LOOSEST), prove)
+        except Unsuited as cause:
+            self._go_general(cause)
+        return None
+
+    def solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        problem = hamiltonian, states, kT, tolerance
+        return self._solve_directly(*problem, prove=True) or super().solve(*problem)
+
+    def solve_provisionally(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        problem = hamiltonian, states, kT, tolerance
+        return self._solve_directly(*problem, prove=False) or super().solve_provisionally(*problem)
+
+    def confirm(self, tolerance: float) -> bool:
+        if not self._direct:
+            return super().confirm(tolerance)
+        try:
+            return self._direct.confirm(tolerance)
+        except Unsuited:
+            self._disproved = True  # the direct method stays until then, since W may be asked for
+        return False
+
+    def _solution(self, hamiltonian: BlockMatrix, outcome: Outcome, error: float) -> Solution:
+        verdict, problem = outcome.assessment, outcome.assessment.problem
+        gap = verdict.outside.floor - verdict.last_filled
+        wide = 1.5 * least_gap(problem.kT, problem.tolerance) < gap < np.inf
+        plain = outcome.space.size == problem.states and self._basis.triangular
+        self._open_gap = gap if wide and plain and not self._misled else None
+        return super()._solution(hamiltonian, outcome, error)
+
+    def energy_density(self) -> BlockMatrix:
+        return self._direct.energy_density() if self._direct else super().energy_density()
+
+    def save(self) -> dict[str, np.ndarray]:
+        return self._direct.save() if self._direct else super().save()
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        if "coefficients" not in saved:
+            super().load(saved)
+            self._direct = None if self._history.vectors else self._direct
+        elif self._direct and all(np.isfinite(array).all() for array in saved.values()):
+            self._direct.load(saved)

@@ -1,0 +1,117 @@
+"""Shadow dynamics, against dynamics with converged forces."""
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+from running import Case
+
+from kspy import KSPy
+from kspy.errors import InputError
+from kspy.scf import shadow
+
+
+def crystal(folder, **keys):
+    atoms = bulk("SiC", "zincblende", a=4.36)
+    atoms.rattle(0.03, seed=2)
+    md = {"steps": 12, "timestep": 1, "propagation": "shadow"}
+    return Case(folder, atoms, **{"cutoff": 100, "task": "md", "md": md, **keys})
+
+
+def series(case, name):
+    return np.array(case.results["md"][name])
+
+
+def conserved(case):
+    return series(case, "conserved_energy_hartree") / case.results["n_atoms"]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"solver": "ucg", "basis": "DZVP-MOLOPT-SR-GTH", "cutoff": None},
+        {"multiplicity": 3, "electronic_temperature": 5000},
+        *(
+            pytest.param({"solver": name}, marks=pytest.mark.slow)
+            for name in ("cs2cf", "omm", "pexsi", "foe")
+        ),
+    ],
+    ids=str,
+)
+def test_one_scf_step_follows_the_converged_path(tmp_path, keys):
+    quick, exact = (crystal(tmp_path / name, **keys) for name in ("quick", "exact"))
+    assert quick.run() == exact.run("md.propagation=converged") == 0
+    assert series(quick, "scf_iterations")[2:].tolist() == [1] * 11
+    assert series(exact, "scf_iterations")[:5].min() > 1
+    forces = exact.read("force")
+    assert np.abs(quick.read("force") - forces).max() < 0.03 * np.abs(forces).max()
+    assert np.ptp(conserved(quick)) < 2 * np.ptp(conserved(exact))
+
+
+@pytest.mark.parametrize("stop", [0, 1, 4, 9])
+def test_a_restart_continues_on_the_same_path(tmp_path, stop):
+    whole, broken = (crystal(tmp_path / name) for name in ("whole", "broken"))
+    assert whole.run() == broken.run(f"md.steps={stop}") == broken.run("--restart") == 0
+    broken.assert_follows(whole, 1e-9)
+    assert broken.results["md"]["scf_iterations"] == whole.results["md"]["scf_iterations"]
+
+
+def test_a_restart_cannot_change_the_propagation(tmp_path, capsys):
+    case = crystal(tmp_path)
+    assert case.run("md.steps=0") == 0
+    assert case.run("md.propagation=converged", "--restart") == 2
+    assert "md.propagation was" in capsys.readouterr().err
+
+
+def test_an_unstable_spring_is_softened_after_a_full_scf(tmp_path, monkeypatch):
+    monkeypatch.setattr(shadow, "_SPRING", 4.0)
+    case = crystal(tmp_path)
+    assert case.run("md.steps=50") == 0
+    steps = series(case, "scf_iterations")
+    assert steps[2:].max() > 1 and steps[-12:].max() == 1
+    assert "fell back on a full SCF" in case.results["solver_notes"][0]
+    assert np.ptp(conserved(case)) < 1e-4
+
+
+def test_steps_that_are_too_long_are_all_converged(tmp_path):
+    case = crystal(tmp_path)
+    assert case.run("md.timestep=8", "md.temperature=5000", "md.steps=4") == 0
+    assert series(case, "scf_iterations").min() > 1
+    assert case.results["scf"]["residual"][-1] < 1e-6
+
+
+def test_properties_are_those_of_converged_electrons(tmp_path):
+    case = crystal(tmp_path)
+    assert case.run("md.steps=3", "properties=[gap]") == 0
+    assert series(case, "scf_iterations")[-1] == 1
+    assert case.results["scf"]["residual"][-1] < 1e-6
+
+
+def test_what_it_does_not_work_with_is_refused_by_name(tmp_path, capsys):
+    assert crystal(tmp_path, adaptive_basis=True).run() == 2
+    assert "shadow does not work with adaptive_basis" in capsys.readouterr().err
+    with pytest.raises(InputError, match="always converges"):
+        KSPy(md={"propagation": "shadow"})
+
+
+def frequency(case):
+    """Of the symmetric stretch, in cycles per step, from the times at which it changes sign."""
+    positions = case.read()
+    bonds = np.linalg.norm(positions[:, 1:] - positions[:, :1], axis=2).sum(axis=1)
+    curve = np.diff(bonds, 2)  # which leaves little of the slower bend
+    (before,) = np.nonzero(curve[:-1] * curve[1:] < 0)
+    times = before + curve[before] / (curve[before] - curve[before + 1])
+    return 0.5 / np.polyfit(np.arange(len(times)), times, 1)[0]
+
+
+@pytest.mark.slow
+def test_the_stretch_of_water_keeps_its_frequency(tmp_path):
+    atoms, found = Atoms(molecule("H2O")), []
+    atoms.positions[1:] += 0.03 * (atoms.positions[1:] - atoms.positions[0])
+    for name in "converged", "shadow":
+        md = {"steps": 200, "timestep": 0.5, "temperature": 0, "propagation": name}
+        case = Case(tmp_path / name, atoms, basis="DZVP-MOLOPT-SR-GTH", task="md", md=md)
+        assert case.run() == 0
+        found.append(frequency(case))
+    assert found[1] == pytest.approx(found[0], rel=0.004)
