@@ -4,8 +4,10 @@
 
 CP2K is Debian's: apt-get install cp2k cp2k-data openmpi-bin libopenblas0-openmp. It runs on two
 ranks, with the faster of its methods diag and ot; ot has no smearing, so it is tried only at 0 K.
-Times are the whole process's, or in dynamics the median step's. Errors are against NAME.json
-beside the input or in reference/ there; --reference makes a missing one with CP2K, slowly.
+--release names a folder with an earlier kspy. Dynamics runs with converged forces and as shadow
+dynamics. The programs take turns, and times are the whole process's, or in dynamics the median
+step's. Errors are against NAME.json beside the input or in reference/ there; --reference makes a
+missing one with CP2K, slowly.
 """
 
 from __future__ import annotations
@@ -17,10 +19,13 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from measuring import add_arguments, as_options, differences, run_kspy, save
+from measuring import add_arguments, as_options, differences, run_kspy, run_release, save
+
+from fits import ratio
 
 from kspy.input.job import load_job
 
@@ -71,6 +76,29 @@ def reference_for(path: Path, options: argparse.Namespace) -> Results | None:
     return None
 
 
+def take_turns(path: Path, options: argparse.Namespace) -> dict[str, list[Results]]:
+    first = fastest_cp2k(path, options.set)
+    method, on_mesh = ("--method", first["method"]), [*options.set, f"mesh={first['mesh']}"]
+    programs: dict[str, Callable[[], Results]] = {
+        "CP2K": lambda: required(run_peer("run_cp2k.py", path, options.set, *method)),
+        "kspy": lambda: run_kspy(path, on_mesh),
+    }
+    if "md" in first:
+        programs["shadow"] = lambda: run_kspy(path, [*on_mesh, "md.propagation=shadow"])
+    if options.release:
+        programs["release"] = lambda: run_release(options.release, path, on_mesh)
+    if options.pyscf:
+        programs["PySCF"] = lambda: required(run_peer("run_pyscf.py", path, on_mesh))
+    runs: dict[str, list[Results]] = {name: [first] * (name == "CP2K") for name in programs}
+    for turn in range(options.repeats):
+        for name, own in runs.items():
+            if len(own) == turn:
+                own.append(programs[name]())
+            if not own[-1]["converged"]:
+                raise SystemExit(f"{name} did not converge on {path}")
+    return runs
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -78,27 +106,29 @@ def main() -> None:
     parser.add_argument("inputs", type=Path, nargs="+")
     parser.add_argument("--reference", action="store_true", help="make missing references")
     parser.add_argument("--pyscf", action="store_true", help="time PySCF's multigrid code too")
+    parser.add_argument("--release", type=Path, metavar="FOLDER")
+    parser.add_argument("--repeats", type=int, default=3)
     add_arguments(parser)
     options = parser.parse_args()
-    print(f"{'':32}seconds  over kspy  SCF steps  error: energy/atom     force")
+    print(f"{'':34}seconds  SCF steps  error: energy/atom     force  over kspy")
     for path in options.inputs:
-        runs = {"CP2K": fastest_cp2k(path, options.set)}
-        on_mesh = [*options.set, f"mesh={runs['CP2K']['mesh']}"]
-        if options.pyscf:
-            runs["PySCF"] = required(run_peer("run_pyscf.py", path, on_mesh))
-        runs["kspy"] = run_kspy(path, on_mesh)
-        if not runs["kspy"]["converged"]:
-            raise SystemExit(f"kspy did not converge on {path}")
-        reference = None if "md" in runs["kspy"] else reference_for(path, options)
+        runs = take_turns(path, options)
+        reference = None if "md" in runs["kspy"][0] else reference_for(path, options)
         rows = {}
-        for program, results in runs.items():
-            method, time = results.get("method") or results["solver"], seconds(results)
-            errors = differences(results, reference) if reference else None
-            steps, ratio = results["scf_iterations"], time / seconds(runs["kspy"])
-            line = f"{path.stem:14}{program:6}{method:10}{time:9.2f}{ratio:11.1f}{steps:11}"
-            print(line + ("{:20.1e}{:10.1e}".format(*errors) if errors else ""), flush=True)
-            rows[program] = {"method": method, "seconds": time, "errors": errors}
-        rows["kspy"]["timings"] = runs["kspy"]["timings"]
+        for program, own in runs.items():
+            typical, times = sorted(own, key=seconds)[len(own) // 2], list(map(seconds, own))
+            method = typical.get("method") or typical["solver"]
+            errors = differences(typical, reference) if reference else None
+            print(
+                f"{path.stem:14}{program:8}{method:10}{seconds(typical):9.2f}"
+                f"{typical['scf_iterations']:11}",
+                "{:19.1e}{:10.1e}".format(*errors) if errors else " " * 29,
+                ratio(times, list(map(seconds, runs["kspy"]))),
+                flush=True,
+            )
+            rows[program] = {"method": method, "seconds": times, "errors": errors}
+            if program in ("kspy", "shadow"):
+                rows[program]["timings"] = typical["timings"]
         save(options, options.name or path.stem, rows)
 
 

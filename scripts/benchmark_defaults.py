@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -20,9 +19,8 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from unittest import mock
 
-from measuring import add_arguments, differences, run_kspy, save
+from measuring import add_arguments, differences, run_kspy, run_release, save
 
 from ase.build import molecule
 from benchmark import Results, fastest_cp2k, seconds
@@ -45,11 +43,6 @@ def run_pyscf(job: Job) -> Results:
     start = time.perf_counter()
     printed = subprocess.check_output(command, input=json.dumps(given), text=True)
     return json.loads(printed) | {"timings": {"total": time.perf_counter() - start}}
-
-
-def run_release(folder: Path, path: Path, overrides: list[str]) -> Results:
-    with mock.patch.dict(os.environ, PYTHONPATH=str(folder.resolve()), PYTHONSAFEPATH="1"):
-        return run_kspy(path, overrides)
 
 
 def compare(path: Path, options: argparse.Namespace) -> dict[str, Results]:

@@ -1,4 +1,4 @@
-"""Power laws through times that were measured at several sizes."""
+"""What measured times come to: ratios with their spread, and power laws in the size."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 Runs = Sequence[dict[str, Any]]
+
+
+def ratio(peer: Sequence[float], own: Sequence[float]) -> str:
+    """The median over runs that took turns, with the least and the largest."""
+    least, median, largest = np.percentile(np.divide(peer, own), [0, 50, 100])
+    return f"**{median:.1f}**" + f" ({least:.1f} to {largest:.1f})" * (len(own) > 1)
 
 
 def growth(sizes: Sequence[float], seconds: Sequence[float]) -> str:

@@ -21,13 +21,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from measuring import add_arguments, differences, run_kspy, save
+from measuring import add_arguments, differences, run_kspy, run_release, save
 
 import ase.io
 from ase import Atoms
 from ase.build import bulk
 from benchmark import required, run_peer
-from benchmark_defaults import run_release
 
 from kspy.input.job import load_job, to_structure
 from kspy.scf.planning import plan

@@ -55,8 +55,11 @@ large_peers() {
 contracted_solvers() {
     measure contracted_solvers contracted_solvers "$cases" water-2048
 }
-peers() {
-    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md,graphene-72,cu-32}.yaml
+peers() { # RELEASE as above
+    measure benchmark peers "$cases"/{si-64,water-32,al-108,water-32-md}.yaml ${RELEASE:+--release "$RELEASE"}
+}
+more_peers() {
+    measure benchmark peers "$cases"/{graphene-72,cu-32}.yaml --repeats 1
 }
 pyscf() {
     measure benchmark peers "$cases/si-8.yaml" --pyscf
@@ -65,14 +68,12 @@ kernels() {
     measure kernel_speed kernels "$cases"/{water-32,si-64,graphene-72}.yaml
 }
 subspace() {
-    measure beat_diag subspace "$cases/water-32.yaml" --solvers omm ucg
-    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm cs2cf
-    measure beat_diag subspace "$cases/si-512.yaml" --solvers cs2cf ucg
-    measure beat_diag subspace "$cases/al-108.yaml" --solvers cs2cf --set 'repeat=[2,2,1]' --name al-432
+    measure beat_diag subspace "$cases/water-32.yaml" --solvers ucg omm
+    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm --repeats 1
+    measure beat_diag subspace "$cases/si-512.yaml" --solvers auto --repeats 1
 }
-dynamics() {
-    measure beat_diag subspace "$cases/water-128.yaml" --solvers ucg --set task=md --set md.steps=6 \
-        --name water-128-md
+top_states() {
+    measure top_states top_states "$cases/al-108.yaml" --set 'repeat=[2,2,1]' --name al-432
 }
 tubes() {
     local tube=("$cases/cnt-8-8.yaml" "${confined[@]}" --set cutoff=120 --solvers pexsi)
@@ -145,7 +146,7 @@ extrapolation() {
         --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
 }
 
-[ $# -gt 0 ] || set -- defaults peers pyscf kernels subspace dynamics tubes pexsi_scaling foe_scaling sheets ranks \
-    memory choices large_choices dynamic_choices drifts default_drifts searches extrapolation \
-    contraction large large_peers contracted_solvers adaptive_drift
+[ $# -gt 0 ] || set -- defaults peers more_peers pyscf kernels subspace top_states tubes pexsi_scaling foe_scaling \
+    sheets ranks memory choices large_choices dynamic_choices drifts default_drifts searches \
+    extrapolation contraction large large_peers contracted_solvers adaptive_drift
 for part; do "$part"; done

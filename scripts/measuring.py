@@ -13,6 +13,7 @@ import threading
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from kspy.parallel.process import tune_process
 
@@ -88,6 +89,12 @@ def run_kspy(
         return run_kspy(path, overrides, ranks, limit)
     results["timings"]["total"] = seconds
     return results | {"peak_gb": usage.ru_maxrss * 1024 / 1e9}
+
+
+def run_release(folder: Path, path: Path, overrides: list[str]) -> dict[str, Any]:
+    """The same with an earlier kspy, whose source is in that folder."""
+    with mock.patch.dict(os.environ, PYTHONPATH=str(folder.resolve()), PYTHONSAFEPATH="1"):
+        return run_kspy(path, overrides)
 
 
 def differences(found: dict[str, Any], other: dict[str, Any]) -> tuple[float, float]:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 from string import Template
 from typing import Any
 
@@ -44,16 +46,18 @@ def default_errors(figures: Figures) -> Rows:
 
 
 def peers(figures: Figures) -> Rows:
-    yield ["case", "peer", "peer, s", "kspy, s", "ratio", "peer's errors", "kspy's errors"]
+    yield ["case", "kspy, s", "peer", "peer, s", "ratio", "kspy's errors", "peer's errors"]
     for case, runs in figures["peers"].items():
-        for name, peer in runs.items():
-            if name != "kspy":
-                both = peer, runs["kspy"]
+        for own, name in itertools.product(("kspy", "shadow"), ("CP2K", "PySCF", "release")):
+            if own in runs and name in runs:
+                both = runs[own], runs[name]
+                label = "kspy 0.1.0" if name == "release" else f"{name} {both[1]['method']}"
                 yield [
-                    case,
-                    f"{name} {peer['method']}",
-                    *(f"{run['seconds']:.1f}" for run in both),
-                    f"**{peer['seconds'] / runs['kspy']['seconds']:.1f}**",
+                    case + ", shadow" * (own == "shadow"),
+                    f"{median(both[0]['seconds']):.2f}",
+                    label,
+                    f"{median(both[1]['seconds']):.1f}",
+                    fits.ratio(both[1]["seconds"], both[0]["seconds"]),
                     *(", ".join(f"{abs(e):.0e}" for e in run["errors"] or ()) for run in both),
                 ]
 
@@ -61,11 +65,12 @@ def peers(figures: Figures) -> Rows:
 def costs(figures: Figures) -> Rows:
     yield ["case", "solver", "largest costs"]
     runs = {case: own["kspy"] for case, own in figures["peers"].items()}
-    for case, solver in ("water-256", "ucg"), ("si-512", "cs2cf"), ("al-432", "cs2cf"):
-        runs[case] = figures["subspace"][case][solver] | {"method": solver}
+    for case in "water-256", "si-512":
+        run = next(iter(figures["subspace"][case].values()))
+        runs[case] = run | {"method": run["solver"]}
     for case, run in runs.items():
         parts = {k: v for k, v in run["timings"].items() if k not in ("total", "hamiltonian")}
-        total = run["timings"].get("total", sum(parts.values()))
+        total = run["timings"]["total"]
         parts["start-up"] = total - sum(parts.values())
         largest = sorted(parts, key=parts.__getitem__)[:-4:-1]
         yield [case, run["method"], ", ".join(f"{k} {parts[k] / total:.0%}" for k in largest)]
@@ -82,13 +87,19 @@ def kernels(figures: Figures) -> Rows:
 
 
 def subspace(figures: Figures) -> Rows:
-    yield ["case", "functions", "solver", "seconds", "`diag`, s", "ratio", "peak, GB"]
+    times = "solver, s", "`diag` over that", "whole run, s", "`diag` over that"
+    yield ["case", "functions", "solver", *times, "peak, GB", "difference"]
     for case, runs in figures["subspace"].items():
         for name, run in runs.items():
-            if name != "diag":
-                times = run["seconds"], runs["diag"]["seconds"]
-                cells = [case, runs["diag"]["functions"], name, *(f"{t:.1f}" for t in times)]
-                yield [*cells, f"**{times[1] / times[0]:.2f}**", f"{run['peak_gb']:.1f}"]
+            cells = [case, run["n_basis"], run["solver"] + " (`auto`)" * (name == "auto")]
+            for key in "solver_seconds", "seconds":
+                gain = fits.ratio(runs["diag"][key], run[key])
+                cells += [f"{median(run[key]):.1f}", gain * (name != "diag")]
+            yield [
+                *cells,
+                f"{run['peak_gb']:.1f}",
+                f"{abs(run['errors'][0]):.0e}" * (name != "diag"),
+            ]
 
 
 def scaling(figures: Figures) -> Rows:
@@ -219,14 +230,15 @@ def page(figures: Figures) -> str:
     fields |= large_fields(figures["large"])
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
     fields["hamiltonian_growth"] = fits.growth(
-        [run["atoms"] for run in waters], [run["hamiltonian_step"] for run in waters]
+        [run["n_atoms"] for run in waters],
+        [run["timings"]["hamiltonian"] / run["scf_iterations"] for run in waters],
     )
     runs = [run for (run,) in figures["tubes"].values()]
     fields["tube_growth"] = fits.growth(
         [run["n_atoms"] for run in runs], [run["solver_seconds"] for run in runs]
     )
-    metal = figures["subspace"]["al-432"]["cs2cf"]
-    fields["top_gain"] = f"{metal['whole_states_seconds'] / metal['top_states_seconds']:.1f}"
+    metal = figures["top_states"]["al-432"]
+    fields["top_gain"] = f"{metal['whole'] / metal['top']:.1f}"
     prose = Path(__file__).with_name("performance.md.in").read_text(encoding="utf-8")
     return Template(prose).substitute(fields)
 

@@ -24,7 +24,7 @@ def peers(figures: Figures) -> Figure:
     figure = Figure(figsize=(7, 3), layout="constrained")
     axes, places = figure.subplots(), np.arange(len(figures))
     for shift, program in (-0.2, "CP2K"), (0.2, "kspy"):
-        seconds = [runs[program]["seconds"] for runs in figures.values()]
+        seconds = [np.median(runs[program]["seconds"]) for runs in figures.values()]
         axes.bar_label(axes.bar(places + shift, seconds, 0.4, label=program), fmt="%.1f")
     axes.set(xticks=places, xticklabels=list(figures), ylabel="seconds", ymargin=0.1)
     axes.legend()

@@ -121,7 +121,7 @@ class DirectMinimiser:
             self._origin, self._gap = vectors, gap / 2  # a small basis widens it
             self._restart(tolerance)
             self._build()
-        elif self._stale():
+        elif self._stale(tolerance):
             self._renew(tolerance)
         elif not (self._functional and last) or self._drift > 0.3 * tolerance:
             self._restart(tolerance)
@@ -134,10 +134,13 @@ class DirectMinimiser:
         assert self._pencil
         return _MAGNIFICATION * float(np.finfo(self._pencil.precision).eps)
 
-    def _stale(self) -> bool:
-        """Whether the states have gone far from the preconditioner's, and are slowing down."""
+    def _stale(self, tolerance: float) -> bool:
+        """Whether the states have gone far from the preconditioner's, and are slowing down.
+
+        In an SCF, the tolerance tells how far they have still to go.
+        """
         old = self._age > min(self._preconditioner.lifetime, _UNCHECKED)
-        return old or self._travel > max(_FAR, 3 * self._error)
+        return old or self._travel > max(_FAR, 3 * self._error, 20 * tolerance)
 
     def _restart(self, tolerance: float) -> None:
         """Begin the recurrences at Ritz vectors."""
@@ -194,7 +197,7 @@ class DirectMinimiser:
             )
             if self._error <= tolerance:
                 return
-            if self._stale() or search % _UNCHECKED == 0:
+            if self._stale(tolerance) or search % _UNCHECKED == 0:
                 directions = functional = None
                 self._renew(tolerance)
             elif self._drift > 0.7 * self._error:
