@@ -70,8 +70,7 @@ class Engine:
         self._mixer = Mixer(
             model.mixing, model.mixer_history, cautious=model.magnetic, dielectric=dielectric
         )
-        dense = self.plan.solver in ("diag", *SUBSPACE_SOLVERS)
-        self._shadow = Shadow(dielectric, transport=dense) if model.shadow else None
+        self._shadow = Shadow(dielectric) if model.shadow else None
         self._watch = Stopwatch()
         self._notes: list[str] = []
         #: The largest force error that the user has been told of.
@@ -164,7 +163,7 @@ class Engine:
         if self.model.geometries == 1 or (self._shadow and len(steps) == 1):
             self._mixer.forget()
         if self._shadow:
-            self._shadow.record(system.overlap, last.matrices, len(steps), continues=continues)
+            self._shadow.record(last.matrices, len(steps), continues=continues)
         self._history.add(last.matrices, system.overlap, continues=continues and not self._shadow)
         self._expected_residual = steps[0].residual / (30 if cold else 1)
         self._last = _electrons(system, last, box)
@@ -195,7 +194,7 @@ class Engine:
             matrices = (atomic_matrix(system.orbitals),) * len(self._electrons)
             return Start(self._normalised(matrices, overlap), _COLD_RESIDUAL)
         if extrapolate and shadow and shadow.ready:
-            matrices, waves = shadow.advance(overlap, self._history.latest(overlap.pattern))
+            matrices, waves = shadow.advance(overlap.pattern, self._history.latest(overlap.pattern))
             return Start(self._normalised(matrices, overlap), tolerance, waves, shadow.accepts)
         if extrapolate:
             matrices = self._history.predict(overlap, tolerance)

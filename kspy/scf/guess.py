@@ -15,7 +15,6 @@ from kspy.system.atom import atomic_density_matrix
 from kspy.system.orbitals import Orbitals
 
 _EXACT = 3  # steps that fix a parabola
-_NOISE = 1.0
 
 
 def atomic_matrix(orbitals: Orbitals) -> BlockMatrix:
@@ -84,7 +83,7 @@ class History:
         weights = np.pad(polynomial_weights(_EXACT), (0, count - _EXACT))
         difference = [-1, *polynomial_weights(_EXACT)]
         free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
-        rows = np.vstack([np.transpose(self._samples), _NOISE * noise * np.eye(count)])
+        rows = np.vstack([np.transpose(self._samples), noise * np.eye(count)])
         wanted = np.pad(overlap.sample(), (0, count))
         weights += free @ np.linalg.lstsq(rows @ free, wanted - rows @ weights)[0]
         return world().broadcast(weights.tolist())

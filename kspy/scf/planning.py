@@ -30,6 +30,7 @@ from kspy.system.structure import Structure
 
 #: The most points along one axis of the mesh.
 LONGEST_MESH = 100_000
+_COLD = 4e-4  # hartree: a kT that a semiconductor's gap hides
 _GAP_MAKERS = {"H", "N", "O", "F", "P", "S", "Cl", "Br", "He", "Ne", "Ar"}
 
 
@@ -59,7 +60,8 @@ def plan(model: Model, structure: Structure) -> Plan:
     augmented = float(np.isin(structure.symbols, spheres).mean())
     memory = hamiltonian_memory(model, box, pairs, augmented)
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
-    size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), expects_gap(model, structure))
+    gapped, whole = expects_gap(model, structure), model.kT < _COLD and not all_metals(structure)
+    size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), gapped, whole)
     solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
     advice = ""
     if memory + needed > available and not (model.adaptive_basis or all_metals(structure)):

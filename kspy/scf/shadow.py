@@ -6,10 +6,7 @@ n = rho[X] + m: density matrices X, which move with the basis functions, and a m
 which softens the spring for long waves as Kerker's factor s(G) does in a mixer. With '' for the
 second difference over time steps, P for the solver's answer and r = rho[P] - n,
 
-    X'' = k (P - X) - t P S'' P,        m'' = -k (m + (1 - s) r).
-
-The term in S, for each spin and with one electron to a state, is the change that keeps the orbitals
-orthonormal. It is known beforehand, so the spring need not make it, and n lags less.
+    X'' = k (P - X),        m'' = -k (m + (1 - s) r).
 """
 
 from __future__ import annotations
@@ -21,21 +18,20 @@ import numpy as np
 
 from kspy.grid.mesh import Mesh
 from kspy.hamiltonian.density import Density
-from kspy.linalg import dense
-from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.guess import combination, load_matrices, save_matrices
 from kspy.scf.mixing import kerker_factor
 
-#: k, and the factor by which it is lowered if the density swings from step to step. That happens
-#: when k times an eigenvalue of the screened dielectric matrix, about 3 at most, exceeds 3.7.
-_SPRING, _SOFTENING = 1.1, 0.7
-_TRANSPORT = 1.0  # t
+#: k with a wide gap and without, and the factor by which it is lowered if the density swings from
+#: step to step. That happens when k times an eigenvalue of the screened dielectric matrix
+#: exceeds 3.7.
+_STIFF, _SOFT, _SOFTENING = 1.1, 0.8, 0.7
 #: Weights of the last steps that damp numerical noise, and break reversibility only in the ninth
 #: order of the time step: K = 6 of Niklasson et al., J. Chem. Phys. 130, 214109 (2009).
 _DAMPING = 0.0055 * np.array([-14, 36, -27, -2, 12, -6, 1])
 #: A residual below the first number is accepted, and one above the second is not. In between, it
-#: may exceed the mean since the last full SCF by the third, as a factor.
-_HARMLESS, _LARGEST, _GROWTH = 1e-4, 3e-3, 6.0
+#: may exceed the median since the last full SCF by the third, as a factor.
+_HARMLESS, _LARGEST, _GROWTH = 1e-4, 3e-3, 5.0
 
 
 class _Input(NamedTuple):
@@ -50,12 +46,10 @@ class _Input(NamedTuple):
 class Shadow:
     """Each geometry calls `start`, then if `ready` `advance` and `accepts`, and then `record`."""
 
-    def __init__(self, dielectric: float, *, transport: bool) -> None:
-        """The term in S takes dense products, so it is left out where the solver is sparse."""
-        self._dielectric, self._transport, self._spring = dielectric, transport, _SPRING
-        #: The inputs and the overlap matrices of the latest time steps, newest first.
+    def __init__(self, dielectric: float) -> None:
+        self._dielectric, self._spring = dielectric, _STIFF if dielectric < 2 else _SOFT
+        #: Of the latest time steps, newest first.
         self._inputs: list[_Input] = []
-        self._overlaps: list[BlockMatrix] = []
         #: The last step's r, summed over spin, and the norms of all since the last full SCF.
         self._residual: np.ndarray = np.zeros(0, np.complex64)
         self._norms: list[float] = []
@@ -78,34 +72,27 @@ class Shadow:
         self._mesh, self._trial, self._accepted = mesh, None, None
 
     def advance(
-        self, overlap: BlockMatrix, outputs: Sequence[BlockMatrix]
+        self, pattern: BlockPattern, outputs: Sequence[BlockMatrix]
     ) -> tuple[tuple[BlockMatrix, ...], np.ndarray]:
-        """X and m at the next time step, from S there and the last step's P of each spin."""
+        """X and m at the next time step, from the last step's P of each spin."""
         assert self._mesh is not None
-        inputs, spring, pattern = self._inputs, self._spring, overlap.pattern
+        inputs, spring = self._inputs, self._spring
         weights = _DAMPING * (len(inputs) == len(_DAMPING))
         weights[:2] += 2 - spring, -1
         factors = weights[: len(inputs)].tolist()
         waves = (spring * (kerker_factor(self._mesh, self._dielectric) - 1)) * self._residual
         for factor, old in zip(factors, inputs, strict=True):
             waves += factor * old.waves
-        curvature = combination([1, -2, 1], [overlap, *self._overlaps], pattern)
-        matrices = []
-        for spin, output in enumerate(outputs):
-            terms = [*(old.matrices[spin] for old in inputs), output]
-            shares = [*factors, spring]
-            if self._transport:
-                terms.append(_sandwich(output, curvature))
-                shares.append(-_TRANSPORT * len(outputs) / 2)
-            matrices.append(combination(shares, terms, pattern))
-        self._trial = _Input(tuple(matrices), waves)
+        spins = zip(*(old.matrices for old in inputs), outputs, strict=True)
+        matrices = tuple(combination([*factors, spring], terms, pattern) for terms in spins)
+        self._trial = _Input(matrices, waves)
         return self._trial
 
     def accepts(self, residual: Density, norm: float) -> bool:
         """Whether the first SCF step will do, given its output minus its input."""
         assert self._mesh is not None
         total = residual.waves.sum(axis=0).astype(np.complex64)
-        usual = np.mean(self._norms) if self._norms else np.inf
+        usual = np.median(self._norms) if self._norms else np.inf
         if norm <= min(_LARGEST, max(_HARMLESS, _GROWTH * float(usual))):
             self._accepted = total, norm
             return True
@@ -114,9 +101,7 @@ class Shadow:
             self._spring *= _SOFTENING
         return False
 
-    def record(
-        self, overlap: BlockMatrix, outputs: tuple[BlockMatrix, ...], steps: int, *, continues: bool
-    ) -> None:
+    def record(self, outputs: tuple[BlockMatrix, ...], steps: int, *, continues: bool) -> None:
         """End a geometry that took so many SCF steps, and may be one time step after the last."""
         if self._trial and self._accepted and steps == 1:
             self._inputs = [self._trial, *self._inputs][: len(_DAMPING)]
@@ -126,7 +111,6 @@ class Shadow:
             self._residual = np.zeros_like(self._residual)
             earlier = self._inputs[: continues and not self._norms]
             self._inputs, self._norms = [_Input(outputs, self._residual), *earlier], []
-        self._overlaps = [overlap, *self._overlaps[:1]]
 
     def save(self) -> dict[str, np.ndarray]:
         if (mesh := self._mesh) is None or not self._inputs:
@@ -134,7 +118,6 @@ class Shadow:
         waves = np.stack([self._residual, *(old.waves for old in self._inputs)])
         return {
             **save_matrices([old.matrices for old in self._inputs], "inputs."),
-            **save_matrices([(overlap,) for overlap in self._overlaps], "overlaps."),
             "waves": mesh.all_waves(waves),
             "cell": mesh.cell,
             "shape": np.array(mesh.shape),
@@ -149,15 +132,5 @@ class Shadow:
         self._mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
         self._residual, *waves = self._mesh.my_waves(saved["waves"])
         self._inputs = list(map(_Input, load_matrices(saved, "inputs."), waves))
-        self._overlaps = [overlap for (overlap,) in load_matrices(saved, "overlaps.")]
         self._norms, self._spring = saved["norms"].tolist(), float(saved["spring"])
         self.fallbacks = int(saved["fallbacks"])
-
-
-def _sandwich(outer: BlockMatrix, inner: BlockMatrix) -> BlockMatrix:
-    """A B A on the pattern of B, in single precision."""
-    sides = dense.from_blocks(outer, np.float32).mirror()
-    middle = dense.from_blocks(inner, np.float32)
-    return dense.to_blocks(
-        dense.symmetric_inner(sides, dense.symmetric_product(middle, sides)), inner.pattern
-    )

@@ -12,6 +12,8 @@ from kspy.linalg.dense.limits import size_refusal
 from kspy.parallel.world import world
 
 SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
+#: The work of the direct minimisation, with a wide gap and with a narrow one.
+_DIRECT = {"omm": (2.8, 4.4), "ucg": (1.2, 2.2)}
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class ProblemSize:
     extent: tuple[float, float, float]
     #: Whether a gap of several eV is expected, and the temperature is far below it.
     gapped: bool
+    #: Whether at least a small gap is expected, at a temperature that leaves the occupations whole.
+    whole: bool = False
     #: Whether the basis is an adaptive one, which is well conditioned and widens any gap.
     contracted: bool = False
     #: Whether that basis, and `foe` in it, will stay in single precision.
@@ -66,6 +70,8 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
         return 0.02 + 3.5e-10 * n * size.patch**2
     if name == "foe":
         return 0.1 + 7e-9 * n * size.patch**2 if size.gapped else math.inf
+    if name in _DIRECT and (size.gapped or size.whole) and n > 4.5 * m:
+        return 0.02 + 6e-12 * n**3 + 1e-10 * n * m * (n + m) * _DIRECT[name][not size.gapped]
     with_gap, without = {"cs2cf": (2.8, 3.9), "omm": (3.3, 8.0), "ucg": (2.5, 7.0)}[name]
     return 0.025 + 1.5e-11 * n**3 + 1e-10 * n * m * (n + m) * (with_gap if size.gapped else without)
 

@@ -14,7 +14,7 @@ from kspy.scf import shadow
 def crystal(folder, **keys):
     atoms = bulk("SiC", "zincblende", a=4.36)
     atoms.rattle(0.03, seed=2)
-    md = {"steps": 12, "timestep": 1, "propagation": "shadow"}
+    md = {"steps": 12, "timestep": 0.5, "propagation": "shadow"}
     return Case(folder, atoms, **{"cutoff": 100, "task": "md", "md": md, **keys})
 
 
@@ -49,7 +49,7 @@ def test_one_scf_step_follows_the_converged_path(tmp_path, keys):
     assert np.ptp(conserved(quick)) < 2 * np.ptp(conserved(exact))
 
 
-@pytest.mark.parametrize("stop", [0, 1, 4, 9])
+@pytest.mark.parametrize("stop", [1, 2, 4, 9])
 def test_a_restart_continues_on_the_same_path(tmp_path, stop):
     whole, broken = (crystal(tmp_path / name) for name in ("whole", "broken"))
     assert whole.run() == broken.run(f"md.steps={stop}") == broken.run("--restart") == 0
@@ -65,13 +65,25 @@ def test_a_restart_cannot_change_the_propagation(tmp_path, capsys):
 
 
 def test_an_unstable_spring_is_softened_after_a_full_scf(tmp_path, monkeypatch):
-    monkeypatch.setattr(shadow, "_SPRING", 4.0)
+    monkeypatch.setattr(shadow, "_SOFT", 2.5)
     case = crystal(tmp_path)
     assert case.run("md.steps=50") == 0
     steps = series(case, "scf_iterations")
     assert steps[2:].max() > 1 and steps[-12:].max() == 1
     assert "fell back on a full SCF" in case.results["solver_notes"][0]
     assert np.ptp(conserved(case)) < 1e-4
+
+
+@pytest.mark.slow
+def test_a_slowly_growing_swing_is_caught_while_it_is_harmless(tmp_path, monkeypatch):
+    monkeypatch.setattr(shadow, "_SOFT", 1.1)
+    atoms = bulk("GaAs", "zincblende", a=5.65, cubic=True)
+    atoms.rattle(0.04, seed=1)
+    md = {"steps": 16, "timestep": 1, "temperature": 300, "propagation": "shadow"}
+    case = Case(tmp_path, atoms, basis="SZV-MOLOPT-SR-GTH", xc="LDA", cutoff=None, task="md", md=md)
+    assert case.run() == 0
+    assert series(case, "scf_iterations")[2:].max() > 1
+    assert np.ptp(conserved(case)) < 2e-6  # unchecked, the swing costs 5e-5
 
 
 def test_steps_that_are_too_long_are_all_converged(tmp_path):

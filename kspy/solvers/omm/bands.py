@@ -16,6 +16,8 @@ from kspy.solvers.omm.pencil import Pencil, Unsuited
 #: Within a band, the distances of the levels from the lowest empty one differ by at most this
 #: factor, unless that would take more bands than the second number.
 _WIDEST, _MOST_BANDS = 3.3, 3
+#: A state's step shrinks as this power of its distance, since most empty levels lie far higher.
+_SLOPE = 0.35
 
 
 class Preconditioner(ABC):
@@ -69,9 +71,6 @@ class BandHessians(Preconditioner):
 
     def forget(self) -> None:
         self._bands: list[tuple[slice, Matrix, np.ndarray]] = []
-
-
-_SLOPE = 0.35
 
 
 class FixedMatrix(Preconditioner):

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _MAGNIFICATION = 500  # of a rounding error in the recurrences, as an error of P
 _FAR = 0.1  # how far the states may move before the preconditioner is made anew
+_RENEWAL = 4.0  # what a new preconditioner costs, in line searches
 _UNCHECKED = 20  # problems, or line searches in one, after which the gap is checked
 _TIGHTEST = 1e-11
 
@@ -55,6 +56,9 @@ class DirectMinimiser:
         self._empty: np.ndarray | None = None
         #: Since the preconditioner was made: how far the states have moved, in how many problems.
         self._travel, self._age = np.inf, 0
+        #: The most that a line search has gained with it, as a logarithm, and how many searches
+        #: have been lost by gaining less. It ages quickly as the atoms move.
+        self._best_gain, self._lost = 0.0, 0.0
         #: The estimated error of P, the part of it that is rounding, and a factor on the rest.
         self._error, self._drift, self._caution = 0.0, 0.0, 1.0
 
@@ -140,7 +144,11 @@ class DirectMinimiser:
         In an SCF, the tolerance tells how far they have still to go.
         """
         old = self._age > min(self._preconditioner.lifetime, _UNCHECKED)
-        return old or self._travel > max(_FAR, 3 * self._error, 20 * tolerance)
+        return (
+            old
+            or self._lost > _RENEWAL
+            or self._travel > max(_FAR, 3 * self._error, 20 * tolerance)
+        )
 
     def _restart(self, tolerance: float) -> None:
         """Begin the recurrences at Ritz vectors."""
@@ -173,7 +181,7 @@ class DirectMinimiser:
         self._work["preconditioners"] += 1
         floor = self._functional.levels[-1] + self._gap
         self._preconditioner.build(self._pencil, self._functional, floor)
-        self._travel, self._age = 0.0, 1
+        self._travel, self._age, self._best_gain, self._lost = 0.0, 1, 0.0, 0.0
 
     def _minimise(self, tolerance: float) -> None:
         """A line search that divides the gradient by q leaves about 1 / (q - 1) of its own step."""
@@ -187,10 +195,13 @@ class DirectMinimiser:
                 return
             self._work["line searches"] += 1
             if not directions.search(self._preconditioner.apply(functional, directions.gradient)):
+                if self._verify(tolerance):  # only rounding errors were left
+                    return
                 break
             step = functional.last_step * np.sqrt(2 / len(functional.levels))
             self._travel, self._drift = self._travel + step, self._drift + self._rounding * step
             ratio = min(0.9, max(directions.gradient.norm() / before, 0.7 * ratio))
+            self._count_gain(-np.log(max(ratio, 0.1)))
             self._error = self._caution * step * ratio / (1 - ratio) + self._drift
             log.debug(
                 "Step %.1e, ratio %.2f, error %.1e of %.1e", step, ratio, self._error, tolerance
@@ -204,6 +215,10 @@ class DirectMinimiser:
                 directions = functional = None
                 self._restart(tolerance)
         raise Unsuited("the minimisation is slow")
+
+    def _count_gain(self, gain: float) -> None:
+        self._best_gain = max(self._best_gain, gain)
+        self._lost += max(0.0, 0.8 - gain / self._best_gain)
 
     def _certificate(self) -> Certificate:
         functional = self._functional

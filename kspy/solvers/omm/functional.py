@@ -21,7 +21,7 @@ from kspy.linalg.dense import Matrix
 from kspy.solvers.subspace.operators import LinearMap
 from kspy.solvers.subspace.space import Subspace, project_out
 
-_NEGLIGIBLE = 0.0
+_NEGLIGIBLE = 0.03  # a norm of E below which U E, which only scales the gradient, is left out
 
 
 class Quadratic:
@@ -133,7 +133,7 @@ class Quartic(Quadratic):
     def gradient(self) -> Matrix:
         gradient = self._u.copy()
         if self._moved:
-            if self._e.norm() > _NEGLIGIBLE * np.sqrt(len(self.levels)):
+            if self._e.norm() > _NEGLIGIBLE:
                 dense.product(self._u, self._e, factor=-1, into=gradient)
             dense.product(self.duals, self._coupling(self._e, self._w), factor=-1, into=gradient)
         return gradient

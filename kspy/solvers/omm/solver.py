@@ -72,7 +72,7 @@ class Unconstrained(SubspaceSolver):
     def _go_direct(self) -> bool:
         """Hand over to the direct method, if the general one has found a gap."""
         gap, self._open_gap = self._open_gap, None
-        if gap is None or (direct := self._new_direct()) is None:
+        if gap is None or self._misled or (direct := self._new_direct()) is None:
             return False
         direct.start_from(self._orbitals, gap)
         self._direct, self._history, self._operator, self._unproved = direct, History(), None, None
@@ -136,7 +136,7 @@ class Unconstrained(SubspaceSolver):
         gap = verdict.outside.floor - verdict.last_filled
         wide = 1.5 * least_gap(problem.kT, problem.tolerance) < gap < np.inf
         plain = outcome.space.size == problem.states and self._basis.triangular
-        self._open_gap = gap if wide and plain and not self._misled else None
+        self._open_gap = gap if wide and plain else None
         return super()._solution(hamiltonian, outcome, error)
 
     def energy_density(self) -> BlockMatrix:
