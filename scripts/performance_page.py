@@ -205,9 +205,10 @@ def memory(figures: Figures) -> Rows:
 
 
 def drifts(figures: Figures) -> Rows:
-    yield ["run", "drift per ps", "standard deviation", "SCF steps per step"]
+    yield ["run", "drift per ps", "of the modified energy", "deviation", "SCF steps per step"]
     for name, run in figures["drifts"].items():
-        yield [name, f"{run['drift']:.1e}", f"{run['deviation']:.1e}", f"{run['steps']:.1f}"]
+        energies = (f"{run[k]:.1e}" if k in run else "" for k in ("drift", "modified", "deviation"))
+        yield [name, *energies, f"{run['steps']:.1f}"]
 
 
 def extrapolation(figures: Figures) -> Rows:

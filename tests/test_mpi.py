@@ -45,17 +45,21 @@ def test_pblas_panels_widen_if_there_is_a_compiler(compiler, width):
     assert launch(2, HERE / "panel_checks.py", CC=compiler).split() == [width]
 
 
-@pytest.mark.parametrize("atomic_grids", [False, True])
-def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids):
+@pytest.mark.parametrize(
+    ("atomic_grids", "propagation"), [(False, "converged"), (True, "converged"), (False, "shadow")]
+)
+def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids, propagation):
     atoms = bulk("MgO", "rocksalt", a=4.2) if atomic_grids else bulk("Si").repeat((2, 1, 1))
     atoms.rattle(0.05, seed=2)
-    keys = {"cutoff": 60, "task": "md", "md": {"steps": 6, "timestep": 2}, "properties": ["cube"]}
+    md = {"steps": 6, "timestep": 1 if propagation == "shadow" else 2, "propagation": propagation}
+    keys = {"cutoff": 60, "task": "md", "md": md, "properties": ["cube"]}
     keys |= {"cutoff": None} if atomic_grids else {}
     whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
     assert whole.run() == broken.run("md.steps=2") == 0
     launch(2, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))
     assert broken.run("--restart") == 0
     broken.assert_follows(whole)
+    assert propagation == "converged" or broken.results["md"]["scf_iterations"][2:] == [1] * 5
 
 
 def test_a_missing_scalapack_gets_one_message_with_the_fix(tmp_path):

@@ -11,6 +11,9 @@ import numpy as np
 from kspy.jit import kernel
 from kspy.linalg.supernodes import Supernodes
 
+#: Stands for zero in single precision, where fill-in would decay into the slow subnormal numbers.
+_FLOOR = 1e-15 + 1e-15j
+
 
 class Factor:
     """The memory for one matrix, which becomes its factor and then part of its inverse."""
@@ -36,8 +39,9 @@ class Factor:
 
         A panel then holds the inverse of its diagonal block of L, and below it the rest of L.
         """
-        self.values.fill(0)
-        _assemble(self.values, where, first, second, self.values.dtype.type(weight))
+        self.values.fill(_FLOOR if self.values.dtype == np.complex64 else 0)
+        weight = complex(weight) if np.iscomplexobj(self.values) else float(weight.real)
+        _assemble(self.values, where, first, second, weight)
         self._pivots = []
         with np.errstate(all="ignore"):  # a zero pivot shows in what is returned
             for panel, links in zip(self._panels, self._nodes.links, strict=True):

@@ -41,3 +41,15 @@ def test_normal_is_within_its_promise_of_tight(metal, basis, atoms):
         np.abs(normal.stress - tight.stress).max(),
     ]
     assert np.all(np.less(errors, [1e-6, 2e-5, 1e-6]))
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.5, 1.6])
+def test_single_precision_on_the_mesh_changes_nothing_that_matters(skew, monkeypatch):
+    crystal = bulk("SiC", "zincblende", a=4.36, cubic=True)
+    crystal.rattle(0.05, seed=1)
+    crystal.set_cell([[1, 0, 0], [skew, 1, 0], [0, skew / 2, 1]] @ crystal.cell[:])
+    mixed = ground_state(crystal, cutoff=80, electronic_temperature=5000)
+    monkeypatch.setattr("kspy.grid.levels.SINGLE_DEPTH", 0.0)
+    double = ground_state(crystal, cutoff=80, electronic_temperature=5000)
+    assert 0 < abs(mixed.free_energy - double.free_energy) / len(crystal) < 1e-7
+    assert np.abs(mixed.forces - double.forces).max() < 3e-6

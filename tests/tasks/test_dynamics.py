@@ -8,6 +8,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.build import bulk
 from ase.constraints import FixScaled
 from running import Case, crystal, pairs  # noqa: F401
 from scipy import constants
@@ -182,3 +183,14 @@ def test_the_drift_script_fits_a_known_slope(tmp_path):
     text = subprocess.check_output([sys.executable, script, tmp_path], text=True)
     assert "3.00e-03 hartree/atom/ps" in text
     assert f"{1.5e-3 * np.sqrt(2 / 3):.2e} hartree/atom\n" in text
+
+
+def test_the_modified_energy_has_lost_the_integrators_error(tmp_path):
+    atoms = bulk("Si").repeat((2, 1, 1))
+    atoms.rattle(0.05, seed=2)
+    case = Case(tmp_path, atoms, cutoff=60, task="md", md={"steps": 8, "timestep": 1}, fixed=[1])
+    assert case.run() == 0
+    script = Path(__file__).parents[2] / "scripts" / "drift.py"
+    text = subprocess.check_output([sys.executable, script, tmp_path / "job.out"], text=True)
+    plain, modified = (abs(float(line.split()[-2])) for line in text.splitlines()[1:3])
+    assert modified < 0.1 * plain

@@ -12,7 +12,7 @@ from kspy.scf import shadow
 
 
 def crystal(folder, **keys):
-    atoms = bulk("SiC", "zincblende", a=4.36)
+    atoms = molecule("CH3") if "multiplicity" in keys else bulk("SiC", "zincblende", a=4.36)
     atoms.rattle(0.03, seed=2)
     md = {"steps": 12, "timestep": 0.5, "propagation": "shadow"}
     return Case(folder, atoms, **{"cutoff": 100, "task": "md", "md": md, **keys})
@@ -31,7 +31,7 @@ def conserved(case):
     [
         {},
         {"solver": "ucg", "basis": "DZVP-MOLOPT-SR-GTH", "cutoff": None},
-        {"multiplicity": 3, "electronic_temperature": 5000},
+        {"multiplicity": 2, "cutoff": None},
         *(
             pytest.param({"solver": name}, marks=pytest.mark.slow)
             for name in ("cs2cf", "omm", "pexsi", "foe")

@@ -41,7 +41,8 @@ class Strips:
         self._dtype: np.dtype = np.dtype(dtype)
         largest = np.empty(len(p.rows))
         _largest(p.offsets, blocks.data, largest)
-        kept = np.flatnonzero(largest > 10 * np.finfo(self._dtype).eps * largest.max())
+        rounding = 10 * float(np.spacing(np.ones(1, dtype))[0])
+        kept = np.flatnonzero(largest > rounding * largest.max())
         below = kept[p.rows[kept] != p.columns[kept]]
         rows = np.append(p.columns[below], p.rows[kept])
         order = np.argsort(rows, kind="stable")

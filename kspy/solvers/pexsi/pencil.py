@@ -37,8 +37,9 @@ class Resolvents(NamedTuple):
 class Pencil:
     """S and the shape of the factor. Each rank and thread takes its share of the values of z."""
 
-    def __init__(self, overlap: BlockMatrix, previous: Pencil | None) -> None:
-        self.overlap, pattern = overlap, overlap.pattern
+    def __init__(self, overlap: BlockMatrix, previous: Pencil | None, single: bool = False) -> None:
+        """With `single`, sweeps are in single precision. Inertia counts never are."""
+        self.overlap, self.single, pattern = overlap, single, overlap.pattern
         where = None
         if previous is not None:
             self.nodes: Supernodes = previous.nodes
@@ -104,9 +105,10 @@ class Pencil:
         on_diagonal = [array[self._diagonal] for array in matrices]
 
         def sweep(share: range) -> np.ndarray:
-            factor, sums = Factor(self.nodes, complex), np.zeros((len(weights), len(self._where)))
+            factor = Factor(self.nodes, np.complex64 if self.single else complex)
+            sums = np.zeros((len(weights), len(self._where)))
             for k in share:
-                pivots = factor.factorise(*matrices, -z[k])
+                pivots = factor.factorise(*matrices, -z[k]).astype(complex)
                 factor.invert()
                 stored = _collect(factor.values, *matrices, weights[:, k].copy(), sums)
                 diagonal = _collect(factor.values, *on_diagonal, np.empty(0, complex), sums)

@@ -13,7 +13,10 @@ from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.solvers.occupations import require_room
 from kspy.solvers.pexsi.pencil import Pencil
 from kspy.solvers.pexsi.poles import MOST_POLES
+from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
+
+_LOOSEST = 1e-3
 
 
 class Pexsi(Solver):
@@ -24,6 +27,7 @@ class Pexsi(Solver):
     """
 
     name = "pexsi"
+    residual_share = 0.3
 
     def __init__(self, poles: int | None = None, chemical_potential: float | None = None) -> None:
         super().__init__()
@@ -43,6 +47,7 @@ class Pexsi(Solver):
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_finite(overlap, "overlap matrix")
         self._pencil, self._response = Pencil(overlap, self._pencil), None
+        self._rough: RoughPencils | None = RoughPencils(self._pencil)
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
@@ -50,19 +55,47 @@ class Pexsi(Solver):
         assert self._pencil is not None
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
-        tolerance = min(max(tolerance, 1e-13), 1e-3)
-        guess = self._predict(hamiltonian, self._pencil.overlap, kT)
-        search = Search(self._pencil, hamiltonian, guess, kT, tolerance, self._poles)
+        return self._solve(self._pencil, hamiltonian, states, kT, tolerance)
+
+    def solve_provisionally(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        """With a rough pencil, if the tolerance allows one and none has failed."""
+        require_finite(hamiltonian, "Hamiltonian")
+        require_room(states, hamiltonian.pattern.dimension)
+        try:
+            if self._rough and (rough := self._rough.within(hamiltonian, min(tolerance, _LOOSEST))):
+                solution = self._solve(rough[0], hamiltonian, states, kT, 0.7 * tolerance)
+                return replace(solution, error=float(np.hypot(solution.error, rough[1])))
+        except SolverError:  # the exact pencil will show whether the fault is the problem's
+            self._rough = None
+        # The poles' error enters the energy in first order, and this step may be the last.
+        return self.solve(hamiltonian, states, kT, tolerance / 3)
+
+    def confirm(self, tolerance: float) -> bool:
+        """An SCF never ends on a rough pencil, whose P may lack blocks."""
+        if self._used is not self._pencil:
+            self._rough = None
+        return self._used is self._pencil
+
+    def _solve(
+        self, pencil: Pencil, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+    ) -> Solution:
+        assert self._pencil is not None
+        overlap, own = self._pencil.overlap, pencil.overlap.pattern
+        tolerance = min(max(tolerance, 1e-13), _LOOSEST)
+        guess = self._predict(hamiltonian, overlap, kT)
+        search = Search(pencil, hamiltonian.on(own), guess, kT, tolerance, self._poles)
         filled = search.fill(states)
         self._check_fixed_poles(filled.error, tolerance)
 
         mu = filled.chemical_potential
         self._guess = Guess(search.bounds, guess.mu if mu is None else mu, search.gap, 0.0)
-        self._response = search.last.response if search.last else None
+        self._response = search.last.response.on(overlap.pattern) if search.last else None
         self._hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
         self.sweeps = search.sweeps
-        density = BlockMatrix(hamiltonian.pattern, filled.density)
-        self._filled, self._scale = filled, states / density.dot(self._pencil.overlap)
+        density = BlockMatrix(own, filled.density).on(hamiltonian.pattern)
+        self._used, self._filled, self._scale = pencil, filled, states / density.dot(overlap)
         density = density.scaled(self._scale)
         limited = self._poles is not None and filled.error > tolerance
         energy = density.dot(hamiltonian)
@@ -99,11 +132,10 @@ class Pexsi(Solver):
         return replace(self._guess, mu=float(self._guess.mu + shift), drift=float(drift))
 
     def energy_density(self) -> BlockMatrix:
-        assert self._pencil is not None
-        rest = self._filled.sandwich * self._pencil.sandwich(self._hamiltonian)
-        return BlockMatrix(
-            self._hamiltonian.pattern, self._scale * (self._filled.energy_density + rest)
-        )
+        own = self._used.overlap.pattern
+        rest = self._filled.sandwich * self._used.sandwich(self._hamiltonian.on(own))
+        weighted = BlockMatrix(own, self._scale * (self._filled.energy_density + rest))
+        return weighted.on(self._hamiltonian.pattern)
 
     def save(self) -> dict[str, np.ndarray]:
         guess = self._guess

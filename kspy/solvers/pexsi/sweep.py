@@ -55,7 +55,7 @@ class Sweep:
         self._weights = np.linalg.lstsq(
             np.vstack([np.ones_like(x), x / x[-1], functions.real, functions.imag]),
             np.nan_to_num(np.concatenate([[dimension, moment / x[-1]], known.real, known.imag])),
-            rcond=1e-12,
+            rcond=1e-7 if pencil.single else 1e-12,
         )[0]
 
     def _occupations(self, shift: float) -> np.ndarray:
