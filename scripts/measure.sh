@@ -138,6 +138,11 @@ adaptive_drift() {
     drift "water-64 in the adaptive basis" water-64 --set adaptive_basis=true --set cutoff=null \
         --set task=md --set 'md={steps: 1000, timestep: 0.5, temperature: 300, seed: 1}'
 }
+shadow_errors() {
+    measure shadow_errors shadow_errors "$cases/water-32-md.yaml" --set md.steps=40 --name "water-32-md, 0.5 fs"
+    measure shadow_errors shadow_errors "$cases/si-64.yaml" --set md.steps=40 --set md.timestep=1 \
+        --set md.temperature=300 --set basis=SZV-MOLOPT-SR-GTH --name "si-64, 1 fs"
+}
 searches() {
     measure line_searches searches inputs/liquid-water.yaml --set cutoff=200
 }
@@ -148,5 +153,5 @@ extrapolation() {
 
 [ $# -gt 0 ] || set -- defaults peers more_peers pyscf kernels subspace top_states tubes pexsi_scaling foe_scaling \
     sheets ranks memory choices large_choices dynamic_choices drifts default_drifts searches \
-    extrapolation contraction large large_peers contracted_solvers adaptive_drift
+    shadow_errors extrapolation contraction large large_peers contracted_solvers adaptive_drift
 for part; do "$part"; done

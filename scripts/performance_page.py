@@ -211,6 +211,13 @@ def drifts(figures: Figures) -> Rows:
         yield [name, *energies, f"{run['steps']:.1f}"]
 
 
+def shadow_errors(figures: Figures) -> Rows:
+    yield ["run", "rms force", "rms error", "largest error", "excess"]
+    for name, run in figures["shadow_errors"].items():
+        sizes = (f"{run[key]:.1e}" for key in ("force", "error", "largest"))
+        yield [name, *sizes, f"{run['excess']:.2%}"]
+
+
 def extrapolation(figures: Figures) -> Rows:
     yield ["extrapolation of P", "SCF steps", "drift, hartree per atom per ps"]
     for name, run in figures["extrapolation"].items():
@@ -226,7 +233,7 @@ def table(rows: Rows) -> str:
 def page(figures: Figures) -> str:
     makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
     makers += [subspace, scaling, tubes, ranks, memory, contraction, large, contracted_solvers]
-    makers += [large_peers]
+    makers += [large_peers, shadow_errors]
     fields = {make.__name__: table(make(figures)) for make in makers}
     fields |= large_fields(figures["large"])
     waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]

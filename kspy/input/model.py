@@ -151,5 +151,6 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         max_iterations=settings.scf.max_iterations,
         mixing=settings.scf.mixing,
         history=settings.scf.history,
+        dynamics=settings.task == "md",
         shadow=settings.is_shadow,
     )

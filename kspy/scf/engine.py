@@ -22,7 +22,7 @@ from kspy.parallel.world import world
 from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
-from kspy.scf.guess import History, atomic_matrix
+from kspy.scf.guess import History, PolynomialHistory, atomic_matrix
 from kspy.scf.loop import Channels, Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
@@ -65,7 +65,8 @@ class Engine:
         self._electrons = electrons_by_spin(model, structure)
         self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
-        self._history = History() if history is None else history
+        usual = PolynomialHistory if model.adaptive_basis else History
+        self._history = usual() if history is None else history
         dielectric = _dielectric_constant(model, structure)
         self._mixer = Mixer(
             model.mixing, model.mixer_history, cautious=model.magnetic, dielectric=dielectric

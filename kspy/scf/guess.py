@@ -79,7 +79,7 @@ class History:
         """
         count = len(self._samples)
         if count <= _EXACT:
-            return polynomial_weights(min(len(self), 5))
+            return polynomial_weights(min(len(self), PolynomialHistory.depth))
         weights = np.pad(polynomial_weights(_EXACT), (0, count - _EXACT))
         difference = [-1, *polynomial_weights(_EXACT)]
         free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
@@ -93,6 +93,15 @@ class History:
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self._steps, self._samples = load_matrices(saved), list(saved.get("samples", ()))
+
+
+class PolynomialHistory(History):
+    """For an adaptive basis, where P is large, and its functions follow the same polynomial."""
+
+    depth = 5
+
+    def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
+        return polynomial_weights(min(len(self), self.depth))
 
 
 def polynomial_weights(n: int) -> list[float]:

@@ -12,7 +12,7 @@ from kspy.grid.mesh import Shape, cutoff_of, shape_for
 from kspy.grid.products import product_kinds
 from kspy.grid.space import Box
 from kspy.parallel.world import world
-from kspy.scf.guess import History
+from kspy.scf.guess import History, PolynomialHistory
 from kspy.scf.model import Model
 from kspy.solvers.auto import ProblemSize
 from kspy.system.orbitals import kinds_of, overlap_reach
@@ -104,7 +104,8 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
     arrays = 4 + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
-    matrices = 1 + spins * (2.5 + History.depth * (model.geometries > 1))
+    past = (History if model.dynamics and not model.adaptive_basis else PolynomialHistory).depth
+    matrices = 1 + spins * (2.5 + past * (model.geometries > 1))
     shared = 8 * _NEIGHBOUR_OVERLAPS * augmented * pairs.with_images + 30 * pairs.products
     doubles = arrays * math.prod(box.shape) + matrices * pairs.stored
     return int(_LIBRARIES + 8 * doubles + shared / ranks)

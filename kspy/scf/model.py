@@ -45,6 +45,8 @@ class Model:
     history: int | None = None
     #: How many geometries the job expects to visit.
     geometries: int = 1
+    #: Whether they are time steps of dynamics.
+    dynamics: bool = False
     #: Whether a time step takes one SCF step, as shadow dynamics, instead of converging.
     shadow: bool = False
 

@@ -55,9 +55,11 @@ class BandHessians(Preconditioner):
         edges = np.searchsorted(-depths, -np.linspace(depths[0], depths[-1], count + 1)[1:-1])
         for band in (slice(*ends) for ends in pairwise(sorted({0, *edges.tolist(), len(levels)}))):
             depth = depths[band].mean()
-            shift = floor - np.exp(depth)
-            factor = pencil.lifted_factor(shift, functional.duals, 4 * eta - 3 * levels - shift)
-            if factor is None:
+            for shift in floor - np.exp(depth) * np.array([1, 2, 4]):  # a poor start lacks states
+                lifts = 4 * eta - 3 * levels - shift
+                if factor := pencil.lifted_factor(shift, functional.duals, lifts):
+                    break
+            else:
                 raise Unsuited("a low state is missing")
             scales = np.exp(_SLOPE * (depth - depths[band]))
             self._bands.append((band, dense.invert_factor(factor), scales))
