@@ -44,7 +44,7 @@ Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
 _FALLBACK = (
-    "Shadow dynamics fell back on a full SCF where the residual had grown; md.scf_iterations shows "
+    "Shadow dynamics fell back on a full SCF where one SCF step would not do; md.scf_iterations shows "
     "at which steps. If they are many, shorten md.timestep or use `md.propagation: converged`."
 )
 
@@ -143,7 +143,7 @@ class Engine:
             self._mixer.take_care()
         self._mixer.start(system.mesh, structure.positions - box.origin)
         if self._shadow:
-            self._shadow.start(system.mesh)
+            self._shadow.start(system.mesh, box.origin)
         cold = guess == "safe" or not self._history
         iterates = self._iterates(system, cold, guess == "extrapolate")
         steps: list[Step] = []

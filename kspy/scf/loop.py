@@ -16,6 +16,9 @@ from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, Solver, SolverError
 from kspy.system.derivatives import Derivatives
 
+#: A step that may be the only one is solved at least this well, which rules out rough solves.
+_LOOSEST_ONLY_STEP = 1e-6
+
 
 class Channels:
     """One solver for each spin that has electrons. Matrices here count electrons, not states."""
@@ -126,7 +129,8 @@ def iterate(
             hamiltonians, applied = tuple(map(BlockMatrix.add, changes, hamiltonians)), potential
             del changes
         with watch("solver"):
-            solutions = channels.solve(hamiltonians, max(residual, tolerance))
+            accuracy = min(tolerance, _LOOSEST_ONLY_STEP) if suffices else max(residual, tolerance)
+            solutions = channels.solve(hamiltonians, accuracy)
         with watch("collocate"):
             latest = [solution.density.on(own) for solution in solutions]
             for new, old in zip(latest, matrices, strict=True):

@@ -57,7 +57,8 @@ class Shadow:
         self._trial: _Input | None = None
         self._accepted: tuple[np.ndarray, float] | None = None
         self._mesh: Mesh | None = None
-        #: How many time steps have needed a full SCF because their residual was too large.
+        self._origin: np.ndarray = np.zeros(3)
+        #: How many time steps have needed a full SCF after all.
         self.fallbacks = 0
 
     @property
@@ -65,8 +66,10 @@ class Shadow:
         """Whether enough steps are known to go on without a full SCF."""
         return len(self._inputs) >= 2
 
-    def start(self, mesh: Mesh) -> None:
-        if self._mesh is None or self._mesh.shape != mesh.shape:  # a molecule's box has grown
+    def start(self, mesh: Mesh, origin: np.ndarray) -> None:
+        """m begins anew if a molecule's box has grown, or has moved to another `origin`."""
+        moved, self._origin = not np.array_equal(origin, self._origin), origin
+        if self._mesh is None or self._mesh.shape != mesh.shape or moved:
             self._residual = np.zeros(mesh.g_squared.shape, np.complex64)
             self._inputs = [_Input(old.matrices, self._residual) for old in self._inputs]
         self._mesh, self._trial, self._accepted = mesh, None, None
@@ -96,7 +99,6 @@ class Shadow:
         if norm <= min(_LARGEST, max(_HARMLESS, _GROWTH * float(usual))):
             self._accepted = total, norm
             return True
-        self.fallbacks += 1
         if self._mesh.dot(total.astype(complex), self._residual.astype(complex)) < 0:
             self._spring *= _SOFTENING
         return False
@@ -108,6 +110,7 @@ class Shadow:
             self._residual, norm = self._accepted
             self._norms.append(norm)
         else:  # X = P, and its rate of change needs two such steps in a row
+            self.fallbacks += self._trial is not None
             self._residual = np.zeros_like(self._residual)
             earlier = self._inputs[: continues and not self._norms]
             self._inputs, self._norms = [_Input(outputs, self._residual), *earlier], []
@@ -120,6 +123,7 @@ class Shadow:
             **save_matrices([old.matrices for old in self._inputs], "inputs."),
             "waves": mesh.all_waves(waves),
             "cell": mesh.cell,
+            "origin": self._origin,
             "shape": np.array(mesh.shape),
             "norms": np.array(self._norms),
             "spring": np.array(self._spring),
@@ -133,4 +137,4 @@ class Shadow:
         self._residual, *waves = self._mesh.my_waves(saved["waves"])
         self._inputs = list(map(_Input, load_matrices(saved, "inputs."), waves))
         self._norms, self._spring = saved["norms"].tolist(), float(saved["spring"])
-        self.fallbacks = int(saved["fallbacks"])
+        self._origin, self.fallbacks = saved["origin"], int(saved["fallbacks"])

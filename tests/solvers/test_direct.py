@@ -114,3 +114,19 @@ def test_strips_multiply_as_the_dense_matrix_does(seed, dtype, tolerance):
         expected = dense.symmetric_product(dense.from_blocks(matrix, dtype), block)
         found = Strips(matrix, dtype).multiply(block)
         np.testing.assert_allclose(found.local, expected.local, atol=tolerance)
+
+
+@each_flavour
+@pytest.mark.parametrize("provisional", [False, True])
+def test_mu_follows_an_empty_state_that_comes_down_into_the_gap(name, options, provisional):
+    levels = np.concatenate([np.full(STATES, -1.0), np.linspace(1, 4, 4 * ATOMS - STATES)])
+    solver = started(name, options, np.eye(len(levels)))
+    for _ in range(2):
+        solver.solve(blocks(np.diag(levels)), STATES, 0.0, 1e-6)
+    levels[-1] = -0.7
+    solve = solver.solve_provisionally if provisional else solver.solve
+    for _ in range(3):
+        solution = solve(blocks(np.diag(levels)), STATES, 0.0, 1e-6)
+        if not provisional or solver.confirm(1e-6):
+            break
+    assert -1 < solution.chemical_potential < -0.7

@@ -32,6 +32,7 @@ def conserved(case):
         {},
         {"solver": "ucg", "basis": "DZVP-MOLOPT-SR-GTH", "cutoff": None},
         {"multiplicity": 2, "cutoff": None},
+        pytest.param({"solver": "pexsi", "scf": {"tolerance": 1e-4}}, marks=pytest.mark.slow),
         *(
             pytest.param({"solver": name}, marks=pytest.mark.slow)
             for name in ("cs2cf", "omm", "pexsi", "foe")
@@ -127,3 +128,12 @@ def test_the_stretch_of_water_keeps_its_frequency(tmp_path):
         assert case.run() == 0
         found.append(frequency(case))
     assert found[1] == pytest.approx(found[0], rel=0.004)
+
+
+def test_a_failed_check_of_the_solver_counts_as_a_fallback(tmp_path, monkeypatch):
+    verdicts = iter([True] * 5 + [False])
+    monkeypatch.setattr("kspy.scf.loop.Channels.confirm", lambda *_: next(verdicts, True))
+    case = crystal(tmp_path)
+    assert case.run() == 0
+    assert series(case, "scf_iterations")[5] > 1
+    assert "fell back on a full SCF" in case.results["solver_notes"][0]

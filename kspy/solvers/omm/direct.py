@@ -228,11 +228,18 @@ class DirectMinimiser:
         return Certificate(self._pencil, functional.duals, functional.levels, top, gaps)
 
     def _verify(self, tolerance: float) -> bool:
+        """Whether P is within the tolerance, and mu within the gap."""
         assert self._functional
         if self._functional.highest_level() > self._functional.levels[-1] + self._least_gap / 3:
             self._restart(0.0)
         certificate = self._certificate()
         bound = certificate.error(self._functional.gradient()) + self._drift
+        if certificate.gap < self._gap / 2:  # another state has come down, perhaps past mu
+            self._empty = certificate.lowest_empty_state()
+            self._follow_gap()
+            if self._certificate().gap < self._gap / 2:
+                raise Unsuited("the state above the gap was not found")
+            return False
         if self._empty is None:
             self._empty = certificate.lowest_empty_state()
         log.debug("The error is at most %.1e, and was thought to be %.1e", bound, self._error)

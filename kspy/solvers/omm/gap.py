@@ -30,7 +30,7 @@ class Certificate:
         """`duals` is S X, `top` bounds the filled levels, and the gaps are tried in turn."""
         self._pencil, self.precision, self.dimension = pencil, pencil.precision, pencil.dimension
         for gap in dict.fromkeys(gaps):
-            self.level = top + gap
+            self.gap, self.level = gap, top + gap
             if factor := pencil.lifted_factor(self.level, duals, self.level + _LIFT - levels):
                 self._factor, self._distances = factor, gap + levels.max() - levels
                 return
