@@ -69,7 +69,7 @@ kernels() {
 }
 subspace() {
     measure beat_diag subspace "$cases/water-32.yaml" --solvers ucg omm
-    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg omm --repeats 1
+    measure beat_diag subspace "$cases/water-256.yaml" --solvers ucg --repeats 1
     measure beat_diag subspace "$cases/si-512.yaml" --solvers auto --repeats 1
 }
 top_states() {

@@ -65,9 +65,8 @@ def peers(figures: Figures) -> Rows:
 def costs(figures: Figures) -> Rows:
     yield ["case", "solver", "largest costs"]
     runs = {case: own["kspy"] for case, own in figures["peers"].items()}
-    for case in "water-256", "si-512":
-        run = next(iter(figures["subspace"][case].values()))
-        runs[case] = run | {"method": run["solver"]}
+    for case, (run, *_) in ((k, own.values()) for k, own in figures["subspace"].items()):
+        runs.setdefault(case, run | {"method": run["solver"]})
     for case, run in runs.items():
         parts = {k: v for k, v in run["timings"].items() if k not in ("total", "hamiltonian")}
         total = run["timings"]["total"]

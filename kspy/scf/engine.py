@@ -44,8 +44,9 @@ Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
 _FALLBACK = (
-    "Shadow dynamics fell back on a full SCF where one SCF step would not do; md.scf_iterations shows "
-    "at which steps. If they are many, shorten md.timestep or use `md.propagation: converged`."
+    "Shadow dynamics fell back on a full SCF where one SCF step would not do; md.scf_iterations "
+    "shows at which steps. If they are many, shorten md.timestep or use "
+    "`md.propagation: converged`."
 )
 
 
