@@ -25,8 +25,9 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.grid.boxes import PLANES, Windows
+from kspy.grid.expansion import SINGLE_DEPTH, Transforms
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
-from kspy.grid.products import SINGLE_DEPTH, ProductKind, product_kinds
+from kspy.grid.product_kinds import ProductKind, product_kinds
 from kspy.jit.simd import ROW
 from kspy.system import polynomials
 from kspy.system.precision import Precision
@@ -76,7 +77,7 @@ class Level:
             )
             for precision, most in ((np.float64, 340), (np.float32, _SINGLE_RANGE / 2))
         }
-        self._transforms: dict[tuple[float, int], np.ndarray] = {}
+        self._transforms: dict[tuple[tuple[ProductKind, ...], int], Transforms] = {}
 
     @cached_property
     def filter(self) -> np.ndarray:
@@ -85,18 +86,20 @@ class Level:
     def _narrowed(self, exponent: float) -> float:
         return 1 / (1 / exponent - 4 * self.smoothing)
 
-    def transform(self, exponent: float, degree: int) -> np.ndarray:
-        """From a product's polynomial to that of its narrowed form, in mesh steps.
+    def transforms(self, kinds: tuple[ProductKind, ...], degree: int) -> Transforms:
+        """From each kind's polynomials to those of its narrowed form, in mesh steps."""
+        if (kinds, degree) not in self._transforms:
+            matrices = {p: self._transform(p, degree) for p in {kind.exponent for kind in kinds}}
+            self._transforms[kinds, degree] = Transforms.of([matrices[k.exponent] for k in kinds])
+        return self._transforms[kinds, degree]
 
-        Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients.
-        """
-        if (exponent, degree) not in self._transforms:
-            narrowed = self._narrowed(exponent)
-            to_hermite = np.linalg.inv(polynomials.hermite(exponent, degree))
-            on_axis = to_hermite @ polynomials.hermite(narrowed, degree)
-            on_axes = polynomials.on_each_axis(on_axis * math.sqrt(narrowed / exponent))
-            self._transforms[exponent, degree] = on_axes @ self.mesh.substitution(degree)
-        return self._transforms[exponent, degree]
+    def _transform(self, exponent: float, degree: int) -> np.ndarray:
+        """Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients."""
+        narrowed = self._narrowed(exponent)
+        to_hermite = np.linalg.inv(polynomials.hermite(exponent, degree))
+        on_axis = to_hermite @ polynomials.hermite(narrowed, degree)
+        on_axes = polynomials.on_each_axis(on_axis * math.sqrt(narrowed / exponent))
+        return on_axes @ self.mesh.substitution(degree)
 
 
 def _stretch(degree: int) -> float:

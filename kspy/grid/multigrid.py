@@ -13,7 +13,6 @@ from kspy.grid.products import Products
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
-from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
@@ -38,7 +37,7 @@ class Multigrid:
         self._levels = levels
 
         def patches(share: list[Products]) -> list[Patch]:
-            parts = {level: [p for p in share if p.kind in level.kinds] for level in levels}
+            parts = {level: [p for p in share if p.kinds[0] in level.kinds] for level in levels}
             positions = orbitals.structure.positions
             return [Patch(level, some, positions) for level, some in parts.items() if some]
 
@@ -96,8 +95,7 @@ class Multigrid:
 
         def add(share: list[Patch], result: Derivatives) -> None:
             for patch in share:
-                for products, moments in patch.moments(on_levels[patch.level], 0.0, 2):
-                    _differentiate(products, matrix.data, moments, result)
+                patch.differentiate(on_levels[patch.level], matrix.data, result)
 
         return self._orbitals.differentiate(add, self._shares)
 
@@ -116,13 +114,3 @@ def _fold(mesh: Mesh, parts: list[tuple[Patch, list[np.ndarray]]], precision: ty
 
     map_threads(fold, split(len(whole)))
     return whole
-
-
-def _differentiate(
-    products: Products, data: np.ndarray, moments: np.ndarray, result: Derivatives
-) -> None:
-    coefficients = products.expand(data)
-    by_centre, strain = polynomials.shift_and_strain(products.kind.exponent, coefficients, moments)
-    result.strain += strain
-    plain = np.ascontiguousarray(moments[:, : coefficients.shape[1]])
-    products.differentiate(data, plain, by_centre, result)

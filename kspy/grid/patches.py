@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
+from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.levels import Level
 from kspy.grid.products import Products
 from kspy.jit import bare_kernel, inline
-from kspy.jit.simd import aligned, row_lanes
+from kspy.jit.simd import address, aligned, row_lanes
 from kspy.system import polynomials
+from kspy.system.derivatives import Derivatives
 
 _TILE = 8  # mesh points
 _SAFETY = 3.0  # the errors of all SCF steps add up
@@ -31,22 +33,16 @@ class Tier(NamedTuple):
 class Sweep:
     """Products of one degree, visited tile by tile so that the patch under them stays in cache."""
 
-    def __init__(self, level: Level, products: list[Products], centres: np.ndarray) -> None:
-        self.degree, self._products = products[0].kind.degree, products
-        counts = [len(p.depths) for p in products]
-        self.size, self._starts = sum(counts), np.cumsum(counts) - counts
-        tiles = (centres / _TILE).astype(np.int64)
-        order = np.argsort(np.ravel_multi_index(tiles.T, tiles.max(axis=0) + 1), kind="stable")
-        depths = np.concatenate([p.depths for p in products])
-        windows = np.repeat([level.kinds[p.kind] for p in products], counts).astype(np.uint32)
-        rows, self.deepest = order.astype(np.uint32), float(depths.max())
-        self.boxes = Boxes(centres.take(order, axis=0), depths[order], windows[order], rows)
-
-    def deeper_than(self, cut: float) -> Iterator[tuple[Products, slice]]:
-        """The lists that hold products which matter, and the rows of those."""
-        for start, products in zip(self._starts, self._products, strict=True):
-            if products.depths[0] > cut:
-                yield products, slice(start, start + products.count_above(cut))
+    def __init__(
+        self, level: Level, products: Products, centres: np.ndarray, lowest: np.ndarray
+    ) -> None:
+        """`centres` are in mesh steps, and are overwritten; `lowest` is the least of a patch's."""
+        self.products, count, period = products, len(products), np.array(level.mesh.shape)
+        self.boxes = Boxes(np.empty((count, 3)), np.empty(count), *np.empty((2, count), np.uint32))
+        windows = np.array([level.kinds[kind] for kind in products.kinds])
+        filled = np.zeros(period // _TILE + 1, np.int64)
+        given = products.runs, windows, centres, lowest, period, level.reach
+        _sort_into_tiles(*given, np.empty(count, np.uint32), filled, self.boxes)
 
 
 class Patch:
@@ -54,21 +50,16 @@ class Patch:
 
     def __init__(self, level: Level, products: list[Products], positions: np.ndarray) -> None:
         self.level, period = level, np.array(level.mesh.shape)
-        degrees = sorted({p.kind.degree for p in products})
-        groups = [[p for p in products if p.kind.degree == degree] for degree in degrees]
-        to_steps = np.linalg.inv(level.mesh.steps)
-        centres = [
-            np.concatenate([p.centres(positions) for p in some]) @ to_steps for some in groups
-        ]
-        lowest = np.floor([[c[:, axis].min() for axis in range(3)] for c in centres]).min(axis=0)
-        highest = np.ceil([[c[:, axis].max() for axis in range(3)] for c in centres]).max(axis=0)
+        to_steps, bounds = np.linalg.inv(level.mesh.steps), np.outer([np.inf, -np.inf], np.ones(3))
+        centres = [np.empty((len(some), 3)) for some in products]
+        for some, own in zip(products, centres, strict=True):
+            _find_centres(some.runs, some.table.shares, positions, to_steps, own, bounds)
+        lowest, highest = np.floor(bounds[0]), np.ceil(bounds[1])
         span = np.minimum(highest - lowest, period).astype(np.int64)
         self._shape = span + 1 + 2 * level.reach + [PLANES - 1, 0, row_lanes(np.float32)]
         self._corner = (lowest.astype(np.int64) - level.reach) % period
-        self._sweeps = [
-            Sweep(level, some, (c - lowest) % period + level.reach)
-            for some, c in zip(groups, centres, strict=True)
-        ]
+        self._sweeps = [Sweep(level, *own, lowest) for own in zip(products, centres, strict=True)]
+        self._deepest = max(some.deepest for some in products)
 
     def _cut(self, size: float) -> float:
         """How much depth can be spared for a matrix or a potential of this size.
@@ -80,45 +71,49 @@ class Patch:
 
     def _tiers(self, cut: float) -> list[Tier]:
         """Only the few largest products need double precision, and none does for a small change."""
-        border, deepest = cut + self.level.single_depth, max(s.deepest for s in self._sweeps)
+        border = cut + self.level.single_depth
         tiers = Tier(np.float32, cut, border), Tier(np.float64, border, math.inf)
-        return [tier for tier in tiers if tier.shallowest < min(tier.deepest, deepest)]
+        return [tier for tier in tiers if tier.shallowest < min(tier.deepest, self._deepest)]
 
     def collocate(self, data: np.ndarray, size: float) -> list[np.ndarray]:
         """The values for the density matrix with these blocks, of at most this size, as a sum."""
         tiers = self._tiers(cut := self._cut(size))
         values = [np.zeros(self._shape, tier.precision) for tier in tiers]
         for sweep in self._sweeps:
-            narrowed = np.empty((sweep.size, polynomials.count(sweep.degree)))
-            for products, rows in sweep.deeper_than(cut):
-                transform = self.level.transform(products.kind.exponent, sweep.degree)
-                np.matmul(products.expand(data, cut), transform, out=narrowed[rows])
+            kinds, degree = sweep.products.kinds, sweep.products.degree
+            narrowed = sweep.products.expand(data, self.level.transforms(kinds, degree), cut)
             for tier, own in zip(tiers, values, strict=True):
-                self._run(collocator, sweep.degree, narrowed, sweep, cut, tier, own)
+                self._run(collocator, degree, narrowed, sweep, cut, tier, own)
         return values
 
     def integrate(self, whole: np.ndarray, size: float, data: np.ndarray) -> None:
         """Add to `data` the matrix of a potential on the level, of at most this size."""
         cut = self._cut(size)
-        for products, moments in self.moments(whole, cut, 0):
-            products.contract(moments, data, cut)
+        for products, moments, transforms in self._moments(whole, cut, 0):
+            products.contract(moments, transforms, data, cut)
 
-    def moments(
+    def differentiate(self, whole: np.ndarray, data: np.ndarray, result: Derivatives) -> None:
+        """Add the energy of P in a potential on the level, and its derivatives."""
+        for products, moments, transforms in self._moments(whole, 0.0, 2):
+            products.differentiate(data, moments, transforms, result)
+
+    def _moments(
         self, whole: np.ndarray, cut: float, extra_degree: int
-    ) -> Iterator[tuple[Products, np.ndarray]]:
-        """The integrals of a potential on the level times the products' Gaussians and monomials."""
+    ) -> Iterator[tuple[Products, np.ndarray, Transforms]]:
+        """The sums of a potential times the narrowed Gaussians and monomials, over the points;
+        and the transforms from those to the products' own integrals."""
         tiers = self._tiers(cut)
         values = [np.empty(self._shape, tier.precision) for tier in tiers]
         for own in values:
             _exchange(own, self._corner, whole, 0, len(whole), False)
         for sweep in self._sweeps:
-            degree = sweep.degree + extra_degree
-            narrowed = np.empty((sweep.size, polynomials.count(degree)))
+            products, degree = sweep.products, sweep.products.degree + extra_degree
+            narrowed = np.empty((len(products), polynomials.count(degree)))
             for tier, own in zip(tiers, values, strict=True):
                 self._run(integrator, degree, narrowed, sweep, cut, tier, own)
-            for products, rows in sweep.deeper_than(cut):
-                transform = self.level.transform(products.kind.exponent, degree)
-                yield products, narrowed[rows] @ (self.level.mesh.voxel * transform.T)
+            transforms = self.level.transforms(products.kinds, degree)
+            factors = self.level.mesh.voxel * transforms.factors
+            yield products, narrowed, transforms._replace(factors=factors)
 
     def _run(
         self,
@@ -130,7 +125,7 @@ class Patch:
         tier: Tier,
         values: np.ndarray,
     ) -> None:
-        if sweep.deepest <= tier.shallowest:
+        if sweep.products.deepest <= tier.shallowest:
             return
         windows, lanes = self.level.windows[tier.precision], row_lanes(tier.precision)
         length = lanes * (2 * windows.reach // lanes + 1)
@@ -142,6 +137,64 @@ class Patch:
     def fold(self, values: np.ndarray, whole: np.ndarray, planes: slice) -> None:
         """Add the patch's values to some planes of the periodic mesh."""
         _exchange(values, self._corner, whole, planes.start, planes.stop, True)
+
+
+@bare_kernel
+def _find_centres(
+    runs: Runs,
+    shares: np.ndarray,
+    positions: np.ndarray,
+    to_steps: np.ndarray,
+    centres: np.ndarray,
+    bounds: np.ndarray,
+) -> None:
+    """Each product's centre in mesh steps. It widens bounds[(lowest, highest), axis] to them."""
+    for run, kind in enumerate(runs.kinds):
+        for product in range(runs.starts[run], runs.starts[run + 1]):
+            pair = runs.pairs[product]
+            x = positions[runs.first[pair], 0] + shares[kind] * runs.vectors[pair, 0]
+            y = positions[runs.first[pair], 1] + shares[kind] * runs.vectors[pair, 1]
+            z = positions[runs.first[pair], 2] + shares[kind] * runs.vectors[pair, 2]
+            for axis in range(3):
+                along = x * to_steps[0, axis] + y * to_steps[1, axis] + z * to_steps[2, axis]
+                centres[product, axis] = along
+                bounds[0, axis] = min(bounds[0, axis], along)
+                bounds[1, axis] = max(bounds[1, axis], along)
+
+
+@bare_kernel
+def _sort_into_tiles(
+    runs: Runs,
+    windows: np.ndarray,
+    centres: np.ndarray,
+    lowest: np.ndarray,
+    period: np.ndarray,
+    reach: np.ndarray,
+    tiles: np.ndarray,
+    filled: np.ndarray,
+    boxes: Boxes,
+) -> None:
+    """Wrap the centres into a patch, and list their boxes tile by tile, by counting."""
+    places, first = address(filled), 0
+    for product in range(len(centres)):
+        tile = 0
+        for axis in range(3):
+            along = centres[product, axis] - lowest[axis]
+            along = max(0.0, along - period[axis] * int(along / period[axis]))
+            centres[product, axis] = along + reach[axis]
+            tile = tile * filled.shape[axis] + int(along) // _TILE
+        tiles[product] = tile
+        places[tile] += 1
+    for tile in range(filled.size):
+        places[tile], first = first, first + places[tile]
+    for run, kind in enumerate(runs.kinds):
+        for product in range(runs.starts[run], runs.starts[run + 1]):
+            at = places[tiles[product]]
+            places[tiles[product]] += 1
+            boxes.depths[at], boxes.windows[at] = runs.depths[product], windows[kind]
+            boxes.rows[at] = product
+            for axis in range(3):
+                boxes.centres[at, axis] = centres[product, axis]
 
 
 @bare_kernel

@@ -1,188 +1,212 @@
-"""The density as a list of Gaussians.
-
-Two primitives with exponents a and b on atoms A and B multiply to one Gaussian with the exponent
-p = a + b, centred between them. All shells that share those exponents share that Gaussian, and
-differ only in the polynomial before it.
-"""
+"""The density as a list of Gaussians: the products of two primitives that matter at a geometry."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
-from functools import cache, cached_property
-from typing import Any
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kspy.grid import programs
-from kspy.jit.simd import BATCH
+from kspy.grid import expansion
+from kspy.grid.expansion import SINGLE_DEPTH, Runs, Transforms
+from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, product_kinds
+from kspy.grid.programs import VARIABLES
+from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import BATCH, aligned, scratch
 from kspy.parallel.threads import map_threads
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals, PairGroup
-from kspy.system.species import Shell
 
-_CHUNK = 2048  # products whose polynomials fit in cache together
-#: A product that exceeds the threshold by this many powers of e has a rounding error in single
-#: precision of about a tenth of the threshold. Those that are no deeper are worked in it.
-SINGLE_DEPTH = 14.0
-
-
-class Primitive:
-    """One exponent of an element, with the polynomial that each of its functions gives it."""
-
-    def __init__(self, exponent: float, shells: tuple[Shell, ...]) -> None:
-        self.exponent = exponent
-        weights = [
-            sum(c for e, c in zip(s.exponents, s.coefficients, strict=True) if e == exponent)
-            for s in shells
-        ]
-        self._weights = [(s.l, abs(w)) for s, w in zip(shells, weights, strict=True) if w]
-        self.degree = max(l for l, _ in self._weights)
-        self.polynomials = np.zeros((sum(s.size for s in shells), polynomials.count(self.degree)))
-        row = 0
-        for shell, weight in zip(shells, weights, strict=True):
-            if weight:
-                harmonics = polynomials.harmonics(shell.l)
-                self.polynomials[row : row + shell.size, : harmonics.shape[1]] = weight * harmonics
-            row += shell.size
-
-    def amplitude(self, distances: np.ndarray, exponent: float) -> np.ndarray:
-        """How large its polynomials get under a Gaussian that lies some distance away."""
-        sizes = [
-            weight
-            * math.sqrt((2 * l + 1) / (4 * np.pi))
-            * (distances**2 + 0.5 / exponent) ** (l / 2)
-            for l, weight in self._weights
-        ]
-        return np.max(sizes, axis=0)
-
-
-class ProductKind:
-    """All that the products of two primitives have in common, wherever their atoms are."""
-
-    def __init__(self, first: Primitive, second: Primitive) -> None:
-        self._primitives = first, second
-        self.exponent = first.exponent + second.exponent
-        self.exponents = first.exponent, second.exponent
-        self.reduced = first.exponent * second.exponent / self.exponent
-        self.share = second.exponent / self.exponent
-        self.degree = first.degree + second.degree
-        #: The logarithm of a product's charge, at a series of distances between the atoms.
-        self.distances = np.linspace(0, math.sqrt(50 / self.reduced), 64)
-        self.log_charges = -self.reduced * self.distances**2 + np.log(
-            (np.pi / self.exponent) ** 1.5
-            * first.amplitude(self.share * self.distances, self.exponent)
-            * second.amplitude((1 - self.share) * self.distances, self.exponent)
-        )
-
-    @cached_property
-    def program(self) -> programs.Program:
-        a, b = self._primitives
-        return programs.write_program(
-            a.polynomials, b.polynomials, (a.degree, b.degree), self.share
-        )
-
-    def depths(self, distances: np.ndarray, threshold: float) -> np.ndarray:
-        """By how many powers of e the products exceed the threshold."""
-        log_charges = np.interp(distances, self.distances, self.log_charges, right=-np.inf)
-        return log_charges - math.log(threshold)
-
-
-@cache
-def product_kinds(first: tuple[Shell, ...], second: tuple[Shell, ...]) -> list[ProductKind]:
-    return [ProductKind(a, b) for a in _primitives(first) for b in _primitives(second)]
-
-
-@cache
-def _primitives(shells: tuple[Shell, ...]) -> list[Primitive]:
-    used = {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
-    return [Primitive(exponent, shells) for exponent in sorted(used)]
+_RUN = 2048  # products whose blocks fit in cache together
+_BINS = 256  # of depth, in which a run is sorted
+_NO_CENTRES = np.zeros((0, 3))
 
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Some products of one kind, deepest first. Polynomials and moments are about their centres."""
+    """Products of one degree. Their polynomials and moments are about their centres.
 
-    kind: ProductKind
-    group: PairGroup
-    batch: programs.Batch
-    depths: np.ndarray
+    An array of those has a row for each product. Given a `cut`, only deeper products' rows count.
+    """
 
-    def centres(self, positions: np.ndarray) -> np.ndarray:
-        pairs, members = self.group.pairs, self.batch.members
-        origins = positions.take(pairs.first[members], axis=0)
-        return origins + self.kind.share * pairs.vectors.take(members, axis=0)
+    kinds: tuple[ProductKind, ...]
+    table: KindTable
+    runs: Runs
+    deepest: float
 
-    def count_above(self, depth: float) -> int:
-        return len(self.depths) - int(self.depths[::-1].searchsorted(depth, "right"))
+    def __len__(self) -> int:
+        return int(self.runs.starts[-1] - self.runs.starts[0])
 
-    def _run(
-        self, kernel: Any, cut: float, count: int, source: np.ndarray, target: np.ndarray
-    ) -> None:
-        """Run the program on the first `count` products, each in the precision that it needs."""
-        program, deep = self.kind.program, self.count_above(cut + SINGLE_DEPTH)
-        deep = min(count, deep + -deep % BATCH)
-        for precision, first, stop in (np.float64, 0, deep), (np.float32, deep, count):
-            if first < stop:
-                work = programs.new_registers(program, precision)
-                kernel(program, self.batch, first, stop, source, work, target)
+    @property
+    def degree(self) -> int:
+        return self.kinds[0].degree
 
-    def expand(self, data: np.ndarray, cut: float = 0.0) -> np.ndarray:
-        """The polynomials of the products deeper than `cut`, for the matrix with these blocks."""
-        result = np.empty((self.count_above(cut), polynomials.count(self.kind.degree)))
-        self._run(programs.expand, cut, len(result), data, result)
+    def parts(self, size: int) -> Iterator[Products]:
+        """The same products, in whole runs of about so many together."""
+        starts, kinds = self.runs.starts, self.runs.kinds
+        firsts = np.unique(starts[:-1] // size, return_index=True)[1].tolist()
+        for first, stop in itertools.pairwise([*firsts, len(kinds)]):
+            runs = self.runs._replace(starts=starts[first : stop + 1], kinds=kinds[first:stop])
+            yield replace(self, runs=runs)
+
+    def _registers(self, precision: type) -> np.ndarray:
+        count = max(self.table.registers.max(), VARIABLES + polynomials.count(self.degree + 2))
+        return aligned(4, count * BATCH, dtype=precision)
+
+    def _in_each_precision(self, cut: float) -> list[np.ndarray]:
+        """Registers for each precision that some product needs."""
+        depths = {np.float64: cut + SINGLE_DEPTH, np.float32: cut}
+        return [self._registers(own) for own, depth in depths.items() if self.deepest > depth]
+
+    def expand(self, data: np.ndarray, transforms: Transforms, cut: float = 0.0) -> np.ndarray:
+        """The transformed polynomials, for the matrix with these blocks."""
+        result = np.empty((len(self), self.table.monomials))
+        for work in self._in_each_precision(cut):
+            expansion.expand(self.table, self.runs, transforms, cut, data, result, work)
         return result
 
-    def contract(self, moments: np.ndarray, data: np.ndarray, cut: float = 0.0) -> None:
+    def contract(
+        self, moments: np.ndarray, transforms: Transforms, data: np.ndarray, cut: float = 0.0
+    ) -> None:
         """Add to `data` the derivative, by each element, of the energy in a potential."""
-        self._run(programs.contract, cut, len(moments), moments, data)
+        for work in self._in_each_precision(cut):
+            expansion.contract(self.table, self.runs, transforms, cut, data, moments, work)
 
     def differentiate(
-        self, data: np.ndarray, moments: np.ndarray, by_centre: np.ndarray, result: Derivatives
+        self,
+        data: np.ndarray,
+        moments: np.ndarray,
+        transforms: Transforms,
+        result: Derivatives,
+        by_centre: np.ndarray = _NO_CENTRES,
     ) -> None:
-        """Hand on to the atoms the energy's derivative by the centres, and add what comes from
-        the way that polynomials and weights change with the vector between the atoms."""
-        kind, program, pairs = self.kind, self.kind.program, self.group.pairs[self.batch.members]
-        by = np.empty((len(self.depths), programs.VARIABLES))
-        work = programs.new_registers(program), programs.new_registers(program)
-        programs.differentiate(program, self.batch, data, moments, *work, by)
-        energies = self.batch.weights * by[:, programs.WEIGHT]
-        result.energy += float(energies.sum())
-        by_vector = (
-            kind.share * by[:, programs.FROM_FIRST :][:, :3]
-            + (kind.share - 1) * by[:, programs.FROM_SECOND :][:, :3]
-            - 2 * kind.reduced * energies[:, None] * pairs.vectors
-        )
-        result.add_atoms(pairs.first, (1 - kind.share) * by_centre - by_vector)
-        result.add_atoms(pairs.second, kind.share * by_centre + by_vector)
-        result.strain += by_vector.T @ pairs.vectors
+        """Add the energy in a potential, and its derivatives as the products follow their atoms.
+
+        Without the derivative by each centre, the moments must go two degrees above the products'.
+        """
+        given = self.table, self.runs, transforms, data, moments, expansion.slope_table(self.degree)
+        outputs = result.gradient, result.strain, self._registers(np.float64)
+        result.energy += expansion.differentiate(*given, by_centre, *outputs)
 
 
-def list_products(orbitals: Orbitals, threshold: float) -> list[list[Products]]:
-    """For each share of the pairs, every product whose charge may exceed the threshold."""
-    for share in orbitals.shares:  # made here, so that threads do not race to fill the cache
-        for group in share:
-            product_kinds(group.first.shells, group.second.shells)
-    return map_threads(
-        lambda share: [p for group in share for p in _products(group, threshold)],
-        orbitals.shares,
-    )
+def list_products(
+    orbitals: Orbitals, threshold: float, levels: Sequence[Collection[ProductKind]]
+) -> list[list[Products]]:
+    """For each share of the pairs, every product whose charge may exceed the threshold.
+
+    `levels` holds the kinds that go on each grid. One `Products` never mixes two grids' kinds.
+    """
+    level_of = {kind: index for index, kinds in enumerate(levels) for kind in kinds}
+    families: dict[tuple[int, int], dict[ProductKind, None]] = defaultdict(dict)
+    for first, second in itertools.product(orbitals.species, repeat=2):
+        for kind in product_kinds(first.shells, second.shells):
+            if kind.log_charges.max() > math.log(threshold):
+                families[level_of.get(kind, -1), kind.degree][kind] = None
+    tables = {kinds: kind_table(kinds) for kinds in map(tuple, families.values())}
+    return map_threads(lambda share: _products(share, tables, threshold), orbitals.shares)
 
 
-def _products(group: PairGroup, threshold: float) -> list[Products]:
-    pairs, result = group.pairs, []
-    multiplicities = pairs.multiplicities
-    for kind in product_kinds(group.first.shells, group.second.shells):
-        (above,) = np.nonzero(kind.depths(kind.distances, threshold) > 0)
-        if not len(above):
-            continue
-        (members,) = np.nonzero(pairs.distances < kind.distances[1] * (above[-1] + 1))
-        depths = kind.depths(pairs.distances[members], threshold)
-        members, depths = members[depths > 0], depths[depths > 0]
-        weights = multiplicities[members] * np.exp(-kind.reduced * pairs.distances[members] ** 2)
-        for start in range(0, len(members), _CHUNK):
-            part = start + np.argsort(-depths[start : start + _CHUNK])
-            batch = programs.Batch(members[part], weights[part], group.offsets, pairs.vectors)
-            result.append(Products(kind, group, batch, depths[part]))
+def _products(
+    share: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
+) -> list[Products]:
+    if not share:
+        return []
+    columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in share]
+    pairs = [np.concatenate(column) for column in zip(*columns, strict=True)]
+    distances = np.concatenate([group.pairs.distances for group in share])
+    spans: dict[ProductKind, list[tuple[int, int]]] = defaultdict(list)
+    ends = itertools.accumulate((len(group.pairs) for group in share), initial=0)
+    for group, span in zip(share, itertools.pairwise(ends), strict=True):
+        for kind in product_kinds(group.first.shells, group.second.shells):
+            spans[kind].append(span)
+    result, level = [], math.log(threshold)
+    for kinds, table in tables.items():
+        rows = [(index, *span) for index, kind in enumerate(kinds) for span in spans[kind]]
+        tasks = np.array(rows, np.int64).reshape(-1, 3)
+        if most := _count_near(table, tasks, distances, level):
+            starts, own = np.zeros((2, most // _RUN + len(tasks) + 1), np.int64)
+            runs = Runs(starts, own, np.empty(most, np.uint32), *np.empty((2, most)), *pairs)
+            if count := _fill_runs(table, tasks, distances, level, runs):
+                runs = runs._replace(starts=starts[: count + 1], kinds=own[:count])
+                deepest = float(runs.depths[starts[:count]].max())
+                result.append(Products(kinds, table, runs, deepest))
     return result
+
+
+@inline
+def _range_of(table: KindTable, kind: int, level: float) -> float:
+    """A distance beyond which the logarithm of a product's charge is below the level."""
+    node = table.log_charges.shape[1] - 1
+    while node and table.log_charges[kind, node - 1] <= level:
+        node -= 1
+    return node * table.spacings[kind]
+
+
+@bare_kernel
+def _count_near(table: KindTable, tasks: np.ndarray, distances: np.ndarray, level: float) -> int:
+    """A bound on the number of products. A task is a kind, its first pair, and the end."""
+    count = 0
+    for task in range(len(tasks)):
+        farthest = _range_of(table, tasks[task, 0], level)
+        for distance in distances[tasks[task, 1] : tasks[task, 2]]:
+            count += distance < farthest
+    return count
+
+
+@bare_kernel
+def _fill_runs(
+    table: KindTable, tasks: np.ndarray, distances: np.ndarray, level: float, runs: Runs
+) -> int:
+    """List the products whose charges are above the level, and return the number of runs."""
+    pairs, depths, run = scratch(_RUN, len(tasks)), scratch(_RUN, 0.0), 0
+    for task in range(len(tasks)):
+        kind, pair, stop = tasks[task, 0], tasks[task, 1], tasks[task, 2]
+        farthest, charges = _range_of(table, kind, level), table.log_charges[kind]
+        while pair < stop:
+            near = count = 0
+            while pair < stop and near < _RUN:
+                pairs[near] = pair
+                near, pair = near + (distances[pair] < farthest), pair + 1
+            for k in range(near):
+                place = distances[pairs[k]] / table.spacings[kind]
+                node = min(int(place), len(charges) - 2)
+                depth = charges[node] + (place - node) * (charges[node + 1] - charges[node]) - level
+                pairs[count], depths[count] = pairs[k], depth
+                count += depth > 0
+            if count:
+                first = runs.starts[run]
+                _sort_by_depth(pairs, depths, count, runs.pairs[first:], runs.depths[first:])
+                for k in range(first, first + count):
+                    distance = distances[runs.pairs[k]]
+                    weight = math.exp(-table.reduced[kind] * distance * distance)
+                    runs.weights[k] = 2 * weight if distance > 0 else weight
+                runs.kinds[run], runs.starts[run + 1], run = kind, first + count, run + 1
+    return run
+
+
+@inline
+def _sort_by_depth(
+    pairs: np.ndarray, depths: np.ndarray, count: int, sorted_pairs: np.ndarray, result: np.ndarray
+) -> None:
+    """Deepest first: into bins by counting, and within a bin by insertion."""
+    starts, filled, deepest = scratch(_BINS, count), scratch(_BINS, count), 0.0
+    for k in range(count):
+        deepest = max(deepest, depths[k])
+    scale = (_BINS - 1) / deepest
+    for own in range(_BINS):
+        filled[own] = 0
+    for k in range(count):
+        filled[int((deepest - depths[k]) * scale)] += 1
+    first = 0
+    for own in range(_BINS):
+        starts[own], filled[own], first = first, first, first + filled[own]
+    for k in range(count):
+        own = int((deepest - depths[k]) * scale)
+        at, filled[own] = filled[own], filled[own] + 1
+        while at > starts[own] and result[at - 1] < depths[k]:
+            sorted_pairs[at], result[at], at = sorted_pairs[at - 1], result[at - 1], at - 1
+        sorted_pairs[at], result[at] = pairs[k], depths[k]

@@ -55,10 +55,10 @@ class Builder:
         """The energy of atoms whose positions are measured from the mesh's origin."""
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
         orbitals = Orbitals.overlapping(structure, self.species, precision.integral)
-        products = list_products(orbitals, precision.product)
+        products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])
         sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [
-            LocalPotential(orbitals, products),
+            LocalPotential(orbitals, products, precision.product),
             Projectors(orbitals, precision.integral),
         ]
         density: list[DensityTerm] = [

@@ -8,11 +8,13 @@ J. Comput. Phys. 26, 218 (1978). The long-ranged part is the field of the ions' 
 from __future__ import annotations
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from kspy.grid.expansion import Runs, Transforms
+from kspy.grid.product_kinds import ProductKind
 from kspy.grid.products import Products
 from kspy.jit import bare_kernel
 from kspy.jit.simd import ROW, address, exp, fill_row, load_row, store, total
@@ -24,6 +26,7 @@ from kspy.system.orbitals import Orbitals
 from kspy.system.species import Pseudopotential
 
 _NOTHING = np.zeros((0, 3))
+_PART = 16384  # products whose integrals are held at once
 
 
 class _Cores(NamedTuple):
@@ -35,14 +38,14 @@ class _Cores(NamedTuple):
     distances: np.ndarray
 
 
-class _Integral(NamedTuple):
-    """Of one pseudopotential against Hermite Gaussians of one exponent."""
+class _Integrals(NamedTuple):
+    """Of one pseudopotential against the Hermite Gaussians of each of some kinds of product."""
 
-    decay: float  # g
+    decays: np.ndarray  # g
     #: The cores that matter to a product have d^2 < (its depth + margin) * area.
-    margin: float
-    area: float
-    #: Row n: the cubic in d^2 that stands before exp(-g d^2) after n times 2 d/d(d^2).
+    margins: np.ndarray
+    areas: np.ndarray
+    #: [kind, n]: the cubic in d^2 that stands before exp(-g d^2) after n times 2 d/d(d^2).
     radial: np.ndarray
     #: Rows (target, axis, source, second source, its factor), on one array of derivatives.
     recursion: np.ndarray
@@ -55,12 +58,16 @@ class _Integral(NamedTuple):
 class LocalPotential:
     name = "local"
 
-    def __init__(self, orbitals: Orbitals, products: list[list[Products]]) -> None:
-        self._orbitals, self._products = orbitals, products
+    def __init__(
+        self, orbitals: Orbitals, products: list[list[Products]], threshold: float
+    ) -> None:
+        self._orbitals = orbitals
+        self._products = [[part for p in share for part in p.parts(_PART)] for share in products]
         pseudos = {
             k: s.pseudo for k, s in enumerate(orbitals.species) if s.pseudo.local_coefficients
         }
-        reaches = [_reach(p, v) for share in products for p in share for v in pseudos.values()]
+        families = {p.kinds for share in products for p in share}
+        reaches = [_reach(v, kinds, threshold) for kinds in families for v in pseudos.values()]
         pairs = find_pairs(orbitals.structure, max(reaches, default=0.0) + 0.1, both_ways=True)
         pairs = pairs[np.argsort(pairs.first + pairs.distances / (pairs.distances.max() + 1))]
         self._cores = [
@@ -72,39 +79,30 @@ class LocalPotential:
         return self._orbitals.assemble(self._add, self._products)
 
     def _moments(
-        self, products: Products, coefficients: np.ndarray, by_centre: np.ndarray, out: Derivatives
+        self, products: Products, weights: np.ndarray, by_centre: np.ndarray, out: Derivatives
     ) -> np.ndarray:
-        """The integrals against monomials. Given the polynomials, also the derivatives."""
-        kind, forces = products.kind, len(coefficients) > 0
-        to_hermite = _to_hermite(kind.exponent, kind.degree)
-        weights = coefficients @ to_hermite if forces else _NOTHING
-        sums = np.zeros((len(products.depths), len(to_hermite)))
+        """The integrals against Hermite Gaussians. Given their weights, also the derivatives."""
+        sums = np.zeros((len(products), products.table.monomials))
         for pseudo, cores in self._cores:
-            integral = _integral(pseudo, kind.exponent, kind.degree, forces)
-            longest = np.diff(cores.pointers).max() + ROW
-            work = (
-                np.zeros((5, longest)),
-                np.empty(ROW * (integral.seeds[-1] + 1 + len(to_hermite))),
-            )
-            sites = *_anchors(products), products.depths
-            _sum_cores(
-                integral, cores, *sites, weights, *work, sums, by_centre, out.gradient, out.strain
-            )
-        return sums @ to_hermite.T
+            integrals = _integrals(pseudo, products.kinds, len(weights) > 0)
+            near = np.zeros((5, np.diff(cores.pointers).max() + ROW))
+            work = np.empty(ROW * (integrals.seeds[-1] + 1 + sums.shape[1]))
+            given = integrals, cores, products.runs, products.table.shares, weights
+            _sum_cores(*given, near, work, sums, by_centre, out.gradient, out.strain)
+        return sums
 
     def _add(self, share: list[Products], data: np.ndarray) -> None:
         for products in share:
-            products.contract(
-                self._moments(products, _NOTHING, _NOTHING, Derivatives.zero(0)), data
-            )
+            moments = self._moments(products, _NOTHING, _NOTHING, Derivatives.zero(0))
+            products.contract(moments, _to_hermite(products.kinds), data)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
         def add(share: list[Products], result: Derivatives) -> None:
             for products in share:
-                by_centre = np.zeros((len(products.depths), 3))
-                coefficients = products.expand(density_matrix.data)
-                moments = self._moments(products, coefficients, by_centre, result)
-                products.differentiate(density_matrix.data, moments, by_centre, result)
+                by_centre, to_hermite = np.zeros((len(products), 3)), _to_hermite(products.kinds)
+                weights = products.expand(density_matrix.data, to_hermite)
+                moments = self._moments(products, weights, by_centre, result)
+                products.differentiate(density_matrix.data, moments, to_hermite, result, by_centre)
 
         return self._orbitals.differentiate(add, self._products)
 
@@ -114,50 +112,49 @@ def _cores(pairs: Pairs, atoms: int) -> _Cores:
     return _Cores(pointers, pairs.second, pairs.vectors, pairs.distances)
 
 
-def _anchors(products: Products) -> tuple[np.ndarray, np.ndarray]:
-    """The atom nearer to each product's centre, and the centre as seen from it."""
-    pairs, members, share = products.group.pairs, products.batch.members, products.kind.share
-    atoms, along = (pairs.first, share) if share <= 0.5 else (pairs.second, share - 1)
-    return atoms[members], along * pairs.vectors.take(members, axis=0)
+@lru_cache(1024)
+def _reach(pseudo: Pseudopotential, kinds: tuple[ProductKind, ...], threshold: float) -> float:
+    """How far from a product's nearer atom a core can be that matters to it."""
+    integrals, reach = _integrals(pseudo, kinds, False), 0.0
+    for kind, margin, area in zip(kinds, integrals.margins, integrals.areas, strict=True):
+        depths = kind.log_charges - math.log(threshold)
+        away = min(kind.share, 1 - kind.share) * (kind.distances + kind.distances[1])
+        reaches = away + np.sqrt(np.maximum(depths + margin, 0) * area)
+        reach = max(reach, reaches[depths > 0].max())
+    return reach
 
 
-def _reach(products: Products, pseudo: Pseudopotential) -> float:
-    """How far from its anchor a core can be that matters to one of these products."""
-    kind = products.kind
-    integral = _integral(pseudo, kind.exponent, kind.degree, False)
-    away = min(kind.share, 1 - kind.share) * products.group.pairs.distances[products.batch.members]
-    return np.max(away + np.sqrt(np.maximum(products.depths + integral.margin, 0) * integral.area))
+@lru_cache(256)
+def _to_hermite(kinds: tuple[ProductKind, ...]) -> Transforms:
+    """From each kind's polynomials to the weights of derivatives by the Gaussian's centre."""
+    degree = kinds[0].degree
+    on_axis = np.linalg.inv([polynomials.hermite(kind.exponent, degree) for kind in kinds])
+    signed = on_axis * (-1.0) ** np.arange(degree + 1)
+    return Transforms.of([polynomials.on_each_axis(matrix) for matrix in signed])
 
 
-@cache
-def _to_hermite(exponent: float, degree: int) -> np.ndarray:
-    """From a polynomial to the weights of derivatives by the Gaussian's centre."""
-    signs = (-1.0) ** np.arange(degree + 1)
-    return polynomials.on_each_axis(np.linalg.inv(polynomials.hermite(exponent, degree)) * signs)
-
-
-@cache
-def _integral(pseudo: Pseudopotential, exponent: float, degree: int, forces: bool) -> _Integral:
+@lru_cache(1024)
+def _integrals(pseudo: Pseudopotential, kinds: tuple[ProductKind, ...], forces: bool) -> _Integrals:
     # A core sees the product's polynomial at its own place, where d and f functions are large.
-    stretch = 1 + 0.12 * max(0, degree - 2)
-    degree += forces
-    core = pseudo.ion_exponent
-    both = exponent + core
-    decay = exponent * core / both
-    radial = np.zeros((degree + 1, 4))
+    stretch, degree = 1 + 0.12 * max(0, kinds[0].degree - 2), kinds[0].degree + forces
+    exponents, core = np.array([kind.exponent for kind in kinds]), pseudo.ion_exponent
+    both = exponents + core
+    decays = exponents * core / both
+    radial = np.zeros((degree + 1, 4, len(kinds)))
     for k, coefficient in enumerate(pseudo.local_coefficients):
         for j in range(k + 1):  # the mean of r^2k under a displaced Gaussian: Laguerre's L_k^1/2
             laguerre = math.comb(k, j) * math.gamma(k + 1.5) / math.gamma(j + 1.5)
             radial[0, j] += (
-                coefficient * (2 * core / both) ** k * laguerre * (exponent**2 / both) ** j
+                coefficient * (2 * core / both) ** k * laguerre * (exponents**2 / both) ** j
             )
     radial[0] *= (np.pi / both) ** 1.5
+    powers = np.arange(4)[:, None]
     for n in range(degree):
-        radial[n + 1] = -2 * decay * radial[n]
-        radial[n + 1, :3] += 2 * np.arange(1, 4) * radial[n, 1:]
-    size = np.abs(radial[0]) @ (5 / decay) ** np.arange(4) * (exponent / np.pi) ** 1.5
-    margin = math.log(size + 1e-300) + 2.0
-    return _Integral(decay, margin, stretch / decay, radial, *_recursion(degree))
+        radial[n + 1] = -2 * decays * radial[n]
+        radial[n + 1, :3] += 2 * powers[1:] * radial[n, 1:]
+    sizes = np.sum(np.abs(radial[0]) * (5 / decays) ** powers, axis=0) * (exponents / np.pi) ** 1.5
+    margins, by_kind = np.log(sizes + 1e-300) + 2.0, radial.transpose(2, 0, 1).copy()
+    return _Integrals(decays, margins, stretch / decays, by_kind, *_recursion(degree))
 
 
 @cache
@@ -178,11 +175,10 @@ def _recursion(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @bare_kernel
 def _sum_cores(
-    integral: _Integral,
+    integrals: _Integrals,
     cores: _Cores,
-    anchors: np.ndarray,
-    centres: np.ndarray,
-    depths: np.ndarray,
+    runs: Runs,
+    shares: np.ndarray,
     weights: np.ndarray,
     near: np.ndarray,
     work: np.ndarray,
@@ -196,12 +192,20 @@ def _sum_cores(
     The rows of `near` are x, y, z, a mask and the atom, for the cores that matter to one product.
     """
     table, found, stride = address(work), address(near), near.shape[1]
-    running = ROW * (integral.seeds[-1] + 1)
-    for product in range(len(depths)):
-        limit = (depths[product] + integral.margin) * integral.area
-        x, y, z = centres[product, 0], centres[product, 1], centres[product, 2]
+    running, run = ROW * (integrals.seeds[-1] + 1), 0
+    for product in range(len(sums)):
+        listed = runs.starts[0] + product
+        run += listed == runs.starts[run + 1]
+        kind, pair = runs.kinds[run], runs.pairs[listed]
+        limit = (runs.depths[listed] + integrals.margins[kind]) * integrals.areas[kind]
+        # The centre is measured from the nearer atom.
+        atom, share = runs.first[pair], shares[kind]
+        if share > 0.5:
+            atom, share = runs.second[pair], share - 1
+        vector = runs.vectors[pair]
+        x, y, z = share * vector[0], share * vector[1], share * vector[2]
         farthest, count = math.sqrt(max(limit, 0.0)) + math.sqrt(x * x + y * y + z * z), 0
-        for core in range(cores.pointers[anchors[product]], cores.pointers[anchors[product] + 1]):
+        for core in range(cores.pointers[atom], cores.pointers[atom + 1]):
             if cores.distances[core] > farthest:
                 break
             dx, dy = x - cores.vectors[core, 0], y - cores.vectors[core, 1]
@@ -217,13 +221,13 @@ def _sum_cores(
             for axis in range(3):
                 along = load_row(found, axis * stride + start)
                 squares += along * along
-            gaussian = exp(-integral.decay * squares) * load_row(found, 3 * stride + start)
-            for n in range(len(integral.seeds)):
-                c = integral.radial[n]
+            gaussian = exp(-integrals.decays[kind] * squares) * load_row(found, 3 * stride + start)
+            for n in range(len(integrals.seeds)):
+                c = integrals.radial[kind, n]
                 cubic = ((c[3] * squares + c[2]) * squares + c[1]) * squares + c[0]
-                store(table, ROW * integral.seeds[n], cubic * gaussian)
-            for step in range(len(integral.recursion)):
-                row = integral.recursion[step]
+                store(table, ROW * integrals.seeds[n], cubic * gaussian)
+            for step in range(len(integrals.recursion)):
+                row = integrals.recursion[step]
                 value = load_row(found, row[1] * stride + start) * load_row(table, ROW * row[2])
                 store(table, ROW * row[0], value + row[4] * load_row(table, ROW * row[3]))
             for k in range(0, ROW * sums.shape[1], ROW):
@@ -231,7 +235,7 @@ def _sum_cores(
             for axis in range(3 if len(weights) else 0):
                 slope = fill_row(0.0)
                 for k in range(sums.shape[1]):
-                    slope += weights[product, k] * load_row(table, ROW * integral.raised[axis, k])
+                    slope += weights[product, k] * load_row(table, ROW * integrals.raised[axis, k])
                 by_centre[product, axis] += total(slope)
                 for other in range(3):
                     strain[axis, other] += total(slope * load_row(found, other * stride + start))

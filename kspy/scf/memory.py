@@ -9,7 +9,7 @@ import numpy as np
 
 from kspy.adaptive.sizes import default_radii, steps_kept, tailed_count
 from kspy.grid.mesh import Shape, cutoff_of, shape_for
-from kspy.grid.products import product_kinds
+from kspy.grid.product_kinds import product_kinds
 from kspy.grid.space import Box
 from kspy.parallel.world import world
 from kspy.scf.guess import History, PolynomialHistory
