@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,12 +12,13 @@ from kspy.grid.mesh import Mesh
 from kspy.grid.patches import Patch
 from kspy.grid.products import Products
 from kspy.linalg.blocks import BlockMatrix
-from kspy.parallel.threads import map_threads, split
+from kspy.parallel.threads import map_threads, split, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
 _SINGLE_ROUNDING = 1e-5  # with a margin of 100
+_SMALL_MESH = 1 << 21  # points
 
 
 class Multigrid:
@@ -34,7 +36,7 @@ class Multigrid:
         products: list[list[Products]],
     ) -> None:
         self._mesh, self._orbitals = mesh, orbitals
-        self._levels = levels
+        self._levels, self._groups = levels, _groups(levels)
 
         def patches(share: list[Products]) -> list[Patch]:
             parts = {level: [p for p in share if p.kinds[0] in level.kinds] for level in levels}
@@ -47,41 +49,60 @@ class Multigrid:
         """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
         size = max(world().allgather(_largest(matrix.data)))
         density, precision = self._mesh.zeros(), self._precision_for(size)
-        for level in self._levels:  # one at a time, since a patch may be larger than its mesh
-            patches = [patch for share in self._shares for patch in share if patch.level is level]
-            parts = map_threads(lambda patch: (patch, patch.collocate(matrix.data, size)), patches)
-            values = level.mesh.scatter_sum(_fold(level.mesh, parts, precision))
-            coefficients = level.mesh.forward(values)
-            del parts, values
+        for group in self._groups:
+            for level, coefficients in self._collocate(group, matrix.data, size, precision):
+                if level.smoothing:
+                    for waves in self._mesh.common_waves(level.mesh):
+                        density[waves] += coefficients[waves]
+                else:
+                    density += coefficients
+        return density
+
+    def _collocate(
+        self, levels: list[Level], data: np.ndarray, size: float, precision: type
+    ) -> list[tuple[Level, np.ndarray]]:
+        """The Fourier coefficients of each level's density."""
+        patches = {
+            level: [patch for share in self._shares for patch in share if patch.level is level]
+            for level in levels
+        }
+        every = [patch for own in patches.values() for patch in own]
+        values = dict(
+            zip(every, map_threads(lambda p: p.collocate(data, size), every), strict=True)
+        )
+
+        def transform(level: Level) -> tuple[Level, np.ndarray]:
+            whole = _fold(level.mesh, [(p, values.pop(p)) for p in patches[level]], precision)
+            coefficients = level.mesh.forward(level.mesh.scatter_sum(whole))
             if level.smoothing:
                 coefficients *= level.filter
-                for waves in self._mesh.common_waves(level.mesh):
-                    density[waves] += coefficients[waves]
-            else:
-                density += coefficients
-        return density
+            return level, coefficients
+
+        return map_threads(transform, levels)
 
     def _precision_for(self, size: float) -> type:
         """Single, which halves the transforms' time, where its rounding is below the threshold."""
         return np.float32 if size * _SINGLE_ROUNDING < self._levels[0].threshold else float
 
     def _on_levels(self, potential: np.ndarray) -> dict[Level, np.ndarray]:
-        values, mesh = {}, self._mesh
-        precision = self._precision_for(abs(mesh.dot(potential, potential) / mesh.volume) ** 0.5)
-        for level in self._levels:
+        size = abs(self._mesh.dot(potential, potential) / self._mesh.volume) ** 0.5
+        precision = self._precision_for(size)
+
+        def transform(level: Level) -> tuple[Level, np.ndarray]:
             if not level.smoothing:
                 coefficients = potential.astype(np.result_type(precision, 1j), copy=False)
             else:
                 coefficients = level.mesh.zeros(precision)
                 for waves in self._mesh.common_waves(level.mesh):
                     np.multiply(potential[waves], level.filter[waves], out=coefficients[waves])
-            values[level] = level.mesh.whole(coefficients)
-        return values
+            return level, level.mesh.whole(coefficients)
+
+        return dict(item for group in self._groups for item in map_threads(transform, group))
 
     def integrate(self, potential: np.ndarray, data: np.ndarray) -> None:
         """Add this rank's part of the energy's derivative by the stored elements of P."""
         on_levels = self._on_levels(potential)
-        sizes = {level: _largest(values) for level, values in on_levels.items()}
+        sizes = dict(zip(on_levels, map_threads(_largest, on_levels.values()), strict=True))
 
         def add(share: list[Patch]) -> None:
             for patch in share:
@@ -98,6 +119,18 @@ class Multigrid:
                 patch.differentiate(on_levels[patch.level], matrix.data, result)
 
         return self._orbitals.differentiate(add, self._shares)
+
+
+def _groups(levels: Sequence[Level]) -> list[list[Level]]:
+    """The levels that are worked on at once, each on one thread: the small ones, finest first.
+
+    Any other is shared among all threads. It goes alone, since a patch may be larger than its mesh,
+    and since ranks must exchange their parts of the levels in one order.
+    """
+    points = {level: math.prod(level.mesh.shape) for level in levels}
+    most = min(_SMALL_MESH, sum(points.values()) / thread_count()) * (world().size == 1)
+    small = sorted((own for own in levels if points[own] <= most), key=lambda own: -points[own])
+    return [*([own] for own in levels if points[own] > most), small]
 
 
 def _largest(values: np.ndarray) -> float:

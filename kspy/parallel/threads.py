@@ -16,10 +16,17 @@ from kspy.imports import import_alone
 from kspy.parallel.world import usable_cores, world
 
 _CACHED_POINTS = 40_000
-_caller = threading.local()
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+
+class _Caller(threading.local):
+    #: Whether this thread is within `one_blas_thread`, and within a task of `map_threads`.
+    holds_blas = is_working = False
+
+
+_caller = _Caller()
 
 
 @cache
@@ -79,7 +86,7 @@ def share_cores() -> None:
 def one_blas_thread() -> Iterator[None]:
     """For a stretch of kernels and small products: BLAS's threads take long to wake, and then
     spin on the cores that the kernels need. It may nest, and may decorate a function."""
-    if getattr(_caller, "holds_blas", False) or thread_count() == 1:
+    if _caller.holds_blas or _caller.is_working or thread_count() == 1:
         yield
         return
     _caller.holds_blas = True
@@ -93,19 +100,22 @@ def one_blas_thread() -> Iterator[None]:
 def map_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """Apply a function that releases the GIL to each item, with BLAS held to one thread.
 
-    The caller works too, so short tasks need not wait for a thread to wake. Calls must not nest.
+    The caller works too, so short tasks need not wait for a thread to wake. If the function calls
+    this in turn, that call stays on its own thread.
     """
     items = list(items)
-    if thread_count() == 1 or len(items) < 2:
+    if thread_count() == 1 or len(items) < 2 or _caller.is_working:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = deque(enumerate(items))
 
     def work() -> None:
+        _caller.is_working = True
         try:
             while (task := _next(waiting)) is not None:
                 results[task[0]] = function(task[1])
         finally:
+            _caller.is_working = False
             waiting.clear()  # after an error, so that the others stop too
 
     with one_blas_thread():
