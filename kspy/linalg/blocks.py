@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from kspy.jit import kernel
+from kspy.jit.simd import address
 from kspy.parallel.threads import map_threads, split
 
 if TYPE_CHECKING:
@@ -157,7 +158,7 @@ class BlockMatrix:
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         p, result = self.pattern, np.zeros(len(vector))
-        _times(p.starts, p.rows, p.columns, self.data, vector, result)
+        _times(p.starts, p.rows, p.columns, *map(np.ascontiguousarray, (self.data, vector)), result)
         return result
 
     def sample(self) -> np.ndarray:
@@ -240,11 +241,13 @@ def _times(
     vector: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    at = 0
+    values, source, target, at = address(data), address(vector), address(result), 0
     for block in range(len(rows)):
-        mirrored = rows[block] != columns[block]
+        first, stop = starts[columns[block]], starts[columns[block] + 1]
         for i in range(starts[rows[block]], starts[rows[block] + 1]):
-            for j in range(starts[columns[block]], starts[columns[block] + 1]):
-                result[i] += data[at] * vector[j]
-                result[j] += mirrored * data[at] * vector[i]
+            total, mirrored = 0.0, source[i] * (rows[block] != columns[block])
+            for j in range(first, stop):
+                total += values[at] * source[j]
+                target[j] += values[at] * mirrored
                 at += 1
+            target[i] += total
