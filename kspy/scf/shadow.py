@@ -3,8 +3,8 @@
 The input density n is not converged. It is a variable of the dynamics, on a spring to the output
 density, as in Niklasson and Cawkwell, J. Chem. Phys. 141, 164123 (2014). It has two parts,
 n = rho[X] + m: density matrices X, which move with the basis functions, and a mesh density m,
-which softens the spring for long waves as Kerker's factor s(G) does in a mixer. With '' for the
-second difference over time steps, P for the solver's answer and r = rho[P] - n,
+which softens the spring for long waves by a factor s(G), as Kerker's does in a mixer. With ''
+for the second difference over time steps, P for the solver's answer and r = rho[P] - n,
 
     X'' = k (P - X),        m'' = -k (m + (1 - s) r).
 """
@@ -26,6 +26,9 @@ from kspy.scf.mixing import kerker_factor
 #: step to step. That happens when k times an eigenvalue of the screened dielectric matrix
 #: exceeds 3.7.
 _STIFF, _SOFT, _SOFTENING = 1.1, 0.8, 0.7
+#: The wave number, in 1 / bohr, beyond which s becomes 1. Where exchange and correlation rival the
+#: Hartree potential, any other s gives the density complex frequencies, and it slowly swings up.
+_SHORT_WAVE = 1.0
 #: Weights of the last steps that damp numerical noise, and break reversibility only in the ninth
 #: order of the time step: K = 6 of Niklasson et al., J. Chem. Phys. 130, 214109 (2009).
 _DAMPING = 0.0055 * np.array([-14, 36, -27, -2, 12, -6, 1])
@@ -83,7 +86,9 @@ class Shadow:
         weights = _DAMPING * (len(inputs) == len(_DAMPING))
         weights[:2] += 2 - spring, -1
         factors = weights[: len(inputs)].tolist()
-        waves = (spring * (kerker_factor(self._mesh, self._dielectric) - 1)) * self._residual
+        long_waves = np.exp(-self._mesh.g_squared / _SHORT_WAVE**2).astype(np.float32)
+        softening = (1 - kerker_factor(self._mesh, self._dielectric)) * long_waves  # 1 - s
+        waves = (-spring * softening) * self._residual
         for factor, old in zip(factors, inputs, strict=True):
             waves += factor * old.waves
         spins = zip(*(old.matrices for old in inputs), outputs, strict=True)
