@@ -127,7 +127,22 @@ drifts() {
         drift "si-64 with $solver" si-64 --set solver=$solver --set basis=SZV-MOLOPT-SR-GTH \
             --set task=md --set 'md={steps: 400, timestep: 2.5, temperature: 300}'
     done
-    drift water-32-md water-32-md --set md.steps=400
+}
+water_drifts() { # PROPAGATIONS may name one
+    for way in ${PROPAGATIONS:-converged shadow}; do
+        drift "water-32-md, $way" water-32-md --set md.steps=800 --set "md.propagation=$way"
+    done
+}
+crystal_drifts() { # likewise
+    local md=(--set task=md --set 'md={steps: 1000, timestep: 1, temperature: 300, seed: 1}')
+    local carbide=$kept/SiC-64.xyz
+    PYTHONPATH=scripts:${PYTHONPATH:-} python -c \
+        "import sys, large_systems; large_systems.atoms_of('SiC-64', None).write(sys.argv[1])" "$carbide"
+    for way in ${PROPAGATIONS:-converged shadow}; do
+        local keys=("${md[@]}" --set basis=SZV-MOLOPT-SR-GTH --set "md.propagation=$way")
+        drift "si-64 at 1 fs, $way" si-64 "${keys[@]}"
+        drift "SiC-64 at 1 fs, $way" si-64 "${keys[@]}" --set "structure=$carbide" --set cutoff=null
+    done
 }
 default_drifts() {
     local md=(--set task=md --set 'md={steps: 200, timestep: 0.5, temperature: 300}')
@@ -152,6 +167,6 @@ extrapolation() {
 }
 
 [ $# -gt 0 ] || set -- defaults peers more_peers pyscf kernels subspace top_states tubes pexsi_scaling foe_scaling \
-    sheets ranks memory choices large_choices dynamic_choices drifts default_drifts searches \
-    shadow_errors extrapolation contraction large large_peers contracted_solvers adaptive_drift
+    sheets ranks memory choices large_choices dynamic_choices drifts water_drifts crystal_drifts default_drifts \
+    searches shadow_errors extrapolation contraction large large_peers contracted_solvers adaptive_drift
 for part; do "$part"; done

@@ -24,8 +24,8 @@ from kspy.scf.mixing import kerker_factor
 
 #: k with a wide gap and without, and the factor by which it is lowered if the density swings from
 #: step to step. That happens when k times an eigenvalue of the screened dielectric matrix
-#: exceeds 3.7.
-_STIFF, _SOFT, _SOFTENING = 1.1, 0.8, 0.7
+#: exceeds 3.7. The largest in liquid water is about 3.5.
+_STIFF, _SOFT, _SOFTENING = 0.95, 0.8, 0.7
 #: The wave number, in 1 / bohr, beyond which s becomes 1. Where exchange and correlation rival the
 #: Hartree potential, any other s gives the density complex frequencies, and it slowly swings up.
 _SHORT_WAVE = 1.0
@@ -33,8 +33,9 @@ _SHORT_WAVE = 1.0
 #: order of the time step: K = 6 of Niklasson et al., J. Chem. Phys. 130, 214109 (2009).
 _DAMPING = 0.0055 * np.array([-14, 36, -27, -2, 12, -6, 1])
 #: A residual below the first number is accepted, and one above the second is not. In between, it
-#: may exceed the median since the last full SCF by the third, as a factor.
-_HARMLESS, _LARGEST, _GROWTH = 1e-4, 3e-3, 5.0
+#: may exceed the median since the last full SCF by the third as a factor, or if it swings, by the
+#: fourth.
+_HARMLESS, _LARGEST, _GROWTH, _SWINGING_GROWTH = 1e-4, 3e-3, 5.0, 1.3
 
 
 class _Input(NamedTuple):
@@ -101,10 +102,12 @@ class Shadow:
         assert self._mesh is not None
         total = residual.waves.sum(axis=0).astype(np.complex64)
         usual = np.median(self._norms) if self._norms else np.inf
-        if norm <= min(_LARGEST, max(_HARMLESS, _GROWTH * float(usual))):
+        swings = self._mesh.dot(total.astype(complex), self._residual.astype(complex)) < 0
+        growth = _SWINGING_GROWTH if swings else _GROWTH
+        if norm <= min(_LARGEST, max(_HARMLESS, growth * float(usual))):
             self._accepted = total, norm
             return True
-        if self._mesh.dot(total.astype(complex), self._residual.astype(complex)) < 0:
+        if swings:
             self._spring *= _SOFTENING
         return False
 

@@ -137,3 +137,15 @@ def test_a_failed_check_of_the_solver_counts_as_a_fallback(tmp_path, monkeypatch
     assert case.run() == 0
     assert series(case, "scf_iterations")[5] > 1
     assert "fell back on a full SCF" in case.results["solver_notes"][0]
+
+
+@pytest.mark.slow
+def test_the_density_of_silicon_does_not_swing_up(tmp_path, monkeypatch):
+    norms, accepts = [], shadow.Shadow.accepts
+    monkeypatch.setattr(shadow.Shadow, "accepts", lambda *a: norms.append(a[2]) or accepts(*a))
+    atoms = bulk("Si").repeat(2)
+    atoms.rattle(0.05, seed=1)
+    md = {"steps": 300, "timestep": 1, "temperature": 300, "propagation": "shadow"}
+    case = Case(tmp_path, atoms, basis="SZV-MOLOPT-SR-GTH", xc="LDA", cutoff=60, task="md", md=md)
+    assert case.run() == 0
+    assert np.mean(norms[-50:]) < np.mean(norms[:50])  # with Kerker's factor alone, it grows
