@@ -72,7 +72,7 @@ class Engine:
         self._mixer = Mixer(
             model.mixing, model.mixer_history, cautious=model.magnetic, dielectric=dielectric
         )
-        self._shadow = Shadow(dielectric) if model.shadow else None
+        self._shadow = Shadow(dielectric, len(structure)) if model.shadow else None
         self._watch = Stopwatch()
         self._notes: list[str] = []
         #: The largest force error that the user has been told of.

@@ -36,6 +36,9 @@ _DAMPING = 0.0055 * np.array([-14, 36, -27, -2, 12, -6, 1])
 #: may exceed the median since the last full SCF by the third as a factor, or if it swings, by the
 #: fourth.
 _HARMLESS, _LARGEST, _GROWTH, _SWINGING_GROWTH = 1e-4, 3e-3, 5.0, 1.3
+#: The most Hartree energy per atom that r may have. The step's energy errs by about as much, and
+#: the long waves of a metal reach this with a small norm. Water at 0.5 fs has a quarter of it.
+_LARGEST_ENERGY = 2e-5
 
 
 class _Input(NamedTuple):
@@ -50,7 +53,8 @@ class _Input(NamedTuple):
 class Shadow:
     """Each geometry calls `start`, then if `ready` `advance` and `accepts`, and then `record`."""
 
-    def __init__(self, dielectric: float) -> None:
+    def __init__(self, dielectric: float, n_atoms: int) -> None:
+        self._largest_energy = _LARGEST_ENERGY * n_atoms
         self._dielectric, self._spring = dielectric, _STIFF if dielectric < 2 else _SOFT
         #: Of the latest time steps, newest first.
         self._inputs: list[_Input] = []
@@ -99,13 +103,17 @@ class Shadow:
 
     def accepts(self, residual: Density, norm: float) -> bool:
         """Whether the first SCF step will do, given its output minus its input."""
-        assert self._mesh is not None
-        total = residual.waves.sum(axis=0).astype(np.complex64)
+        mesh, total = self._mesh, residual.waves.sum(axis=0).astype(complex)
+        assert mesh is not None
+        energy = (
+            2 * np.pi * mesh.dot(total, total / np.where(mesh.g_squared, mesh.g_squared, np.inf))
+        )
         usual = np.median(self._norms) if self._norms else np.inf
-        swings = self._mesh.dot(total.astype(complex), self._residual.astype(complex)) < 0
+        swings = mesh.dot(total, self._residual.astype(complex)) < 0
         growth = _SWINGING_GROWTH if swings else _GROWTH
-        if norm <= min(_LARGEST, max(_HARMLESS, growth * float(usual))):
-            self._accepted = total, norm
+        largest_norm = min(_LARGEST, max(_HARMLESS, growth * float(usual)))
+        if norm <= largest_norm and energy <= self._largest_energy:
+            self._accepted = total.astype(np.complex64), norm
             return True
         if swings:
             self._spring *= _SOFTENING

@@ -87,6 +87,16 @@ def test_a_slowly_growing_swing_is_caught_while_it_is_harmless(tmp_path, monkeyp
     assert np.ptp(conserved(case)) < 2e-6  # unchecked, the swing costs 5e-5
 
 
+def test_charge_that_sloshes_along_a_metal_does_not_heat_it(tmp_path):
+    atoms = bulk("Al", cubic=True).repeat((4, 1, 1))
+    atoms.rattle(0.05, seed=1)
+    md = {"steps": 8, "timestep": 2, "temperature": 300, "propagation": "shadow"}
+    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 60, "electronic_temperature": 2000}
+    case = Case(tmp_path, atoms, task="md", md=md, **keys)
+    assert case.run() == 0
+    assert np.ptp(conserved(case)) < 3e-5  # judged by the residual's norm alone, 7e-4
+
+
 def test_steps_that_are_too_long_are_all_converged(tmp_path):
     case = crystal(tmp_path)
     assert case.run("md.timestep=8", "md.temperature=5000", "md.steps=4") == 0
