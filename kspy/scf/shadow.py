@@ -22,16 +22,17 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.guess import combination, load_matrices, save_matrices
 from kspy.scf.mixing import kerker_factor
 
-#: k with a wide gap and without, and the factor by which it is lowered if the density swings from
-#: step to step. That happens when k times an eigenvalue of the screened dielectric matrix
-#: exceeds 3.7. The largest in liquid water is about 3.5.
-_STIFF, _SOFT, _SOFTENING = 0.95, 0.8, 0.7
+#: k for a molecule, for a cell with a wide gap, and for the rest. The density swings from step to
+#: step when k times an eigenvalue of the screened dielectric matrix exceeds 3.6, and k is then
+#: lowered by the fourth number. The largest eigenvalue in liquid water is about 3.5.
+_STIFFEST, _STIFF, _SOFT, _SOFTENING = 1.1, 0.95, 0.8, 0.7
 #: The wave number, in 1 / bohr, beyond which s becomes 1. Where exchange and correlation rival the
 #: Hartree potential, any other s gives the density complex frequencies, and it slowly swings up.
-_SHORT_WAVE = 1.0
-#: Weights of the last steps that damp numerical noise, and break reversibility only in the ninth
-#: order of the time step: K = 6 of Niklasson et al., J. Chem. Phys. 130, 214109 (2009).
-_DAMPING = 0.0055 * np.array([-14, 36, -27, -2, 12, -6, 1])
+_SHORT_WAVE = 3.0
+#: Weights of the last steps that damp the density's own oscillations, and break reversibility only
+#: in the seventh order of the time step: K = 5 of Niklasson et al., J. Chem. Phys. 130, 214109
+#: (2009). Their K = 6 damps a third as much, and lets those of liquid water grow.
+_DAMPING = 0.018 * np.array([-6, 14, -8, -3, 4, -1])
 #: A residual below the first number is accepted, and one above the second is not. In between, it
 #: may exceed the median since the last full SCF by the third as a factor, or if it swings, by the
 #: fourth.
@@ -55,7 +56,9 @@ class Shadow:
 
     def __init__(self, dielectric: float, n_atoms: int) -> None:
         self._largest_energy = _LARGEST_ENERGY * n_atoms
-        self._dielectric, self._spring = dielectric, _STIFF if dielectric < 2 else _SOFT
+        self._spring = _STIFFEST if dielectric == 1 else _STIFF if dielectric < 2 else _SOFT
+        #: With a wide gap no wave needs softening, which would only add to the lag.
+        self._dielectric = 1.0 if dielectric < 2 else dielectric
         #: Of the latest time steps, newest first.
         self._inputs: list[_Input] = []
         #: The last step's r, summed over spin, and the norms of all since the last full SCF.

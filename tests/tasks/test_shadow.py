@@ -158,4 +158,4 @@ def test_the_density_of_silicon_does_not_swing_up(tmp_path, monkeypatch):
     md = {"steps": 300, "timestep": 1, "temperature": 300, "propagation": "shadow"}
     case = Case(tmp_path, atoms, basis="SZV-MOLOPT-SR-GTH", xc="LDA", cutoff=60, task="md", md=md)
     assert case.run() == 0
-    assert np.mean(norms[-50:]) < np.mean(norms[:50])  # with Kerker's factor alone, it grows
+    assert np.mean(norms[-50:]) < np.mean(norms[:50])
