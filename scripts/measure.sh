@@ -130,7 +130,9 @@ drifts() {
 }
 water_drifts() { # PROPAGATIONS may name one
     for way in ${PROPAGATIONS:-converged shadow}; do
-        drift "water-32-md, $way" water-32-md --set md.steps=800 --set "md.propagation=$way"
+        local steps=800
+        [ "$way" = converged ] || steps=3000 # its energy wanders more, which hides a slope for longer
+        drift "water-32-md, $way" water-32-md --set md.steps=$steps --set "md.propagation=$way"
     done
 }
 crystal_drifts() { # likewise
