@@ -105,7 +105,7 @@ def differences(found: dict[str, Any], other: dict[str, Any]) -> tuple[float, fl
 
 
 def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
-    """The job's frames, with no files. Each has the solver's seconds so far."""
+    """The job's frames, with no files."""
     dynamics = Dynamics(job.atoms, job.settings.md)
 
     def evaluate(atoms: Atoms) -> Frame:
@@ -115,7 +115,6 @@ def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
             "potential_energy": results["free_energy"],
             "energy": results["energy"],
             "steps": len(state.steps),
-            "solver_seconds": engine.timings["solver"],
         }
         forces = results["forces"] / FORCE_UNIT
         return Frame(0, 0.0, atoms.get_positions(), None, forces, None, None, observables)

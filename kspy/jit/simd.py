@@ -282,27 +282,27 @@ _ATANH = tuple(2 / n for n in range(21, 0, -2))
 
 
 @inline
+def _exp(x: Any, least: float, rounder: float, mantissa_bits: int, degree: int) -> Any:
+    """e^x = 2^n e^r, with a whole n and the Taylor polynomial of some degree for e^r."""
+    x = if_above(x, least, x, least)
+    rounded = if_above(x, -math.inf, x * (1 / _LN2) + rounder, 0.0)  # a wall against reordering
+    rest = x - (rounded - rounder) * _LN2
+    series = rest * _TAYLOR[12 - degree] + _TAYLOR[13 - degree]
+    for n in range(14 - degree, 13):
+        series = series * rest + _TAYLOR[n]
+    return series * _shift_bits(rounded, mantissa_bits, 0, 0)
+
+
+@inline
 def exp(x: Any) -> Any:
     """e^x for x < 709, to 1e-15 |x|; below -700 it stays at e^-700."""
-    x = if_above(x, -700.0, x, -700.0)
-    rounded = if_above(x, -math.inf, x * (1 / _LN2) + _ROUNDER, 0.0)  # a wall against reordering
-    rest = x - (rounded - _ROUNDER) * _LN2
-    series = rest * _TAYLOR[0] + _TAYLOR[1]
-    for n in range(2, 13):
-        series = series * rest + _TAYLOR[n]
-    return series * _shift_bits(rounded, 52, 0, 0)
+    return _exp(x, -700.0, _ROUNDER, 52, 12)
 
 
 @inline
 def single_exp(x: Any) -> Any:
     """`exp` in single precision, for x < 88, to 1e-7 |x|; below -80 it stays at e^-80."""
-    x = if_above(x, -80.0, x, -80.0)
-    rounded = if_above(x, -math.inf, x * (1 / _LN2) + _SINGLE_ROUNDER, 0.0)
-    rest = x - (rounded - _SINGLE_ROUNDER) * _LN2
-    series = rest * _TAYLOR[5] + _TAYLOR[6]
-    for n in range(7, 13):
-        series = series * rest + _TAYLOR[n]
-    return series * _shift_bits(rounded, 23, 0, 0)
+    return _exp(x, -80.0, _SINGLE_ROUNDER, 23, 7)
 
 
 @inline

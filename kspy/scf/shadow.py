@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kspy.grid.mesh import Mesh
+from kspy.grid.poisson import PeriodicPoisson
 from kspy.hamiltonian.density import Density
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.scf.guess import combination, load_matrices, save_matrices
@@ -38,7 +39,7 @@ _DAMPING = 0.018 * np.array([-6, 14, -8, -3, 4, -1])
 #: fourth.
 _HARMLESS, _LARGEST, _GROWTH, _SWINGING_GROWTH = 1e-4, 3e-3, 5.0, 1.3
 #: The most Hartree energy per atom that r may have. The step's energy errs by about as much, and
-#: the long waves of a metal reach this with a small norm. Water at 0.5 fs has a quarter of it.
+#: the long waves of a metal reach this with a small norm. Water at 0.5 fs has about a tenth.
 _LARGEST_ENERGY = 2e-5
 
 
@@ -83,20 +84,21 @@ class Shadow:
         if self._mesh is None or self._mesh.shape != mesh.shape or moved:
             self._residual = np.zeros(mesh.g_squared.shape, np.complex64)
             self._inputs = [_Input(old.matrices, self._residual) for old in self._inputs]
+        if mesh is not self._mesh:
+            long_waves = np.exp(-mesh.g_squared / _SHORT_WAVE**2).astype(np.float32)
+            self._softening = (1 - kerker_factor(mesh, self._dielectric)) * long_waves  # 1 - s
+            self._poisson = PeriodicPoisson(mesh)
         self._mesh, self._trial, self._accepted = mesh, None, None
 
     def advance(
         self, pattern: BlockPattern, outputs: Sequence[BlockMatrix]
     ) -> tuple[tuple[BlockMatrix, ...], np.ndarray]:
         """X and m at the next time step, from the last step's P of each spin."""
-        assert self._mesh is not None
         inputs, spring = self._inputs, self._spring
         weights = _DAMPING * (len(inputs) == len(_DAMPING))
         weights[:2] += 2 - spring, -1
         factors = weights[: len(inputs)].tolist()
-        long_waves = np.exp(-self._mesh.g_squared / _SHORT_WAVE**2).astype(np.float32)
-        softening = (1 - kerker_factor(self._mesh, self._dielectric)) * long_waves  # 1 - s
-        waves = (-spring * softening) * self._residual
+        waves = (-spring * self._softening) * self._residual
         for factor, old in zip(factors, inputs, strict=True):
             waves += factor * old.waves
         spins = zip(*(old.matrices for old in inputs), outputs, strict=True)
@@ -108,9 +110,7 @@ class Shadow:
         """Whether the first SCF step will do, given its output minus its input."""
         mesh, total = self._mesh, residual.waves.sum(axis=0).astype(complex)
         assert mesh is not None
-        energy = (
-            2 * np.pi * mesh.dot(total, total / np.where(mesh.g_squared, mesh.g_squared, np.inf))
-        )
+        energy = mesh.dot(total, self._poisson.potential(total)) / 2
         usual = np.median(self._norms) if self._norms else np.inf
         swings = mesh.dot(total, self._residual.astype(complex)) < 0
         growth = _SWINGING_GROWTH if swings else _GROWTH

@@ -10,10 +10,10 @@ from numpy.typing import DTypeLike
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.solvers.subspace.operators import LARGEST_SINGLE
 
 #: The least eigenvalue of the normalised S with which single precision serves, and double.
 _LEAST_EIGENVALUES = {"f4": 1e-5, "f8": 1e-7}
-_LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
 
 
 class Unsuited(Exception):
@@ -52,7 +52,7 @@ class Pencil:
         self.hamiltonian, self._product = hamiltonian, None
         #: The energies of the basis functions.
         self.energies = hamiltonian.diagonal() / self.overlap.diagonal()
-        if self.precision == np.float32 and np.abs(self.energies).max() > _LARGEST_SINGLE:
+        if self.precision == np.float32 and np.abs(self.energies).max() > LARGEST_SINGLE:
             raise Unsuited("H is too large for single precision")
 
     def apply(self, block: Matrix) -> Matrix:

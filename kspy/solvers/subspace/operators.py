@@ -17,7 +17,7 @@ from kspy.linalg.dense import Matrix
 from kspy.solvers.orthonormal import OrthonormalBasis
 
 SINGLE_ROUNDING = float(np.finfo(np.float32).eps)
-_LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
+LARGEST_SINGLE = 300.0  # hartree: above this, single precision blurs the gaps that matter
 
 
 class LinearMap(Protocol):
@@ -33,7 +33,7 @@ class Operator(ABC):
     def __init__(self, dimension: int, magnitude: float, single: bool) -> None:
         self.dimension = dimension
         #: The precision in which corrections are found.
-        self.precision = np.dtype("f4" if single and magnitude < _LARGEST_SINGLE else "f8")
+        self.precision = np.dtype("f4" if single and magnitude < LARGEST_SINGLE else "f8")
         #: A residual below this is rounding error.
         self.noise = 100 * float(np.finfo(float).eps) * magnitude
 
