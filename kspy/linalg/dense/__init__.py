@@ -5,6 +5,7 @@ from kspy.linalg.dense.exchange import from_blocks, to_blocks
 from kspy.linalg.dense.limits import size_refusal
 from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.matrix import backend as require_backend
+from kspy.linalg.dense.multipliers import Multiplier, factored_multiplier, multiplier, multipliers
 from kspy.linalg.dense.operations import (
     add_outer_pair,
     cholesky,
@@ -13,22 +14,23 @@ from kspy.linalg.dense.operations import (
     inverse_factor,
     invert_factor,
     invert_positive,
-    multipliers,
     product,
     symmetric_inner,
     symmetric_product,
     triangular_multiply,
     triangular_solve,
 )
-from kspy.linalg.dense.tiles import TiledMatrix, multiplier, tile_share
+from kspy.linalg.dense.tiles import TiledMatrix, tile_share
 
 __all__ = [
     "Matrix",
+    "Multiplier",
     "TiledMatrix",
     "add_outer_pair",
     "cholesky",
     "congruence",
     "eigensystem",
+    "factored_multiplier",
     "from_blocks",
     "gram",
     "inverse_factor",

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import DTypeLike
 
-from kspy.jit import kernel
+from kspy.jit import bare_kernel
+from kspy.jit.simd import address
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense.matrix import Matrix
 from kspy.parallel.threads import map_threads, split
@@ -51,7 +52,7 @@ def _exchange(blocks: BlockMatrix, dense: Matrix, to_dense: bool) -> None:
     )
 
 
-@kernel
+@bare_kernel
 def _copy(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -64,6 +65,7 @@ def _copy(
     to_dense: bool,
 ) -> None:
     """Element (i, j) of a block, for i <= j, is element (j, i) of the dense matrix."""
+    values, elements, places = address(data), address(dense), address(slots[1])
     for block in range(len(rows)):
         top, left, right = starts[rows[block]], starts[columns[block]], starts[columns[block] + 1]
         for i in range(top, starts[rows[block] + 1]):
@@ -71,9 +73,9 @@ def _copy(
                 continue
             line, column = offsets[block] + (i - top) * (right - left) - left, slots[0, i] * stride
             for j in range(max(i, left), right):
-                if slots[1, j] < 0:
+                if places[j] < 0:
                     continue
                 if to_dense:
-                    dense[column + slots[1, j]] = data[line + j]
+                    elements[column + places[j]] = values[line + j]
                 else:
-                    data[line + j] = dense[column + slots[1, j]]
+                    values[line + j] = elements[column + places[j]]

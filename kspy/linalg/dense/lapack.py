@@ -42,12 +42,14 @@ class Lapack(Backend):
         return [address(matrix.local), integers(max(1, matrix.storage.shape[0]))]
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
-        # A product with one column is bound by memory, and gemm and symm would copy the matrix.
+        # A product with one column is bound by memory, and these routines would copy the matrix.
         match name, arguments:
             case "gemm", (transpose, "N", _, 1, inner, alpha, a, x, beta, y) if inner:
                 name, head = "gemv", (transpose, *a.shape)
             case "symm", ("L", triangle, rows, 1, alpha, a, x, beta, y):
                 name, head = "symv", (triangle, rows)
+            case "trsm", ("L", triangle, transpose, unit, rows, 1, 1.0, a, x):
+                return super().call("trsv", dtype, triangle, transpose, unit, rows, a, x.local, 1)
             case _:
                 return super().call(name, dtype, *arguments)
         return super().call(name, dtype, *head, alpha, a, x.local, 1, beta, y.local, 1)

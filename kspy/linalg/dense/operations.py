@@ -2,15 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-
-import numpy as np
-from numpy.typing import DTypeLike
-
 from kspy.linalg.dense.limits import BLOCK
 from kspy.linalg.dense.matrix import Matrix, backend
-from kspy.parallel.world import world
 
 _PANEL = 3 * BLOCK  # wide enough for a product to run near its peak
 
@@ -48,20 +41,6 @@ def symmetric_product(
     target = _target(into, b.shape, b)
     backend().call("symm", a.dtype, side, "L", *b.shape, float(factor), a, b, *target)
     return target[1]
-
-
-def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Callable[[Matrix], Matrix]]:
-    """Products with a symmetric A that is used many times, in its precision and in another.
-
-    A's upper triangle may be filled in: PBLAS is far better at general products.
-    """
-
-    def multiply(a: Matrix, b: Matrix) -> Matrix:
-        return product(a, b) if spread and b.shape[1] > BLOCK else symmetric_product(a, b)
-
-    if spread := world().size > 1:
-        a.mirror()
-    return {matrix.dtype: partial(multiply, matrix) for matrix in (a, a.astype(dtype))}
 
 
 def gram(

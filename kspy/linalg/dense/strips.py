@@ -10,7 +10,6 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 from numpy.typing import DTypeLike
 
 from kspy.jit import bare_kernel, variant
@@ -19,6 +18,7 @@ from kspy.jit.simd import (
     address,
     aligned,
     fill_line,
+    has_wide_registers,
     lanes_of,
     load_line,
     scratch,
@@ -150,7 +150,7 @@ def _from_panel(panel: np.ndarray, columns: np.ndarray) -> None:
 @cache
 def _kernel() -> tuple[int, Any]:
     """The cache lines across a panel, which depend on the processor's registers, and the kernel."""
-    lines = 4 if binding.get_host_cpu_features().get("avx512f") else 1
+    lines = 4 if has_wide_registers() else 1
     room = _HEIGHT * lines * LINE // 4
 
     def multiply(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -11,10 +9,7 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense.exchange import from_blocks
 from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.operations import product, symmetric_product
-from kspy.linalg.dense.strips import Strips
-from kspy.parallel.world import world
 
-_FEW, _SPARSE = 2000, 0.75  # functions and a share of the work, below which strips pay
 _TILE = 192  # functions along a tile's edge: enough for a product to run near its peak
 
 
@@ -30,15 +25,6 @@ def tile_share(pattern: BlockPattern) -> float:
     """The work of a `TiledMatrix` product, as a share of a dense one's."""
     filled = _tiles(pattern)[1]
     return float(np.mean(filled | filled.T))
-
-
-def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Callable[[Matrix], Matrix]:
-    """The quickest way to multiply dense blocks of a precision by a block-sparse matrix."""
-    if world().size == 1 and blocks.pattern.dimension > _FEW:
-        strips = Strips(blocks, dtype)
-        if strips.share < _SPARSE:
-            return strips.multiply
-    return TiledMatrix(blocks, dtype).multiply
 
 
 class TiledMatrix:

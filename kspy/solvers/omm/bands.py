@@ -62,17 +62,17 @@ class BandHessians(Preconditioner):
             else:
                 raise Unsuited("a low state is missing")
             scales = np.exp(_SLOPE * (depth - depths[band]))
-            self._bands.append((band, dense.invert_factor(factor), scales))
+            inverse = dense.factored_multiplier(dense.invert_factor(factor))
+            self._bands.append((band, inverse, scales))
 
     def apply(self, functional: Quartic, gradient: Matrix) -> Matrix:
-        step = gradient.copy()
-        for band, factor, scales in self._bands:
-            part = dense.triangular_multiply(factor, step[:, band])
-            dense.triangular_multiply(factor, part, transpose=True).scale(scales)
+        step = Matrix.empty(gradient.shape, gradient.dtype)
+        for band, inverse, scales in self._bands:
+            step[:, band] = inverse(gradient[:, band]).scale(scales)
         return step
 
     def forget(self) -> None:
-        self._bands: list[tuple[slice, Matrix, np.ndarray]] = []
+        self._bands: list[tuple[slice, dense.Multiplier, np.ndarray]] = []
 
 
 class FixedMatrix(Preconditioner):
@@ -81,7 +81,7 @@ class FixedMatrix(Preconditioner):
     def __init__(self, tau: float | None, lifetime: int) -> None:
         super().__init__(lifetime)
         self._tau = tau
-        self._inverse: Matrix | None = None
+        self._inverse: dense.Multiplier | None = None
 
     def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
         self.forget()
@@ -92,15 +92,16 @@ class FixedMatrix(Preconditioner):
         else:
             matrix = pencil.overlap.scaled(max(pencil.energies.max() - floor, 0) + gap)
         try:
-            self._inverse = dense.invert_positive(dense.from_blocks(matrix, pencil.precision))
+            inverse = dense.invert_positive(dense.from_blocks(matrix, pencil.precision))
         except np.linalg.LinAlgError:
             raise Unsuited("T is not positive definite") from None
+        self._inverse = dense.multipliers(inverse, inverse.dtype)[inverse.dtype]
         self._scales = 1.5 * gap / (distances + gap / 2)
 
     def apply(self, functional: Quartic, gradient: Matrix) -> Matrix:
         assert self._inverse
         outside, inside = functional.newton_inside(gradient)
-        step = dense.symmetric_product(self._inverse, outside).scale(self._scales)
+        step = self._inverse(outside).scale(self._scales)
         return functional.confine(step, inside)
 
     def forget(self) -> None:

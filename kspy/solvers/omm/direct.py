@@ -75,7 +75,7 @@ class DirectMinimiser:
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None) -> None:
         if self._pencil and self._functional:
             self._origin, duals = self._orbitals, self._functional.duals
-            self._track.add(self._pencil.overlap.sample(), self._origin)
+            self._track.add(self._pencil.sample, self._origin)
             self._left = self._origin, duals
         last, self._functional = self._pencil and self._pencil.precision, None
         self._pencil = None  # frees its matrices first
@@ -85,7 +85,7 @@ class DirectMinimiser:
         if self._origin and self._origin.shape[0] != self._pencil.dimension:
             self._origin, self._left, self._empty, self._track = None, None, None, Track()
         if self._left:
-            self._origin = self._track.extrapolated(overlap.sample(), *self._left)
+            self._origin = self._track.extrapolated(self._pencil.sample, *self._left)
             step = self._origin.copy().add(self._left[0], -1)
             self._travel += step.norm() / self._left[0].norm()
 
@@ -282,7 +282,7 @@ class DirectMinimiser:
         if not (self._pencil and self._functional):
             return {}
         saved = {"coefficients": self._orbitals.to_array(), "gap": np.array(self._gap)}
-        saved |= {"sample": self._pencil.overlap.sample(), **self._track.save()}
+        saved |= {"sample": self._pencil.sample, **self._track.save()}
         return saved | {"duals": self._functional.duals.to_array()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

@@ -47,17 +47,15 @@ class Certificate:
 
     def apply(self, block: Matrix) -> Matrix:
         """-L^-1 S L^-T times one column. An empty level gives it the eigenvalue -1 / x."""
-        state = self._state(block)
-        dual = Matrix.from_array(self._pencil.overlap.times(state)[:, None].astype(self.precision))
+        dual = self._pencil.metric(self._state(block))
         return dense.triangular_solve(self._factor, dual).scale(-1)
 
-    def _state(self, column: Matrix) -> np.ndarray:
-        solved = dense.triangular_solve(self._factor, column.copy(), transpose=True)
-        return solved.to_array()[:, 0].astype(float)
+    def _state(self, column: Matrix) -> Matrix:
+        return dense.triangular_solve(self._factor, column.copy(), transpose=True)
 
     def lowest_empty_state(self) -> np.ndarray:
         """Its coefficients, roughly, by Lanczos."""
         nothing = Matrix.empty((self.dimension, 0))
         vector = look_outside(self, nothing, np.inf, None, 0).vector
         assert vector
-        return self._state(vector)
+        return self._state(vector).to_array()[:, 0].astype(float)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -42,11 +40,12 @@ class Pencil:
         if not np.isfinite(overlap.data).all():
             raise Unsuited("S is not finite")
         self.overlap, self.dimension = overlap, overlap.pattern.dimension
+        self.sample = overlap.sample()
         #: In which corrections are found.
         self.precision = precision_for(overlap, single)
         #: S times a block in that precision.
         self.metric = dense.multiplier(overlap, self.precision)
-        self._product: Callable[[Matrix], Matrix] | None = None
+        self._product: dense.Multiplier | None = None
 
     def set_hamiltonian(self, hamiltonian: BlockMatrix) -> None:
         self.hamiltonian, self._product = hamiltonian, None

@@ -1,0 +1,68 @@
+"""The quickest way to multiply many blocks of vectors by one matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.dense.exchange import from_blocks
+from kspy.linalg.dense.limits import BLOCK
+from kspy.linalg.dense.matrix import Matrix
+from kspy.linalg.dense.operations import product, symmetric_product, triangular_multiply
+from kspy.linalg.dense.packed import Packed
+from kspy.linalg.dense.strips import Strips
+from kspy.linalg.dense.tiles import TiledMatrix
+from kspy.parallel.world import world
+
+#: Takes a block, and returns the product as a new one.
+Multiplier = Callable[[Matrix], Matrix]
+
+#: Between these dimensions a `Packed` copy beats BLAS. Above them, blocks of states are wide.
+_PACKING = range(300, 3000)
+_FEW, _SPARSE = 2000, 0.75  # functions and a share of the work, below which strips pay
+
+
+def _packs(dimension: int) -> bool:
+    return world().size == 1 and dimension in _PACKING
+
+
+def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
+    """Of a block-sparse matrix, in one precision."""
+    dimension = blocks.pattern.dimension
+    if world().size == 1 and dimension > _FEW:
+        strips = Strips(blocks, dtype)
+        if strips.share < _SPARSE:
+            return strips.multiply
+    if _packs(dimension):
+        return Packed(from_blocks(blocks, dtype)).multiply
+    return TiledMatrix(blocks, dtype).multiply
+
+
+def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:
+    """Of a symmetric A, in its precision and in another.
+
+    A's upper triangle may be filled in: PBLAS is far better at general products.
+    """
+
+    def multiply(a: Matrix, packed: Callable[[], Packed], b: Matrix) -> Matrix:
+        if _packs(a.shape[0]) and b.shape[1] > 1:
+            return packed().multiply(b)
+        return product(a, b) if spread and b.shape[1] > BLOCK else symmetric_product(a, b)
+
+    if spread := world().size > 1:
+        a.mirror()
+    return {m.dtype: partial(multiply, m, cache(partial(Packed, m))) for m in (a, a.astype(dtype))}
+
+
+def factored_multiplier(lower: Matrix) -> Multiplier:
+    """Of L^T L, for a lower triangular L."""
+    if _packs(lower.shape[0]):
+        first, second = Packed(lower, "lower"), Packed(lower, "upper")
+        return lambda block: second.multiply(first.multiply(block))
+    return lambda block: triangular_multiply(
+        lower, triangular_multiply(lower, block.copy()), transpose=True
+    )
