@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.jit import kernel
+from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import LINE, address, aligned, fill_line, load_line, scratch, store
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads
 from kspy.parallel.world import world
@@ -16,22 +17,28 @@ from kspy.system.neighbours import Pairs, find_pairs
 from kspy.system.orbitals import Orbitals, my_workers
 from kspy.system.radial_tables import RadialTable, projector_table
 
+_LANES = LINE // 8  # doubles in a vector
+_ROWS = 4  # of a block, whose sums stay in registers together
+_SUMS = _ROWS * _LANES
+
 
 class Panels(NamedTuple):
     """Each atom's overlaps with the projectors in its reach, as a row-major panel.
 
-    Atom a's panel starts at values[starts[a]]; its columns are projectors[pointers[a] : ...].
+    Atom a's panel starts at values[starts[a]], and its rows are projectors[pointers[a] : ...].
+    Its columns are the atom's functions, padded with zeros to whole vectors.
     """
 
     values: np.ndarray
     starts: np.ndarray
+    widths: np.ndarray
     pointers: np.ndarray
     projectors: np.ndarray
     strengths: np.ndarray
 
 
 class _Overlaps(NamedTuple):
-    """Pairs of an atom and a core, of given species, and where they go in the panels."""
+    """Pairs of a core and an atom, of given species, and where they go in the panels."""
 
     table: RadialTable
     pairs: Pairs
@@ -51,16 +58,16 @@ class Projectors:
                 tables[a, c], strengths[c] = projector_table(basis.shells, core.pseudo)
                 reach[a, c] = tables[a, c].reach(threshold)
         pairs = find_pairs(orbitals.structure, max(reach.max(), 0.1), both_ways=True)
-        pairs = pairs[pairs.distances <= reach[kinds[pairs.first], kinds[pairs.second]]]
+        pairs = pairs[pairs.distances <= reach[kinds[pairs.second], kinds[pairs.first]]]
         panels, offsets = _lay_out(pairs, orbitals.pattern.sizes, [strengths[k] for k in kinds])
-        strides = np.diff(panels.pointers)[pairs.first]
+        strides = panels.widths[pairs.second]
         mine, workers = my_workers()
 
         def fill(worker: int) -> list[_Overlaps]:
-            (own,) = np.nonzero(pairs.first % workers == worker)
-            first, second, share = kinds[pairs.first[own]], kinds[pairs.second[own]], []
+            (own,) = np.nonzero(pairs.second % workers == worker)
+            of_core, of_atom, share = kinds[pairs.first[own]], kinds[pairs.second[own]], []
             for (a, c), table in tables.items():
-                some = own[(first == a) & (second == c)]
+                some = own[(of_atom == a) & (of_core == c)]
                 share.append(_Overlaps(table, pairs[some], offsets[some], strides[some]))
                 table.add(*share[-1][1:], np.ones(len(some)), panels.values)
             return share
@@ -76,8 +83,10 @@ class Projectors:
         )
 
     def _sandwich(self, rows: np.ndarray, data: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        p = self._orbitals.pattern
-        _sandwich(self._panels, p.sizes, p.row_pointers, p.columns, p.offsets, rows, data, slopes)
+        p, count = self._orbitals.pattern, len(self._panels.strengths) + 1
+        work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
+        layout = p.sizes, p.row_pointers, p.columns, p.offsets
+        _sandwich(self._panels, *layout, rows, data, slopes, work, np.full((3, count), -1))
         return slopes
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
@@ -85,7 +94,7 @@ class Projectors:
         if not size:
             return Derivatives.zero(len(self._orbitals.kinds))
         parts = map_threads(
-            lambda rows: self._sandwich(rows, density_matrix.data, np.zeros(size)), self._rows
+            lambda rows: self._sandwich(rows, density_matrix.data, _zeros(size)), self._rows
         )
         slopes = world().sum(sum(parts[1:], parts[0]))
 
@@ -102,18 +111,73 @@ def _lay_out(
 ) -> tuple[Panels, np.ndarray]:
     """Empty panels, and where each pair's block starts in them. Images add into one block."""
     atoms, counts = len(sizes), np.array([len(own) for own in strengths])
-    keys, block_of_pair = np.unique(pairs.first * atoms + pairs.second, return_inverse=True)
-    rows, cores = np.divmod(keys, atoms)
-    first_columns = np.append(0, np.cumsum(counts[cores]))
-    pointers = first_columns[np.searchsorted(rows, np.arange(atoms + 1))]
-    starts = np.append(0, np.cumsum(sizes * np.diff(pointers)))
-    shifts = (np.cumsum(counts) - counts)[cores] - first_columns[:-1]
-    projectors = np.repeat(shifts, counts[cores]) + np.arange(first_columns[-1])
-    panels = Panels(np.zeros(starts[-1]), starts, pointers, projectors, np.concatenate(strengths))
-    return panels, (starts[rows] + first_columns[:-1] - pointers[rows])[block_of_pair]
+    keys, block_of_pair = np.unique(pairs.second * atoms + pairs.first, return_inverse=True)
+    owners, cores = np.divmod(keys, atoms)
+    first_rows = np.append(0, np.cumsum(counts[cores]))
+    pointers = first_rows[np.searchsorted(owners, np.arange(atoms + 1))]
+    widths = sizes + -sizes % _LANES
+    starts = np.append(0, np.cumsum(widths * np.diff(pointers)))
+    shifts = (np.cumsum(counts) - counts)[cores] - first_rows[:-1]
+    projectors = np.repeat(shifts, counts[cores]) + np.arange(first_rows[-1])
+    offsets = starts[owners] + (first_rows[:-1] - pointers[owners]) * widths[owners]
+    layout = starts, widths, pointers, projectors, np.concatenate(strengths)
+    return Panels(_zeros(starts[-1]), *layout), offsets[block_of_pair]
 
 
-@kernel
+def _zeros(size: int) -> np.ndarray:
+    values = aligned(size)
+    values.fill(0)
+    return values
+
+
+@inline
+def _add_block(
+    overlaps: Any, left: Any, right: Any, strengths: np.ndarray, block: Any, shape: tuple[int, int]
+) -> None:
+    """block[i, j] += sum over k of strengths[k] overlaps[left[k] + i] overlaps[right[k] + j]."""
+    sums, finished = scratch(_SUMS, 0.0), scratch(_SUMS, 0.0)
+    for top in range(0, shape[0], _ROWS):
+        for first in range(0, shape[1], _LANES):
+            for i in range(_ROWS):
+                store(sums, i * _LANES, fill_line(0.0))
+            for k in range(len(strengths)):
+                row = strengths[k] * load_line(overlaps, right[k] + first)
+                for i in range(_ROWS):
+                    term = overlaps[left[k] + top + i] * row
+                    store(sums, i * _LANES, load_line(sums, i * _LANES) + term)
+            for i in range(_ROWS):
+                store(finished, i * _LANES, load_line(sums, i * _LANES))
+            for i in range(min(_ROWS, shape[0] - top)):
+                for j in range(min(_LANES, shape[1] - first)):
+                    block[(top + i) * shape[1] + first + j] += finished[i * _LANES + j]
+
+
+@inline
+def _add_slopes(
+    overlaps: Any,
+    left: Any,
+    right: Any,
+    strengths: np.ndarray,
+    block: Any,
+    shape: tuple[int, int],
+    steps: tuple[int, int],
+    strip: Any,
+    slopes: Any,
+) -> None:
+    """slopes[right[k] + j] += strengths[k] sum over i of overlaps[left[k] + i] block[i, j]."""
+    for first in range(0, shape[1], _LANES):
+        for i in range(shape[0]):
+            store(strip, i * _LANES, fill_line(0.0))
+            for j in range(min(_LANES, shape[1] - first)):
+                strip[i * _LANES + j] = block[i * steps[0] + (first + j) * steps[1]]
+        for k in range(len(strengths)):
+            total, at = fill_line(0.0), right[k] + first
+            for i in range(shape[0]):
+                total += overlaps[left[k] + i] * load_line(strip, i * _LANES)
+            store(slopes, at, load_line(slopes, at) + strengths[k] * total)
+
+
+@bare_kernel
 def _sandwich(
     panels: Panels,
     sizes: np.ndarray,
@@ -123,56 +187,36 @@ def _sandwich(
     rows: np.ndarray,
     data: np.ndarray,
     slopes: np.ndarray,
+    work: np.ndarray,
+    places: np.ndarray,
 ) -> None:
     """Derivatives of some rows' part of Tr(PV).
 
     If `slopes` is empty, that by P is added to `data`. Otherwise `data` holds P, and that by the
-    panels is added to `slopes`.
+    panels is added to `slopes`. `places` is -1 throughout.
     """
-    widest = largest = 0
-    for a in range(len(sizes)):
-        widest = max(widest, panels.pointers[a + 1] - panels.pointers[a] + 1)
-        largest = max(largest, sizes[a])
-    place = np.zeros(len(panels.strengths), np.uint32)  # in the row's panel, counted from 1
-    common = np.zeros(2 * widest, np.uint32).reshape(2, widest)  # columns of shared projectors
-    strengths, line = np.empty(widest), np.empty(widest)
-    packed = np.empty(2 * largest * widest).reshape(2, largest, widest)
+    # Where the row's atom has each projector, and where both atoms have those that they share.
+    place, left, right = address(places[0]), address(places[1]), address(places[2])
+    overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(slopes)
     for a in rows:
-        for k in range(panels.pointers[a], panels.pointers[a + 1]):
-            place[panels.projectors[k]] = k - panels.pointers[a] + 1
-        for block in range(row_pointers[a], row_pointers[a + 1]):
-            b, n, first = columns[block], 0, offsets[block]
-            for k in range(panels.pointers[b], panels.pointers[b + 1]):
-                projector = panels.projectors[k]
-                common[0, n], common[1, n] = place[projector] - 1, k - panels.pointers[b]
-                strengths[n] = (1 if a == b else 2) * panels.strengths[projector]
-                n += place[projector] > 0
-            for side, atom in enumerate((a, b)):
-                width = panels.pointers[atom + 1] - panels.pointers[atom]
-                for i in range(sizes[atom]):
-                    start = np.uint64(panels.starts[atom] + i * width)
-                    for k in range(n):
-                        packed[side, i, k] = panels.values[start + common[side, k]]
-            if not len(slopes):
-                for i in range(sizes[a]):
-                    for k in range(n):
-                        line[k] = strengths[k] * packed[0, i, k]
-                    for j in range(sizes[b]):
-                        element = 0.0
-                        for k in range(n):
-                            element += line[k] * packed[1, j, k]
-                        data[first + i * sizes[b] + j] += element
+        own = panels.projectors[panels.pointers[a] : panels.pointers[a + 1]]
+        for k, projector in enumerate(own):
+            place[projector] = panels.starts[a] + k * panels.widths[a]
+        for index in range(row_pointers[a], row_pointers[a + 1]):
+            b, n, block = columns[index], 0, address(data[offsets[index] :])
+            others = panels.projectors[panels.pointers[b] : panels.pointers[b + 1]]
+            for k, projector in enumerate(others):
+                left[n], right[n] = place[projector], panels.starts[b] + k * panels.widths[b]
+                work[0, n] = (1 if a == b else 2) * panels.strengths[projector]
+                n += place[projector] >= 0
+            if n == 0:
                 continue
-            for side, atom in enumerate((a, b)):
-                width = panels.pointers[atom + 1] - panels.pointers[atom]
-                for i in range(sizes[atom]):
-                    line[:n] = 0.0
-                    for j in range(sizes[a + b - atom]):
-                        weight = data[first + (j * sizes[b] + i if side else i * sizes[b] + j)]
-                        for k in range(n):
-                            line[k] += weight * packed[1 - side, j, k]
-                    start = np.uint64(panels.starts[atom] + i * width)
-                    for k in range(n):
-                        slopes[start + common[side, k]] += strengths[k] * line[k]
-        for k in range(panels.pointers[a], panels.pointers[a + 1]):
-            place[panels.projectors[k]] = 0
+            strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))
+            if not len(slopes):
+                _add_block(overlaps, left, right, strengths, block, shape)
+                continue
+            _add_slopes(overlaps, left, right, strengths, block, shape, steps, strip, by_overlaps)
+            shape, steps = shape[::-1], steps[::-1]
+            _add_slopes(overlaps, right, left, strengths, block, shape, steps, strip, by_overlaps)
+        for projector in own:
+            place[projector] = -1

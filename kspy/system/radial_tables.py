@@ -16,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kspy.jit import bare_kernel
+from kspy.jit import bare_kernel, inline
+from kspy.jit.simd import BATCH, address, aligned, fill_batch, load_batch, store
 from kspy.system import polynomials
 from kspy.system.interpolation import interpolate
 from kspy.system.libcint import along_z
@@ -25,7 +26,7 @@ from kspy.system.species import Pseudopotential, Shell
 
 _NODES = 240
 _STENCIL = 10  # nodes of each interpolating polynomial
-_CHUNK = 4096
+_CHUNK = 1024  # pairs whose radial and angular factors stay in cache
 
 
 class Nodes(NamedTuple):
@@ -40,7 +41,10 @@ class Nodes(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """block[row, column] is the sum of gaunt * f[radial] * Y[angular] over its terms."""
+    """block[row, column] is the sum of gaunt * f[radial] * Y[angular] over its terms.
+
+    The terms are sorted by row and column.
+    """
 
     row: np.ndarray
     column: np.ndarray
@@ -81,6 +85,10 @@ class RadialTable:
     def _angular(self, directions: np.ndarray) -> np.ndarray:
         return polynomials.evaluate(directions, self._degree).T @ self._harmonics.T
 
+    def _registers(self) -> np.ndarray:
+        """Room for a batch of pairs' radial and angular factors, and the derivatives by them."""
+        return aligned(5, max(self._values.shape[1], len(self._harmonics)) * BATCH)
+
     def add(
         self,
         pairs: Pairs,
@@ -92,24 +100,25 @@ class RadialTable:
         """data[offset + row * stride + column] += weight * block[row, column], for each pair."""
         for start in range(0, len(pairs), _CHUNK):
             part = slice(start, start + _CHUNK)
-            radial = self._radial(pairs.distances[part]) * weights[part, None]
-            angular = self._angular(_directions(pairs[part]))
-            _add_blocks(self._terms, radial, angular, offsets[part], strides[part], data)
+            radial = self._radial(pairs.distances[part])
+            angular = self._angular(_directions(pairs[part])) * weights[part, None]
+            where = offsets[part], strides[part], data
+            _add_blocks(self._terms, radial, angular, *where, self._registers())
 
     def gradient(
         self, pairs: Pairs, offsets: np.ndarray, strides: np.ndarray, data: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each pair, sum(its block * its part of data), and the derivative by its vector."""
         values, result = np.empty(len(pairs)), np.empty((len(pairs), 3))
-        slopes = self._harmonics @ polynomials.derivative(self._degree)
+        slopes, work = self._harmonics @ polynomials.derivative(self._degree), self._registers()
         for start in range(0, len(pairs), _CHUNK):
             part = slice(start, start + _CHUNK)
             distances, directions = pairs.distances[part], _directions(pairs[part])
             monomials = polynomials.evaluate(directions, self._degree).T
             radial, angular = self._radial(distances), monomials @ self._harmonics.T
-            by_radial, by_angular = np.zeros_like(radial), np.zeros_like(angular)
+            by_radial, by_angular = np.empty_like(radial), np.empty_like(angular)
             where = offsets[part], strides[part], data
-            _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular)
+            _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular, work)
             values[part] = np.einsum("pk,pk->p", by_radial, radial)
             outward = np.einsum("pk,pk->p", by_radial, self._radial(distances, 1))
             turning = np.einsum("apk,pk->pa", by_angular @ slopes, monomials)
@@ -131,7 +140,7 @@ def basis_table(left: tuple[Shell, ...], right: tuple[Shell, ...], operator: str
 def projector_table(
     shells: tuple[Shell, ...], pseudo: Pseudopotential
 ) -> tuple[RadialTable, np.ndarray]:
-    """Overlaps with the projectors that make h diagonal, and each projector's eigenvalue of h."""
+    """Overlaps of the projectors that make h diagonal with the shells, and h's eigenvalues."""
     cores = tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in pseudo.channels)
     nodes = _nodes(shells, cores)
     blocks, momenta, strengths = [], [], []
@@ -141,12 +150,12 @@ def projector_table(
             order = channel.l + 2 * i + 1.5
             norm = math.sqrt(2 / math.gamma(order)) / channel.radius**order
             name = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")[i]
-            raw.append(norm * along_z(name, (core,), shells, -nodes.z).transpose(0, 2, 1))
+            raw.append(norm * along_z(name, (core,), shells, nodes.z))
         values, vectors = np.linalg.eigh(channel.coupling)
         blocks += list(np.tensordot(vectors.T, raw, axes=1))
         momenta += [channel.l] * len(values)
         strengths.append(np.repeat(values, core.size))
-    table = RadialTable([s.l for s in shells], momenta, nodes, np.concatenate(blocks, axis=2))
+    table = RadialTable(momenta, [s.l for s in shells], nodes, np.concatenate(blocks, axis=1))
     return table, np.concatenate(strengths)
 
 
@@ -187,7 +196,33 @@ def _terms(left: list[int], right: list[int]) -> Terms:
             radial += min(l, k) + 1
             column += 2 * k + 1
         row += 2 * l + 1
-    return Terms(*map(np.concatenate, zip(*parts, strict=True)))
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    order = np.lexsort(columns[1::-1])
+    return Terms(*(column[order] for column in columns))
+
+
+@inline
+def _to_lanes(rows: np.ndarray, first: int, registers: np.ndarray) -> None:
+    """Put a batch of rows side by side. Lanes beyond the last row repeat it."""
+    target, width = address(registers), rows.shape[1]
+    for lane in range(BATCH):
+        row = address(rows[min(first + lane, len(rows) - 1)])
+        for k in range(width):
+            target[k * BATCH + lane] = row[k]
+
+
+@inline
+def _from_lanes(registers: np.ndarray, first: int, rows: np.ndarray) -> None:
+    source = address(registers)
+    for lane in range(min(BATCH, len(rows) - first)):
+        row = address(rows[first + lane])
+        for k in range(rows.shape[1]):
+            row[k] = source[k * BATCH + lane]
+
+
+@inline
+def _same_element(terms: Terms, t: int, row: int, column: int) -> bool:
+    return t < len(terms.gaunt) and terms.row[t] == row and terms.column[t] == column
 
 
 @bare_kernel
@@ -198,11 +233,24 @@ def _add_blocks(
     offsets: np.ndarray,
     strides: np.ndarray,
     data: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    for pair in range(len(offsets)):
-        for t in range(len(terms.gaunt)):
-            value = terms.gaunt[t] * radial[pair, terms.radial[t]] * angular[pair, terms.angular[t]]
-            data[offsets[pair] + terms.row[t] * strides[pair] + terms.column[t]] += value
+    """Each pair of a batch has a vector lane."""
+    f, y, element = address(work[0]), address(work[1]), address(work[2])
+    values, starts, steps = address(data), address(offsets), address(strides)
+    for first in range(0, len(offsets), BATCH):
+        _to_lanes(radial, first, work[0])
+        _to_lanes(angular, first, work[1])
+        t, lanes = np.uint64(0), min(BATCH, len(offsets) - first)
+        while t < len(terms.gaunt):
+            row, column, total = terms.row[t], terms.column[t], fill_batch(0.0)
+            while _same_element(terms, t, row, column):
+                weighted = terms.gaunt[t] * load_batch(f, terms.radial[t] * BATCH)
+                total += weighted * load_batch(y, terms.angular[t] * BATCH)
+                t += np.uint64(1)
+            store(element, 0, total)
+            for pair in range(first, first + lanes):
+                values[starts[pair] + row * steps[pair] + column] += element[pair - first]
 
 
 @bare_kernel
@@ -215,10 +263,29 @@ def _weigh_blocks(
     data: np.ndarray,
     by_radial: np.ndarray,
     by_angular: np.ndarray,
+    work: np.ndarray,
 ) -> None:
-    for pair in range(len(offsets)):
-        for t in range(len(terms.gaunt)):
-            at = offsets[pair] + terms.row[t] * strides[pair] + terms.column[t]
-            weight = terms.gaunt[t] * data[at]
-            by_radial[pair, terms.radial[t]] += weight * angular[pair, terms.angular[t]]
-            by_angular[pair, terms.angular[t]] += weight * radial[pair, terms.radial[t]]
+    """The transpose of `_add_blocks`: the derivatives of sum(block * data) by f and by Y."""
+    f, y, element = address(work[0]), address(work[1]), address(work[2])
+    by_f, by_y = address(work[3]), address(work[4])
+    values, starts, steps = address(data), address(offsets), address(strides)
+    for first in range(0, len(offsets), BATCH):
+        _to_lanes(radial, first, work[0])
+        _to_lanes(angular, first, work[1])
+        for k in range(0, work.shape[1], BATCH):
+            store(by_f, k, fill_batch(0.0))
+            store(by_y, k, fill_batch(0.0))
+        t = np.uint64(0)
+        while t < len(terms.gaunt):
+            row, column = terms.row[t], terms.column[t]
+            for lane in range(BATCH):
+                pair = min(first + lane, len(offsets) - 1)
+                element[lane] = values[starts[pair] + row * steps[pair] + column]
+            while _same_element(terms, t, row, column):
+                weight = terms.gaunt[t] * load_batch(element, 0)
+                i, j = terms.radial[t] * BATCH, terms.angular[t] * BATCH
+                store(by_f, i, load_batch(by_f, i) + weight * load_batch(y, j))
+                store(by_y, j, load_batch(by_y, j) + weight * load_batch(f, i))
+                t += np.uint64(1)
+        _from_lanes(work[3], first, by_radial)
+        _from_lanes(work[4], first, by_angular)
