@@ -1,7 +1,8 @@
 """The kernels that run the products' programs: from P to polynomials, back, and to the forces.
 
 One call serves many kinds of product, since threads that return to Python often wait for each
-other there. `expand` and `contract` take those products that need the precision of `work`.
+other there. `expand` and `contract` take those products that need the precision of `work`:
+double if they are deeper than `border`, and single if only deeper than `cut`.
 """
 
 from __future__ import annotations
@@ -17,10 +18,6 @@ from kspy.grid.programs import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import BATCH, address, fill_batch, load_batch, scratch, store, total
 from kspy.system import polynomials
-
-#: A product that exceeds the threshold by this many powers of e has a rounding error in single
-#: precision of about a tenth of the threshold. Those that are no deeper are worked in it.
-SINGLE_DEPTH = 14.0
 
 
 class Runs(NamedTuple):
@@ -81,10 +78,10 @@ def _end_above(runs: Runs, run: int, depth: float) -> int:
 
 
 @inline
-def _bounds(runs: Runs, run: int, cut: float, work: np.ndarray) -> tuple[int, int]:
+def _bounds(runs: Runs, run: int, cut: float, border: float, work: np.ndarray) -> tuple[int, int]:
     """The run's products that are deeper than `cut`, and need the precision of `work`."""
     first, stop = runs.starts[run], _end_above(runs, run, cut)
-    deep = _end_above(runs, run, cut + SINGLE_DEPTH)
+    deep = _end_above(runs, run, border)
     deep = min(stop, deep + (first - deep) % BATCH)
     return (first, deep) if work.itemsize == 8 else (deep, stop)
 
@@ -161,6 +158,7 @@ def expand(
     runs: Runs,
     transforms: Transforms,
     cut: float,
+    border: float,
     data: np.ndarray,
     result: np.ndarray,
     work: np.ndarray,
@@ -169,7 +167,7 @@ def expand(
     registers, transformed = address(work[0]), address(work[1])
     positions, factors = address(transforms.positions), address(transforms.factors)
     for run, kind in enumerate(runs.kinds):
-        first, stop = _bounds(runs, run, cut, work)
+        first, stop = _bounds(runs, run, cut, border, work)
         for start in range(first, stop, BATCH):
             lanes, rows = min(BATCH, stop - start), result[start - runs.starts[0] :]
             _run(table, kind, runs, start, lanes, data, work[0])
@@ -188,6 +186,7 @@ def contract(
     runs: Runs,
     transforms: Transforms,
     cut: float,
+    border: float,
     data: np.ndarray,
     moments: np.ndarray,
     work: np.ndarray,
@@ -196,7 +195,10 @@ def contract(
     registers, values = address(work[0]), address(data)
     operations, factors = address(table.operations), address(table.factors)
     for run, kind in enumerate(runs.kinds):
-        (first, stop), (elements, block) = _bounds(runs, run, cut, work), _elements(table, kind)
+        (first, stop), (elements, block) = (
+            _bounds(runs, run, cut, border, work),
+            _elements(table, kind),
+        )
         for start in range(first, stop, BATCH):
             lanes, rows = min(BATCH, stop - start), moments[start - runs.starts[0] :]
             _begin(table, kind, runs, start, lanes, work[0])

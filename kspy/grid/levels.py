@@ -25,7 +25,7 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.grid.boxes import PLANES, Windows
-from kspy.grid.expansion import SINGLE_DEPTH, Transforms
+from kspy.grid.expansion import Transforms
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
 from kspy.grid.product_kinds import ProductKind, product_kinds
 from kspy.jit.simd import ROW
@@ -61,12 +61,12 @@ class Level:
         deepest = np.array([[kind.depths(kind.distances, threshold).max()] for kind in kinds])
         reaches = np.ceil(extents * np.sqrt(deepest.clip(min=0)) + 0.5).astype(np.int64)
         self.reach = reaches.max(axis=0)
-        #: The depth up to which a box is worked in single precision.
-        self.single_depth = SINGLE_DEPTH
+        #: The depth up to which a box's tables are within the range of single precision.
+        self.single_range = math.inf
         exponents = np.zeros((1, 1, 1, 1))
         if self.skewed:
             exponents = _cross_exponents(forms, reaches)
-            self.single_depth = min(SINGLE_DEPTH, _depth_in_single_range(forms, extents))
+            self.single_range = _depth_in_single_range(forms, extents)
         # The clip only touches entries beyond the boxes, which are multiplied by zero.
         self.windows = {
             precision: Windows(

@@ -17,6 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from kspy.grid.fft import Action, fast_length, transform
+from kspy.grid.waves import Block, weighted_dot
 from kspy.parallel.threads import map_threads, split, split_in_cache, thread_count
 from kspy.parallel.world import world
 from kspy.system import polynomials
@@ -170,11 +171,9 @@ class Mesh:
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> float:
         """The integral of a product, from Fourier coefficients; leading axes are summed."""
-        once = np.flatnonzero(self.multiplicity == 1)
-        local = 2 * np.vdot(left, right) - np.vdot(left[..., once], right[..., once])
-        return self.volume * world().total(local.real)
+        return self.volume * world().total(weighted_dot(left, right, self.multiplicity))
 
-    def common_waves(self, coarse: Mesh) -> list[tuple[slice, slice, slice]]:
+    def common_waves(self, coarse: Mesh) -> list[Block]:
         """Index blocks that pick the same waves from this mesh and from a coarser one."""
         ends = []
         for m, n in zip(coarse.frequencies[:2], coarse.shape[:2], strict=True):

@@ -10,14 +10,14 @@ import numpy as np
 from kspy.grid.levels import Level
 from kspy.grid.mesh import Mesh
 from kspy.grid.patches import Patch
-from kspy.grid.products import Products
+from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
+from kspy.grid.waves import add_filtered
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
-_SINGLE_ROUNDING = 1e-5  # with a margin of 100
 _SMALL_MESH = 1 << 21  # points
 
 
@@ -48,12 +48,12 @@ class Multigrid:
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
         """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
         size = max(world().allgather(_largest(matrix.data)))
-        density, precision = self._mesh.zeros(), self._precision_for(size)
+        density, precision = self._mesh.zeros(), self._precision_for(size, SCF_SINGLE_DEPTH)
         for group in self._groups:
             for level, coefficients in self._collocate(group, matrix.data, size, precision):
                 if level.smoothing:
-                    for waves in self._mesh.common_waves(level.mesh):
-                        density[waves] += coefficients[waves]
+                    common = self._mesh.common_waves(level.mesh)
+                    add_filtered(coefficients, density, level.filter, common)
                 else:
                     density += coefficients
         return density
@@ -61,7 +61,7 @@ class Multigrid:
     def _collocate(
         self, levels: list[Level], data: np.ndarray, size: float, precision: type
     ) -> list[tuple[Level, np.ndarray]]:
-        """The Fourier coefficients of each level's density."""
+        """The Fourier coefficients of each level's narrowed density."""
         patches = {
             level: [patch for share in self._shares for patch in share if patch.level is level]
             for level in levels
@@ -73,35 +73,36 @@ class Multigrid:
 
         def transform(level: Level) -> tuple[Level, np.ndarray]:
             whole = _fold(level.mesh, [(p, values.pop(p)) for p in patches[level]], precision)
-            coefficients = level.mesh.forward(level.mesh.scatter_sum(whole))
-            if level.smoothing:
-                coefficients *= level.filter
-            return level, coefficients
+            return level, level.mesh.forward(level.mesh.scatter_sum(whole))
 
         return map_threads(transform, levels)
 
-    def _precision_for(self, size: float) -> type:
-        """Single, which halves the transforms' time, where its rounding is below the threshold."""
-        return np.float32 if size * _SINGLE_ROUNDING < self._levels[0].threshold else float
+    def _precision_for(self, size: float, single_depth: float) -> type:
+        """Of the transforms. Single halves their time, and serves as for a product of this size.
 
-    def _on_levels(self, potential: np.ndarray) -> dict[Level, np.ndarray]:
+        Above a size of 1 the screening error grows as the rounding error does.
+        """
+        largest = self._levels[0].threshold * math.exp(single_depth)
+        return np.float32 if min(size, 1.0) < largest else float
+
+    def _on_levels(self, potential: np.ndarray, single_depth: float) -> dict[Level, np.ndarray]:
         size = abs(self._mesh.dot(potential, potential) / self._mesh.volume) ** 0.5
-        precision = self._precision_for(size)
+        precision = self._precision_for(size, single_depth)
 
         def transform(level: Level) -> tuple[Level, np.ndarray]:
             if not level.smoothing:
                 coefficients = potential.astype(np.result_type(precision, 1j), copy=False)
             else:
                 coefficients = level.mesh.zeros(precision)
-                for waves in self._mesh.common_waves(level.mesh):
-                    np.multiply(potential[waves], level.filter[waves], out=coefficients[waves])
+                common = self._mesh.common_waves(level.mesh)
+                add_filtered(potential, coefficients, level.filter, common)
             return level, level.mesh.whole(coefficients)
 
         return dict(item for group in self._groups for item in map_threads(transform, group))
 
     def integrate(self, potential: np.ndarray, data: np.ndarray) -> None:
         """Add this rank's part of the energy's derivative by the stored elements of P."""
-        on_levels = self._on_levels(potential)
+        on_levels = self._on_levels(potential, SCF_SINGLE_DEPTH)
         sizes = dict(zip(on_levels, map_threads(_largest, on_levels.values()), strict=True))
 
         def add(share: list[Patch]) -> None:
@@ -112,7 +113,7 @@ class Multigrid:
 
     def differentiate(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
         """Of the sum of potential times density over the mesh, through the density's values."""
-        on_levels = self._on_levels(potential)
+        on_levels = self._on_levels(potential, SINGLE_DEPTH)
 
         def add(share: list[Patch], result: Derivatives) -> None:
             for patch in share:

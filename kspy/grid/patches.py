@@ -11,7 +11,7 @@ import numpy as np
 from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
 from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.levels import Level
-from kspy.grid.products import Products
+from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import address, aligned, row_lanes
 from kspy.system import polynomials
@@ -69,19 +69,20 @@ class Patch:
         """
         return -math.log(min(1.0, max(size * _SAFETY, self.level.threshold / _COARSEST)))
 
-    def _tiers(self, cut: float) -> list[Tier]:
-        """Only the few largest products need double precision, and none does for a small change."""
-        border = cut + self.level.single_depth
+    def _tiers(self, cut: float, single_depth: float) -> list[Tier]:
+        """At most the largest products need double precision, and none does for a small change."""
+        border = cut + min(single_depth, self.level.single_range)
         tiers = Tier(np.float32, cut, border), Tier(np.float64, border, math.inf)
         return [tier for tier in tiers if tier.shallowest < min(tier.deepest, self._deepest)]
 
     def collocate(self, data: np.ndarray, size: float) -> list[np.ndarray]:
         """The values for the density matrix with these blocks, of at most this size, as a sum."""
-        tiers = self._tiers(cut := self._cut(size))
+        tiers = self._tiers(cut := self._cut(size), SCF_SINGLE_DEPTH)
         values = [np.zeros(self._shape, tier.precision) for tier in tiers]
         for sweep in self._sweeps:
             kinds, degree = sweep.products.kinds, sweep.products.degree
-            narrowed = sweep.products.expand(data, self.level.transforms(kinds, degree), cut)
+            transforms = self.level.transforms(kinds, degree)
+            narrowed = sweep.products.expand(data, transforms, cut, cut + SCF_SINGLE_DEPTH)
             for tier, own in zip(tiers, values, strict=True):
                 self._run(collocator, degree, narrowed, sweep, cut, tier, own)
         return values
@@ -89,20 +90,20 @@ class Patch:
     def integrate(self, whole: np.ndarray, size: float, data: np.ndarray) -> None:
         """Add to `data` the matrix of a potential on the level, of at most this size."""
         cut = self._cut(size)
-        for products, moments, transforms in self._moments(whole, cut, 0):
-            products.contract(moments, transforms, data, cut)
+        for products, moments, transforms in self._moments(whole, cut, SCF_SINGLE_DEPTH, 0):
+            products.contract(moments, transforms, data, cut, cut + SCF_SINGLE_DEPTH)
 
     def differentiate(self, whole: np.ndarray, data: np.ndarray, result: Derivatives) -> None:
         """Add the energy of P in a potential on the level, and its derivatives."""
-        for products, moments, transforms in self._moments(whole, 0.0, 2):
+        for products, moments, transforms in self._moments(whole, 0.0, SINGLE_DEPTH, 2):
             products.differentiate(data, moments, transforms, result)
 
     def _moments(
-        self, whole: np.ndarray, cut: float, extra_degree: int
+        self, whole: np.ndarray, cut: float, single_depth: float, extra_degree: int
     ) -> Iterator[tuple[Products, np.ndarray, Transforms]]:
         """The sums of a potential times the narrowed Gaussians and monomials, over the points;
         and the transforms from those to the products' own integrals."""
-        tiers = self._tiers(cut)
+        tiers = self._tiers(cut, single_depth)
         values = [np.empty(self._shape, tier.precision) for tier in tiers]
         for own in values:
             _exchange(own, self._corner, whole, 0, len(whole), False)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kspy.grid import expansion
-from kspy.grid.expansion import SINGLE_DEPTH, Runs, Transforms
+from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, product_kinds
 from kspy.grid.programs import VARIABLES
 from kspy.jit import bare_kernel, inline
@@ -20,6 +20,12 @@ from kspy.parallel.threads import map_threads
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals, PairGroup
+
+#: The depths up to which products are worked in single precision. At the first, one product's
+#: rounding error is about a tenth of the threshold, which suits the energy. At the second it is
+#: about the screening error of all an atom's products together. That suits the density and H within
+#: an SCF, since their errors enter the energy only in second order.
+SINGLE_DEPTH, SCF_SINGLE_DEPTH = 14.0, 19.0
 
 _RUN = 2048  # products whose blocks fit in cache together
 _BINS = 256  # of depth, in which a run is sorted
@@ -30,7 +36,8 @@ _NO_CENTRES = np.zeros((0, 3))
 class Products:
     """Products of one degree. Their polynomials and moments are about their centres.
 
-    An array of those has a row for each product. Given a `cut`, only deeper products' rows count.
+    An array of those has a row for each product. Only the rows of those deeper than `cut` count,
+    and only those deeper than `border` are worked in double precision.
     """
 
     kinds: tuple[ProductKind, ...]
@@ -57,24 +64,31 @@ class Products:
         count = max(self.table.registers.max(), VARIABLES + polynomials.count(self.degree + 2))
         return aligned(4, count * BATCH, dtype=precision)
 
-    def _in_each_precision(self, cut: float) -> list[np.ndarray]:
+    def _in_each_precision(self, cut: float, border: float) -> list[np.ndarray]:
         """Registers for each precision that some product needs."""
-        depths = {np.float64: cut + SINGLE_DEPTH, np.float32: cut}
+        depths = {np.float64: border, np.float32: cut}
         return [self._registers(own) for own, depth in depths.items() if self.deepest > depth]
 
-    def expand(self, data: np.ndarray, transforms: Transforms, cut: float = 0.0) -> np.ndarray:
+    def expand(
+        self, data: np.ndarray, transforms: Transforms, cut: float, border: float
+    ) -> np.ndarray:
         """The transformed polynomials, for the matrix with these blocks."""
         result = np.empty((len(self), self.table.monomials))
-        for work in self._in_each_precision(cut):
-            expansion.expand(self.table, self.runs, transforms, cut, data, result, work)
+        for work in self._in_each_precision(cut, border):
+            expansion.expand(self.table, self.runs, transforms, cut, border, data, result, work)
         return result
 
     def contract(
-        self, moments: np.ndarray, transforms: Transforms, data: np.ndarray, cut: float = 0.0
+        self,
+        moments: np.ndarray,
+        transforms: Transforms,
+        data: np.ndarray,
+        cut: float,
+        border: float,
     ) -> None:
         """Add to `data` the derivative, by each element, of the energy in a potential."""
-        for work in self._in_each_precision(cut):
-            expansion.contract(self.table, self.runs, transforms, cut, data, moments, work)
+        for work in self._in_each_precision(cut, border):
+            expansion.contract(self.table, self.runs, transforms, cut, border, data, moments, work)
 
     def differentiate(
         self,

@@ -15,7 +15,7 @@ import numpy as np
 
 from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.product_kinds import ProductKind
-from kspy.grid.products import Products
+from kspy.grid.products import SINGLE_DEPTH, Products
 from kspy.jit import bare_kernel
 from kspy.jit.simd import ROW, address, exp, fill_row, load_row, store, total
 from kspy.linalg.blocks import BlockMatrix
@@ -94,13 +94,13 @@ class LocalPotential:
     def _add(self, share: list[Products], data: np.ndarray) -> None:
         for products in share:
             moments = self._moments(products, _NOTHING, _NOTHING, Derivatives.zero(0))
-            products.contract(moments, _to_hermite(products.kinds), data)
+            products.contract(moments, _to_hermite(products.kinds), data, 0.0, SINGLE_DEPTH)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
         def add(share: list[Products], result: Derivatives) -> None:
             for products in share:
                 by_centre, to_hermite = np.zeros((len(products), 3)), _to_hermite(products.kinds)
-                weights = products.expand(density_matrix.data, to_hermite)
+                weights = products.expand(density_matrix.data, to_hermite, 0.0, SINGLE_DEPTH)
                 moments = self._moments(products, weights, by_centre, result)
                 products.differentiate(density_matrix.data, moments, to_hermite, result, by_centre)
 

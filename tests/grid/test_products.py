@@ -50,8 +50,8 @@ def test_contracting_in_parts_is_the_transpose_of_expanding(orbitals, cut):
         transforms = Transforms.of(random.normal(size=(len(products.kinds), size, size)))
         moments, found, first = random.normal(size=(len(products), size)), np.zeros_like(data), 0
         for part in products.parts(3000):
-            part.contract(moments[first : first + len(part)], transforms, found, cut)
+            part.contract(moments[first : first + len(part)], transforms, found, cut, cut + 8)
             first += len(part)
         deep = products.runs.depths[: len(products)] > cut
-        terms = products.expand(data, transforms, cut)[deep] * moments[deep]
+        terms = products.expand(data, transforms, cut, cut + 8)[deep] * moments[deep]
         assert found @ data == pytest.approx(terms.sum(), abs=1e-5 * np.linalg.norm(terms))
