@@ -12,6 +12,7 @@ for the second difference over time steps, P for the solver's answer and r = rho
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import starmap, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,8 @@ class _Input(NamedTuple):
 
     #: X of each spin.
     matrices: tuple[BlockMatrix, ...]
-    #: m, summed over spin.
-    waves: np.ndarray
+    #: m, summed over spin; None for zero.
+    waves: np.ndarray | None = None
 
 
 class Shadow:
@@ -83,7 +84,7 @@ class Shadow:
         moved, self._origin = not np.array_equal(origin, self._origin), origin
         if self._mesh is None or self._mesh.shape != mesh.shape or moved:
             self._residual = np.zeros(mesh.g_squared.shape, np.complex64)
-            self._inputs = [_Input(old.matrices, self._residual) for old in self._inputs]
+            self._inputs = [_Input(old.matrices) for old in self._inputs]
         if mesh is not self._mesh:
             long_waves = np.exp(-mesh.g_squared / _SHORT_WAVE**2).astype(np.float32)
             self._softening = (1 - kerker_factor(mesh, self._dielectric)) * long_waves  # 1 - s
@@ -92,15 +93,18 @@ class Shadow:
 
     def advance(
         self, pattern: BlockPattern, outputs: Sequence[BlockMatrix]
-    ) -> tuple[tuple[BlockMatrix, ...], np.ndarray]:
-        """X and m at the next time step, from the last step's P of each spin."""
+    ) -> tuple[tuple[BlockMatrix, ...], np.ndarray | None]:
+        """X and m at the next time step, from the last step's P of each spin. None is m = 0."""
         inputs, spring = self._inputs, self._spring
         weights = _DAMPING * (len(inputs) == len(_DAMPING))
         weights[:2] += 2 - spring, -1
         factors = weights[: len(inputs)].tolist()
-        waves = (-spring * self._softening) * self._residual
-        for factor, old in zip(factors, inputs, strict=True):
-            waves += factor * old.waves
+        waves = None
+        if self._dielectric != 1:
+            waves = (-spring * self._softening) * self._residual
+            for factor, old in zip(factors, inputs, strict=True):
+                if old.waves is not None:
+                    waves += factor * old.waves
         spins = zip(*(old.matrices for old in inputs), outputs, strict=True)
         matrices = tuple(combination([*factors, spring], terms, pattern) for terms in spins)
         self._trial = _Input(matrices, waves)
@@ -108,11 +112,11 @@ class Shadow:
 
     def accepts(self, residual: Density, norm: float) -> bool:
         """Whether the first SCF step will do, given its output minus its input."""
-        mesh, total = self._mesh, residual.waves.sum(axis=0).astype(complex)
+        mesh, total = self._mesh, sum(residual.waves[1:], residual.waves[0])
         assert mesh is not None
         energy = mesh.dot(total, self._poisson.potential(total)) / 2
         usual = np.median(self._norms) if self._norms else np.inf
-        swings = mesh.dot(total, self._residual.astype(complex)) < 0
+        swings = mesh.dot(total, self._residual) < 0
         growth = _SWINGING_GROWTH if swings else _GROWTH
         largest_norm = min(_LARGEST, max(_HARMLESS, growth * float(usual)))
         if norm <= largest_norm and energy <= self._largest_energy:
@@ -132,12 +136,13 @@ class Shadow:
             self.fallbacks += self._trial is not None
             self._residual = np.zeros_like(self._residual)
             earlier = self._inputs[: continues and not self._norms]
-            self._inputs, self._norms = [_Input(outputs, self._residual), *earlier], []
+            self._inputs, self._norms = [_Input(outputs), *earlier], []
 
     def save(self) -> dict[str, np.ndarray]:
         if (mesh := self._mesh) is None or not self._inputs:
             return {}
-        waves = np.stack([self._residual, *(old.waves for old in self._inputs)])
+        known = [old.waves for old in self._inputs if old.waves is not None]  # the latest
+        waves = np.stack([self._residual, *known])
         return {
             **save_matrices([old.matrices for old in self._inputs], "inputs."),
             "waves": mesh.all_waves(waves),
@@ -154,6 +159,6 @@ class Shadow:
             return
         self._mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
         self._residual, *waves = self._mesh.my_waves(saved["waves"])
-        self._inputs = list(map(_Input, load_matrices(saved, "inputs."), waves))
+        self._inputs = list(starmap(_Input, zip_longest(load_matrices(saved, "inputs."), waves)))
         self._norms, self._spring = saved["norms"].tolist(), float(saved["spring"])
         self._origin, self.fallbacks = saved["origin"], int(saved["fallbacks"])
