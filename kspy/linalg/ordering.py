@@ -12,9 +12,9 @@ from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.tiled import TILE
 
 #: The widest supernode: wider ones feed BLAS better, but spend more on their diagonal blocks.
-WIDEST = 80
+WIDEST = 128
 #: So many rows of stored zeros cost less than one more supernode does in overhead.
-SLACK = 32
+SLACK = 128
 
 
 @dataclass(frozen=True)

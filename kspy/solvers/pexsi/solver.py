@@ -17,6 +17,9 @@ from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
 
 _LOOSEST = 1e-3
+#: A rough pencil may exceed an SCF step's tolerance by this factor. Its error is spread over all
+#: elements of P, so the density, which the SCF's residual measures, sees under a tenth of it.
+_ROUGH_ALLOWANCE = 10
 
 
 class Pexsi(Solver):
@@ -63,8 +66,9 @@ class Pexsi(Solver):
         """With a rough pencil, if the tolerance allows one and none has failed."""
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
+        allowed = min(_ROUGH_ALLOWANCE * tolerance, _LOOSEST)
         try:
-            if self._rough and (rough := self._rough.within(hamiltonian, min(tolerance, _LOOSEST))):
+            if self._rough and (rough := self._rough.within(hamiltonian, allowed)):
                 solution = self._solve(rough[0], hamiltonian, states, kT, 0.7 * tolerance)
                 return replace(solution, error=float(np.hypot(solution.error, rough[1])))
         except SolverError:  # the exact pencil will show whether the fault is the problem's
