@@ -14,7 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kspy.jit import inline, variant
+from kspy.jit.processor import flush_subnormals, prefetch, restore_mode
 from kspy.jit.simd import (
+    LINE,
     address,
     exp,
     fill_row,
@@ -31,6 +33,7 @@ from kspy.system.polynomials import count
 
 #: The most planes of a box that are worked on at once. They share each factor of the y table.
 PLANES = 2
+_AHEAD = 4  # boxes, whose coefficients are on their way from memory
 
 
 class Windows(NamedTuple):
@@ -64,6 +67,12 @@ def _monomial(t: int, u: int, v: int) -> int:
 @inline
 def _add(vectors: Any, at: int, value: Any) -> None:
     store(vectors, at, load_row(vectors, at) + value)
+
+
+@inline
+def _fetch_row(rows: np.ndarray, row: int) -> None:
+    for k in range(0, rows.shape[1], LINE // rows.itemsize):
+        prefetch(address(rows), row * rows.shape[1] + k)
 
 
 @inline
@@ -145,8 +154,11 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
         grid, table, cross = address(patch), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        _, ny, nz = patch.shape
+        (_, ny, nz), mode = patch.shape, flush_subnormals()
         for task in range(len(boxes.depths)):
+            ahead = min(task + _AHEAD, len(boxes.depths) - 1)
+            if shallowest < boxes.depths[ahead] <= deepest:
+                _fetch_row(coefficients, boxes.rows[ahead])
             if not shallowest < boxes.depths[task] <= deepest:
                 continue
             depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
@@ -191,6 +203,7 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
                             store(sums, lanes * p, value)
                         for p in range(group):
                             store(grid, at + p * ny * nz, load_row(sums, lanes * p))
+        restore_mode(mode)
 
     return variant(collocate, degree, skewed, lanes)
 
@@ -216,10 +229,11 @@ def integrator(degree: int, skewed: bool, precision: type) -> Any:
         grid, table, cross = address(patch), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        _, ny, nz = patch.shape
+        (_, ny, nz), mode = patch.shape, flush_subnormals()
         for task in range(len(boxes.depths)):
             if not shallowest < boxes.depths[task] <= deepest:
                 continue
+            _fetch_row(moments, boxes.rows[task])
             depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
             shape = windows.forms[window], windows.extents[window]
             _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
@@ -269,5 +283,6 @@ def integrator(degree: int, skewed: bool, precision: type) -> Any:
                                 _add(sums, lanes * _monomial(t, u, v), value)
             for m in range(monomials):
                 moments[row, m] = total(load_row(sums, lanes * m))
+        restore_mode(mode)
 
     return variant(integrate, degree, skewed, lanes)

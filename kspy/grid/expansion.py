@@ -16,8 +16,20 @@ import numpy as np
 from kspy.grid.product_kinds import KindTable
 from kspy.grid.programs import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.jit import bare_kernel, inline
-from kspy.jit.simd import BATCH, address, fill_batch, load_batch, scratch, store, total
+from kspy.jit.processor import prefetch
+from kspy.jit.simd import (
+    BATCH,
+    LINE,
+    address,
+    fill_batch,
+    load_batch,
+    scratch,
+    store,
+    total,
+)
 from kspy.system import polynomials
+
+_IN_A_LINE = LINE // 8  # elements of a block
 
 
 class Runs(NamedTuple):
@@ -105,6 +117,15 @@ def _elements(table: KindTable, kind: int) -> tuple[np.ndarray, int]:
 
 
 @inline
+def _fetch_block(runs: Runs, product: int, elements: np.ndarray, values: Any) -> None:
+    """Ask early for a later product's elements: in order of depth, the blocks lie far apart."""
+    if product < runs.starts[-1]:
+        offset = runs.offsets[runs.pairs[product]]
+        for k in range(0, len(elements), _IN_A_LINE):
+            prefetch(values, offset + elements[k])
+
+
+@inline
 def _begin(table: KindTable, kind: int, runs: Runs, start: int, lanes: int, work: Any) -> None:
     """Set a batch's variables, and clear the registers that follow, up to the block's."""
     _clear(0, _elements(table, kind)[1], work)
@@ -126,6 +147,7 @@ def _run(
     _begin(table, kind, runs, start, lanes, work)
     (elements, block), values, registers = _elements(table, kind), address(data), address(work)
     for lane in range(BATCH):
+        _fetch_block(runs, start + BATCH + lane, elements, values)
         offset = runs.offsets[runs.pairs[start + min(lane, lanes - 1)]]
         for k in range(len(elements)):
             registers[(block + k) * BATCH + lane] = values[offset + elements[k]]
@@ -209,6 +231,7 @@ def contract(
                 value = scale * load_batch(registers, operations[3 * k])
                 _add(registers, operations[3 * k + 1], value)
             for lane in range(lanes):
+                _fetch_block(runs, start + BATCH + lane, elements, values)
                 offset = runs.offsets[runs.pairs[start + lane]]
                 for k in range(len(elements)):
                     values[offset + elements[k]] += registers[(block + k) * BATCH + lane]

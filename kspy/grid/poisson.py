@@ -7,6 +7,8 @@ import math
 import numpy as np
 
 from kspy.grid.mesh import Mesh
+from kspy.jit import bare_kernel
+from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 
 # Coulomb's law is split at 1 / _SPLIT bohr. The vacuum around a molecule is several times that.
@@ -23,20 +25,56 @@ class PeriodicPoisson:
     def potential(self, charge: np.ndarray) -> np.ndarray:
         return self._kernel * charge
 
+    def add_potential(self, electrons: np.ndarray, ions: np.ndarray, result: np.ndarray) -> float:
+        """Add the potential of all spins and the ions to each spin's result. Returns the energy."""
+        given = self._kernel, self._mesh.multiplicity, electrons, ions, result
+        parts = map_threads(
+            lambda own: _add_potential(own.start, own.stop, *given), split(len(ions))
+        )
+        return self._mesh.volume / 2 * world().total(sum(parts))
+
     def strain(self, charge: np.ndarray) -> np.ndarray:
         """The energy's derivative by strain, with the charge's values on the mesh held fixed."""
         mesh = self._mesh
-        energies = mesh.volume / 2 * mesh.multiplicity * self._kernel * np.abs(charge) ** 2
-        weights = energies * self._kernel / (2 * np.pi)
+        energies = charge.real**2
+        energies += charge.imag**2
+        energies *= self._kernel
+        energies *= mesh.volume / 2 * mesh.multiplicity
+        weights = energies * self._kernel
+        planes = {axis: weights.sum(axis=axis, keepdims=True) / (2 * np.pi) for axis in range(3)}
         moments = np.empty((3, 3))
         for a in range(3):
             for b in range(a + 1):
-                others = tuple({0, 1, 2} - {a, b})
-                summed = weights.sum(axis=others, keepdims=True)
+                summed = planes[min({0, 1, 2} - {a, b})]
                 moments[a, b] = moments[b, a] = np.sum(summed * mesh.frequency_product(a, b))
         result = energies.sum() * np.eye(3) + mesh.reciprocal.T @ moments @ mesh.reciprocal
         world().sum(result)
         return result
+
+
+@bare_kernel
+def _add_potential(
+    first: int,
+    stop: int,
+    kernel: np.ndarray,
+    multiplicity: np.ndarray,
+    electrons: np.ndarray,
+    ions: np.ndarray,
+    result: np.ndarray,
+) -> float:
+    """For some planes of waves. Returns the sum of the kernel times the charge squared."""
+    total = 0.0
+    for i in range(np.uint64(first), np.uint64(stop)):
+        for j in range(ions.shape[1]):
+            for k in range(ions.shape[2]):
+                charge = ions[i, j, k]
+                for spin in range(len(electrons)):
+                    charge += electrons[spin, i, j, k]
+                real, imaginary = kernel[i, j, k] * charge.real, kernel[i, j, k] * charge.imag
+                total += multiplicity[k] * (real * charge.real + imaginary * charge.imag)
+                for spin in range(len(electrons)):
+                    result[spin, i, j, k] += complex(real, imaginary)
+    return total
 
 
 class OpenPoisson:
@@ -79,6 +117,11 @@ class OpenPoisson:
         potential = np.tensordot(x / math.prod(mesh.shape), y @ (smooth @ z.T), axes=1)
         potential += self._kernel * charge
         return potential
+
+    def add_potential(self, electrons: np.ndarray, ions: np.ndarray, result: np.ndarray) -> float:
+        """As in a periodic cell."""
+        result += (potential := self.potential(charge := sum(electrons, ions)))
+        return self._mesh.dot(charge, potential) / 2
 
     def strain(self, charge: np.ndarray) -> np.ndarray:
         """A molecule has no cell to strain."""

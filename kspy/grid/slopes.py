@@ -7,12 +7,12 @@ from kspy.grid.mesh import Mesh, across_planes, shares_of
 from kspy.parallel.world import world
 
 
-def slope(values: np.ndarray, axis: int) -> np.ndarray:
-    """The derivative of a slab along its periodic axis 1 or 2.
+def slope(values: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
+    """The derivative of a slab along its periodic axis 1 or 2. `out` may be `values`.
 
     The operator is antisymmetric: its transpose is its negative.
     """
-    return transform(Action.DERIVATIVE, values, np.empty_like(values), axis)
+    return transform(Action.DERIVATIVE, values, np.empty_like(values) if out is None else out, axis)
 
 
 def slope_across(mesh: Mesh, slab: np.ndarray) -> np.ndarray:

@@ -71,21 +71,22 @@ class ExchangeCorrelation:
                 potential[:, planes] += by_density.reshape(rho.shape)
                 result[0] = energies.sum()
                 return result
-            slopes = np.array(
-                [[a[planes], slope(r, 1), slope(r, 2)] for a, r in zip(across, rho, strict=True)]
-            ).reshape(len(rho), 3, -1)
-            energies, by_density, fluxes = with_gradients(
-                self._functional, flat, slopes, metric @ slopes
-            )
+            slopes = np.empty((len(rho), 3, *rho.shape[1:]))
+            for spin, (x, y, z) in enumerate(slopes):
+                x[...] = across[spin][planes]
+                slope(rho[spin], 1, y)
+                slope(rho[spin], 2, z)
+            slopes = slopes.reshape(len(rho), 3, -1)
+            energies, by_density, fluxes = with_gradients(self._functional, flat, slopes, metric)
             result[0] = energies.sum()
             for spin, flux in enumerate(fluxes):
                 if with_strain:
                     result[1:] += (flux @ slopes[spin].T).ravel()
                 x, y, z = flux.reshape(3, *rho.shape[1:])
-                across[spin][planes] = x
-                potential[spin, planes] += (
-                    by_density[spin].reshape(x.shape) - slope(y, 1) - slope(z, 2)
-                )
+                across[spin][planes], own = x, by_density[spin].reshape(x.shape)
+                own -= slope(y, 1, y)
+                own -= slope(z, 2, z)
+                potential[spin, planes] += own
             return result
 
         chunks = split_in_cache(len(values[0]), values[0].size)

@@ -4,8 +4,9 @@ LDA: Goedecker, Teter and Hutter, Phys. Rev. B 54, 1703 (1996).
 PBE: Perdew, Burke and Ernzerhof, Phys. Rev. Lett. 77, 3865 (1996), on the uniform gas of Perdew
 and Wang, Phys. Rev. B 45, 13244 (1992).
 
-Arrays are (component, point), padded to whole batches; sigma holds products of gradients, as in
-libxc. Each kernel fills the energy per volume and its derivatives.
+Arrays are (component, point), with at least a batch of points; the last batch overlaps the one
+before. sigma holds products of gradients, as in libxc. Each kernel fills the energy per volume and
+its derivatives.
 """
 
 import math
@@ -137,7 +138,8 @@ def lda(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
-    for at in range(0, rho.shape[1], BATCH):
+    for start in range(0, rho.shape[1], BATCH):
+        at = min(start, rho.shape[1] - BATCH)
         given = load_batch(address(rho), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
         energy, by_rs, _ = _pade(_SEITZ / cube_root(density), 0.0)
@@ -153,7 +155,8 @@ def pbe(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
-    for at in range(0, rho.shape[1], BATCH):
+    for start in range(0, rho.shape[1], BATCH):
+        at = min(start, rho.shape[1] - BATCH)
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
         keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
         third = cube_root(density)
@@ -182,7 +185,8 @@ def spin_lda(
     by_sigma: np.ndarray,
 ) -> None:
     points = rho.shape[1]
-    for at in range(0, points, BATCH):
+    for start in range(0, points, BATCH):
+        at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
         density, z, _, _, f, f_slope = _spins(up, down)
         energy, by_rs, by_f = _pade(_SEITZ / cube_root(density), f)
@@ -201,7 +205,8 @@ def spin_pbe(
     by_sigma: np.ndarray,
 ) -> None:
     points = rho.shape[1]
-    for at in range(0, points, BATCH):
+    for start in range(0, points, BATCH):
+        at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
         density, z, plus, minus, f, f_slope = _spins(up, down)
         third = cube_root(density)

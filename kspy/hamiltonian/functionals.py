@@ -9,9 +9,13 @@ from threadpoolctl import ThreadpoolController
 
 from kspy.hamiltonian import functional_kernels as kernels
 from kspy.hamiltonian.functional_names import NAMED, canonical_name
+from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import BATCH
 
 Values = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+_CARTESIAN = np.eye(3)
+_SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
 
 
 class Functional(Protocol):
@@ -28,20 +32,53 @@ def create_functional(xc: str) -> Functional:
 
 
 def with_gradients(
-    functional: Functional, rho: np.ndarray, slopes: np.ndarray, raised: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """A GGA's energy per volume, its derivative by rho, and each spin's derivative by its slopes.
+    functional: Functional, rho: np.ndarray, slopes: np.ndarray, metric: np.ndarray = _CARTESIAN
+) -> Values:
+    """A GGA's energy per volume, its derivative by rho, and its derivative by the slopes.
 
-    `slopes` are (spin, axis, point) along any three axes, and `raised` is the metric times them.
+    `slopes` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
     """
-    spins = [(0, 0)] if len(rho) == 1 else [(0, 0), (0, 1), (1, 1)]
-    sigma = np.array([np.einsum("ap,ap->p", raised[s], slopes[t]) for s, t in spins])
+    sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(slopes)
+    for row, (s, t) in enumerate(_SPIN_PAIRS[: len(sigma)]):
+        _product_of_gradients(metric, slopes[s], slopes[t], sigma[row])
     energies, by_rho, by_sigma = functional.evaluate(rho, sigma)
-    fluxes = [2 * by_sigma[2 * spin] * own for spin, own in enumerate(raised)]
-    if len(rho) == 2:
-        fluxes[0] += by_sigma[1] * raised[1]
-        fluxes[1] += by_sigma[1] * raised[0]
+    for spin, flux in enumerate(fluxes):
+        own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), slopes[spin]
+        _flux(*own, False, flux)
+        if len(rho) == 2:
+            _flux(metric, np.ascontiguousarray(by_sigma[1]), slopes[1 - spin], True, flux)
     return energies, by_rho, fluxes
+
+
+@bare_kernel
+def _product_of_gradients(
+    metric: np.ndarray, left: np.ndarray, right: np.ndarray, result: np.ndarray
+) -> None:
+    xx, xy, xz, yy, yz, zz = _upper_triangle(metric)
+    for k in range(len(result)):
+        x, y, z = right[0, k], right[1, k], right[2, k]
+        result[k] = (
+            left[0, k] * (xx * x + xy * y + xz * z)
+            + left[1, k] * (xy * x + yy * y + yz * z)
+            + left[2, k] * (xz * x + yz * y + zz * z)
+        )
+
+
+@bare_kernel
+def _flux(
+    metric: np.ndarray, weights: np.ndarray, slopes: np.ndarray, add: bool, result: np.ndarray
+) -> None:
+    """The metric times the slopes, times a weight at each point."""
+    for axis in range(3):
+        x, y, z, own = metric[axis, 0], metric[axis, 1], metric[axis, 2], result[axis]
+        for k in range(len(weights)):
+            value = weights[k] * (x * slopes[0, k] + y * slopes[1, k] + z * slopes[2, k])
+            own[k] = own[k] + value if add else value
+
+
+@inline
+def _upper_triangle(m: np.ndarray) -> tuple[float, ...]:
+    return m[0, 0], m[0, 1], m[0, 2], m[1, 1], m[1, 2], m[2, 2]
 
 
 class Compiled:
@@ -53,8 +90,8 @@ class Compiled:
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> Values:
         points = rho.shape[1]
-        if points % BATCH:
-            rho, sigma = (np.pad(x, [(0, 0), (0, -points % BATCH)]) for x in (rho, sigma))
+        if points < BATCH:
+            rho, sigma = (np.pad(x, [(0, 0), (0, BATCH - points)]) for x in (rho, sigma))
         by_rho, by_sigma = np.empty_like(rho), np.empty_like(sigma)
         energies = np.empty(rho.shape[1])
         self._kernels[len(rho) - 1](rho, sigma, energies, by_rho, by_sigma)

@@ -41,17 +41,14 @@ class Hartree:
             gaussians.add_to(values, coefficients)
         self._ion_charge = space.mesh.forward(values)
 
-    def _solve(self, density: Fields, potential: Fields) -> tuple[float, np.ndarray, np.ndarray]:
+    def evaluate(self, density: Fields, potential: Fields) -> float:
+        return self._poisson.add_potential(density.waves, self._ion_charge, potential.waves)
+
+    def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
         charge = sum(density.waves, self._ion_charge)
         own = self._poisson.potential(charge)
         np.add(potential.waves, own, out=potential.waves)
-        return self._mesh.dot(charge, own) / 2, charge, own
-
-    def evaluate(self, density: Fields, potential: Fields) -> float:
-        return self._solve(density, potential)[0]
-
-    def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
-        energy, charge, own = self._solve(density, potential)
+        energy = self._mesh.dot(charge, own) / 2
         values = self._mesh.backward(own)
         first, *others = (gaussians.derivatives(values, c) for gaussians, c in self._ions)
         ions = sum(others, first)

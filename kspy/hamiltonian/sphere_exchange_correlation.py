@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from kspy.augmentation.sites import Sites
-from kspy.grid.mesh import shares_of, stack
+from kspy.grid.mesh import shares_of
 from kspy.hamiltonian.density import Fields
 from kspy.hamiltonian.functionals import Functional, with_gradients
 from kspy.parallel.threads import map_threads, split_in_cache
@@ -89,8 +89,8 @@ class SphereExchangeCorrelation:
             np.matmul(harmonics, slopes, out=gradients[:, : len(harmonics)])
             np.matmul(tangents, values * inverse_radii, out=gradients[:, len(harmonics) :])
             gradients = gradients.reshape(spins, 3, -1)
-            energies, by_rho, fluxes = with_gradients(self._functional, rho, gradients, gradients)
-            flux = (stack(fluxes) * weights).reshape(spins, 3 * len(harmonics), -1)
+            energies, by_rho, fluxes = with_gradients(self._functional, rho, gradients)
+            flux = (fluxes * weights).reshape(spins, 3 * len(harmonics), -1)
             by_slopes = harmonics.T @ flux[:, : len(harmonics)]
             by_values = tangents.T @ flux[:, len(harmonics) :] * inverse_radii
         else:

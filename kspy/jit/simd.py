@@ -9,11 +9,10 @@ import ctypes
 import math
 import operator
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
@@ -32,12 +31,6 @@ LINE = 64
 intrinsic: Any = extending.intrinsic  # its results are called without the typing context
 
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
-
-
-@cache
-def has_wide_registers() -> bool:
-    """Whether the processor has 32 vector registers of a cache line each, as AVX-512 gives."""
-    return bool(binding.get_host_cpu_features().get("avx512f"))
 
 
 def aligned(*shape: int, dtype: DTypeLike = float) -> np.ndarray:

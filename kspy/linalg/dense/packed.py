@@ -13,12 +13,12 @@ from typing import Any, Literal
 import numpy as np
 
 from kspy.jit import bare_kernel, variant
+from kspy.jit.processor import flush_subnormals, has_wide_registers, restore_mode
 from kspy.jit.simd import (
     LINE,
     address,
     aligned,
     fill_line,
-    has_wide_registers,
     lanes_of,
     load_line,
     scratch,
@@ -32,9 +32,6 @@ Form = Literal["symmetric", "lower", "upper"]
 
 _DEPTH = 768  # columns of a panel that stay in the second cache while all vectors pass
 _SMALL = 1 << 22  # multiply-adds that are done before a second thread has woken
-#: Elements below this share of the largest are dropped: products with them would be subnormal,
-#: which is slow on many processors.
-_NEGLIGIBLE = 1e-18
 
 
 class Packed:
@@ -49,11 +46,10 @@ class Packed:
         self._stops = np.minimum(tops + (self._height if form == "lower" else size), size)
         self._offsets = self._height * np.append(0, np.cumsum(self._stops - self._firsts))
         self._values = aligned(self._offsets[-1], dtype=dtype)
-        least = _NEGLIGIBLE * float(np.abs(lower.diagonal()).max())
         source, sides = np.ascontiguousarray(lower.local.T), (form != "upper", form != "lower")
         layout = self._height, self._firsts, self._stops, self._offsets, self._values
         map_threads(
-            lambda part: _pack(source, *sides, least, part.start, part.stop, *layout),
+            lambda part: _pack(source, *sides, part.start, part.stop, *layout),
             split(len(tops), 4 * thread_count()),
         )
 
@@ -74,7 +70,6 @@ def _pack(
     source: np.ndarray,
     below: bool,
     above: bool,
-    least: float,
     first: int,
     last: int,
     height: int,
@@ -100,8 +95,6 @@ def _pack(
                 for i in range(top, top + height):
                     wanted = i < size and (i == j or (below if i > j else above))
                     target[at + i - top] = lower[min(i, j) * size + max(i, j)] if wanted else 0
-        for k in range(offsets[panel + 1] - offsets[panel]):
-            target[k] = target[k] if abs(target[k]) > least else 0
 
 
 def _tile() -> tuple[int, int]:
@@ -129,7 +122,7 @@ def _multiplier() -> Any:
         matrix, vectors, results = address(values), address(source), address(target)
         sums, spare, starts = scratch(room, zero), scratch(room, zero), scratch(width, size)
         lanes = lanes_of(fill_line(zero))
-        height = lines * lanes
+        height, mode = lines * lanes, flush_subnormals()
         for panel in range(first, last):
             top, chunks = panel * height, -((firsts[panel] - stops[panel]) // _DEPTH)
             for chunk in range(chunks):
@@ -159,5 +152,6 @@ def _multiplier() -> Any:
                             for k in range(size - top):
                                 before = results[to + k] if chunk else zero
                                 results[to + k] = before + spare[j * height + k]
+        restore_mode(mode)
 
     return variant(multiply, lines, width)

@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kspy.jit import bare_kernel, variant
+from kspy.jit.processor import has_wide_registers
 from kspy.jit.simd import (
     LINE,
     address,
     aligned,
     fill_line,
-    has_wide_registers,
     lanes_of,
     load_line,
     scratch,

@@ -15,7 +15,7 @@ import scipy.sparse
 
 from kspy.jit import bare_kernel, inline, kernel
 from kspy.linalg.tiled.matrix import TileMatrix, empty_tiles, tile_count
-from kspy.linalg.tiled.simd import TILE, add_product, prefetch, transpose
+from kspy.linalg.tiled.simd import TILE, add_product, prefetch_tile, transpose
 from kspy.parallel.threads import map_threads, split, thread_count
 from kspy.parallel.world import world
 
@@ -203,7 +203,7 @@ def _add_product(
         for n in range(count):
             e = entries[n]
             if n + 1 < count:
-                prefetch(b_tiles, b_places[entries[n + 1]])
+                prefetch_tile(b_tiles, b_places[entries[n + 1]])
             if b_flipped[e]:
                 transpose(work, band, b_tiles, b_places[e])
             for r in range(band):

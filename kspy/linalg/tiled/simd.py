@@ -8,16 +8,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
+
+from kspy.jit import inline
+from kspy.jit.processor import prefetch
+from kspy.jit.simd import LINE, address, intrinsic
 
 #: The rows, and the columns, of a tile.
 TILE = 16
 
-intrinsic: Any = extending.intrinsic  # its results are called without the typing context
-
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_LINE = 64  # bytes in a cache line
 _ROWS = 4  # of the result at once: with a line of each, that fills the eight AVX2 sums in flight
 
 
@@ -44,7 +45,7 @@ def _multiplier(row_stride: int, column_stride: int) -> Any:
     def add_product(typing: Any, c: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
             result, left, right = _tiles(context, builder, signature, values)
-            width = 8 * _LINE // c.dtype.bitwidth
+            width = 8 * LINE // c.dtype.bitwidth
             vector = ir.VectorType(context.get_value_type(c.dtype), width)
             with (
                 cgutils.for_range(builder, _INT64(TILE // _ROWS)) as rows,
@@ -106,16 +107,8 @@ def transpose(typing: Any, target: Any, i: Any, source: Any, j: Any) -> Any:
     return None
 
 
-@intrinsic
-def prefetch(typing: Any, tiles: Any, i: Any) -> Any:
+@inline
+def prefetch_tile(tiles: Any, i: int) -> None:
     """Start to bring tiles[i] into the cache."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        start = builder.bitcast(_tiles(context, builder, signature, values)[0], cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for offset in range(0, TILE * TILE * tiles.dtype.bitwidth // 8, _LINE):
-            line = builder.gep(start, [_INT64(offset)])
-            builder.call(function, [line, _INT32(0), _INT32(2), _INT32(1)])
-
-    return types.void(tiles, types.int64), lower
+    for k in range(0, TILE * TILE, LINE // tiles.itemsize):
+        prefetch(address(tiles), i * TILE * TILE + k)

@@ -230,7 +230,8 @@ class DirectMinimiser:
     def _verify(self, tolerance: float) -> bool:
         """Whether P is within the tolerance, and mu within the gap."""
         assert self._functional
-        if self._functional.highest_level() > self._functional.levels[-1] + self._least_gap / 3:
+        slack = max(self._least_gap / 3, self._gap / 10)
+        if self._functional.highest_level() > self._functional.levels[-1] + slack:
             self._restart(0.0)
         certificate = self._certificate()
         bound = certificate.error(self._functional.gradient()) + self._drift
