@@ -1,6 +1,7 @@
 """Which solver a problem should get, from a model of each one's time and memory.
 
-The constants are fitted to the runs in docs/performance.md. Only their ratios matter.
+The constants are fitted to whole runs, as `scripts/compare_solvers.py` makes them. Only their
+ratios matter.
 """
 
 from __future__ import annotations
@@ -65,7 +66,7 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
     if name == "pexsi":
         # Dissection leaves the cost in the top separators, unless the system is a long tube.
         longest, middle, _ = size.shares(1.0)
-        return 0.3 + 1.06e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
+        return 0.3 + 0.6e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
     if name == "foe" and size.contracted:
         return 0.02 + 3.5e-10 * n * size.patch**2
     if name == "foe":

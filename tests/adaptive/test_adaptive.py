@@ -193,7 +193,9 @@ def test_a_metal_of_nonmetallic_elements_is_refused_early_in_its_scf():
 
 
 def test_a_partly_filled_level_gets_a_warning():
-    (note,) = ground_state(molecule("OH"), adaptive_basis=True, multiplicity=2, **CHEAP).notes
+    # At 300 K the half-filled pi level is on the point of splitting, and the SCF wanders.
+    keys = {"multiplicity": 2, "electronic_temperature": 3000, **CHEAP}
+    (note,) = ground_state(molecule("OH"), adaptive_basis=True, **keys).notes
     assert "partly filled" in note
 
 

@@ -10,6 +10,7 @@ from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.space import Subspace, project_out
 
 _LONGEST = 30.0  # a longer correction means that columns are falling onto the same low states
+_LEAST_GAIN = 3.0  # up to which a filter is too short to count on more than its bound
 
 
 class CheFsi(Iteration):
@@ -35,14 +36,15 @@ class CheFsi(Iteration):
 def _degrees(assessment: Assessment, rates: np.ndarray) -> np.ndarray:
     """A filter of degree m divides a residual by at least cosh(m rate).
 
-    A residual is spread over the spectrum, where the polynomial's mean square is 1/2. So it falls
-    by sqrt(2) more, and if it does not, another round follows.
+    A residual is spread over the spectrum, where a long polynomial's mean square is 1/2. So it
+    falls by sqrt(2) more, and if it does not, another round follows.
     """
     problem = assessment.problem
     # The sum of the degrees is least when each state is left a squared error of 1 / rate.
     weights = np.where(assessment.errors > 0.1 * problem.tolerance, 1 / rates, 0) + 1e-300
-    allowed = problem.tolerance * np.sqrt(2 * problem.states * weights / weights.sum())
+    allowed = 0.9 * problem.tolerance * np.sqrt(problem.states * weights / weights.sum())
     gains = assessment.errors / np.maximum(allowed, 0.1 * problem.tolerance)
+    gains = np.maximum(gains / np.sqrt(2), np.minimum(gains, _LEAST_GAIN))
     near_limit = assessment.residuals > 0.7 * assessment.limits
     gains = np.maximum(gains, near_limit * 3 * assessment.residuals / (assessment.limits + 1e-300))
     most = 1e-3 / np.finfo(problem.operator.precision).eps if assessment.sound else 100

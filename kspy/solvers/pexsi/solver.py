@@ -17,9 +17,9 @@ from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
 
 _LOOSEST = 1e-3
-#: A rough pencil may exceed an SCF step's tolerance by this factor. Its error is spread over all
-#: elements of P, so the density, which the SCF's residual measures, sees under a tenth of it.
-_ROUGH_ALLOWANCE = 10
+#: The poles' shares of an SCF step's tolerance, on a rough pencil and on the exact one. Their error
+#: moves charge, and enters the energy in first order.
+_ROUGH_SHARE, _EXACT_SHARE = 0.07, 0.03
 
 
 class Pexsi(Solver):
@@ -30,7 +30,8 @@ class Pexsi(Solver):
     """
 
     name = "pexsi"
-    residual_share = 0.3
+    #: A rough pencil's error is spread over all elements of P, and the density sees a tenth of it.
+    residual_share = 3.0
 
     def __init__(self, poles: int | None = None, chemical_potential: float | None = None) -> None:
         super().__init__()
@@ -66,15 +67,13 @@ class Pexsi(Solver):
         """With a rough pencil, if the tolerance allows one and none has failed."""
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
-        allowed = min(_ROUGH_ALLOWANCE * tolerance, _LOOSEST)
         try:
-            if self._rough and (rough := self._rough.within(hamiltonian, allowed)):
-                solution = self._solve(rough[0], hamiltonian, states, kT, 0.7 * tolerance)
+            if self._rough and (rough := self._rough.within(hamiltonian, min(tolerance, _LOOSEST))):
+                solution = self._solve(rough[0], hamiltonian, states, kT, _ROUGH_SHARE * tolerance)
                 return replace(solution, error=float(np.hypot(solution.error, rough[1])))
         except SolverError:  # the exact pencil will show whether the fault is the problem's
             self._rough = None
-        # The poles' error enters the energy in first order, and this step may be the last.
-        return self.solve(hamiltonian, states, kT, tolerance / 3)
+        return self.solve(hamiltonian, states, kT, _EXACT_SHARE * tolerance)
 
     def confirm(self, tolerance: float) -> bool:
         """An SCF never ends on a rough pencil, whose P may lack blocks."""
