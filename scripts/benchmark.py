@@ -13,23 +13,30 @@ missing one with CP2K, slowly.
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import math
 import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
-from measuring import add_arguments, as_options, differences, run_kspy, run_release, save
+from measuring import (
+    Results,
+    add_arguments,
+    as_options,
+    differences,
+    run_kspy,
+    run_release,
+    save,
+    take_turns,
+)
 
 from fits import ratio
 
 from kspy.input.job import load_job
-
-Results = dict[str, Any]
 
 
 def run_peer(script: str, path: Path, overrides: list[str], *options: str) -> Results | str:
@@ -76,27 +83,32 @@ def reference_for(path: Path, options: argparse.Namespace) -> Results | None:
     return None
 
 
-def take_turns(path: Path, options: argparse.Namespace) -> dict[str, list[Results]]:
-    first = fastest_cp2k(path, options.set)
-    method, on_mesh = ("--method", first["method"]), [*options.set, f"mesh={first['mesh']}"]
-    programs: dict[str, Callable[[], Results]] = {
-        "CP2K": lambda: required(run_peer("run_cp2k.py", path, options.set, *method)),
-        "kspy": lambda: run_kspy(path, on_mesh),
-    }
-    if "md" in first:
+def cp2k_runs(path: Path, options: argparse.Namespace) -> Iterator[Results]:
+    """One run after another with the method that is given, or else with the faster one."""
+    if not (method := options.method):
+        yield (trial := fastest_cp2k(path, options.set))
+        method = trial["method"]
+    while True:
+        yield required(run_peer("run_cp2k.py", path, options.set, "--method", method))
+
+
+def run_all(path: Path, options: argparse.Namespace) -> dict[str, list[Results]]:
+    programs: dict[str, Callable[[], Results]] = {}
+    on_mesh = options.set
+    if options.method != "none":
+        first = next(runs := cp2k_runs(path, options))
+        programs["CP2K"] = itertools.chain([first], runs).__next__
+        on_mesh = [*options.set, f"mesh={first['mesh']}"]
+    programs["kspy"] = lambda: run_kspy(path, on_mesh)
+    if load_job(path, options.set).settings.task == "md":
         programs["shadow"] = lambda: run_kspy(path, [*on_mesh, "md.propagation=shadow"])
+    if options.defaults:
+        programs["defaults"] = lambda: run_kspy(path, [*options.set, "cutoff=null"])
     if options.release:
         programs["release"] = lambda: run_release(options.release, path, on_mesh)
     if options.pyscf:
         programs["PySCF"] = lambda: required(run_peer("run_pyscf.py", path, on_mesh))
-    runs: dict[str, list[Results]] = {name: [first] * (name == "CP2K") for name in programs}
-    for turn in range(options.repeats):
-        for name, own in runs.items():
-            if len(own) == turn:
-                own.append(programs[name]())
-            if not own[-1]["converged"]:
-                raise SystemExit(f"{name} did not converge on {path}")
-    return runs
+    return take_turns(programs, options.repeats)
 
 
 def main() -> None:
@@ -106,29 +118,34 @@ def main() -> None:
     parser.add_argument("inputs", type=Path, nargs="+")
     parser.add_argument("--reference", action="store_true", help="make missing references")
     parser.add_argument("--pyscf", action="store_true", help="time PySCF's multigrid code too")
+    parser.add_argument(
+        "--method", choices=["diag", "ot", "none"], help="CP2K's, in place of a trial; or no CP2K"
+    )
+    parser.add_argument("--defaults", action="store_true", help="time kspy's default cutoff too")
     parser.add_argument("--release", type=Path, metavar="FOLDER")
     parser.add_argument("--repeats", type=int, default=3)
     add_arguments(parser)
     options = parser.parse_args()
     print(f"{'':34}seconds  SCF steps  error: energy/atom     force  over kspy")
     for path in options.inputs:
-        runs = take_turns(path, options)
+        runs = run_all(path, options)
         reference = None if "md" in runs["kspy"][0] else reference_for(path, options)
         rows = {}
         for program, own in runs.items():
             typical, times = sorted(own, key=seconds)[len(own) // 2], list(map(seconds, own))
             method = typical.get("method") or typical["solver"]
-            errors = differences(typical, reference) if reference else None
+            on_mesh = reference if program != "defaults" else None
+            errors = differences(typical, on_mesh) if on_mesh else None
             print(
-                f"{path.stem:14}{program:8}{method:10}{seconds(typical):9.2f}"
+                f"{path.stem:14}{program:9}{method:9}{seconds(typical):9.2f}"
                 f"{typical['scf_iterations']:11}",
                 "{:19.1e}{:10.1e}".format(*errors) if errors else " " * 29,
                 ratio(times, list(map(seconds, runs["kspy"]))),
                 flush=True,
             )
             rows[program] = {"method": method, "seconds": times, "errors": errors}
-            if program in ("kspy", "shadow"):
-                rows[program]["timings"] = typical["timings"]
+            if program in ("kspy", "shadow", "defaults"):
+                rows[program] |= {key: typical[key] for key in ("timings", "peak_gb")}
         save(options, options.name or path.stem, rows)
 
 

@@ -20,10 +20,11 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from measuring import add_arguments, differences, run_kspy, run_release, save
+from measuring import Results, add_arguments, differences, run_kspy, run_release, save, take_turns
 
 from ase.build import molecule
-from benchmark import Results, fastest_cp2k, seconds
+from benchmark import fastest_cp2k, seconds
+from fits import ratio
 
 from kspy.hamiltonian.functional_names import NAMED
 from kspy.input.job import Job, load_job
@@ -52,19 +53,14 @@ def compare(path: Path, options: argparse.Namespace) -> dict[str, Results]:
         programs["release"] = lambda: run_release(options.release, path, defaults)
     if not job.atoms.pbc.any():
         programs["PySCF"] = lambda: run_pyscf(job)
-    runs: dict[str, list[Results]] = {name: [] for name in programs}
-    for _ in range(options.repeats):
-        for name, run in programs.items():
-            runs[name].append(run())
+    runs = take_turns(programs, options.repeats)
     if job.atoms.pbc.any():
         cutoff = [] if job.settings.cutoff else ["cutoff=400"]
         runs["CP2K"] = [fastest_cp2k(path, [*options.set, *cutoff])]
     converged = options.converged and run_kspy(path, [*options.set, f"cutoff={options.converged}"])
-    if not all(run["converged"] for own in runs.values() for run in own):
-        raise SystemExit(f"An SCF did not converge on {path}")
     return {
         name: {
-            "seconds": statistics.median(map(seconds, own)),
+            "seconds": list(map(seconds, own)),
             "errors": differences(own[0], converged) if converged else None,
             "from_kspy": differences(own[0], runs["kspy"][0]),
             **{key: own[0].get(key) for key in ("n_atoms", "cutoff_ry", "peak_gb")},
@@ -91,8 +87,8 @@ def main() -> None:
                 path.write_text("structure: molecule.xyz\n")
             rows = compare(path, options)
         for name, row in rows.items():
-            ratio = row["seconds"] / rows["kspy"]["seconds"]
-            print(f"{case.stem:14}{name:8}{row['seconds']:8.2f} s{ratio:6.1f}", flush=True)
+            gain = ratio(row["seconds"], rows["kspy"]["seconds"])
+            print(f"{case.stem:14}{name:8}{statistics.median(row['seconds']):8.2f} s {gain}")
         save(options, options.name or case.stem, rows)
 
 

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import argparse
+import itertools
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -31,6 +33,10 @@ from kspy.tasks.surface import ase_results, converge
 
 share_cores()
 
+#: What results.json holds.
+Results = dict[str, Any]
+
+_LONG_RUN = 300.0  # seconds
 _MPIEXEC = (
     "env OMP_NUM_THREADS=1 mpiexec --allow-run-as-root --oversubscribe "
     "--mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo"
@@ -95,6 +101,20 @@ def run_release(folder: Path, path: Path, overrides: list[str]) -> dict[str, Any
     """The same with an earlier kspy, whose source is in that folder."""
     with mock.patch.dict(os.environ, PYTHONPATH=str(folder.resolve()), PYTHONSAFEPATH="1"):
         return run_kspy(path, overrides)
+
+
+def take_turns(
+    programs: Mapping[str, Callable[[], Results]], repeats: int
+) -> dict[str, list[Results]]:
+    """Run each program in turn, so many times. One that takes over five minutes runs once."""
+    runs: dict[str, list[Results]] = {name: [] for name in programs}
+    for _, (name, own) in itertools.product(range(repeats), runs.items()):
+        if not own or own[0]["timings"]["total"] < _LONG_RUN:
+            own.append(programs[name]())
+            print(f"  {name}: {own[-1]['timings']['total']:.1f} s", file=sys.stderr, flush=True)
+            if not own[-1]["converged"]:
+                raise SystemExit(f"{name} did not converge")
+    return runs
 
 
 def differences(found: dict[str, Any], other: dict[str, Any]) -> tuple[float, float]:

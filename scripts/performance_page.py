@@ -1,22 +1,27 @@
-"""Write docs/performance.md and its pictures from the figures that scripts/measure.sh stored."""
+"""Fill the manual's tables, and draw its picture, from the figures that scripts/measure.sh stored.
+
+A table stands below a line `<!-- table: NAME -->`, and is made by the function of that name here.
+"""
 
 from __future__ import annotations
 
 import itertools
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from statistics import median
-from string import Template
 from typing import Any
 
 import fits
-from performance_pictures import SYSTEMS, Figures, draw
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
-SOLVERS = "diag", "cs2cf", "omm", "ucg", "pexsi", "foe"
 _PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
 
+Figures = dict[str, Any]
 Rows = Iterator[list[Any]]
 
 
@@ -28,20 +33,19 @@ def load() -> Figures:
 
 
 def defaults(figures: Figures) -> Rows:
-    yield ["case", "atoms", "kspy's cutoff, peak", "peer", "peer, s", "kspy, s", "ratio"]
-    for case, runs in figures["defaults"].items():
-        own = runs["kspy"]
-        for name, peer in runs.items():
-            if name != "kspy":
-                used = f"{own['cutoff_ry']:.0f} Ry, {own['peak_gb']:.2f} GB"
-                cells = [case, own["n_atoms"], used, _PEERS.get(name, name)]
-                times = peer["seconds"], own["seconds"]
-                yield [*cells, *(f"{t:.2f}" for t in times), f"**{times[0] / times[1]:.1f}**"]
+    yield ["case", "kspy, s", "its peak, GB", "peer", "peer, s", "ratio"]
+    bulk = {case: runs for case, runs in figures["peers"].items() if "defaults" in runs}
+    pairs = [(case, runs["defaults"], _PEERS["CP2K"], runs["CP2K"]) for case, runs in bulk.items()]
+    pairs += [(case, r["kspy"], "PySCF", r["PySCF"]) for case, r in figures["molecules"].items()]
+    for case, own, name, peer in pairs:
+        ours, theirs = own["seconds"], peer["seconds"]
+        cells = [case, f"{median(ours):.1f}", f"{own['peak_gb']:.2f}", name]
+        yield [*cells, f"{median(theirs):.1f}", fits.ratio(theirs, ours)]
 
 
 def default_errors(figures: Figures) -> Rows:
     yield ["water-32", "hartree per atom", "hartree/bohr"]
-    for name, run in figures["defaults"]["water-32"].items():
+    for name, run in figures["default_errors"]["water-32"].items():
         yield [_PEERS.get(name, name), *(f"{abs(error):.1e}" for error in run["errors"])]
 
 
@@ -64,8 +68,13 @@ def peers(figures: Figures) -> Rows:
 
 def costs(figures: Figures) -> Rows:
     yield ["case", "solver", "largest costs"]
-    runs = {case: own["kspy"] for case, own in figures["peers"].items()}
-    for case, (run, *_) in ((k, own.values()) for k, own in figures["subspace"].items()):
+    runs = {
+        case + ", shadow" * (name == "shadow"): own[name]
+        for case, own in figures["peers"].items()
+        for name in ("kspy", "shadow")
+        if name in own
+    }
+    for case, (run, *_) in ((k, own.values()) for k, own in figures["solvers"].items()):
         runs.setdefault(case, run | {"method": run["solver"]})
     for case, run in runs.items():
         parts = {k: v for k, v in run["timings"].items() if k not in ("total", "hamiltonian")}
@@ -80,44 +89,28 @@ def kernels(figures: Figures) -> Rows:
     yield ["kernel", "precision", *cases]
     for name in sorted({name for own in cases.values() for name in own}, key=str.lower):
         kernel, precision = name.split()
-        peak, rates = figures["kernels"]["peak"][precision], (own[name] for own in cases.values())
-        cells = (f"{rate:.0f} ({rate / peak:.0%}), {seconds:.2f} s" for rate, seconds in rates)
+        peak, runs = (
+            figures["kernels"]["peak"][precision],
+            (own.get(name) for own in cases.values()),
+        )
+        cells = (f"{r[0]:.0f} ({r[0] / peak:.0%}), {r[1]:.2f} s" if r else "" for r in runs)
         yield [kernel, "single" if precision == "float32" else "double", *cells]
 
 
-def subspace(figures: Figures) -> Rows:
+def solvers(figures: Figures) -> Rows:
     times = "solver, s", "`diag` over that", "whole run, s", "`diag` over that"
-    yield ["case", "functions", "solver", *times, "peak, GB", "difference"]
-    for case, runs in figures["subspace"].items():
+    yield ["case", "functions", "solver", "SCF steps", *times, "peak, GB", "difference"]
+    for case, runs in figures["solvers"].items():
         for name, run in runs.items():
-            cells = [case, run["n_basis"], run["solver"] + " (`auto`)" * (name == "auto")]
+            compared = name not in ("diag", "larger")
+            label = re.sub(r"\d+$", str(run["n_atoms"]), case) if name == "larger" else case
+            solver = run["solver"] + " (`auto`)" * (name == "auto")
+            cells = [label, run["n_basis"], solver, run["scf_iterations"]]
             for key in "solver_seconds", "seconds":
-                gain = fits.ratio(runs["diag"][key], run[key])
-                cells += [f"{median(run[key]):.1f}", gain * (name != "diag")]
-            yield [
-                *cells,
-                f"{run['peak_gb']:.1f}",
-                f"{abs(run['errors'][0]):.0e}" * (name != "diag"),
-            ]
-
-
-def scaling(figures: Figures) -> Rows:
-    yield ["system", "solver", "atoms", "growth", "level with `diag` at", "error per atom"]
-    for key, runs in figures["scaling"].items():
-        case, solver = key.rsplit(" ", 1)
-        if case in SYSTEMS and solver != "diag":
-            dense = figures["scaling"][f"{case} diag"]
-            atoms, seconds = ([run[name] for run in runs] for name in ("atoms", "total"))
-            error = [text for run in runs if (text := fits.error(run, dense))][-1]
-            cells = [SYSTEMS[case], solver, f"{atoms[0]} to {atoms[-1]}"]
-            yield [*cells, fits.growth(atoms, seconds), fits.crossover(runs, dense), error]
-
-
-def tubes(figures: Figures) -> Rows:
-    yield ["atoms", "functions", "solver, s", "whole run, s", "peak, GB"]
-    for (run,) in figures["tubes"].values():
-        seconds = f"{run['solver_seconds']:.0f}", f"{run['seconds']:.0f}"
-        yield [run["n_atoms"], run["n_basis"], *seconds, f"{run['peak_gb']:.1f}"]
+                gain = fits.ratio(runs["diag"][key], run[key]) if compared else ""
+                cells += [f"{median(run[key]):.0f}", gain]
+            difference = f"{abs(run['errors'][0]):.0e}" if compared else ""
+            yield [*cells, f"{run['peak_gb']:.1f}", difference]
 
 
 def contraction(figures: Figures) -> Rows:
@@ -137,17 +130,6 @@ def large(figures: Figures) -> Rows:
         yield [*cells, *seconds, f"{run['peak_gb']:.1f}", f"{run['expected_gb']:.1f}"]
 
 
-def large_fields(runs: dict[str, Any]) -> dict[str, str]:
-    waters, release = [runs[f"water-{n}"] for n in (512, 1024, 2048)], runs["release"]
-    atoms = [run["n_atoms"] for run in waters]
-    return {
-        "large_time": fits.growth(atoms, [run["seconds"] for run in waters]),
-        "large_memory": fits.growth(atoms, [run["peak_gb"] for run in waters]),
-        "release_cost": f"{release['seconds']:.0f} s and {release['peak_gb']:.1f} GB",
-        "release_ratio": f"{waters[1]['seconds'] / release['seconds']:.1f}",
-    }
-
-
 def large_peers(figures: Figures) -> Rows:
     yield ["run", "SCF steps", "seconds", "peak, GB", "energy, hartree per atom"]
     for name, run in sorted(figures["large_peers"].items()):
@@ -165,34 +147,13 @@ def contracted_solvers(figures: Figures) -> Rows:
         yield [name, f"{run['cold']:.0f}", f"{run['warm']:.0f}", *errors]
 
 
-def _whole_run(run: dict[str, Any]) -> str:
-    if "stopped_after" in run:
-        return f"over {int(run['stopped_after'])}"
-    return f"**{run['seconds']:.1f}**" if run["auto"] else f"{run['seconds']:.1f}"
-
-
-def choices(figures: Figures) -> Rows:
-    yield ["case", *SOLVERS, "`auto` over the fastest", "largest differences"]
-    for case, runs in figures["choices"].items():
-        cells = {run["solver"]: _whole_run(run) for run in runs}
-        done = [run for run in runs if "seconds" in run]
-        (chosen,) = (run["seconds"] for run in runs if run["auto"])
-        loss = chosen / min(run["seconds"] for run in done)
-        errors = (max(abs(run["errors"][k]) for run in done) for k in (0, 1))
-        compared = [f"{loss:.2f}", ", ".join(f"{e:.0e}" for e in errors)]
-        yield [case, *(cells[name] for name in SOLVERS), *(compared if done[1:] else ["", ""])]
-
-
 def ranks(figures: Figures) -> Rows:
-    yield ["what is timed", "1 rank, s", "2 ranks, s", "ratio", "s in the model"]
+    yield ["what is timed", "1 rank, s", "2 ranks, s", "ratio", "s"]
     whole = {name: runs for name, runs in figures["ranks"].items() if name != "water-256"}
     times = {name: [run["seconds"] for run in runs] for name, runs in whole.items()}
     times["`omm` on water-256"] = [run["solver_seconds"] for run in figures["ranks"]["water-256"]]
-    for solver in "pexsi", "foe":
-        rows = [figures["scaling"][f"ranks {n} {solver}"][0] for n in (1, 2)]
-        times[f"`{solver}` on a tube of {rows[0]['atoms']} atoms"] = [r["total"] for r in rows]
     for name, (one, two) in times.items():
-        yield [name, f"{one:.1f}", f"{two:.1f}", f"**{one / two:.2f}**", f"{2 * two / one - 1:.2f}"]
+        yield [name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{2 * two / one - 1:.2f}"]
 
 
 def memory(figures: Figures) -> Rows:
@@ -229,28 +190,30 @@ def table(rows: Rows) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def page(figures: Figures) -> str:
-    makers = [defaults, default_errors, peers, costs, kernels, drifts, extrapolation, choices]
-    makers += [subspace, scaling, tubes, ranks, memory, contraction, large, contracted_solvers]
-    makers += [large_peers, shadow_errors]
-    fields = {make.__name__: table(make(figures)) for make in makers}
-    fields |= large_fields(figures["large"])
-    waters = [figures["subspace"][case]["ucg"] for case in ("water-32", "water-256")]
-    fields["hamiltonian_growth"] = fits.growth(
-        [run["n_atoms"] for run in waters],
-        [run["timings"]["hamiltonian"] / run["scf_iterations"] for run in waters],
-    )
-    runs = [run for (run,) in figures["tubes"].values()]
-    fields["tube_growth"] = fits.growth(
-        [run["n_atoms"] for run in runs], [run["solver_seconds"] for run in runs]
-    )
-    metal = figures["top_states"]["al-432"]
-    fields["top_gain"] = f"{metal['whole'] / metal['top']:.1f}"
-    prose = Path(__file__).with_name("performance.md.in").read_text(encoding="utf-8")
-    return Template(prose).substitute(fields)
+def filled(page: str, figures: Figures) -> str:
+    def remade(match: re.Match[str]) -> str:
+        make: Callable[[Figures], Rows] = globals()[match[2]]
+        return f"{match[1]}{table(make(figures))}\n"
+
+    return re.sub(r"(<!-- table: (\w+) -->\n\n)(?:\|.*\n)+", remade, page)
+
+
+def draw_peers(runs_by_case: Figures, path: Path) -> None:
+    style = {"svg.hashsalt": "kspy", "svg.fonttype": "none", "font.size": 9}
+    with matplotlib.rc_context(style):  # type: ignore[arg-type]
+        figure = Figure(figsize=(7, 3), layout="constrained")
+        axes, places = figure.subplots(), np.arange(len(runs_by_case))
+        for shift, program in (-0.2, "CP2K"), (0.2, "kspy"):
+            seconds = [median(runs[program]["seconds"]) for runs in runs_by_case.values()]
+            axes.bar_label(axes.bar(places + shift, seconds, 0.4, label=program), fmt="%.1f")
+        axes.set(xticks=places, xticklabels=list(runs_by_case), ylabel="seconds", ymargin=0.1)
+        axes.legend(frameon=False)
+        figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
 if __name__ == "__main__":
     stored = load()
-    (DOCS / "performance.md").write_text(page(stored), encoding="utf-8")
-    draw(stored, DOCS / "figures")
+    for page in DOCS.glob("*.md"):
+        page.write_text(filled(page.read_text(encoding="utf-8"), stored), encoding="utf-8")
+    beside_cp2k = {case: runs for case, runs in stored["peers"].items() if "CP2K" in runs}
+    draw_peers(beside_cp2k, DOCS / "figures" / "peers.svg")
