@@ -4,10 +4,19 @@ import numpy as np
 import pytest
 
 from kspy.linalg import dense
-from kspy.linalg.dense import Matrix
+from kspy.linalg.dense import Matrix, packed
 from kspy.linalg.dense.packed import Packed
 
 each_precision = pytest.mark.parametrize(("dtype", "tolerance"), [("f4", 1e-5), ("f8", 1e-13)])
+
+
+@pytest.fixture(params=[False, True], ids=["narrow registers", "wide registers"])
+def registers(request, monkeypatch):
+    """LLVM compiles either kernel for any processor."""
+    monkeypatch.setattr(packed, "has_wide_registers", lambda: request.param)
+    packed._multiplier.cache_clear()
+    yield
+    packed._multiplier.cache_clear()
 
 
 def lower_triangle(size, dtype):
@@ -20,14 +29,14 @@ def lower_triangle(size, dtype):
 
 @each_precision
 @pytest.mark.parametrize("size", [1, 7, 48, 101, 803])
-def test_each_form_multiplies_as_the_whole_matrix_does(size, dtype, tolerance):
+def test_each_form_multiplies_as_the_whole_matrix_does(size, dtype, tolerance, registers):
     square, lower = lower_triangle(size, dtype)
     forms = {"lower": lower, "upper": lower.T, "symmetric": lower + np.tril(lower, -1).T}
     for form, whole in forms.items():
-        packed = Packed(square, form)
+        matrix = Packed(square, form)
         for columns in 0, 1, 8, 29:
             block = Matrix.random((size, columns + 3), 0, dtype)[:, 3:]
-            found = packed.multiply(block).local
+            found = matrix.multiply(block).local
             np.testing.assert_allclose(found, whole @ block.local, atol=tolerance)
 
 
