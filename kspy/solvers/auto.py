@@ -37,6 +37,15 @@ class ProblemSize:
     contracted: bool = False
     #: Whether that basis, and `foe` in it, will stay in single precision.
     single: bool = False
+    #: Whether the spin is free, so that a subspace solver takes both spins as one problem.
+    free_spin: bool = False
+    #: Whether the smearing is Fermi and Dirac's, which `pexsi` and `foe` need.
+    fermi_dirac: bool = True
+
+    def both_spins(self) -> ProblemSize:
+        """The one problem that holds both spins."""
+        doubled = 2 * self.dimension, 2 * self.states, 2 * self.stored
+        return ProblemSize(*doubled, self.extent, self.gapped, self.whole)
 
     def shares(self, ranges: float) -> list[float]:
         """How much of each extent, longest first, lies within some times the matrices' range."""
@@ -60,6 +69,8 @@ class ProblemSize:
 
 def solver_seconds(name: str, size: ProblemSize) -> float:
     """For an average SCF step on one core."""
+    if size.free_spin and name in SUBSPACE_SOLVERS:
+        return solver_seconds(name, size.both_spins()) / 2
     n, m = float(size.dimension), size.states
     if name == "diag":
         return n * n * (1.6e-10 * n + 1.3e-10 * m)
@@ -79,6 +90,8 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
 
 def solver_memory(name: str, size: ProblemSize) -> int:
     """The bytes that one spin channel's solver needs on one rank, at its peak."""
+    if size.free_spin and name in SUBSPACE_SOLVERS:
+        return solver_memory(name, size.both_spins()) // 2
     n = size.dimension
     if name == "pexsi":
         return int(8 * 14 * size.stored + 48 * n * size.separator)
@@ -94,6 +107,7 @@ def solver_refusal(name: str, size: ProblemSize) -> str | None:
     """Why a solver's dense matrices are too large for the library's integers; None if not."""
     ranks = world().size
     if name in SUBSPACE_SOLVERS:  # a cold start diagonalises H on three functions for each state
+        size = size.both_spins() if size.free_spin else size
         start = min(3 * math.ceil(size.states), size.dimension)
         return size_refusal(size.dimension, ranks, False) or size_refusal(start, ranks, True)
     return size_refusal(size.dimension, ranks, True) if name == "diag" else None
@@ -105,14 +119,17 @@ def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple
     Subspace solvers count only if most of their problems will have a warm start, and not in
     an adaptive basis, where most states are filled and S changes with each step.
     """
-    names = ["diag", "pexsi", "foe", *SUBSPACE_SOLVERS * (warm and not size.contracted)]
-    names = [name for name in names if not solver_refusal(name, size)]
+    names = ["diag", *("pexsi", "foe") * size.fermi_dirac]
+    names += SUBSPACE_SOLVERS * (warm and not size.contracted)
+    names = [name for name in names if not solver_refusal(name, size)] or ["diag"]
     names.sort(key=lambda name: solver_seconds(name, size))
     fitting = [name for name in names if solver_memory(name, size) <= memory]
     if not fitting:
-        general = [name for name in ("diag", "pexsi") if name in names]
+        general = [name for name in ("diag", "pexsi") if name in names] or names
         return min(general, key=lambda name: solver_memory(name, size)), "needs the least memory"
     best = fitting[0]
+    if len(names) == 1:
+        return best, "no other solver can do this problem"
     problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"
     if "diag" not in names:
         return best, f"for {problem}, diag would overflow ScaLAPACK's integers on so few ranks"

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers.smearing import FERMI_DIRAC, SMEARINGS, Smearing
 
 
 class SolverError(RuntimeError):
@@ -36,7 +37,8 @@ class Solution:
     density: BlockMatrix
     #: Tr(PH).
     band_energy: float
-    #: -sum of f ln f + (1 - f) ln(1 - f), so that the free energy is band_energy - kT entropy.
+    #: The free energy is band_energy - kT entropy. With Fermi-Dirac occupations, the entropy is
+    #: -sum of f ln f + (1 - f) ln(1 - f).
     entropy: float
     #: None if the solver cannot give it.
     chemical_potential: float | None
@@ -61,10 +63,22 @@ class Solver(ABC):
     #: An SCF asks for this share of its last residual as the tolerance, so that the solver's
     #: error never steers the mixer.
     residual_share: ClassVar[float] = 0.03
+    #: The names of the smearings that it can fill the states with, and the one that it is to use.
+    smearings: ClassVar[tuple[str, ...]] = (FERMI_DIRAC.name,)
+    smearing: Smearing = FERMI_DIRAC
 
     def __init__(self) -> None:
         #: What the user must know about how the answer was reached; it goes to log and results.
         self.notes: list[str] = []
+
+    def use_smearing(self, name: str) -> None:
+        """Choose the smearing, before the first `solve`. Raises ValueError if it cannot be done."""
+        if name not in self.smearings:
+            raise ValueError(
+                f"The solver {self.name} cannot do {name} smearing. Use "
+                f"{' or '.join(self.smearings)}, or one of the solvers diag, cs2cf, omm and ucg."
+            )
+        self.smearing = SMEARINGS[name]
 
     def note(self, message: str | None) -> None:
         """Add to `notes`, unless there is nothing new to say."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.base import Solution, Solver, require_finite
-from kspy.solvers.occupations import NEGLIGIBLE, fill
+from kspy.solvers.occupations import NEGLIGIBLE, Filling, fill
 from kspy.solvers.orthonormal import OrthonormalBasis, require_countable
+from kspy.solvers.smearing import SMEARINGS
 
 
 class Diag(Solver):
     """Factors S once for each geometry, and forms only the eigenvectors that hold electrons."""
 
     name = "diag"
+    smearings = tuple(SMEARINGS)
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_countable(overlap.pattern.dimension, eigenvectors=True)
@@ -24,24 +28,38 @@ class Diag(Solver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
+        return self.occupy(fill(self.diagonalise(hamiltonian), states, kT, self.smearing))
+
+    def diagonalise(self, hamiltonian: BlockMatrix) -> np.ndarray:
+        """The first half of `solve`: all levels, ascending."""
         require_finite(hamiltonian, "Hamiltonian")
-        levels, lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
-        filling = fill(levels, states, kT)
-        occupations = filling.occupations[filling.occupations > NEGLIGIBLE]
-        self._levels = levels[: len(occupations)]
-        vectors = lowest(len(occupations))
-        del lowest  # it holds two N x N matrices
-        self._orbitals = self._basis.apply(vectors, transpose=True).scale(np.sqrt(occupations))
+        self._levels, self._lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
+        return self._levels
+
+    def occupy(self, filling: Filling) -> Solution:
+        """The second half of `solve`: P for these occupations of the levels."""
+        count = 1 + np.flatnonzero(np.abs(filling.occupations) > NEGLIGIBLE).max(initial=0)
+        self._occupations, self._levels = filling.occupations[:count], self._levels[:count]
+        vectors = self._lowest(int(count))
+        del self._lowest  # it holds two N x N matrices
+        self._orbitals = self._basis.apply(vectors, transpose=True)
+        self._orbitals.scale(np.sqrt(np.abs(self._occupations)))
         return Solution(
-            dense.to_blocks(dense.gram(self._orbitals), hamiltonian.pattern),
-            float(np.sum(occupations * self._levels)),
+            self._signed_sum(self._orbitals, self._occupations),
+            float(self._occupations @ self._levels),
             filling.entropy,
             filling.chemical_potential,
         )
 
     def energy_density(self) -> BlockMatrix:
         weighted = self._orbitals.copy().scale(np.sqrt(np.abs(self._levels)))
-        negative = int(np.sum(self._levels < 0))
-        matrix = dense.gram(weighted[:, :negative], factor=-1)
-        dense.gram(weighted[:, negative:], into=matrix)
+        return self._signed_sum(weighted, self._occupations * self._levels)
+
+    def _signed_sum(self, columns: dense.Matrix, weights: np.ndarray) -> BlockMatrix:
+        """The sum of sign(weight) c c^T over the columns c, in runs of one sign."""
+        signs, matrix = np.where(weights < 0, -1.0, 1.0), None
+        edges = [0, *(1 + np.flatnonzero(np.diff(signs))).tolist(), len(signs)]
+        for first, stop in pairwise(edges):
+            matrix = dense.gram(columns[:, first:stop], factor=signs[first], into=matrix)
+        assert matrix is not None
         return dense.to_blocks(matrix, self._basis.overlap.pattern)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kspy.solvers.base import SolverError
+from kspy.solvers.smearing import FERMI_DIRAC, MethfesselPaxton, Smearing
 
 #: At zero temperature, levels this close (in hartree) to the last filled one share its electrons.
 DEGENERATE = 1e-8
@@ -17,7 +18,7 @@ NEGLIGIBLE = 1e-16
 
 @dataclass(frozen=True)
 class Filling:
-    #: One number between 0 and 1 for each level.
+    #: One for each level: between 0 and 1, but for the overshoot of Methfessel and Paxton's.
     occupations: np.ndarray
     #: None if every level is full, since nothing then bounds it from above.
     chemical_potential: float | None
@@ -32,8 +33,8 @@ def require_room(states: float, dimension: int) -> None:
         )
 
 
-def fill(levels: np.ndarray, states: float, kT: float) -> Filling:
-    """Fermi-Dirac occupations of ascending levels that add up to `states`."""
+def fill(levels: np.ndarray, states: float, kT: float, smearing: Smearing = FERMI_DIRAC) -> Filling:
+    """Occupations of ascending levels that add up to `states`."""
     require_room(states, len(levels))
     if states == len(levels):
         return Filling(np.ones(len(levels)), None, 0.0)
@@ -42,17 +43,26 @@ def fill(levels: np.ndarray, states: float, kT: float) -> Filling:
         return _fill_cold(levels, states, last)
     # Measured from the last filled level, so that rounding does not spoil the count at low kT.
     reduced = (levels - levels[last]) / kT
-    potential = _chemical_potential(reduced, states)
-    minus_log_full = np.logaddexp(0, reduced - potential)
-    minus_log_empty = np.logaddexp(0, potential - reduced)
-    occupations = np.exp(-minus_log_full)
-    entropy = np.sum(occupations * minus_log_full + np.exp(-minus_log_empty) * minus_log_empty)
-    return Filling(occupations, float(levels[last] + kT * potential), float(entropy))
+    potential = _chemical_potential(reduced, states, smearing)
+    if isinstance(smearing, MethfesselPaxton):
+        potential = _nearest_potential(reduced, states, smearing, potential)
+    x = reduced - potential
+    entropy = float(smearing.entropy(x).sum())
+    return Filling(smearing.occupation(x), float(levels[last] + kT * potential), entropy)
 
 
-def fermi_dirac(reduced: np.ndarray) -> np.ndarray:
-    """1 / (1 + e^x) for x = (level - mu) / kT."""
-    return np.exp(-np.logaddexp(0, reduced))
+def fill_together(
+    channels: Sequence[np.ndarray], states: float, kT: float, smearing: Smearing
+) -> list[Filling]:
+    """Fill several lists of levels up to one chemical potential. They share the entropy equally."""
+    levels = np.concatenate(channels)
+    order = np.argsort(levels, kind="stable")
+    filling = fill(levels[order], states, kT, smearing)
+    ends = np.cumsum([len(own) for own in channels])[:-1]
+    return [
+        Filling(occupations, filling.chemical_potential, filling.entropy / len(channels))
+        for occupations in np.split(filling.occupations[np.argsort(order)], ends)
+    ]
 
 
 def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
@@ -67,7 +77,7 @@ def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
     return Filling(occupations, float(levels[last]), float(entropy))
 
 
-def _chemical_potential(levels: np.ndarray, states: float) -> float:
+def _chemical_potential(levels: np.ndarray, states: float, smearing: Smearing) -> float:
     """mu in units of kT.
 
     Electrons above the whole states are balanced against holes below them, by their logarithms,
@@ -81,13 +91,39 @@ def _chemical_potential(levels: np.ndarray, states: float) -> float:
     below, above = levels[near.start : whole], levels[whole : near.stop]
 
     def excess(potential: float) -> float:
-        electrons = np.logaddexp.reduce(-np.logaddexp(0, above - potential))
-        holes = np.logaddexp.reduce(-np.logaddexp(0, potential - below), initial=fraction)
+        electrons = np.logaddexp.reduce(smearing.log_occupation(above - potential))
+        holes = np.logaddexp.reduce(smearing.log_occupation(potential - below), initial=fraction)
         return float(electrons - holes)
 
     if excess(high) <= 0:  # a level is full but for rounding
         return float(high)
     return _zero_between(excess, float(low), float(high))
+
+
+def _nearest_potential(
+    levels: np.ndarray, states: float, smearing: Smearing, start: float
+) -> float:
+    """The mu nearest to `start`, in units of kT, for occupations that do not fall steadily.
+
+    Several may give the right count. That nearest to Gaussian smearing's is the physical one: dos
+    Santos and Marzari, Phys. Rev. B 107, 195122 (2023).
+    """
+    whole = int(states)
+
+    def excess(potential: float) -> float:
+        electrons = smearing.occupation(levels[whole:] - potential).sum()
+        holes = smearing.occupation(potential - levels[:whole]).sum()
+        return float(electrons - holes - (states - whole))
+
+    if abs(first := excess(start)) < 1e-14:
+        return start
+    for distance in 1e-3 * 1.5 ** np.arange(60):
+        for end in (start - np.sign(first) * distance, start + np.sign(first) * distance):
+            if excess(end) * first < 0:
+                low, high = sorted((start, float(end)))
+                sign = np.sign(excess(high))
+                return _zero_between(lambda mu: sign * excess(mu), low, high)  # noqa: B023
+    raise SolverError(f"No chemical potential fills {states:g} states with {smearing.name}.")
 
 
 def _zero_between(rising: Callable[[float], float], low: float, high: float) -> float:

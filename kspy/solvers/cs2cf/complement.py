@@ -80,7 +80,7 @@ class TopStates:
             return Complementary(vectors, levels, residuals, size, None, operator)
 
         tolerance = 0.2 * problem.tolerance * np.sqrt(problem.states / holes)
-        inner = Problem(operator, holes, problem.kT, tolerance)
+        inner = Problem(operator, holes, problem.kT, tolerance, problem.smearing)
         if self._vectors and self._vectors.shape[0] != size:
             self.forget()
         outcome = self._inner.converge(inner, self._vectors, lambda: _last_columns(inner, -levels))

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kspy.solvers.occupations import DEGENERATE, fermi_dirac, fill
+from kspy.solvers.occupations import DEGENERATE, fill
+from kspy.solvers.smearing import Smearing
 from kspy.solvers.subspace.lanczos import Outside
 from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import Subspace
@@ -27,6 +28,7 @@ class Problem:
     states: float
     kT: float
     tolerance: float
+    smearing: Smearing
 
     @property
     def filled(self) -> int:
@@ -36,7 +38,8 @@ class Problem:
         return float(np.sort(levels)[self.filled - 1])
 
     def chemical_potential(self, levels: np.ndarray) -> float | None:
-        return fill(np.sort(levels[np.isfinite(levels)]), self.states, self.kT).chemical_potential
+        levels = np.sort(levels[np.isfinite(levels)])
+        return fill(levels, self.states, self.kT, self.smearing).chemical_potential
 
     def reach(self, levels: np.ndarray, potential: float | None) -> float:
         """The level below which every state must be in the subspace."""
@@ -47,7 +50,7 @@ class Problem:
         edge = last_filled + LEAST_GAP
         if potential is None:
             return edge
-        return max(edge, potential + self.kT * float(np.log(10 / tolerance)))
+        return max(edge, potential + self.kT * self.smearing.reach(tolerance / 10))
 
 
 class Assessment:
@@ -62,7 +65,7 @@ class Assessment:
         levels, first = space.levels, space.unresolved
         self.occupations, self.entropy = np.arange(space.size) < first, 0.0
         if problem.states > first:
-            filling = fill(levels[first:], problem.states - first, problem.kT)
+            filling = fill(levels[first:], problem.states - first, problem.kT, problem.smearing)
             self.occupations = np.append(np.ones(first), filling.occupations)
             self.entropy = filling.entropy
         self.occupations = self.occupations.astype(float)
@@ -84,13 +87,13 @@ class Assessment:
         lowered = levels - excess * leaning
         if problem.kT > DEGENERATE and potential is not None:
             height = np.maximum(levels - potential, problem.kT)
-            gain = fermi_dirac((lowered - potential) / problem.kT)
-            gain -= fermi_dirac((levels - potential) / problem.kT)
+            both = (np.stack([lowered, levels]) - potential) / problem.kT
+            gain = np.ptp(problem.smearing.occupation(both), axis=0)
         else:
             height = levels - self.last_filled
             gain = 1.0 * ((lowered < self.last_filled + DEGENERATE) & (self.occupations == 0))
         #: Each state's part of |dP|_F.
-        self.errors = np.sqrt(2) * (self.occupations + gain) * leaning + gain
+        self.errors = np.sqrt(2) * (np.abs(self.occupations) + gain) * leaning + gain
         #: The residual that each state must come below, whatever its part of the error.
         self.limits = np.full(space.size, np.inf)
         if self.crowded:

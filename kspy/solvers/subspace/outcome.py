@@ -70,18 +70,20 @@ class Outcome:
         """The error of P, in the tolerance's measure, for each hartree of error in H.
 
         It is the root mean square of 1 / (first level with room - filled level), which a
-        temperature keeps below 1 / (4 kT).
+        smearing keeps below the steepest slope of its occupations.
         """
         problem = self.assessment.problem
         levels = np.sort(np.append(self.space.levels, self.assessment.outside.floor))
         gaps = levels[int(problem.states)] - levels[: problem.filled]
-        return float(np.sqrt(np.mean(np.maximum(gaps, max(4 * problem.kT, DEGENERATE)) ** -2)))
+        width = problem.kT / problem.smearing.delta(np.zeros(1))[0]
+        return float(np.sqrt(np.mean(np.maximum(gaps, max(width, DEGENERATE)) ** -2)))
 
     def _unresolved_are_full(self) -> bool:
         """Whether the states that were never told apart all lie below the thermal window."""
         problem, potential = self.assessment.problem, self.assessment.chemical_potential
         if not self.space.unresolved or potential is None:
             return True
-        bottom = potential - max(-problem.kT * np.log(problem.tolerance), 0.4 * LEAST_GAP)
+        depth = problem.kT * problem.smearing.reach(problem.tolerance)
+        bottom = potential - max(depth, 0.4 * LEAST_GAP)
         halfway = (self.space.levels[self.space.unresolved - 1] + potential) / 2
         return self.space.unresolved_lie_below(min(bottom, halfway))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, require_finite
 from kspy.solvers.occupations import require_room
 from kspy.solvers.orthonormal import OrthonormalBasis
+from kspy.solvers.smearing import SMEARINGS
 from kspy.solvers.subspace.assessment import Problem
 from kspy.solvers.subspace.guess import History, cold_start
 from kspy.solvers.subspace.iteration import Iteration
@@ -25,6 +26,7 @@ LOOSEST, _TIGHTEST = 0.03, 1e-14
 
 class SubspaceSolver(Solver):
     residual_share = 0.3  # its error estimate is a bound, and enters the energy squared
+    smearings = tuple(SMEARINGS)
 
     def __init__(self, iteration: Iteration, single_precision: bool, reduce: bool | None) -> None:
         """`reduce` says whether H is brought to standard form; None chooses by cost."""
@@ -81,8 +83,8 @@ class SubspaceSolver(Solver):
         tolerance = min(max(tolerance, _TIGHTEST), LOOSEST)
         self._operator = self._unproved = None  # frees their matrices first
         self._operator = self._make_operator(hamiltonian, states, tolerance)
-        problem = Problem(self._operator, states, kT, tolerance)
-        first_guess = partial(cold_start, problem, self._basis, hamiltonian)
+        problem = Problem(self._operator, states, kT, tolerance, self.smearing)
+        first_guess = functools.partial(cold_start, problem, self._basis, hamiltonian)
         outcome = self.iteration.converge(problem, self._history.vectors, first_guess, prove)
         self._unproved = None if prove else outcome
         return outcome
@@ -95,17 +97,24 @@ class SubspaceSolver(Solver):
                 "so it diagonalised H. The solver diag does that more cheaply."
             )
         self._typical_gap = min(verdict.typical_gap, 1.0)
-        weighted = outcome.space.weighted(verdict.occupations)
+        # Negative occupations have no root; then P = 2 P((1 + f) / 2) - P(1).
+        signed = verdict.occupations.min() < 0
+        occupations = (1 + verdict.occupations) / 2 if signed else verdict.occupations
+        weighted = outcome.space.weighted(occupations)
         self._history.record(self._vectors, weighted)
         self._orbitals = self._basis.apply(weighted, transpose=True)
-        self._density = dense.to_blocks(dense.gram(self._orbitals), hamiltonian.pattern)
-        return Solution(
-            BlockMatrix(hamiltonian.pattern, self._density.data.copy()),
-            self._density.dot(hamiltonian),
-            verdict.entropy,
-            verdict.chemical_potential,
-            error,
+        parts = [(1.0 + signed, self._orbitals)]
+        if signed:
+            parts.append((-1.0, self._basis.apply(self._vectors, transpose=True)))
+        #: P is the sum of factor Z Z^T over these parts: each one's factor, Z and Z Z^T.
+        self._parts = [
+            (f, z, dense.to_blocks(dense.gram(z), hamiltonian.pattern)) for f, z in parts
+        ]
+        density = functools.reduce(
+            BlockMatrix.add, (square.scaled(f) for f, _, square in self._parts)
         )
+        energy = density.dot(hamiltonian)
+        return Solution(density, energy, verdict.entropy, verdict.chemical_potential, error)
 
     def _make_operator(self, hamiltonian: BlockMatrix, states: float, tolerance: float) -> Operator:
         reduce = self._reduce
@@ -122,7 +131,9 @@ class SubspaceSolver(Solver):
     def energy_density(self) -> BlockMatrix:
         assert self._operator is not None
         projected = dense.symmetric_inner(self._vectors, self._operator.apply(self._vectors))
-        return energy_density(self._orbitals.copy(), projected.mirror(), self._density)
+        projected = projected.mirror()
+        parts = (energy_density(z.copy(), projected.copy(), p).scaled(f) for f, z, p in self._parts)
+        return functools.reduce(BlockMatrix.add, parts)
 
     def save(self) -> dict[str, np.ndarray]:
         return self._history.save()
