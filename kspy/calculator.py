@@ -12,10 +12,10 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
 from kspy.input.job import job_from_keywords, keyword_settings, to_structure
-from kspy.output.results import zero_kelvin_energy
 from kspy.parallel.roll_call import roll_call
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine, Guess
+from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
 from kspy.tasks.agreement import agreed_atoms
 from kspy.tasks.surface import ase_results, converge, largest_strain
@@ -39,10 +39,21 @@ class KSPy(Calculator):
     `free_energy`, E - TS. `energy` is E at the electronic temperature, where ASE's convention has
     the energy extrapolated to 0 K; `get_zero_kelvin_energy` gives that.
 
+    Once the keywords ask for spin polarisation, the atoms' initial magnetic moments are the starting
+    moments. `get_magnetic_moments` gives Mulliken's.
+
     Under MPI all ranks share each calculation, and must have the same atoms and keywords.
     """
 
-    implemented_properties = ["energy", "free_energy", "forces", "stress", "dipole"]  # noqa: RUF012
+    implemented_properties = [
+        "energy",
+        "free_energy",
+        "forces",
+        "stress",
+        "dipole",
+        "magmom",
+        "magmoms",
+    ]  # noqa: RUF012
     discard_results_on_any_change = True
 
     def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:
@@ -63,12 +74,17 @@ class KSPy(Calculator):
         self._path: list[np.ndarray] = []
         #: A checksum of all the geometries that it has been asked for.
         self._past = 0
+        #: The atoms' starting moments, if they count.
+        self._moments: list[float] = []
         self._told: set[str] = set()
 
     def get_zero_kelvin_energy(self, atoms: Atoms | None = None) -> float:
         """The energy extrapolated to no smearing, in eV."""
         # It is not in `results`, since ASE refuses names there that it does not know.
-        return zero_kelvin_energy(*(self.get_property(k, atoms) for k in ("energy", "free_energy")))
+        smearing = SMEARINGS[keyword_settings(self.parameters).smearing]
+        return smearing.zero_kelvin_energy(
+            *(self.get_property(k, atoms) for k in ("energy", "free_energy"))
+        )
 
     def calculate(
         self,
@@ -82,7 +98,11 @@ class KSPy(Calculator):
         super().calculate(atoms, properties, system_changes)
         if self.atoms is None:
             raise ValueError("KSPy has no atoms; set `atoms.calc`, or pass them")
-        atoms = agreed_atoms(self.atoms, keyword_settings(self.parameters))
+        settings = keyword_settings(self.parameters)
+        atoms = agreed_atoms(self.atoms, settings)
+        moments = atoms.get_initial_magnetic_moments().tolist() if settings.is_polarised else []
+        if moments != self._moments:  # the user is after another magnetic state
+            self._made, self._moments = None, moments
         if len(set(world().allgather(self._past))) > 1:  # as after `reset` on some ranks only
             self._made, self._past = None, 0
         self._past = zlib.crc32(atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._past)

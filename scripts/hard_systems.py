@@ -1,90 +1,123 @@
-"""Run the SCF with default settings on systems that are known to be hard, and count its steps.
+"""Run the SCF with default settings on the cases of hard_cases.py, and compare with the peers.
 
-python scripts/hard_systems.py [NAME ...]
+    python scripts/hard_systems.py [--peers] [NAME ...] [--json docs/figures/hard_systems.json]
+
+A NAME is that of a case or of a group. The peers take hours, so their results are kept in
+docs/figures/hard_peers.json; --peers runs those that it lacks, in place of kspy. CP2K has the
+periodic cases, with Broyden mixing and smearing. PySCF has the molecules, with DIIS.
 """
 
 from __future__ import annotations
 
+import argparse
+import json
+import subprocess
 import sys
-from collections.abc import Iterator
-from typing import Any
+import tempfile
+from pathlib import Path
+
+from measuring import Results, save
 
 import numpy as np
-from ase import Atoms, build
-from ase.spacegroup import crystal
+import yaml
+from hard_cases import Case, hard_cases
 
-from kspy.input.job import job_from_keywords, to_structure
+from kspy.input.job import Job, job_from_keywords, to_structure
 from kspy.scf.engine import Engine
+from kspy.scf.guess import History, starting_moments
 
-System = tuple[str, Atoms, dict[str, Any]]
-
-
-def boxed(atoms: Atoms) -> Atoms:
-    atoms.set_cell([6.0, 6.3, 6.6])
-    return atoms
+PEERS = Path(__file__).parents[1] / "docs" / "figures" / "hard_peers.json"
+_CP2K_CUTOFF = 400  # Ry
 
 
-def covered(slab: Atoms, adsorbate: str | Atoms, height: float, site: str) -> Atoms:
-    build.add_adsorbate(slab, adsorbate, height, site)
-    return slab
-
-
-def magnet(name: str, atoms: Atoms, multiplicity: int) -> Iterator[System]:
-    spin = {"multiplicity": multiplicity}
-    yield f"magnetic {name}", atoms.copy(), spin
-    yield f"hot magnetic {name}", atoms, spin | {"electronic_temperature": 3000}
-
-
-def metals() -> Iterator[System]:
-    yield "Al(100) slab", build.fcc100("Al", (2, 2, 7), vacuum=6), {}
-    yield "Cu(111) slab", build.fcc111("Cu", (2, 2, 3), vacuum=4), {}
-    yield "Li(110) slab", build.bcc110("Li", (2, 2, 5), vacuum=5), {}
-    yield "Al, 49 Å long", build.bulk("Al", cubic=True).repeat((1, 1, 12)), {}
-    yield "Li, 42 Å long", build.bulk("Li", cubic=True).repeat((1, 1, 12)), {}
-    yield from magnet("Fe", build.bulk("Fe", cubic=True).repeat((2, 2, 1)), 19)
-    yield from magnet("Ni", build.bulk("Ni", cubic=True), 3)
-    yield "O on Al(111)", covered(build.fcc111("Al", (2, 2, 3), vacuum=4), "O", 0.8, "fcc"), {}
-    carbonyl = Atoms("CO", [[0, 0, 0], [0, 0, 1.15]])
-    yield (
-        "CO on Au(111)",
-        covered(build.fcc111("Au", (2, 2, 2), vacuum=4), carbonyl, 2, "ontop"),
-        {},
+def run_cp2k(job: Job) -> Results:
+    settings, atoms = job.settings, job.atoms.copy()
+    atoms.set_initial_magnetic_moments(
+        starting_moments(job.model, atoms.get_chemical_symbols()).round(3)
     )
+    names = "basis", "pseudo", "xc", "charge", "multiplicity"
+    keys = {name: getattr(settings, name) for name in names}
+    with tempfile.TemporaryDirectory() as name:
+        folder, script = Path(name), Path(__file__).with_name("run_cp2k.py")
+        atoms.write(folder / "atoms.xyz")
+        keys |= {"structure": "atoms.xyz", "cutoff": _CP2K_CUTOFF}
+        (folder / "job.yaml").write_text(yaml.safe_dump(keys))
+        command = [sys.executable, script, folder / "job.yaml", "-o", folder, "--ranks", "1"]
+        if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:
+            return {"program": "CP2K", "converged": False, "steps": None, "energy": None}
+        found = json.loads((folder / "results.json").read_text())
+    own = {"steps": found["scf_iterations"], "energy": found["free_energy_hartree"]}
+    return {key: found[key] for key in ("program", "converged", "mesh")} | own
 
 
-def solids() -> Iterator[System]:
-    sites, cell = [(0, 0, 0), (0.305, 0.305, 0)], [4.59, 4.59, 2.96, 90, 90, 90]
-    yield "TiO2", crystal(["Ti", "O"], sites, spacegroup=136, cellpar=cell).repeat((1, 1, 2)), {}
-    yield "ZnO", build.bulk("ZnO", "wurtzite", a=3.25, c=5.2).repeat((2, 1, 1)), {}
-    yield from magnet("NiO", build.bulk("NiO", "rocksalt", a=4.17, cubic=True), 9)
-    yield "Si vacancy", build.bulk("Si", cubic=True).repeat(2)[1:], {}
-    diamond = build.bulk("C", cubic=True).repeat((2, 2, 1))[1:]
-    diamond.symbols[0] = "N"
-    yield "NV- centre in diamond", diamond, {"charge": -1, "multiplicity": 3}
-    yield "Si(100), bare", build.diamond100("Si", (2, 2, 6), vacuum=5), {}
-    yield "zigzag ribbon", build.graphene_nanoribbon(3, 4, "zigzag", True, vacuum=4), {}
-    yield "H chain", Atoms("H40", np.outer(range(40), [0, 0, 1.0]), cell=[5, 5, 40]), {}
+def run_pyscf(job: Job) -> Results:
+    """With whole occupations, so its energy is an upper bound even if it has not converged."""
+    import pyscf
+
+    model, symbols = job.model, job.atoms.get_chemical_symbols()
+    molecule = pyscf.M(
+        atom=list(zip(symbols, job.atoms.positions, strict=True)),
+        basis={symbol: own.basis_name for symbol, own in model.species.items()},
+        pseudo={symbol: own.pseudo.name for symbol, own in model.species.items()},
+        charge=model.charge,
+        spin=(model.multiplicity or 1) - 1,
+        verbose=0,
+    )
+    scf = (molecule.UKS if model.spins == 2 else molecule.RKS)(xc=model.xc)
+    scf.grids.atom_grid, scf.max_cycle = (90, 434), 100
+    guess = scf.get_init_guess(key="atom")
+    if model.moments:  # each atom's block is shared out between the spins
+        shares = np.array(model.moments) / molecule.atom_charges()
+        roots = np.sqrt(
+            1
+            + np.outer([1, -1], np.repeat(shares, np.diff(molecule.aoslice_by_atom()[:, 2:])[:, 0]))
+        )
+        guess = sum(guess) / 2 * roots[:, :, None] * roots[:, None]
+    energy = scf.kernel(guess)
+    program = f"PySCF {pyscf.__version__}"
+    return {
+        "program": program,
+        "converged": bool(scf.converged),
+        "steps": scf.cycles,
+        "energy": energy,
+    }
 
 
-def radicals() -> Iterator[System]:
-    for formula in ("NO", "OH", "NO2", "CN"):
-        yield formula, boxed(build.molecule(formula)), {"multiplicity": 2}
-    yield "C atom", boxed(Atoms("C")), {"multiplicity": 3}
-    yield from magnet("Fe atom", boxed(Atoms("Fe")), 5)
-    yield "Cr2", boxed(Atoms("Cr2", [[0, 0, 0], [0, 0, 1.68]])), {}
+def run_kspy(case: Case, peer: Results) -> Results:
+    """`above_peer` is per atom. For CP2K, kspy's state is converged once more on the same mesh."""
+    structure, history = to_structure(case.atoms), History()
+    model = job_from_keywords(case.atoms, case.keys).model
+    state = Engine(model, structure, history).compute(structure)
+    result = {"group": case.group, "converged": state.converged, "steps": len(state.steps)}
+    result |= {"rescued": bool(state.notes), "energy": state.free_energy, "above_peer": None}
+    if "mesh" in peer:
+        if not peer["converged"]:  # its energy is then no bound
+            return result
+        model = job_from_keywords(case.atoms, case.keys | {"mesh": peer["mesh"]}).model
+        state = Engine(model, structure, history).compute(structure)
+    if peer.get("energy"):
+        result["above_peer"] = (state.free_energy - peer["energy"]) / len(structure)
+    return result
 
 
 def main() -> None:
-    print("| system | atoms | SCF steps |\n|---|---|---|")
-    for name, atoms, keywords in (*metals(), *solids(), *radicals()):
-        if sys.argv[1:] and not any(name.startswith(word) for word in sys.argv[1:]):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="NAME")
+    parser.add_argument("--peers", action="store_true")
+    parser.add_argument("--json", type=Path, help="add the figures to this file")
+    options = parser.parse_args()
+    peers = json.loads(PEERS.read_text()) if PEERS.exists() else {}
+    for case in hard_cases():
+        if options.names and {case.name, case.group}.isdisjoint(options.names):
             continue
-        atoms.pbc = True
-        atoms.rattle(0.02, seed=1)
-        structure = to_structure(atoms)
-        state = Engine(job_from_keywords(atoms, keywords).model, structure).compute(structure)
-        steps = len(state.steps) if state.converged else "not converged"
-        print(f"| {name} | {len(atoms)} | {steps} |", flush=True)
+        if not options.peers:
+            result = run_kspy(case, peers.get(case.name, {}))
+            save(options, case.name, result)
+        elif (result := peers.get(case.name, {})) == {}:
+            job = job_from_keywords(case.atoms, case.keys)
+            result = run_cp2k(job) if case.atoms.pbc.any() else run_pyscf(job)
+            save(argparse.Namespace(json=PEERS), case.name, result)
+        print(f"{case.name}: {result}", flush=True)
 
 
 if __name__ == "__main__":

@@ -11,8 +11,7 @@ from pathlib import Path
 from kspy.errors import InputError
 from kspy.output.console import Console
 from kspy.output.files import TRAJECTORY, replacing
-from kspy.parallel.world import world
-from kspy.tasks.ranks import on_root
+from kspy.parallel.world import on_root, world
 
 
 @contextmanager

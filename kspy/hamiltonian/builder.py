@@ -15,10 +15,12 @@ from kspy.hamiltonian.dispersion import Dispersion
 from kspy.hamiltonian.exchange_correlation import ExchangeCorrelation
 from kspy.hamiltonian.functionals import Functional
 from kspy.hamiltonian.hartree import Hartree
+from kspy.hamiltonian.hubbard import Hubbard
 from kspy.hamiltonian.ions import Ions
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.hamiltonian.local import LocalPotential
 from kspy.hamiltonian.projectors import Projectors
+from kspy.hamiltonian.slab_dipole import SlabDipole
 from kspy.hamiltonian.sphere_exchange_correlation import SphereExchangeCorrelation
 from kspy.hamiltonian.sphere_hartree import CompensationOverlap, SphereHartree
 from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm, Terms
@@ -42,6 +44,10 @@ class Builder:
     dispersion: str = "none"
     #: Of the elements that have atomic grids.
     spheres: Mapping[str, Sphere] = field(default_factory=dict)
+    #: U of the elements that have one.
+    hubbard_u: Mapping[str, float] = field(default_factory=dict)
+    #: The cell vector across a slab's vacuum, if its dipole is to be corrected.
+    dipole_axis: int | None = None
 
     def space(self, box: Box) -> Space:
         """The meshes of a box, which hold only soft primitives if there are atomic grids."""
@@ -67,12 +73,20 @@ class Builder:
             *(SphereHartree(own, atoms) for own in sites),
             *(SphereExchangeCorrelation(own, self.functional, atoms) for own in sites),
         ]
+        hubbard = None
+        if self.hubbard_u:
+            first_column = sites[-1].on_site.stop if sites else 0
+            hubbard = Hubbard(orbitals, self.hubbard_u, precision.integral, first_column)
+            density.append(hubbard)
+        if self.dipole_axis is not None:
+            density.append(SlabDipole(orbitals, mesh, self.dipole_axis))
         ion: list[IonTerm] = [Ions(orbitals)]
         if sites:
             ion.append(CompensationOverlap(orbitals, self.spheres))
         if self.dispersion != "none":
             ion.append(Dispersion(self.dispersion, self.functional.name, structure))
-        maps = DensityMap(orbitals, mesh, Multigrid(mesh, space.levels, orbitals, products), sites)
+        grid = Multigrid(mesh, space.levels, orbitals, products)
+        maps = DensityMap(orbitals, mesh, grid, sites, hubbard)
         return KohnSham(
             orbitals, mesh, maps, Terms(TwoCentre(orbitals, "kin"), matrix, density, ion)
         )

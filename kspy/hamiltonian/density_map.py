@@ -14,6 +14,7 @@ from kspy.augmentation.sites import Sites
 from kspy.grid.mesh import Mesh, stack
 from kspy.grid.multigrid import Multigrid
 from kspy.hamiltonian.density import Density, Fields
+from kspy.hamiltonian.hubbard import Hubbard
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
@@ -23,11 +24,19 @@ from kspy.system.orbitals import Orbitals
 
 class DensityMap:
     def __init__(
-        self, orbitals: Orbitals, mesh: Mesh, grid: Multigrid, sites: Sequence[Sites]
+        self,
+        orbitals: Orbitals,
+        mesh: Mesh,
+        grid: Multigrid,
+        sites: Sequence[Sites],
+        hubbard: Hubbard | None,
     ) -> None:
         self._orbitals, self._mesh, self._grid, self._sites = orbitals, mesh, grid, sites
         self._compensated = [own for own in sites if own.sphere.free_atom.hard_exponents]
         self._sizes = (sites[-1].on_site.stop, sites[-1].soft.stop) if sites else (0, 0)
+        self._hubbard = hubbard
+        if hubbard:
+            self._sizes = hubbard.columns.stop, self._sizes[1]
 
     @one_blas_thread()
     def density(self, matrices: Sequence[BlockMatrix]) -> Density:
@@ -36,6 +45,8 @@ class DensityMap:
         for matrix, numbers in zip(matrices, on_site, strict=True):
             for own in self._sites:
                 numbers[own.on_site] = own.on_site_map.of(matrix).ravel()
+            if self._hubbard:
+                self._hubbard.project(matrix, numbers)
             waves.append(self._grid.collocate(matrix))
             if self._compensated:
                 values = self._mesh.slab_of_zeros()
@@ -54,6 +65,8 @@ class DensityMap:
                 on_site = on_site + self._compensation_integrals(self._mesh.backward(waves))
             for own in self._sites:
                 own.on_site_map.add_matrix(own.by_atom(on_site[own.on_site]), data)
+            if self._hubbard:
+                self._hubbard.add_matrix(on_site, data)
             result.append(self._orbitals.symmetrised(data))
         return result
 
@@ -117,6 +130,8 @@ class DensityMap:
                     moved += own.compensation.derivatives(values, charges)
             for own in self._sites:
                 result += own.on_site_map.derivatives(matrix, own.by_atom(on_site[own.on_site]))
+            if self._hubbard:
+                result += self._hubbard.projection_derivatives(matrix, on_site)
         moved.energy = -self.dot(potential, Density(fields.waves, fields.on_site))
         return result + moved
 

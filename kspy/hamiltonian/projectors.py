@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,17 +47,24 @@ class _Overlaps(NamedTuple):
     strides: np.ndarray
 
 
-class Projectors:
-    name = "nonlocal"
+class Projections:
+    """The overlaps of the basis functions with some projectors p about the atoms.
 
-    def __init__(self, orbitals: Orbitals, threshold: float) -> None:
+    They serve an operator V, the sum of |p> strength <p|.
+    """
+
+    def __init__(
+        self,
+        orbitals: Orbitals,
+        tables: Mapping[tuple[int, int], RadialTable],
+        strengths: Sequence[np.ndarray],
+        threshold: float,
+    ) -> None:
+        """`tables` is by the kinds of the basis and of the core; `strengths` by the core's."""
         self._orbitals, kinds = orbitals, orbitals.kinds
-        tables, strengths = {}, [np.zeros(0)] * len(orbitals.species)
         reach = np.full((len(strengths),) * 2, -1.0)
-        for (a, basis), (c, core) in itertools.product(enumerate(orbitals.species), repeat=2):
-            if core.pseudo.channels:
-                tables[a, c], strengths[c] = projector_table(basis.shells, core.pseudo)
-                reach[a, c] = tables[a, c].reach(threshold)
+        for both, table in tables.items():
+            reach[both] = table.reach(threshold)
         pairs = find_pairs(orbitals.structure, max(reach.max(), 0.1), both_ways=True)
         pairs = pairs[pairs.distances <= reach[kinds[pairs.second], kinds[pairs.first]]]
         panels, offsets = _lay_out(pairs, orbitals.pattern.sizes, [strengths[k] for k in kinds])
@@ -72,38 +80,78 @@ class Projectors:
                 table.add(*share[-1][1:], np.ones(len(some)), panels.values)
             return share
 
-        self._panels, self._shares = panels, map_threads(fill, mine)
+        self.panels, self._shares = panels, map_threads(fill, mine)
         world().sum(panels.values)
+        self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
         # Rows are dealt out in turn, because those near the top of the triangle are longer.
         self._rows = [np.arange(worker, len(kinds), workers) for worker in mine]
 
-    def matrix(self) -> BlockMatrix:
-        return self._orbitals.assemble(
-            lambda rows, data: self._sandwich(rows, data, np.zeros(0)), self._rows
-        )
+    def zeros(self) -> np.ndarray:
+        """In the layout of the panels' values."""
+        return _zeros(len(self.panels.values))
 
-    def _sandwich(self, rows: np.ndarray, data: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        p, count = self._orbitals.pattern, len(self._panels.strengths) + 1
+    def places(self, core: int) -> np.ndarray:
+        """Where the panels have the overlaps of one atom's projectors: [projector, function]."""
+        panels, (first, stop) = self.panels, self._first_projectors[core : core + 2]
+        (rows,) = np.nonzero(panels.projectors == first)
+        owners = np.searchsorted(panels.pointers, rows, side="right") - 1
+        widths = panels.widths[owners]
+        starts = panels.starts[owners] + (rows - panels.pointers[owners]) * widths
+        top = np.repeat(starts - np.cumsum(widths) + widths, widths) + np.arange(widths.sum())
+        return top + np.outer(np.arange(stop - first), np.repeat(widths, widths))
+
+    def add_matrix(self, panels: Panels, data: np.ndarray) -> None:
+        """Add this rank's derivatives of Tr(PV) by the stored elements of P."""
+        map_threads(lambda rows: self._sandwich(panels, rows, data, np.zeros(0)), self._rows)
+
+    def _sandwich(
+        self, panels: Panels, rows: np.ndarray, data: np.ndarray, slopes: np.ndarray
+    ) -> np.ndarray:
+        p, count = self._orbitals.pattern, len(panels.strengths) + 1
         work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
         layout = p.sizes, p.row_pointers, p.columns, p.offsets
-        _sandwich(self._panels, *layout, rows, data, slopes, work, np.full((3, count), -1))
+        _sandwich(panels, *layout, rows, data, slopes, work, np.full((3, count), -1))
         return slopes
 
-    def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
-        size = len(self._panels.values)
-        if not size:
-            return Derivatives.zero(len(self._orbitals.kinds))
+    def slopes(self, density_matrix: BlockMatrix) -> np.ndarray:
+        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P."""
+        data = density_matrix.data
         parts = map_threads(
-            lambda rows: self._sandwich(rows, density_matrix.data, _zeros(size)), self._rows
+            lambda rows: self._sandwich(self.panels, rows, data, self.zeros()), self._rows
         )
-        slopes = world().sum(sum(parts[1:], parts[0]))
+        return world().sum(sum(parts[1:], parts[0]))
+
+    def differentiate(self, slopes: np.ndarray) -> Derivatives:
+        """Of an energy that is quadratic in the overlaps, from its derivatives by them."""
 
         def add(share: list[_Overlaps], result: Derivatives) -> None:
             for table, pairs, offsets, strides in share:
                 twice, gradients = table.gradient(pairs, offsets, strides, slopes)
-                result.add_pairs(pairs, twice / 2, gradients)  # it is quadratic in the overlaps
+                result.add_pairs(pairs, twice / 2, gradients)
 
         return self._orbitals.differentiate(add, self._shares)
+
+
+class Projectors:
+    name = "nonlocal"
+
+    def __init__(self, orbitals: Orbitals, threshold: float) -> None:
+        tables, strengths = {}, [np.zeros(0)] * len(orbitals.species)
+        for (a, basis), (c, core) in itertools.product(enumerate(orbitals.species), repeat=2):
+            if core.pseudo.channels:
+                tables[a, c], strengths[c] = projector_table(basis.shells, core.pseudo)
+        self._orbitals = orbitals
+        self._projections = Projections(orbitals, tables, strengths, threshold)
+
+    def matrix(self) -> BlockMatrix:
+        data = np.zeros(self._orbitals.pattern.stored)
+        self._projections.add_matrix(self._projections.panels, data)
+        return self._orbitals.symmetrised(data)
+
+    def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
+        if not len(self._projections.panels.values):
+            return Derivatives.zero(len(self._orbitals.kinds))
+        return self._projections.differentiate(self._projections.slopes(density_matrix))
 
 
 def _lay_out(

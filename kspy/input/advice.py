@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from numbers import Real
 
+import numpy as np
 from ase import Atoms
 
 from kspy.input.settings import Settings
@@ -36,6 +37,14 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
         held = {index for each in atoms.constraints for index in getattr(each, "index", ())}
         formula = atoms.symbols[sorted(held)].get_chemical_formula()
         yield f"Constraints hold {len(held)} of {len(atoms)} atoms ({formula})."
+    if model.free_spin and not model.moments:
+        yield "No `moments` are given, so the atoms start with parallel spins, by Hund's rule."
+    elif model.free_spin and not any(model.moments):
+        yield "All starting `moments` are zero, so the SCF may well not find a magnetic state."
+    elif model.moments and not settings.moments:
+        yield "The structure's magnetic moments are the starting moments."
+    if settings.smearing != defaults.smearing and not model.kT:
+        yield "`smearing` has no effect, since `electronic_temperature` is 0 K."
     yield from _stated_elsewhere(settings, atoms)
 
 
@@ -44,14 +53,14 @@ def _stated_elsewhere(settings: Settings, atoms: Atoms) -> Iterator[str]:
     moments = atoms.get_initial_magnetic_moments()
     stated = {
         "charge": atoms.info.get("charge", round(atoms.get_initial_charges().sum())),
-        "multiplicity": atoms.info.get("multiplicity", 1 + round(abs(moments.sum()))),
+        "multiplicity": atoms.info.get("multiplicity", 1 + round(abs(np.nansum(moments)))),
     }
-    for key, value in stated.items():
-        default = Settings.model_fields[key].default
+    for key, default in (("charge", 0), ("multiplicity", 1)):
+        value = stated[key]
         if isinstance(value, Real) and value != default and getattr(settings, key) == default:
             yield (
                 f"The structure suggests a {key} of {float(value):g}, but only the key "
                 f"`{key}` counts, and it is {default}."
             )
-    if moments.any() and stated["multiplicity"] == settings.multiplicity == 1:
-        yield "The structure's magnetic moments are ignored: multiplicity 1 has no spin density."
+    if moments.any() and stated["multiplicity"] == 1 and not settings.is_polarised:
+        yield "The structure's magnetic moments are ignored; `multiplicity: free` would use them."

@@ -47,6 +47,8 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
     notes = [f"{path or key}: {note}" for note in reading.notes]
     with source.about("masses"):
         _weigh(atoms, settings.masses)
+    with source.about("moments"):
+        give_moments(atoms, settings.moments)
     with source.about("fixed"):
         held = _selected(atoms, settings.fixed)
         atoms.constraints += constraints(np.outer(held, np.ones(3, bool)), np.eye(3))
@@ -86,12 +88,44 @@ def _selected(atoms: Atoms, selections: Iterable[str]) -> np.ndarray:
     return chosen
 
 
+def _widest_first(selections: Iterable[str]) -> list[str]:
+    """Elements, then ranges, then single atoms, so that the narrowest has the last word."""
+    return sorted(selections, key=lambda each: (each.isdecimal(), not each.isalpha()))
+
+
+def give_moments(atoms: Atoms, moments: Mapping[str, float]) -> None:
+    """Set the selected atoms' starting moments. The others keep the structure's."""
+    if not moments:
+        return
+    values = collinear_moments(atoms)
+    for selection in _widest_first(moments):
+        values[_selected(atoms, [selection])] = moments[selection]
+    atoms.set_initial_magnetic_moments(None)  # they may have been vectors
+    atoms.set_initial_magnetic_moments(values)
+
+
+def collinear_moments(atoms: Atoms) -> np.ndarray:
+    """The structure's starting moments. Vectors must lie along one line, and count along it."""
+    moments = np.array(atoms.get_initial_magnetic_moments(), float)
+    if not np.isfinite(moments).all():
+        raise ValueError("a magnetic moment of the structure is not finite; correct it.")
+    if moments.ndim == 1:
+        return moments
+    longest = moments[np.linalg.norm(moments, axis=1).argmax()]
+    if np.abs(np.cross(moments, longest)).max() > 1e-3 * longest @ longest:
+        raise ValueError(
+            "the structure's magnetic moments are not collinear, and kspy has only up and down; "
+            "give each atom one number."
+        )
+    return moments @ longest / (np.linalg.norm(longest) or 1.0)
+
+
 def _weigh(atoms: Atoms, masses: Mapping[str, float]) -> None:
-    """Elements first, then ranges, then single atoms. Velocities stay as they were."""
+    """Velocities stay as they were."""
     if not masses:
         return
     velocities, weights = atoms.get_velocities(), atoms.get_masses()
-    for selection in sorted(masses, key=lambda each: (each.isdecimal(), not each.isalpha())):
+    for selection in _widest_first(masses):
         if not selection.isalpha() or selection in atoms.symbols.species():
             weights[_selected(atoms, [selection])] = masses[selection]
     atoms.set_masses(weights)

@@ -11,11 +11,12 @@ from ase import Atoms, units
 
 from kspy.errors import InputError
 from kspy.input.advice import advice
-from kspy.input.atoms import build_atoms
+from kspy.input.atoms import build_atoms, give_moments
 from kspy.input.defaults import fill_in, open_keys
 from kspy.input.model import build_model, completed
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
+from kspy.input.stated_pbc import remember_pbc
 from kspy.input.structures.checks import check_atoms, check_cell, settle_boundaries
 from kspy.scf.model import Model
 from kspy.system.structure import Structure
@@ -97,7 +98,10 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
     atoms, notes = atoms.copy(), list[str]()
     with source.about("atoms"):
         check_atoms(atoms)
+        remember_pbc(atoms)
         settle_boundaries(atoms, notes)
+    with source.about("moments"):
+        give_moments(atoms, settings.moments)
     if settings.task != "energy" or settings.properties:
         notes.append("`task` and `properties` have no effect on a calculator.")
     rows = zip(atoms.symbols, atoms.positions.tolist(), strict=True)
@@ -112,7 +116,7 @@ def _job(
     settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
 ) -> Job:
     settings = completed(settings, source)
-    model = replace(build_model(settings, atoms.symbols, source), geometries=geometries)
+    model = replace(build_model(settings, atoms, source), geometries=geometries)
     return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
 
 

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from ase import units
+import numpy as np
+from ase import Atoms, units
 
 from kspy.hamiltonian.functional_limits import caveats, require_dispersion
+from kspy.input.atoms import collinear_moments
 from kspy.input.settings import Settings
 from kspy.input.source import Source
+from kspy.input.stated_pbc import stated_pbc
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Adaptation, Model
+from kspy.system.atom import correlated_momentum
 from kspy.system.library import SpeciesError, default_pseudo, load_species
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
@@ -35,6 +39,8 @@ def completed(settings: Settings, source: Source) -> Settings:
         "xc": xc,
         "scf": settings.scf.model_copy(update={"tolerance": tolerance}),
     }
+    if settings.multiplicity is None:
+        update["multiplicity"] = "free" if settings.moments else 1
     if settings.atomic_grids is None:
         update["atomic_grids"] = settings.cutoff is None and settings.mesh is None
     pseudo = default_pseudo(xc) if settings.pseudo is None else settings.pseudo
@@ -93,8 +99,8 @@ def _has(settings: Settings, key: str, symbol: str) -> bool:
     return isinstance(value, Mapping) and symbol in value
 
 
-def _solver_name(choice: SolverChoice) -> str:
-    """The registered name, once the solver has accepted the options."""
+def _solver_name(choice: SolverChoice, smearing: str) -> str:
+    """The registered name, once the solver has accepted the options and the smearing."""
     if choice.name == "auto":
         if choice.options:
             raise ValueError("auto takes no options; name the solver that they are for.")
@@ -106,7 +112,7 @@ def _solver_name(choice: SolverChoice) -> str:
         guess = f"did you mean {near}? Use" if (near := nearest(choice.name, names)) else "use"
         raise ValueError(f"there is no solver {quoted(choice.name)}; {guess} {listed(names)}.")
     try:
-        create_solver(names[choice.name], **choice.options)
+        create_solver(names[choice.name], **choice.options).use_smearing(smearing)
     except TypeError as error:
         raise ValueError(f"an option has the wrong kind of value ({error}); correct it.") from None
     return names[choice.name]
@@ -119,9 +125,47 @@ def _adaptation(options: Mapping[str, float] | None) -> Adaptation | None:
     return Adaptation(radius, options.get("tolerance"))
 
 
-def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> Model:
+def _moments(settings: Settings, atoms: Atoms, species: Mapping[str, Species]) -> tuple[float, ...]:
+    """The structure's own count only once the input asks for spin polarisation."""
+    if not settings.is_polarised:
+        return ()
+    moments = collinear_moments(atoms).tolist()
+    for index, (symbol, moment) in enumerate(zip(atoms.symbols, moments, strict=True)):
+        if abs(moment) > (valence := species[symbol].pseudo.charge):
+            raise ValueError(
+                f"atom {index + 1} ({symbol}) has a moment of {moment:g}, which is larger than its "
+                f"valence of {valence}. Give the up electrons less the down ones."
+            )
+    return tuple(moments) if settings.moments or any(moments) else ()
+
+
+def _hubbard_u(settings: Settings, species: Mapping[str, Species]) -> dict[str, float]:
+    for symbol in settings.hubbard_u:
+        if symbol not in species:
+            own = listed(sorted(species), "and")
+            raise ValueError(f"there is no {symbol} among the atoms, which are {own}.")
+        if correlated_momentum(species[symbol]) is None:
+            raise ValueError(
+                f"{symbol} has no d or f shell among the valence electrons of its pseudopotential "
+                f"{species[symbol].pseudo.name}, so U has nothing to act on; remove it."
+            )
+    return {symbol: u / units.Hartree for symbol, u in settings.hubbard_u.items() if u}
+
+
+def _slab_normal(atoms: Atoms) -> tuple[float, ...] | None:
+    periodic = stated_pbc(atoms)
+    return tuple(np.cross(*atoms.cell.array[periodic]).tolist()) if periodic.sum() == 2 else None
+
+
+def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
     """`settings` have been `completed`."""
-    species = {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(symbols)}
+    species = {
+        symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(atoms.symbols)
+    }
+    with source.about("moments"):
+        moments = _moments(settings, atoms, species)
+    with source.about("hubbard_u"):
+        hubbard_u = _hubbard_u(settings, species)
     with source.about("xc"):
         require_dispersion(settings.xc, settings.dispersion)
     if settings.dispersion != "none":
@@ -130,7 +174,7 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         with source.about("dispersion"):
             check_dispersion(settings.dispersion, settings.xc)
     with source.about("solver"):
-        solver = _solver_name(settings.solver)
+        solver = _solver_name(settings.solver, settings.smearing)
     for warning in (*caveats(settings.xc), *_revised_bases(settings, species)):
         log.warning("%s", warning)
     return Model(
@@ -143,8 +187,13 @@ def build_model(settings: Settings, symbols: Iterable[str], source: Source) -> M
         adaptive_basis=_adaptation(settings.adaptive_basis),
         precision=settings.precision,
         charge=settings.charge,
-        multiplicity=settings.multiplicity,
+        multiplicity=settings.multiplicity if isinstance(settings.multiplicity, int) else None,
+        moments=moments,
         kT=settings.electronic_temperature * units.kB / units.Hartree,
+        smearing=settings.smearing,
+        hubbard_u=hubbard_u,
+        dipole_correction=settings.dipole_correction,
+        slab_normal=_slab_normal(atoms),
         solver=solver,
         solver_options=dict(settings.solver.options),
         tolerance=settings.scf.tolerance,

@@ -16,19 +16,23 @@ from kspy.input.values import (
     FLAG,
     FLAG_OR_AUTO,
     FORMAT,
+    NUMBER,
     SELECTION,
+    SMEARING,
     SOLVER,
     SolverChoice,
     amount,
     by_element,
     choice,
     counts,
+    element,
     optional,
     several,
     switch_with_options,
     table,
     text,
     whole,
+    whole_or,
 )
 
 FORMAT_VERSION = 1
@@ -54,7 +58,7 @@ class Scf(Section):
     tolerance: Annotated[float | None, optional(amount(1))] = _key(
         None, "The density residual at which the SCF stops. By default `precision` sets it."
     )
-    max_iterations: Annotated[int, whole(1)] = _key(100, "The most SCF steps for one geometry.")
+    max_iterations: Annotated[int, whole(1)] = _key(200, "The most SCF steps for one geometry.")
     mixing: Annotated[float | None, optional(amount(1))] = _key(
         None, "The share of the residual that each step adds. Lower it if the SCF oscillates."
     )
@@ -165,11 +169,31 @@ class Settings(Section):
     charge: Annotated[int, whole(-(10**6), 10**6)] = _key(
         0, "The net charge of the whole system, after `repeat`, in elementary charges."
     )
-    multiplicity: Annotated[int, whole(1, 10**6)] = _key(
-        1, "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S."
+    multiplicity: Annotated[int | str | None, optional(whole_or("free", 1, 10**6))] = _key(
+        None,
+        "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S. With "
+        "`free`, both spins have one chemical potential. By default 1, or `free` with `moments`.",
     )
+    moments: Annotated[
+        Mapping[str, float], table(SELECTION.read, NUMBER, "map from selection to moment")
+    ] = _key(
+        {},
+        "Starting moments in Bohr magnetons, as `{Fe: 2.5, 3-4: -2.5}`. Atom numbers win over "
+        "elements. Giving any makes the run spin-polarised.",
+    )
+    hubbard_u: Annotated[
+        Mapping[str, float],
+        table(element, amount(50, units.ENERGY, "eV", zero=True), "map from element to U in eV"),
+    ] = _key({}, "Dudarev's U - J on the outermost d or f shell, as `{Ni: 6 eV}`.")
     electronic_temperature: Annotated[float, amount(1e7, units.SMEARING, "K", zero=True)] = _key(
-        "300 K", "Of the Fermi-Dirac occupations; an energy stands for kT. 0 K gives whole ones."
+        "300 K",
+        "The width of the `smearing`; an energy stands for kT. 0 K gives whole occupations.",
+    )
+    smearing: Annotated[str, SMEARING] = _key(
+        "fermi-dirac", "The function that fills the levels. `pexsi` and `foe` have only the first."
+    )
+    dipole_correction: Annotated[bool, FLAG] = _key(
+        False, "For a slab: cancel the field of its images, and find each face's work function."
     )
     solver: Annotated[SolverChoice, SOLVER] = _key(
         "auto", "auto, diag, cs2cf, pexsi, omm, foe, ucg or a plug-in."
@@ -183,6 +207,10 @@ class Settings(Section):
     properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
         [], "What else to work out and write for the last geometry."
     )
+
+    @property
+    def is_polarised(self) -> bool:
+        return bool(self.moments) or self.multiplicity not in (None, 1)
 
     @property
     def is_shadow(self) -> bool:

@@ -26,6 +26,7 @@ _EXAMPLES: dict[str, Any] = {
     "pseudo": "GTH-PBE",
     "cutoff": "400 Ry",
     "mesh": [96, 96, 96],
+    "multiplicity": 1,
     "tolerance": "1e-6",
     "mixing": 0.3,
     "history": 8,

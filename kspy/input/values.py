@@ -18,6 +18,7 @@ from pydantic_core import core_schema
 from kspy.input import limits, units
 from kspy.input.structures.formats import format_name
 from kspy.input.words import ELEMENTS, listed, nearest, quoted
+from kspy.solvers.smearing import SMEARINGS
 
 #: In a map by element, the key for all the others.
 OTHERS = "default"
@@ -108,6 +109,19 @@ def choice(*names: str) -> Value:
     return Value(read, {"enum": list(names)}, listed(f"`{name}`" for name in names))
 
 
+def _smearing(given: Any) -> str:
+    if units.NUMBER.match(str(given).strip()):
+        raise ValueError(
+            f"{quoted(given)} is a width, which goes under `electronic_temperature`; here use "
+            f"{_SHAPE.form}."
+        )
+    return _SHAPE.read(given)
+
+
+_SHAPE = choice(*SMEARINGS)
+SMEARING = Value(_smearing, _SHAPE.schema, _SHAPE.form)
+
+
 def whole(least: int, most: int | None = None) -> Value:
     span = f"from {least:,}" + ("" if most is None else f" to {most:,}")
 
@@ -119,6 +133,23 @@ def whole(least: int, most: int | None = None) -> Value:
 
     bounds = {"minimum": least} | ({} if most is None else {"maximum": most})
     return Value(read, {"type": "integer", **bounds}, f"whole number {span}")
+
+
+def whole_or(word: str, least: int, most: int) -> Value:
+    """A whole number, or one word."""
+    count = whole(least, most)
+
+    def read(given: Any) -> int | str:
+        if str(given).strip().lower() == word:
+            return word
+        if str(given).strip().isalpha():
+            raise ValueError(f"expected a {count.form} or {word}, but found {quoted(given)}.")
+        return count.read(given)
+
+    return Value(read, {"anyOf": [count.schema, {"enum": [word]}]}, f"{count.form}, or `{word}`")
+
+
+NUMBER = Value(units.number, {"type": ["number", "string"]}, "number")
 
 
 def amount(
@@ -209,6 +240,12 @@ def _element(given: Any) -> str:
         return OTHERS
     if symbol not in ELEMENTS:
         raise ValueError(f"{quoted(given)} is not an element; use a symbol, such as O or Si.")
+    return symbol
+
+
+def element(given: Any) -> str:
+    if (symbol := _element(given)) == OTHERS:
+        raise ValueError(f"`{OTHERS}` is not allowed here; name each element.")
     return symbol
 
 

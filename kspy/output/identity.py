@@ -73,6 +73,7 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
     identity["the atoms' starting positions"] = atoms.positions
     identity["the cell"] = atoms.cell.array
     identity["the mesh"] = plan.mesh
+    identity["the atoms' starting moments"] = job.model.moments
     if task != "energy":
         # The part of a push, in no special direction, that the constraints take up.
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from kspy.input.units import written
-from kspy.output.results import zero_kelvin_energy
+from kspy.solvers.smearing import FERMI_DIRAC
 
 #: For each input key that came after release 0.1.0, the value that a stored run without it used.
 #: Only a key whose default changes a number needs an entry. Keys are dotted, as in `md.steps`.
@@ -13,6 +13,10 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "atomic_grids": False,
     "adaptive_basis": False,
     "md.propagation": "converged",
+    "moments": {},
+    "hubbard_u": {},
+    "smearing": "fermi-dirac",
+    "dipole_correction": False,
 }
 
 #: The fixed defaults of release 0.1.0, whose runs do not store them. Never change these.
@@ -63,7 +67,8 @@ def upgraded_results(results: dict[str, Any]) -> dict[str, Any]:
     energies = results.get("energy_hartree"), results.get("free_energy_hartree")
     if energies[0] is None or energies[1] is None:
         return dict(results)
-    return {"zero_kelvin_energy_hartree": zero_kelvin_energy(energies[0], energies[1]), **results}
+    cold = FERMI_DIRAC.zero_kelvin_energy(energies[0], energies[1])
+    return {"zero_kelvin_energy_hartree": cold, **results}
 
 
 def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:

@@ -74,6 +74,10 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "forces_hartree_per_bohr": None,
         "stress_hartree_per_bohr3": None,
         "dipole_debye": None,
+        "magnetic_moment_bohr_magneton": None,
+        "magnetic_moments_bohr_magneton": None,
+        "vacuum_levels_hartree": None,
+        "work_functions_ev": None,
         "expected_contraction_error_hartree_per_atom": None,
     }
 
@@ -89,16 +93,7 @@ def scf_results(steps: Sequence[Step]) -> dict[str, Any]:
     }
 
 
-def zero_kelvin_energy(energy: float, free_energy: float) -> float:
-    """The energy extrapolated to no smearing.
-
-    With Fermi-Dirac occupations, E and F = E - TS leave it by equal and opposite terms in T^2.
-    """
-    return (energy + free_energy) / 2
-
-
 def state_results(state: GroundState) -> dict[str, Any]:
-    known = [value for value in state.chemical_potentials if value is not None]
     dipole = None if state.dipole is None else state.dipole * units.Bohr / units.Debye
     return plain(
         {
@@ -108,13 +103,18 @@ def state_results(state: GroundState) -> dict[str, Any]:
             **scf_results(state.steps),
             "free_energy_hartree": state.free_energy,
             "energy_hartree": state.energy,
-            "zero_kelvin_energy_hartree": zero_kelvin_energy(state.energy, state.free_energy),
+            "zero_kelvin_energy_hartree": state.zero_kelvin_energy,
             "energy_terms_hartree": state.terms,
-            "chemical_potential_hartree": max(known, default=None),
+            "chemical_potential_hartree": state.chemical_potential,
             "chemical_potentials_hartree": state.chemical_potentials,
             "forces_hartree_per_bohr": state.forces,
             "stress_hartree_per_bohr3": state.stress,
             "dipole_debye": dipole,
+            "magnetic_moment_bohr_magneton": 0.0 if state.moments is None else state.moments.sum(),
+            "magnetic_moments_bohr_magneton": state.moments,
+            "vacuum_levels_hartree": state.vacuum_levels,
+            "work_functions_ev": state.work_functions
+            and np.multiply(state.work_functions, units.Hartree),
             "expected_contraction_error_hartree_per_atom": state.contraction_error,
         }
     )

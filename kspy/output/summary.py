@@ -55,6 +55,12 @@ def describe_results(results: dict[str, Any]) -> str:
         rows["pressure"] = f"{pressure_gpa(stress):12.4f}      GPa"
     if (dipole := results["dipole_debye"]) is not None:
         rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
+    if results.get("magnetic_moments_bohr_magneton") is not None:
+        rows["magnetic moment"] = (
+            f"{results['magnetic_moment_bohr_magneton']:12.4f}      Bohr magnetons"
+        )
+    if (faces := results.get("work_functions_ev")) is not None:
+        rows["work functions"] = f"{faces[0]:12.4f}      eV below the slab, {faces[1]:.4f} eV above"
     if (error := results.get("expected_contraction_error_hartree_per_atom")) is not None:
         rows["contraction error"] = f"{error:17.1e} hartree/atom, estimated"
     seconds = results["timings"]

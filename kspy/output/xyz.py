@@ -43,6 +43,8 @@ def write_geometry(path: Path, atoms: Atoms, frame: Frame) -> None:
         columns["move_mask"] = movable[:, :1] if (movable == movable[:, :1]).all() else movable
     if atoms.has("masses"):
         columns["masses"] = atoms.get_masses()[:, None]
+    if (moments := atoms.get_initial_magnetic_moments()).any():
+        columns["initial_magmoms"] = moments.reshape(len(atoms), -1)
     if frame.velocities is not None:
         columns["momenta"] = frame.momenta(atoms)
     columns["forces"] = frame.forces * FORCE_UNIT

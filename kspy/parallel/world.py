@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NoReturn, TypeVar
 
@@ -146,3 +146,18 @@ def world() -> Communicator:
             f" {SERIAL_ADVICE}"
         )
     return communicator if communicator.size > 1 else Communicator()
+
+
+def on_root(action: Callable[[], Item]) -> Item:
+    """Act on rank 0 alone. Every rank gets the result, or the refusal or disk error."""
+    result: Any = None
+    error = None
+    if world().rank == 0:
+        try:
+            result = action()
+        except (InputError, OSError) as caught:
+            error = caught
+    result, error = world().broadcast((result, error))
+    if error is not None:
+        raise error
+    return result

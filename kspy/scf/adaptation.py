@@ -44,6 +44,12 @@ def _metal(evidence: str) -> InputError:
 
 
 def check_adaptive(model: Model, structure: Structure, electrons: Sequence[int]) -> None:
+    if model.free_spin:
+        raise InputError(
+            "adaptive_basis does not work with `multiplicity: free`, since each spin's functions "
+            "are made for a fixed number of electrons. Give the multiplicity as a number, which "
+            "is 1 for an antiferromagnet."
+        )
     if all_metals(structure):
         elements = ", ".join(sorted(set(structure.symbols), key=atomic_numbers.__getitem__))
         raise _metal(elements)

@@ -9,7 +9,7 @@ from kspy.adaptive.solver import AdaptiveSolver
 from kspy.adaptive.support import Support
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
-from kspy.scf.loop import Channels
+from kspy.scf.channels import Channels
 from kspy.solvers.base import Solver
 from kspy.system.derivatives import Derivatives
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -20,19 +21,24 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
+from kspy.scf.channels import Channels, FreeSpinByLevels, FreeSpinInOneMatrix
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
-from kspy.scf.guess import History, PolynomialHistory, atomic_matrix
-from kspy.scf.loop import Channels, Iterate, Start, iterate
+from kspy.scf.guess import History, PolynomialHistory, atomic_matrices, starting_moments
+from kspy.scf.loop import Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
+from kspy.scf.observables import atomic_moments, deferred_electrons, molecular_dipole
 from kspy.scf.planning import box_rule, check_distances, electrons_by_spin, expects_gap, plan
 from kspy.scf.records import Electrons, GroundState, Step
+from kspy.scf.rescue import Rescue, likely_cause
 from kspy.scf.shadow import Shadow
+from kspy.scf.slabs import Slab, check_vacuum
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import Solver, SolverError
 from kspy.solvers.registry import create_solver
+from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
 
 if TYPE_CHECKING:
@@ -58,11 +64,21 @@ class Engine:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
         self._rule = box_rule(model, structure, self.plan.cutoff)
+        box = self._rule.box(structure)
+        self._slab, self._rescue = Slab(model, box), Rescue(model, box, self.plan)
         splitting = Splitting(self.plan.cutoff)
         spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
         spheres = world().broadcast(spheres)  # unlike processors may choose other radial functions
         functional = create_functional(model.xc)
-        self._builder = Builder(model.species, functional, precision, model.dispersion, spheres)
+        self._builder = Builder(
+            model.species,
+            functional,
+            precision,
+            model.dispersion,
+            spheres,
+            model.hubbard_u,
+            self._slab.axis if model.dipole_correction else None,
+        )
         self._electrons = electrons_by_spin(model, structure)
         self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
@@ -89,7 +105,15 @@ class Engine:
 
     def _cold_channels(self) -> Channels:
         name, options, kT = self.plan.solver, self.model.solver_options, self.model.kT
-        solvers = [create_solver(name, **options) for count in self._electrons if count]
+        free, by_levels = self.model.free_spin, name == "diag"
+        count = 1 + by_levels if free else sum(map(bool, self._electrons))
+        solvers = [create_solver(name, **options) for _ in range(count)]
+        for solver in solvers:
+            solver.use_smearing(self.model.smearing)
+        if free:
+            return (FreeSpinByLevels if by_levels else FreeSpinInOneMatrix)(
+                solvers, self._electrons, kT
+            )
         if self._centres is None:
             return Channels(solvers, self._electrons, kT)
         from kspy.scf.adaptive_channels import AdaptiveChannels
@@ -137,6 +161,7 @@ class Engine:
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
         clock, self._last, box = time.perf_counter(), None, self._rule.box(structure)
+        check_vacuum(self.model, box, self._slab.axis)
         with self._watch("integrals"):
             system = self._system_in(box)
         if guess == "safe":
@@ -146,7 +171,8 @@ class Engine:
         if self._shadow:
             self._shadow.start(system.mesh, box.origin)
         cold = guess == "safe" or not self._history
-        iterates = self._iterates(system, cold, guess == "extrapolate")
+        continues = guess == "extrapolate"
+        iterates = self._iterates(system, cold, continues)
         steps: list[Step] = []
         while True:
             last = next(iterates)
@@ -159,30 +185,44 @@ class Engine:
                 check_gap(last.entropy, last.residual, len(structure))
             if last.converged or len(steps) == self.model.max_iterations:
                 break
+            if self._rescue.takes_over(steps, last, cold=cold):
+                self._mixer.forget()
+                iterates = self._rescued(system, cold, continues)
             del last  # the next step can use its memory
         del iterates  # and the forces this
-        continues = guess == "extrapolate"
         if self.model.geometries == 1 or (self._shadow and len(steps) == 1):
             self._mixer.forget()
         if self._shadow:
             self._shadow.record(last.matrices, len(steps), continues=continues)
         self._history.add(last.matrices, system.overlap, continues=continues and not self._shadow)
         self._expected_residual = steps[0].residual / (30 if cold else 1)
-        self._last = _electrons(system, last, box)
+        self._rescue.finish()
+        self._last = deferred_electrons(system, last, box)
         return self._ground_state(system, last, tuple(steps))
 
     def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
         with self._watch("integrals"):
-            core = system.terms.kinetic.matrix()
+            kinetic = system.terms.kinetic.matrix()
         with self._watch("solver"):
-            self._channels.start(system, core, extrapolate=extrapolate)
-        with self._watch("integrals"):
-            for term in system.terms.matrix:
-                core = term.matrix().add(core)
+            self._channels.start(system, kinetic, extrapolate=extrapolate)
+        core = self._core(system, kinetic)
         with self._watch("mixing"):
             start = self._start(system, cold, extrapolate)
+        if self._rescue.goes_first(start, cold=cold):
+            return self._rescue.iterate(system, self._channels, core, start.matrices, self._watch)
         tolerance = self.plan.tolerance
         return iterate(system, self._channels, self._mixer, core, start, tolerance, self._watch)
+
+    def _rescued(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
+        """Go on by direct minimisation."""
+        matrices = self._start(system, cold, extrapolate and not self._shadow).matrices
+        core = self._core(system, system.terms.kinetic.matrix())
+        return self._rescue.iterate(system, self._channels, core, matrices, self._watch)
+
+    def _core(self, system: KohnSham, kinetic: BlockMatrix) -> BlockMatrix:
+        """H without the density's potential."""
+        with self._watch("integrals"):
+            return reduce(lambda core, term: term.matrix().add(core), system.terms.matrix, kinetic)
 
     @one_blas_thread()
     def _system_in(self, box: Box) -> KohnSham:
@@ -193,23 +233,19 @@ class Engine:
     def _start(self, system: KohnSham, cold: bool, extrapolate: bool) -> Start:
         overlap, shadow, tolerance = system.overlap, self._shadow, self.plan.tolerance
         if cold:
-            matrices = (atomic_matrix(system.orbitals),) * len(self._electrons)
-            return Start(self._normalised(matrices, overlap), _COLD_RESIDUAL)
+            moments = starting_moments(self.model, self._symbols)
+            atoms = atomic_matrices(system.orbitals, moments, self.model.spins)
+            return Start(self._channels.normalised(atoms, overlap), _COLD_RESIDUAL)
         if extrapolate and shadow and shadow.ready:
             matrices, waves = shadow.advance(overlap.pattern, self._history.latest(overlap.pattern))
-            return Start(self._normalised(matrices, overlap), tolerance, waves, shadow.accepts)
+            return Start(
+                self._channels.normalised(matrices, overlap), tolerance, waves, shadow.accepts
+            )
         if extrapolate:
             matrices = self._history.predict(overlap, tolerance)
         else:
             matrices = self._history.latest(overlap.pattern)
-        return Start(self._normalised(matrices, overlap), self._expected_residual)
-
-    def _normalised(
-        self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
-    ) -> list[BlockMatrix]:
-        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
-        pairs = zip(matrices, self._electrons, strict=True)
-        return [matrix.scaled(n / matrix.dot(overlap) if n else 0) for matrix, n in pairs]
+        return Start(self._channels.normalised(matrices, overlap), self._expected_residual)
 
     def _ground_state(
         self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
@@ -219,7 +255,7 @@ class Engine:
             adapted = self._channels.finish()
         with self._watch("forces"):
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
-        error, notes = None, [*self._notes]
+        error, notes = None, [*self._notes, *self._rescue.notes]
         if adapted:
             confinement, error = adapted[0], adapted[1] / self.plan.n_atoms
             terms["confinement"], derivatives = confinement.energy, derivatives + confinement
@@ -238,10 +274,14 @@ class Engine:
             chemical_potentials=tuple(solution.chemical_potential for solution in last.solutions),
             forces=-derivatives.gradient,
             stress=stress if periodic else None,
-            dipole=None if periodic else _dipole(system, last.density.waves),
+            dipole=None if periodic else molecular_dipole(system, last.density.waves),
             solver=self.plan.solver,
             notes=(*notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
             contraction_error=error,
+            smearing=SMEARINGS[self.model.smearing],
+            moments=atomic_moments(last.matrices, system.overlap),
+            vacuum_levels=self._slab.vacuum_levels(system, last),
+            likely_cause="" if last.converged else likely_cause(self.model, steps, last, periodic),
         )
 
     def electrons(self) -> Electrons:
@@ -262,12 +302,19 @@ class Engine:
         for prefix, part in self._stateful().items():
             part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
 
-    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres | Shadow]:
+    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres | Shadow | Rescue]:
         solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
         shadow = {"shadow.": self._shadow} if self._shadow else {}
-        return {"history.": self._history, **mixer, **centres, **shadow, **solvers}
+        return {
+            "history.": self._history,
+            **mixer,
+            **centres,
+            **shadow,
+            **solvers,
+            "rescue.": self._rescue,
+        }
 
 
 def _centres(model: Model, structure: Structure) -> Centres | None:
@@ -284,23 +331,3 @@ def _dielectric_constant(model: Model, structure: Structure) -> float:
     if not expects_gap(model, structure):
         return 10.0
     return 1.0 if structure.cell is None else 1.4
-
-
-def _electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
-    """Holds on to only what is needed, and transforms the density when asked."""
-    mesh, density = system.mesh, last.density.waves
-    matrices = system.overlap, last.hamiltonians, last.matrices
-    return lambda: Electrons(
-        *matrices, np.stack([mesh.whole(d) for d in density]), box.cell, box.origin
-    )
-
-
-def _dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
-    mesh, orbitals = system.mesh, system.orbitals
-    charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
-    centre = charges @ orbitals.structure.positions / charges.sum()
-    values, dipole = mesh.backward(density.sum(axis=0)), np.zeros(3)
-    for axis, planes in enumerate([mesh.slab, slice(None), slice(None)]):
-        offsets = mesh.steps[axis, axis] * np.arange(mesh.shape[axis])[planes] - centre[axis]
-        dipole[axis] = -mesh.voxel * offsets @ values.sum(axis=tuple({0, 1, 2} - {axis}))
-    return world().sum(dipole)

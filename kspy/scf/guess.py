@@ -11,21 +11,45 @@ import numpy as np
 from kspy.grid.mesh import stack
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.parallel.world import world
-from kspy.system.atom import atomic_density_matrix
+from kspy.scf.model import Model
+from kspy.system.atom import atomic_density_matrix, atomic_spin_matrix, hund_moment
 from kspy.system.orbitals import Orbitals
 
 _EXACT = 3  # steps that fix a parabola
 
 
-def atomic_matrix(orbitals: Orbitals) -> BlockMatrix:
-    """Neutral, spherical atoms side by side."""
-    matrix, pattern = BlockMatrix.zeros(orbitals.pattern), orbitals.pattern
+def starting_moments(model: Model, symbols: Sequence[str]) -> np.ndarray:
+    """Each atom's moment in the first guess.
+
+    With free spin and none given, an open d or f shell starts at Hund's moment and any other atom
+    at half of it. What a fixed multiplicity lacks goes to the open d and f shells.
+    """
+    correlated, whole = (
+        np.array([hund_moment(model.species[symbol], l) for symbol in symbols]) for l in (2, 0)
+    )
+    moments = np.array(model.moments or np.zeros(len(symbols)))
+    if model.multiplicity is None:
+        return moments if model.moments else np.where(correlated, correlated, whole / 2)
+    if correlated.any():
+        lacking = (model.multiplicity - 1 - moments.sum()) / correlated.sum()
+        moments = moments + np.clip(lacking, -2, 1) * correlated
+    return moments
+
+
+def atomic_matrices(orbitals: Orbitals, moments: np.ndarray, spins: int) -> list[BlockMatrix]:
+    """P of each spin for neutral, spherical atoms side by side."""
+    pattern = orbitals.pattern
+    matrices = [BlockMatrix.zeros(pattern) for _ in range(spins)]
     for kind, species in enumerate(orbitals.species):
-        starts = pattern.offsets[pattern.row_pointers[:-1][orbitals.kinds == kind]]
-        matrix.data[starts[:, None] + np.arange(species.size**2)] = atomic_density_matrix(
-            species
-        ).ravel()
-    return matrix
+        most = 0.999 * species.pseudo.charge  # so that each spin has something to scale up
+        for moment in np.unique(moments[orbitals.kinds == kind]):
+            atoms = (orbitals.kinds == kind) & (moments == moment)
+            blocks = pattern.offsets[pattern.row_pointers[:-1][atoms], None]
+            spin = atomic_spin_matrix(species, float(np.clip(moment, -most, most)))
+            for matrix, sign in zip(matrices, (1, -1), strict=False):
+                own = (atomic_density_matrix(species) + sign * spin) / spins
+                matrix.data[blocks + np.arange(own.size)] = own.ravel()
+    return matrices
 
 
 class History:

@@ -4,58 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.kohn_sham import KohnSham
-from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.blocks import BlockMatrix
+from kspy.scf.channels import Channels
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
-from kspy.solvers.base import Solution, Solver, SolverError
-from kspy.system.derivatives import Derivatives
+from kspy.solvers.base import Solution, SolverError
 
 #: A step that may be the only one is solved at least this well, which rules out rough solves.
 _LOOSEST_ONLY_STEP = 1e-6
-
-
-class Channels:
-    """One solver for each spin that has electrons. Matrices here count electrons, not states."""
-
-    def __init__(self, solvers: Sequence[Solver], electrons: Sequence[int], kT: float) -> None:
-        self.solvers, self.electrons, self.kT = solvers, electrons, kT
-        self._per_state = 2 // len(electrons)
-
-    def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
-        """Begin a geometry, which may be one equal time step after the last."""
-        for solver in self.solvers:
-            solver.set_overlap(system.overlap, kinetic)
-
-    def finish(self) -> tuple[Derivatives, float] | None:
-        """End a geometry. An adaptive basis returns its confinement and its estimated error."""
-        return None
-
-    def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
-        solutions, n = [], self._per_state
-        for spin, (matrix, electrons) in enumerate(zip(hamiltonians, self.electrons, strict=True)):
-            if not electrons:
-                solutions.append(Solution(BlockMatrix.zeros(matrix.pattern), 0.0, 0.0, None))
-                continue
-            solver = self.solvers[spin]
-            tolerance = solver.residual_share * residual
-            one = solver.solve_provisionally(matrix, electrons / n, self.kT, tolerance)
-            density, energy, entropy = one.density.scaled(n), n * one.band_energy, n * one.entropy
-            solutions.append(replace(one, density=density, band_energy=energy, entropy=entropy))
-        return solutions
-
-    def confirm(self, tolerance: float) -> bool:
-        """Whether the last solutions pass the checks that `solve` left out. Every spin is asked."""
-        return all([solver.confirm(tolerance) for solver in self.solvers])
-
-    def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
-        first, *others = (solver.energy_density().on(pattern) for solver in self.solvers)
-        return sum(others, first).scaled(self._per_state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +58,57 @@ class Start:
     suffices: Callable[[Density, float], bool] | None = None
 
 
+class Increments:
+    """The density of P and the H of a density, each updated by its change.
+
+    Changes are cheap to put on the grid. Arrays are let go early, and a rank keeps only its own
+    blocks of the last P: they set the peak memory.
+    """
+
+    def __init__(
+        self, system: KohnSham, core: BlockMatrix, matrices: Sequence[BlockMatrix], watch: Stopwatch
+    ) -> None:
+        """`core` is H without the density's potential, and `matrices` is the first P."""
+        self._system, self._watch = system, watch
+        with watch("collocate"):
+            #: Of the last P. It is changed in place.
+            self.density = system.density(matrices)
+        self._matrices = [matrix.on(system.orbitals.own) for matrix in matrices]
+        self.hamiltonians = (core,) * len(matrices)
+        self._applied = self.density.zeros_like()
+
+    def build_hamiltonians(self, density: Density) -> float:
+        """Make `hamiltonians` those of a density. Returns the energy that Tr(PH) lacks."""
+        with self._watch("potential"):
+            energy, potential = self._system.field(density)
+            energy -= self._system.dot(potential, density)
+        with self._watch("integrate"):
+            changes = self._system.matrices(potential - self._applied)
+            self.hamiltonians = tuple(map(BlockMatrix.add, changes, self.hamiltonians))
+            self._applied = potential
+        return energy
+
+    def collocate(self, matrices: Sequence[BlockMatrix]) -> None:
+        """Make `density` that of a new P. The last P is overwritten."""
+        orbitals = self._system.orbitals
+        with self._watch("collocate"):
+            latest = [matrix.on(orbitals.own) for matrix in matrices]
+            for new, old in zip(latest, self._matrices, strict=True):
+                np.subtract(new.data, old.data, out=old.data)
+            self.density += self._system.density([m.on(orbitals.pattern) for m in self._matrices])
+            self._matrices = latest
+
+
+def residual_norm(system: KohnSham, change: Density, electrons: float) -> float:
+    """sqrt(integral of the change squared / electrons), over the total and the magnetisation."""
+    return math.sqrt(abs(len(change) * system.dot(change, change)) / electrons)
+
+
+def require_finite(*numbers: float) -> None:
+    if not math.isfinite(sum(numbers)):
+        raise SolverError("The density or the energy is not finite.")
+
+
 def iterate(
     system: KohnSham,
     channels: Channels,
@@ -105,54 +118,33 @@ def iterate(
     tolerance: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Yield step after step.
-
-    `core` is H without the density's potential. H and the output density are updated by their
-    changes, which are cheap to put on the grid. Arrays are let go early, and a rank keeps only its
-    own blocks of the last P: they set the peak memory.
-    """
-    with watch("collocate"):
-        output = system.density(start.matrices)
-    density, applied = output.copy(), output.zeros_like()
+    """Yield step after step. `core` is H without the density's potential."""
+    state = Increments(system, core, start.matrices, watch)
+    density, residual, suffices = state.density.copy(), start.expected_residual, start.suffices
     if start.waves is not None:
         density.waves += start.waves / len(density)
-    hamiltonians, residual = (core,) * len(density), start.expected_residual
-    pattern, own = system.orbitals.pattern, system.orbitals.own
-    matrices, suffices = [matrix.on(own) for matrix in start.matrices], start.suffices
     del core, start
     while True:
-        with watch("potential"):
-            energy, potential = system.field(density)
-            energy -= system.dot(potential, density)
-        with watch("integrate"):
-            changes = system.matrices(potential - applied)
-            hamiltonians, applied = tuple(map(BlockMatrix.add, changes, hamiltonians)), potential
-            del changes
+        energy = state.build_hamiltonians(density)
         with watch("solver"):
             accuracy = min(tolerance, _LOOSEST_ONLY_STEP) if suffices else max(residual, tolerance)
-            solutions = channels.solve(hamiltonians, accuracy)
-        with watch("collocate"):
-            latest = [solution.density.on(own) for solution in solutions]
-            for new, old in zip(latest, matrices, strict=True):
-                np.subtract(new.data, old.data, out=old.data)
-            output += system.density([change.on(pattern) for change in matrices])
-            matrices = latest
-            del new, old
+            solutions = channels.solve(state.hamiltonians, accuracy)
+        state.collocate([solution.density for solution in solutions])
         with watch("mixing"):
-            change = output - density
-            squares = len(change) * system.dot(change, change)
-        residual = math.sqrt(abs(squares) / sum(channels.electrons))
+            change = state.density - density
+            residual = residual_norm(system, change, sum(channels.electrons))
         entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
-        if not math.isfinite(residual + energy):
-            raise SolverError("The density or the energy is not finite.")
+        require_finite(residual, energy)
         small, suffices = (suffices and suffices(change, residual)) or residual <= tolerance, None
         consistent = small and all(solution.meets(tolerance) for solution in solutions)
         with watch("solver"):
             converged = consistent and channels.confirm(tolerance)
-        yield Iterate(hamiltonians, solutions, output, energy, entropy_term, residual, converged)
+        yield Iterate(
+            state.hamiltonians, solutions, state.density, energy, entropy_term, residual, converged
+        )
         with watch("mixing"):
             density += mixer.step(change, residual)
             if consistent:  # the solver will now repair what its check has found
                 mixer.expect_jump()
-            del change, solutions, latest
+            del change, solutions

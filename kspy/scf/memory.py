@@ -100,7 +100,7 @@ def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) 
 
 def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: float) -> int:
     """One rank's peak bytes, apart from the solver. A fraction of the atoms has atomic grids."""
-    spins, ranks = 1 if model.multiplicity == 1 else 2, world().size
+    spins, ranks = model.spins, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
     arrays = 4 + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks

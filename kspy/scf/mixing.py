@@ -16,7 +16,7 @@ from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
 
 DEFAULT_SHARE = 0.8
-_CAUTION = 0.375  # scales the share
+_CAUTION = 0.375  # scales the share of the charge
 _TILT = 0.3  # of a cautious test, towards the change of the input
 _PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
@@ -41,9 +41,10 @@ class Mixer:
 
     Only differences between steps are kept, so single precision serves: it changes the path, but
     not the fixed point. They describe the electrons' response, which changes slowly as the atoms
-    move, so those of earlier geometries help too. With two spins, the total is screened and the
-    magnetisation is not. Nor is the on-site part, which carries no charge. On a large mesh only
-    the long waves are remembered: the short ones hardly respond, and are simply mixed in.
+    move, so those of earlier geometries help too. With two spins, only the charge is screened and
+    damped: the magnetisation has no Hartree energy, so it cannot slosh. Nor is the on-site part
+    screened, which carries no charge. On a large mesh only the long waves are remembered: the
+    short ones hardly respond, and are simply mixed in.
 
     The least residual can stall near a saddle of the energy. A cautious mixer takes shorter steps,
     and leans towards Broyden's first method, which may let the residual rise on its way out.
@@ -146,9 +147,14 @@ class Mixer:
         share = self._full_share * (_CAUTION if self._cautious else 1)
         if len(residual) == 1:
             return Density(share * self._screening * residual.waves, share * residual.on_site)
-        up, down = residual.waves
-        total, spin = share / 2 * self._screening * (up + down), share / 2 * (up - down)
-        return Density(np.stack([total + spin, total - spin]), share * residual.on_site)
+
+        def scaled(spins: np.ndarray, charge_share: np.ndarray | float) -> np.ndarray:
+            up, down = spins
+            total, spin = charge_share / 2 * (up + down), self._full_share / 2 * (up - down)
+            return np.stack([total + spin, total - spin])
+
+        waves = scaled(residual.waves, share * self._screening)
+        return Density(waves, scaled(residual.on_site, share))
 
     def _correction(self, weighted: Density) -> Density:
         correction = weighted.zeros_like()

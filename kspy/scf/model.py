@@ -33,13 +33,22 @@ class Model:
     adaptive_basis: Adaptation | None = None
     precision: str = "normal"
     charge: int = 0
-    multiplicity: int = 1
+    #: None leaves the total moment free.
+    multiplicity: int | None = 1
+    #: Each atom's starting moment; empty if none is given. Any make the run spin-polarised.
+    moments: tuple[float, ...] = ()
     kT: float = 0.0
+    smearing: str = "fermi-dirac"
+    #: U - J of the elements that have one.
+    hubbard_u: Mapping[str, float] = field(default_factory=dict)
+    dipole_correction: bool = False
+    #: At right angles to a slab, if the structure's `pbc` says that it is one.
+    slab_normal: tuple[float, ...] | None = None
     solver: str = "auto"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
     #: On the density residual. None takes it from `precision`.
     tolerance: float | None = None
-    max_iterations: int = 100
+    max_iterations: int = 200
     #: The share of the residual that the mixer adds, and the length of its history.
     mixing: float | None = None
     history: int | None = None
@@ -51,10 +60,19 @@ class Model:
     shadow: bool = False
 
     @property
+    def free_spin(self) -> bool:
+        return self.multiplicity is None
+
+    @property
+    def spins(self) -> int:
+        """2 if the run is spin-polarised, and otherwise 1."""
+        return 2 if self.multiplicity != 1 or self.moments else 1
+
+    @property
     def magnetic(self) -> bool:
         """With spin in open d or f shells, an SCF has many saddles, and needs care."""
         shells = (item for own in self.species.values() for item in enumerate(own.pseudo.electrons))
-        return self.multiplicity > 1 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
+        return self.spins == 2 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
 
     @property
     def mixer_history(self) -> int:

@@ -22,8 +22,10 @@ from kspy.scf.cutoff import ForceError
 from kspy.scf.memory import PairCounts, adaptive_memory, count_pairs, hamiltonian_memory
 from kspy.scf.model import Adaptation, Model
 from kspy.scf.records import Plan
+from kspy.scf.slabs import check_vacuum, slab_axis
 from kspy.scf.small_cell import filled_extent, small_cell_warning
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
+from kspy.solvers.smearing import FERMI_DIRAC
 from kspy.system.neighbours import find_pairs
 from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
@@ -54,6 +56,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     precision, available = PRECISIONS[model.precision], available_memory()
     _check_memory(hamiltonian_memory(model, box, PairCounts(), 0), available, box, "")
     check_distances(structure)
+    check_vacuum(model, box, slab_axis(model, box))
 
     pairs = count_pairs(model, box)
     spheres = error.spheres(cutoff)
@@ -62,9 +65,11 @@ def plan(model: Model, structure: Structure) -> Plan:
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
     gapped, whole = expects_gap(model, structure), model.kT < _COLD and not all_metals(structure)
     size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), gapped, whole)
+    size = replace(size, free_spin=model.free_spin, fermi_dirac=model.smearing == FERMI_DIRAC.name)
     solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
     advice = ""
-    if memory + needed > available and not (model.adaptive_basis or all_metals(structure)):
+    adaptable = not (model.adaptive_basis or model.free_spin or all_metals(structure))
+    if memory + needed > available and adaptable:
         adapted = replace(model, adaptive_basis=Adaptation(), solver="auto")
         less = memory + _solver(adapted, box, size, available - memory, len(electrons))[2]
         if less <= available:
@@ -111,18 +116,19 @@ def _solver(
 
 
 def electrons_by_spin(model: Model, structure: Structure) -> tuple[int, ...]:
-    """One number for a singlet, otherwise up and down."""
+    """One number without spin polarisation, otherwise up and down. Free spin has only their sum."""
     valence = sum(model.species[symbol].pseudo.charge for symbol in structure.symbols)
-    total, unpaired = valence - model.charge, model.multiplicity - 1
+    total = valence - model.charge
+    unpaired = total % 2 if model.multiplicity is None else model.multiplicity - 1
     if total < 1:
         raise InputError(f"charge: {model.charge} leaves none of the {valence} valence electrons.")
     if unpaired > total or (total - unpaired) % 2:
         raise InputError(
             f"multiplicity: {model.multiplicity} is impossible with charge {model.charge}, which "
             f"leaves {total} valence electrons. Use an {'even' if total % 2 else 'odd'} "
-            f"multiplicity from {1 + total % 2} to {total + 1}, or change the charge."
+            f"multiplicity from {1 + total % 2} to {total + 1}, or `free`, or change the charge."
         )
-    return ((total + unpaired) // 2, (total - unpaired) // 2) if unpaired else (total,)
+    return ((total + unpaired) // 2, (total - unpaired) // 2) if model.spins == 2 else (total,)
 
 
 def check_distances(structure: Structure) -> None:

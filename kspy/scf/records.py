@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.solvers.smearing import FERMI_DIRAC, Smearing
 
 
 @dataclass(frozen=True)
@@ -78,3 +79,27 @@ class GroundState:
     notes: tuple[str, ...]
     #: In an adaptive basis, an estimate of the energy per atom above that of the full basis.
     contraction_error: float | None = None
+    smearing: Smearing = FERMI_DIRAC
+    #: Each atom's up electrons less its down ones, by Mulliken. None without spin polarisation.
+    moments: np.ndarray | None = None
+    #: With the dipole correction: of the face below the slab and of that above it.
+    vacuum_levels: tuple[float, float] | None = None
+    #: If the SCF has not converged: why that may be, and what to try.
+    likely_cause: str = ""
+
+    @property
+    def chemical_potential(self) -> float | None:
+        """The highest of any spin."""
+        return max((mu for mu in self.chemical_potentials if mu is not None), default=None)
+
+    @property
+    def work_functions(self) -> tuple[float, float] | None:
+        """Each face's vacuum level less the chemical potential."""
+        if self.vacuum_levels is None or (mu := self.chemical_potential) is None:
+            return None
+        return self.vacuum_levels[0] - mu, self.vacuum_levels[1] - mu
+
+    @property
+    def zero_kelvin_energy(self) -> float:
+        """The energy extrapolated to no smearing."""
+        return self.smearing.zero_kelvin_energy(self.energy, self.free_energy)

@@ -8,6 +8,7 @@ from ase.units import Bohr
 
 from kspy.grid.space import Box
 from kspy.system.neighbours import find_pairs
+from kspy.system.vacuum import find_gaps
 
 _NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a solid badly
 _WIDEST_BOND = 3.0 / Bohr  # a narrower gap between atomic planes is never vacuum
@@ -15,29 +16,15 @@ _WIDEST_BOND = 3.0 / Bohr  # a narrower gap between atomic planes is never vacuu
 _CONTACT = 1.35, 1.6 / Bohr
 
 
-def _gaps(box: Box) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Between each two opposite faces: the distance, and the widest gap that no atom is in.
-
-    Also the atoms' fractional coordinates, from the middle of those gaps.
-    """
-    inverse = np.linalg.inv(box.cell)
-    fractions = box.structure.positions @ inverse % 1
-    ordered = np.sort(fractions, axis=0)
-    gaps = np.diff(ordered, axis=0, append=ordered[:1] + 1)
-    middles = (ordered + gaps / 2)[gaps.argmax(axis=0), range(3)]
-    widths = 1 / np.linalg.norm(inverse, axis=0)
-    return widths, widths * gaps.max(axis=0), (fractions - middles) % 1
-
-
 def filled_extent(box: Box) -> np.ndarray:
     """The cell's widths without their vacuum."""
-    widths, gaps, _ = _gaps(box)
+    widths, gaps, *_ = find_gaps(box.structure.positions, box.cell)
     return widths - np.maximum(gaps - _WIDEST_BOND, 0)
 
 
 def small_cell_warning(box: Box) -> str | None:
     """A direction counts unless a gap across it parts the atoms from their images."""
-    widths, gaps, fractions = _gaps(box)
+    widths, gaps, _, fractions = find_gaps(box.structure.positions, box.cell)
     if box.structure.cell is None or widths.min() >= _NARROWEST_CELL:
         return None
     radii = covalent_radii[[atomic_numbers[symbol] for symbol in box.structure.symbols]] / Bohr

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cache
 
 import numpy as np
+from ase.data import atomic_numbers
 
 from kspy.errors import InputError
 from kspy.system.gaussians import radial_values
 from kspy.system.radial import RadialBasis, occupations, solve_atom
-from kspy.system.species import Species
+from kspy.system.species import Shell, Species
 
 
 @cache
@@ -37,6 +39,55 @@ def atomic_density_matrix(species: Species) -> np.ndarray:
         matrix += (orbitals * np.repeat(electrons, 2 * l + 1) / (2 * l + 1)) @ orbitals.T
     matrix.flags.writeable = False
     return matrix
+
+
+def correlated_momentum(species: Species) -> int | None:
+    """The l of the outermost d or f shell that has valence electrons; None if there is none.
+
+    A lanthanide's or an actinide's is its f shell. From lutetium on, that lies below the d shell.
+    """
+    number, filled = atomic_numbers[species.symbol], occupations(species.pseudo)
+    f_first = 58 <= number <= 70 or 90 <= number <= 102
+    return next((l for l in ((3, 2) if f_first else (2, 3)) if l in filled), None)
+
+
+@cache
+def correlated_shell(species: Species) -> Shell:
+    """The free atom's orbitals of that shell."""
+    l = correlated_momentum(species)
+    assert l is not None
+    firsts = np.cumsum([0, *(shell.size for shell in species.shells)])
+    weights = atomic_orbitals(species)[l][firsts[:-1], -(2 * l + 1)]
+    primitives: dict[float, float] = defaultdict(float)
+    for weight, shell in zip(weights.tolist(), species.shells, strict=True):
+        for exponent, coefficient in zip(shell.exponents, shell.coefficients, strict=True):
+            if shell.l == l:
+                primitives[exponent] += weight * coefficient
+    return Shell(l, tuple(primitives), tuple(primitives.values()))
+
+
+def hund_moment(species: Species, lowest_l: int = 0) -> int:
+    """The free atom's unpaired electrons by Hund's rule, in shells from some l on."""
+    shells = occupations(species.pseudo).items()
+    return int(sum(min(n[-1], 4 * l + 2 - n[-1]) for l, n in shells if l >= lowest_l))
+
+
+def atomic_spin_matrix(species: Species, moment: float) -> np.ndarray:
+    """P(up) - P(down) of a spherical atom with this moment, which is at most its valence.
+
+    Open shells take what Hund's rule allows, highest l first. A full d shell can take as much as a
+    cation's would. The rest is spread over all shells.
+    """
+    matrix, left = np.zeros((species.size, species.size)), abs(moment)
+    for l, electrons in sorted(occupations(species.pseudo).items(), reverse=True):
+        room = min(electrons[-1], 4 * l + 2 - electrons[-1])
+        if l == 2 and species.symbol in ("Cu", "Ag", "Au", "Pd", "Pt"):
+            room = 2
+        outermost, taken = atomic_orbitals(species)[l][:, -(2 * l + 1) :], min(left, room)
+        matrix += taken / (2 * l + 1) * outermost @ outermost.T
+        left -= taken
+    matrix += left / species.pseudo.charge * atomic_density_matrix(species)
+    return np.sign(moment) * matrix
 
 
 def shell_occupations(species: Species) -> np.ndarray:

@@ -33,6 +33,7 @@ def agreed_atoms(atoms: Atoms, settings: Settings) -> Atoms:
         "pbc": atoms.pbc,
         "cell": atoms.cell.array,
         "positions": atoms.positions,
+        "magnetic moments": atoms.get_initial_magnetic_moments().tolist(),
         **{f"keyword {k}": value for k, value in dotted(settings.model_dump(mode="json")).items()},
     }
     first = world().broadcast(own)

@@ -17,10 +17,9 @@ from kspy.output.frame import Frame
 from kspy.output.legacy import upgraded_results
 from kspy.output.results import plan_results, write_results
 from kspy.output.xyz import write_geometry
-from kspy.parallel.world import world
+from kspy.parallel.world import on_root, world
 from kspy.scf.engine import Engine
 from kspy.tasks.mover import Mover
-from kspy.tasks.ranks import on_root
 
 
 class Logbook:

@@ -1,34 +1,15 @@
-"""Keeping the ranks of an MPI job in step when only one touches the files, or only one fails."""
+"""Keeping the ranks of an MPI job in step when only some of them fail."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
 
-from kspy.errors import InputError
 from kspy.parallel.world import world
-
-Result = TypeVar("Result")
 
 #: Seconds that a failing rank waits to hear that the others fail too.
 _PATIENCE = 3.0
 _FAILURE_TAG = 19065
-
-
-def on_root(action: Callable[[], Result]) -> Result:
-    """Act on rank 0 alone. Every rank gets the result, or the refusal or disk error."""
-    result: Any = None
-    error = None
-    if world().rank == 0:
-        try:
-            result = action()
-        except (InputError, OSError) as caught:
-            error = caught
-    result, error = world().broadcast((result, error))
-    if error is not None:
-        raise error
-    return result
 
 
 def fail_together(status: int, report: Callable[[], None]) -> int:

@@ -14,12 +14,12 @@ from kspy.output.folder import Past, clear, protect, read_past
 from kspy.output.identity import identify
 from kspy.output.summary import describe_plan
 from kspy.parallel.threads import share_cores
+from kspy.parallel.world import on_root
 from kspy.scf.engine import Engine
 from kspy.scf.planning import plan
 from kspy.scf.records import Plan
 from kspy.tasks.logbook import Logbook
 from kspy.tasks.mover import Mover
-from kspy.tasks.ranks import on_root
 from kspy.tasks.run import Run
 from kspy.tasks.signals import Signals
 

@@ -34,15 +34,14 @@ def require_convergence(state: GroundState, tolerance: float) -> GroundState:
             "with little or no gap, as in a small cell. Give adaptive_basis a larger radius or "
             "tolerance, or remove it."
         )
-    otherwise = (
-        "the system may be a metal or have too little gap for adaptive_basis: remove that"
-        if adaptive
-        else "lower scf.mixing, raise electronic_temperature for a metal"
+    cause = (
+        "The system may be a metal or have too little gap for adaptive_basis: remove that."
+        if adaptive and residual > min(step.residual for step in state.steps)
+        else state.likely_cause
     )
     raise ConvergenceError(
         f"The SCF did not converge in {steps} steps: the residual is {residual:.1e} and must fall "
-        f"below {tolerance:.1e}. If it was falling, raise scf.max_iterations. If not, {otherwise}, "
-        "and check the geometry, charge and multiplicity."
+        f"below {tolerance:.1e}. {cause}".strip()
     )
 
 
@@ -70,10 +69,13 @@ def largest_strain(old: np.ndarray, new: np.ndarray) -> float:
 
 def ase_results(state: GroundState) -> dict[str, Any]:
     """In ASE's names and units. `energy` is E at the electronic temperature, not at 0 K."""
+    moments = np.zeros(len(state.forces)) if state.moments is None else state.moments
     results = {
         "energy": state.energy * units.Hartree,
         "free_energy": state.free_energy * units.Hartree,
         "forces": state.forces * (units.Hartree / units.Bohr),
+        "magmom": float(moments.sum()),
+        "magmoms": moments,
     }
     if state.stress is not None:
         results["stress"] = full_3x3_to_voigt_6_stress(state.stress * units.Hartree / units.Bohr**3)

@@ -39,7 +39,7 @@ def write_properties(
             for symbol in dict.fromkeys(structure.symbols)
         }
     if "gap" in wanted or "dos" in wanted:
-        results |= spectrum_results(electrons, state.solver)
+        results |= spectrum_results(electrons, state.solver, free_spin=model.free_spin)
     if "dos" in wanted and results["levels_hartree"] is not None:
         files.append(write_density_of_states(folder, results["levels_hartree"]))
     return results | {"property_files": [path.name for path in files]}

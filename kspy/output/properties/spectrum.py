@@ -27,7 +27,7 @@ BROADENING, _STEP = 0.1, 0.025
 _EDGE_KEYS = ("gap_hartree", "gap_ev", "homo_hartree", "lumo_hartree", "spin_gaps_hartree")
 
 
-def spectrum_results(electrons: Electrons, solver: str) -> dict[str, Any]:
+def spectrum_results(electrons: Electrons, solver: str, *, free_spin: bool) -> dict[str, Any]:
     """Null for everything, with a warning, if dense matrices do not fit in memory."""
     size = electrons.overlap.pattern.dimension
     needed = 5 * 8 * size**2
@@ -48,10 +48,13 @@ def spectrum_results(electrons: Electrons, solver: str) -> dict[str, Any]:
     )
     log.info("%s", note)
     levels = [_levels(hamiltonian, electrons.overlap) for hamiltonian in electrons.hamiltonians]
-    states = [
-        round(density.on(electrons.overlap.pattern).dot(electrons.overlap)) * len(levels) / 2
-        for density in electrons.density_matrices
-    ]
+    overlap = electrons.overlap
+    counts = [matrix.on(overlap.pattern).dot(overlap) for matrix in electrons.density_matrices]
+    if free_spin:  # the lowest levels count as full, whatever their spin
+        lowest = np.argsort(np.concatenate(levels), kind="stable")[: round(sum(counts))]
+        states = [float(np.sum(lowest // len(levels[0]) == spin)) for spin in range(2)]
+    else:
+        states = [round(count) * len(levels) / 2 for count in counts]
     return _edges(levels, states) | {"levels_hartree": levels, "levels_note": note}
 
 

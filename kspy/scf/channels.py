@@ -1,0 +1,113 @@
+"""The spin channels of an SCF, and the solvers that fill them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kspy.hamiltonian.kohn_sham import KohnSham
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.solvers.base import Solution, Solver
+from kspy.solvers.diag import Diag
+from kspy.solvers.occupations import fill_together
+from kspy.system.derivatives import Derivatives
+
+
+class Channels:
+    """One solver for each spin that has electrons. Matrices here count electrons, not states."""
+
+    def __init__(self, solvers: Sequence[Solver], electrons: Sequence[int], kT: float) -> None:
+        self.solvers, self.electrons, self.kT = solvers, electrons, kT
+        self._per_state = 2 // len(electrons)
+
+    def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
+        """Begin a geometry, which may be one equal time step after the last."""
+        for solver in self.solvers:
+            solver.set_overlap(system.overlap, kinetic)
+
+    def finish(self) -> tuple[Derivatives, float] | None:
+        """End a geometry. An adaptive basis returns its confinement and its estimated error."""
+        return None
+
+    def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
+        solutions, n = [], self._per_state
+        for spin, (matrix, electrons) in enumerate(zip(hamiltonians, self.electrons, strict=True)):
+            if not electrons:
+                solutions.append(Solution(BlockMatrix.zeros(matrix.pattern), 0.0, 0.0, None))
+                continue
+            solver = self.solvers[spin]
+            tolerance = solver.residual_share * residual
+            one = solver.solve_provisionally(matrix, electrons / n, self.kT, tolerance)
+            density, energy, entropy = one.density.scaled(n), n * one.band_energy, n * one.entropy
+            solutions.append(replace(one, density=density, band_energy=energy, entropy=entropy))
+        return solutions
+
+    def confirm(self, tolerance: float) -> bool:
+        """Whether the last solutions pass the checks that `solve` left out. Every spin is asked."""
+        return all([solver.confirm(tolerance) for solver in self.solvers])
+
+    def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
+        first, *others = (solver.energy_density().on(pattern) for solver in self.solvers)
+        return sum(others, first).scaled(self._per_state)
+
+    def normalised(
+        self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
+    ) -> list[BlockMatrix]:
+        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
+        pairs = zip(matrices, self.electrons, strict=True)
+        return [matrix.scaled(n / matrix.dot(overlap) if n else 0) for matrix, n in pairs]
+
+
+class FreeSpin(Channels):
+    """Two spins with one chemical potential, so that only the sum of `electrons` counts."""
+
+    def normalised(
+        self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
+    ) -> list[BlockMatrix]:
+        scale = sum(self.electrons) / sum(matrix.dot(overlap) for matrix in matrices)
+        return [matrix.scaled(scale) for matrix in matrices]
+
+
+class FreeSpinByLevels(FreeSpin):
+    """Each spin is diagonalised, and then the levels of both are filled together."""
+
+    solvers: Sequence[Diag]
+
+    def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
+        levels = list(map(Diag.diagonalise, self.solvers, hamiltonians))
+        fillings = fill_together(levels, sum(self.electrons), self.kT, self.solvers[0].smearing)
+        return list(map(Diag.occupy, self.solvers, fillings))
+
+
+class FreeSpinInOneMatrix(FreeSpin):
+    """One solver of any kind fills the block-diagonal matrix that holds both spins."""
+
+    def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
+        self._pattern = pattern = system.overlap.pattern
+        pairs = np.stack([pattern.rows, pattern.columns])
+        self._both = BlockPattern(
+            np.tile(pattern.sizes, 2), *np.hstack([pairs, pairs + len(pattern.sizes)])
+        )
+        self.solvers[0].set_overlap(*(self._joined((m, m)) for m in (system.overlap, kinetic)))
+
+    def _joined(self, spins: Sequence[BlockMatrix]) -> BlockMatrix:
+        return BlockMatrix(self._both, np.concatenate([matrix.data for matrix in spins]))
+
+    def _parted(self, both: BlockMatrix) -> list[BlockMatrix]:
+        return [BlockMatrix(self._pattern, half) for half in np.split(both.on(self._both).data, 2)]
+
+    def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
+        solver, joined = self.solvers[0], self._joined(hamiltonians)
+        tolerance = solver.residual_share * residual
+        both = solver.solve_provisionally(joined, sum(self.electrons), self.kT, tolerance)
+        halves = self._parted(both.density.scaled(1))  # a copy, for the SCF to overwrite
+        return [
+            replace(both, density=half, band_energy=half.dot(matrix), entropy=both.entropy / 2)
+            for half, matrix in zip(halves, hamiltonians, strict=True)
+        ]
+
+    def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
+        up, down = self._parted(self.solvers[0].energy_density())
+        return (up + down).on(pattern)

@@ -1,0 +1,1 @@
+"""Direct minimisation of the free energy over orbitals and occupations, for when mixing stalls."""

@@ -1,0 +1,50 @@
+"""What is read from an SCF's last step, besides the energy and its derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from kspy.grid.space import Box
+from kspy.hamiltonian.kohn_sham import KohnSham
+from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.world import world
+from kspy.scf.loop import Iterate
+from kspy.scf.records import Electrons
+
+
+def deferred_electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
+    """Holds on to only what is needed, and transforms the density when asked."""
+    mesh, density = system.mesh, last.density.waves
+    matrices = system.overlap, last.hamiltonians, last.matrices
+    return lambda: Electrons(
+        *matrices, np.stack([mesh.whole(d) for d in density]), box.cell, box.origin
+    )
+
+
+def populations(density: BlockMatrix, overlap: BlockMatrix) -> np.ndarray:
+    """Mulliken's share of the electrons for each atom: its part of the trace of PS."""
+    pattern = overlap.pattern
+    blocks = np.add.reduceat(density.on(pattern).data * overlap.data, pattern.offsets[:-1])
+    mirrored = np.where(pattern.rows == pattern.columns, 0.0, blocks)
+    return np.bincount(pattern.rows, blocks) + np.bincount(pattern.columns, mirrored)
+
+
+def atomic_moments(matrices: Sequence[BlockMatrix], overlap: BlockMatrix) -> np.ndarray | None:
+    """Each atom's up population less its down one. None without spin polarisation."""
+    if len(matrices) == 1:
+        return None
+    return populations(matrices[0], overlap) - populations(matrices[1], overlap)
+
+
+def molecular_dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
+    """About the centre of the ions' charge, from the density's waves."""
+    mesh, orbitals = system.mesh, system.orbitals
+    charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
+    centre = charges @ orbitals.structure.positions / charges.sum()
+    values, dipole = mesh.backward(density.sum(axis=0)), np.zeros(3)
+    for axis, planes in enumerate([mesh.slab, slice(None), slice(None)]):
+        offsets = mesh.steps[axis, axis] * np.arange(mesh.shape[axis])[planes] - centre[axis]
+        dipole[axis] = -mesh.voxel * offsets @ values.sum(axis=tuple({0, 1, 2} - {axis}))
+    return world().sum(dipole)
