@@ -39,13 +39,13 @@ class KSPy(Calculator):
     `free_energy`, E - TS. `energy` is E at the electronic temperature, where ASE's convention has
     the energy extrapolated to 0 K; `get_zero_kelvin_energy` gives that.
 
-    Once the keywords ask for spin polarisation, the atoms' initial magnetic moments are the starting
-    moments. `get_magnetic_moments` gives Mulliken's.
+    Once the keywords ask for spin polarisation, the atoms' initial magnetic moments are the
+    starting moments. `get_magnetic_moments` gives Mulliken's.
 
     Under MPI all ranks share each calculation, and must have the same atoms and keywords.
     """
 
-    implemented_properties = [
+    implemented_properties = [  # noqa: RUF012
         "energy",
         "free_energy",
         "forces",
@@ -53,7 +53,7 @@ class KSPy(Calculator):
         "dipole",
         "magmom",
         "magmoms",
-    ]  # noqa: RUF012
+    ]
     discard_results_on_any_change = True
 
     def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:

@@ -79,7 +79,7 @@ def run_pyscf(job: Job) -> Results:
         "program": program,
         "converged": bool(scf.converged),
         "steps": scf.cycles,
-        "energy": energy,
+        "energy": float(energy),
     }
 
 

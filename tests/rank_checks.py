@@ -15,6 +15,20 @@ SYSTEMS = {
         Atoms("OH", [[0, 0, 0], [0.4, 0.5, 0.7]], cell=[3.5, 4, 4.5], pbc=True),
         {"multiplicity": 2, "atomic_grids": True, "cutoff": 150, "basis": "SZ"},
     ),
+    "a polar magnet": (
+        Atoms("MnS", [[0, 0, 0], [1.8, 0.7, 0.8]], cell=[7.5, 4.5, 4.5], pbc=True),
+        {
+            "moments": {"Mn": 5},
+            "hubbard_u": {"Mn": 3},
+            "dipole_correction": True,
+            "basis": "SZ",
+            "cutoff": 100,
+        },
+    ),
+    "an open shell": (
+        Atoms("SH", [[0, 0, 0], [0.5, 0.8, 1]]),
+        {"multiplicity": 2, "basis": "SZ", "electronic_temperature": 600},
+    ),
     "adaptive basis": (
         Atoms("HF", [[0, 0, 0], [0.9, 0.2, 0.1]], cell=[2.6, 4, 4], pbc=True).repeat((4, 1, 1)),
         {"adaptive_basis": {"radius": 3.5}, "basis": "DZ", "electronic_temperature": 300},
@@ -26,7 +40,7 @@ def results(solvers):
     found = {}
     for name, (atoms, keywords) in SYSTEMS.items():
         keywords = {"basis": "DZP", "cutoff": 40, "electronic_temperature": 3000, **keywords}
-        for solver in solvers:
+        for solver in solvers[:2] if name in ("a polar magnet", "an open shell") else solvers:
             state = ground_state(atoms, precision="tight", solver=solver, **keywords)
             found[f"{name} {solver}"] = [state.free_energy, *state.forces.ravel().tolist()]
     return found

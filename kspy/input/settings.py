@@ -171,8 +171,8 @@ class Settings(Section):
     )
     multiplicity: Annotated[int | str | None, optional(whole_or("free", 1, 10**6))] = _key(
         None,
-        "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S. With "
-        "`free`, both spins have one chemical potential. By default 1, or `free` with `moments`.",
+        "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S. "
+        "`free` gives both spins one chemical potential. By default 1, or `free` with `moments`.",
     )
     moments: Annotated[
         Mapping[str, float], table(SELECTION.read, NUMBER, "map from selection to moment")

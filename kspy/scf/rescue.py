@@ -30,7 +30,7 @@ _GOOD_RESIDUAL = 1e-3  # below this, the mixer's last P is a better start than i
 _WARM_SHIFT, _COLD_SHIFT = 0.1, 0.05
 _NOISE = 1e-10  # a residual that no method gets far below
 #: With this entropy, in units of k, a level is partly filled. Above the kT, that is no instability.
-_OPEN_SHELL, _HOT = 0.5, 0.008
+_OPEN_SHELL, _HOT = 0.5, 0.004
 _COLDEST = 1e-6  # hartree: the minimiser's kT at 0 K
 _RETRY = 10  # geometries, after which the mixer gets another chance
 _LARGEST_BASIS = 5000
@@ -137,10 +137,11 @@ def likely_cause(model: Model, steps: Sequence[Step], last: Iterate, periodic: b
     residuals = [step.residual for step in steps]
     potentials = [s.chemical_potential for s in last.solutions if s.chemical_potential is not None]
     more = "raise scf.max_iterations, and continue with --restart."
-    if min(residuals) < 1e-8:
-        return "The likely cause is rounding and screening: raise scf.tolerance, or use `precision: tight`."
-    if len(steps) <= _PATIENCE or _PROGRESS * min(residuals) < min(residuals[:-_PATIENCE]):
+    falling = _PROGRESS * residuals[-1] < min(residuals[:-_PATIENCE], default=np.inf)
+    if falling and residuals[-1] > _NOISE:
         return f"The likely cause is too few steps, since it was still falling: {more}"
+    if residuals[-1] < 100 * _NOISE:
+        return "The likely cause is rounding: raise scf.tolerance, or use `precision: tight`."
     if not model.kT:
         return (
             "The likely cause is that levels at the Fermi energy must share electrons, which 0 K "

@@ -298,3 +298,10 @@ def test_any_value_is_refused_or_survives_the_record(load, key, value):
         assert str(error).isprintable()
     else:
         assert load(json.dumps(job.record())).settings == job.settings
+
+
+def test_moments_go_by_selection_and_are_repeated(load):
+    atoms = "atoms: |\n  Fe 0 0 0\n  Fe 0 0 2\n  O 0 2 0\n  Fe 2 0 0\ncell: [4, 4, 4]\n"
+    job = load(atoms + "repeat: [2, 1, 1]\nmoments: {4: 1, 2-4: -2, Fe: 2.5}")
+    assert job.model.moments == (2.5, -2, -2, 1) * 2
+    assert job.record()["multiplicity"] == "free"

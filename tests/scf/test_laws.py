@@ -23,6 +23,7 @@ def oxygen(cell):
     return Atoms("O2", [[0, 0, 0], [0.5, 0.7, 0.9]], cell=cell, pbc=cell is not None)
 
 
+SMALL = {"basis": "SZV-MOLOPT-SR-GTH", "cutoff": 80}
 SYSTEMS = {
     "a skewed cell": (skewed(), {"cutoff": 100, "electronic_temperature": 5000}),
     "a hot metal": (hot_metal(), {"cutoff": 60, "electronic_temperature": 8000}),
@@ -34,17 +35,49 @@ SYSTEMS = {
         Atoms("OH", [[0, 0, 0], [0.4, 0.5, 0.7]]),
         {"charge": -1, "xc": "LDA"},
     ),
+    "free spin": (
+        Atoms("S2", [[0, 0, 0], [0.8, 1.1, 1.35]], cell=[5, 5.5, 6], pbc=True),
+        {**SMALL, "moments": {"S": 1}, "electronic_temperature": 2000},
+    ),
+    "a U with free spin": (
+        Atoms("MnS", [[0, 0, 0], [1, 1.2, 1.4]], cell=[4.3, 4.6, 5], pbc=True),
+        {**SMALL, "cutoff": 200, "xc": "LDA", "moments": {"Mn": 5}, "hubbard_u": {"Mn": 4}},
+    ),
+    "a U with atomic grids": (
+        skewed("ZnO", 4.6),
+        {**SMALL, "cutoff": None, "hubbard_u": {"Zn": 7}},
+    ),
+    **{
+        smearing: (hot_metal(), {**SMALL, "smearing": smearing, "electronic_temperature": "1 eV"})
+        for smearing in ("gaussian", "methfessel-paxton")
+    },
+    "a polar slab": (
+        Atoms(
+            "FH",
+            [[0, 0, 0], [0.3, 0.2, 0.9]],
+            cell=[[3, 0, 0.2], [0.5, 3, 0], [0.4, 0, 6.5]],
+            pbc=True,
+        ),
+        {**SMALL, "dipole_correction": True},
+    ),
 }
+WITH_STRESS = "a skewed cell", "a triplet with", "free", "a U", "gaussian", "methfessel", "a polar"
 
 
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "a U with atomic grids"))
+        for name in SYSTEMS
+    ],
+)
 def test_forces_and_stress_match_differences(name):
     atoms, keywords = SYSTEMS[name]
     engine, structure = engine_for(atoms, precision="tight", **keywords), to_structure(atoms)
     state, move = engine.compute(structure), direction((len(atoms), 3))
     expected = slope(lambda x: engine.compute(moved(structure, x * move)).free_energy, 2e-3)
     assert -np.vdot(state.forces, move) == pytest.approx(expected, abs=1e-6)
-    if name.startswith("a skewed cell") or name == "a triplet with atomic grids":
+    if name.startswith(WITH_STRESS):
         strain, volume = direction((3, 3)) + direction((3, 3)).T, np.linalg.det(structure.cell)
         expected = slope(
             lambda x: engine.compute(strained(structure, x * strain)).free_energy, 1e-3

@@ -5,8 +5,9 @@ Each step goes to the minimum of a model about the best P so far, in which the e
     Tr(H dP) + dP K dP / 2 + penalty |dP|^3 / 3 - kT S(P + dP).
 
 The model needs no grid, so its minimum is cheap to find. A step that would raise F is not taken,
-and raises the penalty (Cartis, Gould and Toint, Math. Program. 127, 245 (2011)). The idea is that of the augmented
-Roothaan-Hall method (Host et al., J. Chem. Phys. 129, 124106 (2008)), with fractional occupations.
+and raises the penalty (Cartis, Gould and Toint, Math. Program. 127, 245 (2011)). The idea is
+that of the augmented Roothaan-Hall method (Host et al., J. Chem. Phys. 129, 124106 (2008)), with
+fractional occupations.
 """
 
 from __future__ import annotations
@@ -53,7 +54,7 @@ class Minimiser:
     ) -> None:
         """The first ensemble is that of X = `shifted`.
 
-        `kick` is a symmetric matrix of random numbers, to break the symmetry of partly filled levels.
+        `kick` is a random symmetric matrix, to split levels that are degenerate and partly filled.
         """
         self._population, self._kernel = population, Kernel(history)
         self._best: Point | None = None
