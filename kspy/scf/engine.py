@@ -185,7 +185,7 @@ class Engine:
                 check_gap(last.entropy, last.residual, len(structure))
             if last.converged or len(steps) == self.model.max_iterations:
                 break
-            if self._rescue.takes_over(steps, last, cold=cold):
+            if self._rescue.takes_over(steps, last):
                 self._mixer.forget()
                 iterates = self._rescued(system, cold, continues)
             del last  # the next step can use its memory
@@ -208,7 +208,7 @@ class Engine:
         core = self._core(system, kinetic)
         with self._watch("mixing"):
             start = self._start(system, cold, extrapolate)
-        if self._rescue.goes_first(start, cold=cold):
+        if self._rescue.goes_first(cold=cold, shadow=start.suffices is not None):
             return self._rescue.iterate(system, self._channels, core, start.matrices, self._watch)
         tolerance = self.plan.tolerance
         return iterate(system, self._channels, self._mixer, core, start, tolerance, self._watch)

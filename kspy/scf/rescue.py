@@ -11,9 +11,8 @@ from kspy.grid.space import Box
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.memory import available_memory
-from kspy.parallel.world import world
 from kspy.scf.channels import Channels
-from kspy.scf.loop import Iterate, Start
+from kspy.scf.loop import Iterate
 from kspy.scf.model import Model
 from kspy.scf.records import Plan, Step
 from kspy.scf.stopwatch import Stopwatch
@@ -26,71 +25,76 @@ log = logging.getLogger(__name__)
 #: that does not start cautiously gets twice the steps, and turns cautious after the first half.
 _PROGRESS, _PATIENCE = 3.0, 8
 _MOST_MIXING = 40  # steps, after which the residual must be near the tolerance
-_GOOD_RESIDUAL = 1e-3  # below this, the mixer's last P is a better start than its first
-_WARM_SHIFT, _COLD_SHIFT = 0.1, 0.05
 _NOISE = 1e-10  # a residual that no method gets far below
 #: With this entropy, in units of k, a level is partly filled. Above the kT, that is no instability.
 _OPEN_SHELL, _HOT = 0.5, 0.004
+#: Up to the first number of functions, a step of the minimiser costs about as much as the mixer's.
+#: Above it the mixer gets twice the steps, and above the second number all of them.
+_SMALL_BASIS, _LARGEST_BASIS = 500, 4000
+#: The secants that the minimiser keeps in a small basis, in a large one, and in little memory.
+_MOST_SECANTS, _FEWER_SECANTS, _FEWEST_SECANTS = 40, 16, 6
+_PER_SECANT, _BESIDES = 9, 25  # dense matrices
+_GOOD_RESIDUAL = 1e-3  # below this, the mixer's H is a better start than the last geometry's P
+_WARM_SHIFT, _WIDEST_SHIFT = 0.1, 0.05  # hartree, of the first step from that P and from that H
 _COLDEST = 1e-6  # hartree: the minimiser's kT at 0 K
 _RETRY = 10  # geometries, after which the mixer gets another chance
-_LARGEST_BASIS = 5000
-#: The secants that it keeps, at most and at least; and its dense matrices for each, and besides.
-_LONGEST, _SHORTEST, _PER_SECANT, _BESIDES = 40, 6, 9, 25
 
 
 class Rescue:
     """Each geometry asks `goes_first`, then `takes_over` after each step, and calls `finish`."""
 
     def __init__(self, model: Model, box: Box, plan: Plan) -> None:
-        self._model, self._plan = model, plan
+        self._model, self._plan, self._small = model, plan, plan.n_basis <= _SMALL_BASIS
         periodic = box.structure.cell is not None
         finite = not periodic or find_gaps(box.structure.positions, box.cell).empty.min() >= VACUUM
-        self._open_shell = finite and model.spins == 2 and model.kT < _HOT
-        matrices = (available_memory() - plan.memory) / (8 * model.spins * plan.n_basis**2)
-        history = min(_LONGEST, int((matrices - _BESIDES) / _PER_SECANT))
-        self._history = world().broadcast(history)
-        self._possible = self._history >= _SHORTEST and plan.n_basis <= _LARGEST_BASIS
+        self._open_shell = finite and self._small and model.spins == 2 and model.kT < _HOT
+        room = (available_memory() - plan.memory) / (8 * model.spins * plan.n_basis**2)
+        wanted = _MOST_SECANTS if self._small else _FEWER_SECANTS
+        self._secants = min(wanted, int((room - _BESIDES) / _PER_SECANT))
+        fits = self._secants >= _FEWEST_SECANTS and plan.n_basis <= _LARGEST_BASIS
+        self._possible = fits and not model.adaptive_basis
         #: For how many geometries in a row the minimiser has been needed.
         self._streak = 0
+        #: Of this geometry: whether the minimiser has it, and whether it began from free atoms.
         self._active, self._cold, self._steps_taken = False, False, 0
         #: H of the mixer's step with the least residual, and that residual.
         self._nearest: tuple[Sequence[BlockMatrix], float] | None = None
         self.notes: list[str] = []
 
-    def goes_first(self, start: Start, *, cold: bool) -> bool:
+    def goes_first(self, *, cold: bool, shadow: bool) -> bool:
         """Whether this geometry starts with the minimiser, because the last ones needed it."""
-        needed = self._streak >= 2 and self._streak % _RETRY != 0
-        self._active = needed and self._possible and not cold and start.suffices is None
-        self._cold, self._steps_taken = cold, 0
-        self._active &= self._model.max_iterations > 1
+        needed = self._streak >= 2 and self._streak % _RETRY != 0 and not (cold or shadow)
+        self._active = needed and self._possible and self._model.max_iterations > 1
+        self._cold, self._steps_taken, self._nearest = cold, 0, None
         return self._active
 
-    def takes_over(self, steps: Sequence[Step], last: Iterate, *, cold: bool) -> bool:
+    def takes_over(self, steps: Sequence[Step], last: Iterate) -> bool:
         """Whether to leave the mixer after these steps."""
         model, self._steps_taken = self._model, len(steps)
         if self._active or model.adaptive_basis or model.max_iterations - len(steps) < 2:
             return False
-        if self._possible and last.residual <= min(step.residual for step in steps):
+        residuals = [step.residual for step in steps]
+        if self._possible and last.residual <= min(residuals):
             self._nearest = last.hamiltonians, last.residual
-        if self._open_shell and cold and last.entropy > _OPEN_SHELL:
+        if self._open_shell and self._cold and last.entropy > _OPEN_SHELL:
             reason = "A level is partly filled, which mixing could leave at a saddle point"
-        elif self._stalled([step.residual for step in steps]):
+        elif self._stalled(residuals):
             reason = "The mixer has stalled"
         else:
             return False
-        if not self._possible:
-            log.info("%s, but direct minimisation would need too large dense matrices.", reason)
-            return False
-        log.info("%s. Switching to direct minimisation of the free energy.", reason)
-        self._active = True
-        return True
+        if self._possible:
+            log.info("%s. Switching to direct minimisation of the free energy.", reason)
+        else:
+            log.info("%s, but the system is too large for direct minimisation.", reason)
+        self._active = self._possible
+        return self._active
 
     def _stalled(self, residuals: list[float]) -> bool:
-        best, tolerance = min(residuals), self._plan.tolerance
+        best, tolerance, factor = min(residuals), self._plan.tolerance, 1 if self._small else 2
         if residuals[-1] <= tolerance or best < _NOISE:
             return False
-        patience = _PATIENCE * (1 if self._model.magnetic else 2)
-        slow = len(residuals) >= _MOST_MIXING and best > 10 * tolerance
+        patience = factor * _PATIENCE * (1 if self._model.magnetic else 2)
+        slow = len(residuals) >= factor * _MOST_MIXING and best > 10 * tolerance
         return slow or _PROGRESS * best > min(residuals[:-patience], default=np.inf)
 
     def iterate(
@@ -101,26 +105,26 @@ class Rescue:
         matrices: list[BlockMatrix],
         watch: Stopwatch,
     ) -> Iterator[Iterate]:
-        """The rest of an SCF, from a first P."""
+        """The rest of an SCF whose first P was `matrices`."""
         # Imported here, since few runs need them and SciPy's root finders are slow to load.
         from kspy.scf.minimisation.ensemble import Population
-        from kspy.scf.minimisation.loop import Origin, Terms, minimise
+        from kspy.scf.minimisation.loop import Limits, Origin, minimise
 
         model, electrons = self._model, channels.electrons
         states = [sum(electrons)] if model.free_spin else [n * model.spins / 2 for n in electrons]
         population = Population(tuple(states), max(model.kT, _COLDEST), SMEARINGS[model.smearing])
         left = model.max_iterations - self._steps_taken
-        terms = Terms(population, self._plan.tolerance, left, self._history, self._cold)
-        self.notes = [
-            "The SCF was rescued by direct minimisation of the free energy, which diagonalises "
-            f"dense matrices. It switched back to {self._plan.solver} for the last step."
-        ]
-        origin = Origin(matrices, (), _WARM_SHIFT, holds=True)
+        limits = Limits(self._plan.tolerance, left, self._secants, 8 if self._small else 3)
+        origin = Origin(matrices, (), _WARM_SHIFT, breaks_symmetry=False)
         if self._nearest and (self._cold or self._nearest[1] < _GOOD_RESIDUAL):
             hamiltonians, residual = self._nearest
-            origin = Origin(matrices, hamiltonians, min(residual, _COLD_SHIFT), holds=False)
+            origin = Origin(matrices, hamiltonians, min(residual, _WIDEST_SHIFT), self._cold)
         self._nearest = None
-        return minimise(system, channels, core, origin, terms, watch)
+        self.notes = [
+            "The SCF was rescued by direct minimisation of the free energy, which diagonalises "
+            f"dense matrices. It switched back to {channels.solvers[0].name} for the last step."
+        ]
+        return minimise(system, channels, core, population, origin, limits, watch)
 
     def finish(self) -> None:
         self._streak, self._nearest = self._streak + 1 if self._active else 0, None
@@ -139,9 +143,11 @@ def likely_cause(model: Model, steps: Sequence[Step], last: Iterate, periodic: b
     more = "raise scf.max_iterations, and continue with --restart."
     falling = _PROGRESS * residuals[-1] < min(residuals[:-_PATIENCE], default=np.inf)
     if falling and residuals[-1] > _NOISE:
-        return f"The likely cause is too few steps, since it was still falling: {more}"
+        return f"The likely cause is too few steps: {more}"
     if residuals[-1] < 100 * _NOISE:
         return "The likely cause is rounding: raise scf.tolerance, or use `precision: tight`."
+    if model.adaptive_basis:
+        return "The likely cause is a metal, or too little gap for adaptive_basis: remove that."
     if not model.kT:
         return (
             "The likely cause is that levels at the Fermi energy must share electrons, which 0 K "
@@ -149,13 +155,11 @@ def likely_cause(model: Model, steps: Sequence[Step], last: Iterate, periodic: b
         )
     if model.charge < 0 and not periodic and max(potentials, default=0.0) > 0:
         return (
-            "The likely cause is that the anion does not bind its last electron: check the charge."
+            "The likely cause is an anion that does not bind its last electron: check the charge."
         )
     if last.entropy > _OPEN_SHELL:
         return (
-            "The likely cause is several partly filled levels at the Fermi energy: raise "
+            "The likely cause is partly filled levels at the Fermi energy: raise "
             f"electronic_temperature, or try other moments or another multiplicity; or {more}"
         )
-    return (
-        f"The likely cause is a wrong geometry, charge or multiplicity. If they are right, {more}"
-    )
+    return f"The likely cause is a wrong geometry, charge or multiplicity. If not, {more}"

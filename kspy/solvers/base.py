@@ -78,7 +78,8 @@ class Solver(ABC):
                 f"The solver {self.name} cannot do {name} smearing. Use "
                 f"{' or '.join(self.smearings)}, or one of the solvers diag, cs2cf, omm and ucg."
             )
-        self.smearing = SMEARINGS[name]
+        if name != FERMI_DIRAC.name:  # a plug-in may have another use for the attribute
+            self.smearing = SMEARINGS[name]
 
     def note(self, message: str | None) -> None:
         """Add to `notes`, unless there is nothing new to say."""

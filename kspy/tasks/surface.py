@@ -34,14 +34,9 @@ def require_convergence(state: GroundState, tolerance: float) -> GroundState:
             "with little or no gap, as in a small cell. Give adaptive_basis a larger radius or "
             "tolerance, or remove it."
         )
-    cause = (
-        "The system may be a metal or have too little gap for adaptive_basis: remove that."
-        if adaptive and residual > min(step.residual for step in state.steps)
-        else state.likely_cause
-    )
     raise ConvergenceError(
         f"The SCF did not converge in {steps} steps: the residual is {residual:.1e} and must fall "
-        f"below {tolerance:.1e}. {cause}".strip()
+        f"below {tolerance:.1e}. {state.likely_cause}".strip()
     )
 
 

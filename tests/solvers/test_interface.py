@@ -77,8 +77,10 @@ def test_the_manuals_plug_in_runs_an_scf(tmp_path):
         "from ground_states import ground_state, skewed\n"
         "for name in ('plain', 'diag'):\n"
         "    state = ground_state(skewed(), cutoff=60, electronic_temperature=3000, solver=name)\n"
+        "    spin = dict(multiplicity='free', charge=1, electronic_temperature=600, basis='SZ')\n"
+        "    free = ground_state(skewed(), cutoff=60, solver=name, **spin)\n"
         "    assert state.solver == name\n"
-        "    print(state.free_energy, *state.forces[0])"
+        "    print(state.free_energy, *state.forces[0], free.free_energy, *free.forces[0])"
     )
     paths = os.pathsep.join([str(tmp_path), str(Path(__file__).parents[1])])
     environment = os.environ | {"PYTHONPATH": paths}

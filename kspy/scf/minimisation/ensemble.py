@@ -18,6 +18,7 @@ from kspy.solvers.smearing import Smearing
 _TABLE = np.linspace(-40, 40, 1601)  # values of (e - mu) / kT, beyond which f is 0 or 1
 #: In hartree. A step along a stiffer pair of levels saturates, so a model may not count on more.
 _STIFFEST = 0.2
+_KICK = 0.5  # about how far a kick splits half-filled levels, over the shift
 _EMPTY = 1e-10  # an occupation that adds nothing to a response
 
 
@@ -50,10 +51,7 @@ class Population:
 
         def levels(mu: float) -> np.ndarray:
             y = values - mu
-            x = y + shift * occupation(np.interp(y, table, _TABLE))
-            x = np.where(
-                np.abs(y + shift / 2) < shift / 2 + _TABLE[-1], np.interp(y, table, _TABLE), x
-            )
+            x = np.interp(y, table, _TABLE) + y - np.clip(y, table[0], table[-1])
             for _ in range(3):
                 x -= (x - shift * occupation(x) - y) / (1 + shift * delta(x))
             return x
@@ -120,3 +118,16 @@ class Ensemble:
             unit = count[where] / count[where].max(initial=0)
             own[:, where] -= np.outer(own[:, where] @ unit, unit / (unit @ unit or 1))
         return np.hstack(rows)
+
+
+def first_ensemble(
+    shifted: np.ndarray, shift: float, population: Population, kick: np.ndarray | None
+) -> Ensemble:
+    """That of X = `shifted`. A random symmetric `kick` splits the levels that are partly filled."""
+    ensemble = Ensemble(shifted, shift, population)
+    if kick is None:
+        return ensemble
+    partly = 4 * np.maximum(ensemble.occupations * (1 - ensemble.occupations), 0)
+    window = ensemble.function(np.sqrt(partly))
+    size = _KICK * shift / np.sqrt(1 + partly.sum())
+    return Ensemble(shifted + size * window @ kick @ window, shift, population)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,55 +13,64 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.world import on_root
 from kspy.scf.channels import Channels
 from kspy.scf.loop import Increments, Iterate, require_finite, residual_norm
-from kspy.scf.minimisation.ensemble import Population
+from kspy.scf.minimisation.ensemble import Population, first_ensemble
 from kspy.scf.minimisation.minimiser import Minimiser
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution
 from kspy.solvers.orthonormal import DEPENDENT
 
+_MARGIN = 0.7  # the share of the tolerance that the estimated residual must reach
+_VISIBLE = 1e-7  # the least change of P whose density survives the grid's screening
+
 
 class Origin(NamedTuple):
-    """The first ensemble is that of X = H - shift P, or of X = H, which widens the smearing."""
+    """Where a minimisation starts."""
 
     matrices: Sequence[BlockMatrix]
-    #: Empty for those of the matrices' own density.
+    #: If there are any, their levels are filled with a smearing that is wider by `shift`. If not,
+    #: the first step is an SCF step from `matrices`, with that level shift.
     hamiltonians: Sequence[BlockMatrix]
     shift: float
-    #: Whether X holds on to P.
-    holds: bool
+    breaks_symmetry: bool
 
 
-class Terms(NamedTuple):
-    """What a minimisation is to do."""
-
-    population: Population
+class Limits(NamedTuple):
     tolerance: float
     #: The SCF steps that are left.
     steps: int
-    #: How many secants it may keep.
-    history: int
-    breaks_symmetry: bool
+    secants: int
+    #: For each step's model.
+    newton_steps: int
 
 
 class _DenseSide:
     """The minimiser, seen through the basis functions' matrices. Rank 0 alone works on it."""
 
-    def start(self, overlap: BlockMatrix, origin: Origin, terms: Terms) -> None:
-        spins = len(origin.hamiltonians)
-        self._pattern, self._per_state = overlap.pattern, 2 / spins
+    def start(
+        self,
+        overlap: BlockMatrix,
+        hamiltonians: Sequence[BlockMatrix],
+        population: Population,
+        origin: Origin,
+        limits: Limits,
+    ) -> None:
+        self._pattern, self._per_state = overlap.pattern, 2 / len(hamiltonians)
         scales = overlap.diagonal()[:, None] ** -0.5
         values, vectors = np.linalg.eigh(scales * overlap.to_dense() * scales.T)
         roots, vectors = np.sqrt(values[values >= DEPENDENT]), vectors[:, values >= DEPENDENT]
         #: Z with Z^T S Z = 1, and S Z.
         self._basis, self._dual = scales * vectors / roots, vectors * roots / scales
-        kick = None
-        if terms.breaks_symmetry:
-            noise = np.random.default_rng(0).standard_normal((spins, *[len(scales)] * 2))
-            kick = vectors.T @ (noise + noise.mT) @ vectors / 2
-        shift = min(origin.shift, terms.population.largest_shift)
+        #: The P whose density is on the grid.
         self._last = _to_dense(origin.matrices, self._dual) / self._per_state
-        shifted = _to_dense(origin.hamiltonians, self._basis) - origin.holds * shift * self._last
-        self._minimiser = Minimiser(shifted, shift, terms.population, terms.history, kick)
+        shift, kick = min(origin.shift, population.largest_shift), None
+        shifted = _to_dense(hamiltonians, self._basis)
+        if not origin.hamiltonians:
+            shifted -= shift * self._last
+        if origin.breaks_symmetry:
+            noise = np.random.default_rng(0).standard_normal((len(shifted), *[len(scales)] * 2))
+            kick = vectors.T @ (noise + noise.mT) @ vectors / 2
+        first = first_ensemble(shifted, shift, population, kick)
+        self._minimiser = Minimiser(first, population, limits.secants, limits.newton_steps)
 
     def _to_blocks(self, matrices: np.ndarray, factor: np.ndarray) -> list[BlockMatrix]:
         return [BlockMatrix.from_dense(self._pattern, factor @ m @ factor.T) for m in matrices]
@@ -74,8 +84,8 @@ class _DenseSide:
     def accepts(self, hamiltonians: Sequence[BlockMatrix], energy: float) -> tuple[bool, float]:
         """Whether the proposal is the best so far, and how far a plain step would move the best."""
         hamiltonian = _to_dense(hamiltonians, self._basis)
-        taken = self._minimiser.accepts(hamiltonian, energy / self._per_state)
-        self._plain = self._minimiser.plain_step()
+        if taken := self._minimiser.accepts(hamiltonian, energy / self._per_state):
+            self._plain = self._minimiser.plain_step()
         step = self._plain.density - self._minimiser.best.ensemble.density
         return taken, float(np.linalg.norm(step))
 
@@ -95,8 +105,9 @@ def minimise(
     system: KohnSham,
     channels: Channels,
     core: BlockMatrix,
+    population: Population,
     origin: Origin,
-    terms: Terms,
+    limits: Limits,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
     """Yield step after step, each with the lowest free energy so far.
@@ -105,55 +116,53 @@ def minimise(
     it seems small enough. The solver then takes that step, which gives the true residual and W.
     """
     state, dense = Increments(system, core, origin.matrices, watch), _DenseSide()
+    electrons, tolerance = sum(channels.electrons), limits.tolerance
     if not origin.hamiltonians:
         state.build_hamiltonians(state.density)
-        origin = origin._replace(hamiltonians=state.hamiltonians)
     with watch("solver"):
-        on_root(lambda: dense.start(system.overlap, origin, terms))
-    electrons, tolerance = sum(channels.electrons), terms.tolerance
-    best: Iterate | None = None
-    estimate, aim, per_distance = np.inf, 0.7 * tolerance, 0.0
-    for left in reversed(range(terms.steps)):
-        if best and (estimate <= aim or not left):
-            with watch("solver"):
-                shifted = tuple(map(BlockMatrix.add, on_root(dense.level_shift), best.hamiltonians))
-                solutions = channels.solve(shifted, tolerance)
-            state.collocate([solution.density for solution in solutions])
-            residual = residual_norm(system, state.density - best.density, electrons)
-            consistent = residual <= tolerance and all(s.meets(tolerance) for s in solutions)
-            with watch("solver"):
-                converged = consistent and channels.confirm(tolerance)
-            aim = aim if consistent else min(aim, estimate) * min(0.7 * tolerance / residual, 0.7)
-            heat = -channels.kT * sum(solution.entropy for solution in solutions)
-            yield Iterate(
-                shifted, solutions, state.density, best.free_energy, heat, residual, converged
-            )
-            continue
+        hamiltonians = origin.hamiltonians or state.hamiltonians
+        on_root(partial(dense.start, system.overlap, hamiltonians, population, origin, limits))
+
+    def minimisers_step(best: Iterate | None) -> Iterate:
+        nonlocal density_per_distance
         with watch("solver"):
-            trial, entropy, distance = on_root(dense.propose)
-        trial = [BlockMatrix(core.pattern, matrix.data) for matrix in trial]
-        before = state.density.copy()
-        state.collocate([matrix.scaled(1) for matrix in trial])
-        moved = residual_norm(system, state.density - before, electrons)
-        per_distance = moved / distance if distance > 1e-7 else per_distance
+            proposed, entropy, distance = on_root(dense.propose)
+        trial, before = [BlockMatrix(core.pattern, m.data) for m in proposed], state.density.copy()
+        state.collocate([matrix.scaled(1) for matrix in trial])  # copies, to be overwritten
+        if distance > _VISIBLE:
+            moved = residual_norm(system, state.density - before, electrons)
+            density_per_distance = moved / distance
         energy = state.build_hamiltonians(state.density)
         bands = list(map(BlockMatrix.dot, trial, state.hamiltonians))
-        energy += sum(bands)
-        require_finite(energy)
+        require_finite(energy := energy + sum(bands))
         with watch("solver"):
-            taken, distance = on_root(lambda: dense.accepts(state.hamiltonians, energy))  # noqa: B023
-        estimate, heat = per_distance * distance, -channels.kT * entropy
-        if taken or best is None:
-            solutions = [
-                Solution(*own, entropy / len(trial), None) for own in zip(trial, bands, strict=True)
-            ]
-            best = Iterate(
-                state.hamiltonians,
-                solutions,
-                state.density.copy(),
-                energy + heat,
-                heat,
-                estimate,
-                False,
-            )
-        yield best
+            taken, distance = on_root(partial(dense.accepts, state.hamiltonians, energy))
+        if best and not taken:
+            return best
+        share, heat = entropy / len(trial), -channels.kT * entropy
+        solutions = [Solution(*own, share, None) for own in zip(trial, bands, strict=True)]
+        found = state.density.copy(), energy + heat, heat, density_per_distance * distance
+        return Iterate(state.hamiltonians, solutions, *found, converged=False)
+
+    def solvers_step(best: Iterate) -> Iterate:
+        with watch("solver"):
+            shifted = tuple(map(BlockMatrix.add, on_root(dense.level_shift), best.hamiltonians))
+            solutions = channels.solve(shifted, tolerance)
+        state.collocate([solution.density for solution in solutions])
+        residual = residual_norm(system, state.density - best.density, electrons)
+        consistent = residual <= tolerance and all(own.meets(tolerance) for own in solutions)
+        with watch("solver"):
+            converged = consistent and channels.confirm(tolerance)
+        heat = -channels.kT * sum(solution.entropy for solution in solutions)
+        found = state.density, best.free_energy, heat, residual
+        return Iterate(shifted, solutions, *found, converged)
+
+    density_per_distance, aim = 0.1, _MARGIN * tolerance
+    yield (best := minimisers_step(None))
+    for left in reversed(range(limits.steps - 1)):
+        if best.residual > aim and left:
+            yield (best := minimisers_step(best))
+            continue
+        yield (last := solvers_step(best))
+        if last.residual > tolerance:  # the estimate was too low
+            aim = best.residual * _MARGIN * max(tolerance / last.residual, 0.01)

@@ -24,17 +24,15 @@ from kspy.scf.minimisation.kernel import PRIOR, Kernel
 log = logging.getLogger(__name__)
 
 _PLAIN_SHIFT = 0.25  # hartree: the level shift of the step whose size is the residual
-_FIRST_PENALTY, _LEAST_PENALTY = 8.0, 1e-3
-_NEWTON_STEPS = 8
+_FIRST_PENALTY, _LEAST_PENALTY = 8.0, 1e-3  # hartree
 _SHORT = 0.05  # a step below this length fails for want of a secant, not of a penalty
-_KICK = 0.5  # about how far the first step splits half-filled levels, over its shift
 _ROUNDING = 2e-12  # of a difference of energies
 _SMALL_CHANGE = 1e-4  # of the energy, below which the grid's screening would blur it
 _FLATTEST = 1e-4  # the least curvature of a Newton step, over that without K
 
 
 class Point(NamedTuple):
-    """An ensemble, with its Kohn-Sham H and its free energy per electron of a state."""
+    """An ensemble, with its Kohn-Sham H and its free energy, which counts each state once."""
 
     ensemble: Ensemble
     hamiltonian: np.ndarray
@@ -45,26 +43,13 @@ class Minimiser:
     """`propose` and `accepts` take turns. All matrices are dense, and in an orthonormal basis."""
 
     def __init__(
-        self,
-        shifted: np.ndarray,
-        shift: float,
-        population: Population,
-        history: int,
-        kick: np.ndarray | None,
+        self, first: Ensemble, population: Population, secants: int, newton_steps: int
     ) -> None:
-        """The first ensemble is that of X = `shifted`.
-
-        `kick` is a random symmetric matrix, to split levels that are degenerate and partly filled.
-        """
-        self._population, self._kernel = population, Kernel(history)
+        self._population, self._kernel = population, Kernel(secants)
+        self._newton_steps, self._penalty = newton_steps, _FIRST_PENALTY
         self._best: Point | None = None
-        self._penalty = _FIRST_PENALTY
-        self._trial, self._predicted = Ensemble(shifted, shift, population), 0.0
-        if kick is not None:
-            f = np.clip(self._trial.occupations, 0, 1)
-            partly = self._trial.function(2 * np.sqrt(f * (1 - f)))
-            kick = _KICK * shift * partly @ kick @ partly / np.sqrt(1 + 4 * np.sum(f * (1 - f)))
-            self._trial = Ensemble(shifted + kick, shift, population)
+        #: The proposal, and the change of F that the model expects of it.
+        self._trial, self._predicted = first, 0.0
 
     @property
     def best(self) -> Point:
@@ -124,7 +109,7 @@ class Minimiser:
             return float(value), best.hamiltonian + change + cubic - ensemble.hamiltonian
 
         ensemble, (value, gradient) = best.ensemble, model(best.ensemble)
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(self._newton_steps):
             step = (ensemble.density - best.ensemble.density).ravel()
             length = float(np.linalg.norm(step))
             shift = min(PRIOR + penalty * length, self._population.largest_shift)
