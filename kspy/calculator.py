@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-from ase.calculators.calculator import Calculator, all_changes
+from ase import Atoms, units
+from ase.calculators.calculator import Calculator, PropertyNotPresent, all_changes
 
 from kspy.input.job import job_from_keywords, keyword_settings, to_structure
 from kspy.parallel.roll_call import roll_call
@@ -76,6 +76,7 @@ class KSPy(Calculator):
         self._past = 0
         #: The atoms' starting moments, if they count.
         self._moments: list[float] = []
+        self._work_functions: tuple[float, float] | None = None
         self._told: set[str] = set()
 
     def get_zero_kelvin_energy(self, atoms: Atoms | None = None) -> float:
@@ -85,6 +86,14 @@ class KSPy(Calculator):
         return smearing.zero_kelvin_energy(
             *(self.get_property(k, atoms) for k in ("energy", "free_energy"))
         )
+
+    def get_work_functions(self, atoms: Atoms | None = None) -> tuple[float, float]:
+        """Of the face below a slab and of that above it, in eV. It needs `dipole_correction`."""
+        self.get_property("energy", atoms)
+        if self._work_functions is None:
+            raise PropertyNotPresent("work functions need `dipole_correction=True`")
+        below, above = self._work_functions
+        return below * units.Hartree, above * units.Hartree
 
     def calculate(
         self,
@@ -112,7 +121,7 @@ class KSPy(Calculator):
         state = converge(engine, structure, _guess(path))
         self._path = path[-2:]
         self._tell(state.notes)
-        self.results = ase_results(state)
+        self.results, self._work_functions = ase_results(state), state.work_functions
 
     def _engine_for(self, atoms: Atoms, structure: Structure) -> Engine:
         if self._made is None or not _serves(self._made[1], structure):

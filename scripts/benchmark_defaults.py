@@ -37,7 +37,7 @@ def run_pyscf(job: Job) -> Results:
         "basis": {symbol: own.basis_name for symbol, own in species.items()},
         "pseudo": {symbol: own.pseudo.name for symbol, own in species.items()},
         "charge": job.model.charge,
-        "spin": job.model.multiplicity - 1,
+        "spin": (job.model.multiplicity or 1) - 1,
         "xc": NAMED.get(job.model.xc, job.model.xc),
     }
     command = sys.executable, str(Path(__file__).with_name("run_pyscf_molecule.py"))

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -26,7 +27,8 @@ from kspy.input.job import Job, job_from_keywords, to_structure
 from kspy.scf.engine import Engine
 from kspy.scf.guess import History, starting_moments
 
-PEERS = Path(__file__).parents[1] / "docs" / "figures" / "hard_peers.json"
+_ROOT = Path(__file__).parents[1]
+PEERS = _ROOT / "docs" / "figures" / "hard_peers.json"
 _CP2K_CUTOFF = 400  # Ry
 
 
@@ -42,7 +44,7 @@ def run_cp2k(job: Job) -> Results:
         atoms.write(folder / "atoms.xyz")
         keys |= {"structure": "atoms.xyz", "cutoff": _CP2K_CUTOFF}
         (folder / "job.yaml").write_text(yaml.safe_dump(keys))
-        command = [sys.executable, script, folder / "job.yaml", "-o", folder, "--ranks", "1"]
+        command = [sys.executable, str(script), f"{name}/job.yaml", "-o", name, "--ranks", "1"]
         if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:
             return {"program": "CP2K", "converged": False, "steps": None, "energy": None}
         found = json.loads((folder / "results.json").read_text())
@@ -54,15 +56,11 @@ def run_pyscf(job: Job) -> Results:
     """With whole occupations, so its energy is an upper bound even if it has not converged."""
     import pyscf
 
-    model, symbols = job.model, job.atoms.get_chemical_symbols()
-    molecule = pyscf.M(
-        atom=list(zip(symbols, job.atoms.positions, strict=True)),
-        basis={symbol: own.basis_name for symbol, own in model.species.items()},
-        pseudo={symbol: own.pseudo.name for symbol, own in model.species.items()},
-        charge=model.charge,
-        spin=(model.multiplicity or 1) - 1,
-        verbose=0,
-    )
+    # By their numbers, since PySCF has other pseudopotentials under some of CP2K's names.
+    build = runpy.run_path(str(_ROOT / "tests" / "pyscf_species.py"))["molecule"]
+    model, structure = job.model, to_structure(job.atoms)
+    species, spin = [model.species[s] for s in structure.symbols], (model.multiplicity or 1) - 1
+    molecule = build(species, structure.positions, charge=model.charge, spin=spin)
     scf = (molecule.UKS if model.spins == 2 else molecule.RKS)(xc=model.xc)
     scf.grids.atom_grid, scf.max_cycle = (90, 434), 100
     guess = scf.get_init_guess(key="atom")

@@ -115,6 +115,10 @@ shadow_errors() {
     measure shadow_errors shadow_errors "$cases/si-64.yaml" --set md.steps=40 --set md.timestep=1 \
         --set md.temperature=300 --set basis=SZV-MOLOPT-SR-GTH --name "si-64, 1 fs"
 }
+hard_systems() {
+    python scripts/hard_systems.py --peers
+    measure hard_systems hard_systems
+}
 extrapolation() {
     measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \
         --set cutoff=100 --set md.steps=200 --set md.timestep=2.5

@@ -184,6 +184,20 @@ def extrapolation(figures: Figures) -> Rows:
         yield [name, f"{run['steps']:.2f}", f"{run['drift']:.1e}"]
 
 
+def hard_systems(figures: Figures) -> Rows:
+    steps = "SCF steps: median", "most"
+    yield ["group", "cases", "converged", "rescued", *steps, "peer converged", "above the peer"]
+    cases, peers = figures["hard_systems"], figures["hard_peers"]
+    for group in dict.fromkeys(run["group"] for run in cases.values()):
+        runs = {name: run for name, run in cases.items() if run["group"] == group}
+        counts = [sum(run[key] for run in runs.values()) for key in ("converged", "rescued")]
+        taken = [run["steps"] for run in runs.values()]
+        tried = [peers[name]["converged"] for name in runs if name in peers]
+        above = [run["above_peer"] for run in runs.values() if run["above_peer"] is not None]
+        peer = f"{sum(tried)} of {len(tried)}", f"{max(above):.0e}" if above else ""
+        yield [group, len(runs), *counts, f"{median(taken):.0f}", max(taken), *peer]
+
+
 def table(rows: Rows) -> str:
     head, *body = rows
     lines = [head, ["---"] * len(head), *body]

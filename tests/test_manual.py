@@ -49,7 +49,7 @@ def test_the_tutorial_runs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/dynamics.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/dynamics.md", "docs/magnets.md"])
 def test_the_calculators_example_runs(page):
     (code,) = (text for language, text in blocks(page) if language == "python")
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)

@@ -6,6 +6,8 @@ cancels that, and puts a step of 4 pi p / A into the potential in the middle of 
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kspy.grid.mesh import Mesh
@@ -45,6 +47,7 @@ class SlabDipole:
         self._line = np.ix_(
             *(np.flatnonzero((m == 0) | (k == axis)) for k, m in enumerate(mesh.frequencies))
         )
+        self._in_each_spin: tuple[Any, ...] = (slice(None), *self._line)
         self._orders = np.asarray(sum(mesh.frequencies[k][self._line[k]] for k in range(3)))
         held = (self._orders != 0) & (2 * np.abs(self._orders) < mesh.shape[axis])
         self._g = np.where(held, 2 * np.pi * self._orders / self._width, 1.0)
@@ -54,7 +57,7 @@ class SlabDipole:
 
     def _integral(self, waves: np.ndarray, function: np.ndarray) -> float:
         """Of the product of a density, summed over spin, with a function of the height."""
-        products = waves[(slice(None), *self._line)].sum(axis=0).conj() * function
+        products = waves[self._in_each_spin].sum(axis=0).conj() * function
         weights = self._mesh.multiplicity[self._line[2]]
         return self._mesh.volume * world().total(float(np.sum(weights * products.real)))
 
@@ -82,7 +85,7 @@ class SlabDipole:
     def evaluate(self, density: Fields, potential: Fields) -> float:
         dipole = self.dipole(density.waves)
         field = 4 * np.pi * dipole / self._mesh.volume
-        potential.waves[(slice(None), *self._line)] += field * self._sawtooth
+        potential.waves[self._in_each_spin] += field * self._sawtooth
         return field * dipole / 2
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:

@@ -27,4 +27,6 @@ def test_energy_and_forces_are_cp2ks(case, precision, energy, force):
     state = Engine(job.model, structure).compute(structure)
     assert state.converged
     assert abs(state.free_energy - expected["free_energy_hartree"]) < energy * len(structure)
+    if moment := expected.get("magnetic_moment_bohr_magneton"):
+        assert state.moments.sum() == pytest.approx(moment, abs=0.01)
     assert np.abs(state.forces - expected["forces_hartree_per_bohr"]).max() < force

@@ -51,4 +51,4 @@ def test_the_calculator_finds_no_force_on_the_relaxed_layer(tmp_path):
     )
     cold = atoms.calc.get_zero_kelvin_energy() / ase.units.Hartree
     assert cold == pytest.approx(results["zero_kelvin_energy_hartree"], abs=1e-6)
-    assert len(results["work_functions_ev"]) == 2
+    assert atoms.calc.get_work_functions() == pytest.approx(results["work_functions_ev"], abs=1e-3)

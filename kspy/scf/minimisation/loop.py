@@ -123,6 +123,8 @@ def minimise(
         hamiltonians = origin.hamiltonians or state.hamiltonians
         on_root(partial(dense.start, system.overlap, hamiltonians, population, origin, limits))
 
+    density_per_distance = 0.1  # the norm of a change of the density, over that of P
+
     def minimisers_step(best: Iterate | None) -> Iterate:
         nonlocal density_per_distance
         with watch("solver"):
@@ -157,7 +159,7 @@ def minimise(
         found = state.density, best.free_energy, heat, residual
         return Iterate(shifted, solutions, *found, converged)
 
-    density_per_distance, aim = 0.1, _MARGIN * tolerance
+    aim = _MARGIN * tolerance
     yield (best := minimisers_step(None))
     for left in reversed(range(limits.steps - 1)):
         if best.residual > aim and left:
