@@ -35,6 +35,7 @@ OBSERVABLE_UNITS = {
     "thermostat_energy": "eV",
     "temperature": "K",
     "max_force": "eV Angstrom-1",
+    "magnetic_moment": None,  # in Bohr magnetons
     "scf_iterations": None,
     "step_seconds": "s",
 }

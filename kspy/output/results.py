@@ -25,6 +25,7 @@ _SERIES = {
     "kinetic_energy": ("kinetic_energy_hartree", units.Hartree),
     "temperature": ("temperature_k", 1),
     "max_force": ("max_force_ev_per_angstrom", 1),
+    "magnetic_moment": ("magnetic_moment_bohr_magneton", 1),
     "step_seconds": ("step_seconds", 1),
     "scf_iterations": ("scf_iterations", 1),
 }
@@ -121,7 +122,9 @@ def state_results(state: GroundState) -> dict[str, Any]:
 
 
 def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> dict[str, Any]:
-    """Lists over the steps, from each step's observables."""
+    """Lists over the steps, from each step's observables. A free spin adds its moment."""
+    if rows and "magnetic_moment" in rows[0]:
+        names = [*names, "magnetic_moment"]
     return {
         key: [row[name] if unit == 1 else row[name] / unit for row in rows]
         for name, (key, unit) in _SERIES.items()

@@ -101,6 +101,8 @@ class Run:
                 "step_seconds": self._clock - before,
             },
         )
+        if self._job.model.free_spin:
+            frame.observables["magnetic_moment"] = results["magmom"]
         return world().broadcast(frame)
 
     def _evaluate(self, atoms: Atoms, guess: Guess) -> Frame:
