@@ -16,7 +16,7 @@ from scipy.special import erf
 from kspy.errors import InputError
 from kspy.hamiltonian.functional_names import NAMED
 from kspy.input.job import to_structure
-from kspy.scf.guess import atomic_matrix
+from kspy.scf.guess import atomic_matrices
 from kspy.system.atom import atomic_density
 from kspy.system.library import default_pseudo, load_species
 
@@ -76,7 +76,7 @@ def test_a_free_atom_slides_across_a_mesh_cell(names):
         structure = to_structure(atoms)
         structure.positions[0] = step * np.array(offsets)
         system = engine._system_in(engine._rule.box(structure))
-        matrix = atomic_matrix(system.orbitals)
+        matrix = atomic_matrices(system.orbitals, np.zeros(1), 1)[0]
         terms, found = system.derivatives([matrix], system.density([matrix]), matrix.scaled(0))
         energy = terms["hartree"] + terms["ions"] + terms["exchange_correlation"]
         assert abs(energy - expected) < ENERGY
