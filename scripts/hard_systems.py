@@ -42,7 +42,7 @@ def run_cp2k(job: Job) -> Results:
     with tempfile.TemporaryDirectory() as name:
         folder, script = Path(name), Path(__file__).with_name("run_cp2k.py")
         atoms.write(folder / "atoms.xyz")
-        keys |= {"structure": "atoms.xyz", "cutoff": _CP2K_CUTOFF}
+        keys |= {"structure": "atoms.xyz", "cutoff": _CP2K_CUTOFF, "scf": {"max_iterations": 100}}
         (folder / "job.yaml").write_text(yaml.safe_dump(keys))
         command = [sys.executable, str(script), f"{name}/job.yaml", "-o", name, "--ranks", "1"]
         if subprocess.run(command, stdout=subprocess.DEVNULL).returncode:

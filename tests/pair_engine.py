@@ -75,6 +75,7 @@ class PairEngine:
             dipole=None if periodic else np.array([0.0, 0.0, 1.0]),
             solver=self.plan.solver,
             notes=(),
+            likely_cause="" if converged else "Raise scf.max_iterations.",
         )
 
     def save(self):

@@ -83,8 +83,6 @@ class Projections:
         self.panels, self._shares = panels, map_threads(fill, mine)
         world().sum(panels.values)
         self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
-        # Rows are dealt out in turn, because those near the top of the triangle are longer.
-        self._rows = [np.arange(worker, len(kinds), workers) for worker in mine]
 
     def zeros(self) -> np.ndarray:
         """In the layout of the panels' values."""
@@ -102,22 +100,26 @@ class Projections:
 
     def add_matrix(self, panels: Panels, data: np.ndarray) -> None:
         """Add this rank's derivatives of Tr(PV) by the stored elements of P."""
-        map_threads(lambda rows: self._sandwich(panels, rows, data, np.zeros(0)), self._rows)
+        shares = self._orbitals.blocks
+        map_threads(lambda blocks: self._sandwich(panels, blocks, data, np.zeros(0)), shares)
 
     def _sandwich(
-        self, panels: Panels, rows: np.ndarray, data: np.ndarray, slopes: np.ndarray
+        self, panels: Panels, blocks: np.ndarray, data: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
         p, count = self._orbitals.pattern, len(panels.strengths) + 1
         work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
-        layout = p.sizes, p.row_pointers, p.columns, p.offsets
-        _sandwich(panels, *layout, rows, data, slopes, work, np.full((3, count), -1))
+        layout = p.sizes, p.rows, p.columns, p.offsets
+        _sandwich(panels, *layout, blocks, data, slopes, work, np.full((3, count), -1))
         return slopes
 
     def slopes(self, density_matrix: BlockMatrix) -> np.ndarray:
-        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P."""
-        data = density_matrix.data
+        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P.
+
+        Of P, a rank needs only its own blocks.
+        """
+        data, shares = density_matrix.data, self._orbitals.blocks
         parts = map_threads(
-            lambda rows: self._sandwich(self.panels, rows, data, self.zeros()), self._rows
+            lambda blocks: self._sandwich(self.panels, blocks, data, self.zeros()), shares
         )
         return world().sum(sum(parts[1:], parts[0]))
 
@@ -229,16 +231,16 @@ def _add_slopes(
 def _sandwich(
     panels: Panels,
     sizes: np.ndarray,
-    row_pointers: np.ndarray,
+    rows: np.ndarray,
     columns: np.ndarray,
     offsets: np.ndarray,
-    rows: np.ndarray,
+    blocks: np.ndarray,
     data: np.ndarray,
     slopes: np.ndarray,
     work: np.ndarray,
     places: np.ndarray,
 ) -> None:
-    """Derivatives of some rows' part of Tr(PV).
+    """Derivatives of some blocks' part of Tr(PV).
 
     If `slopes` is empty, that by P is added to `data`. Otherwise `data` holds P, and that by the
     panels is added to `slopes`. `places` is -1 throughout.
@@ -246,25 +248,27 @@ def _sandwich(
     # Where the row's atom has each projector, and where both atoms have those that they share.
     place, left, right = address(places[0]), address(places[1]), address(places[2])
     overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(slopes)
-    for a in rows:
-        own = panels.projectors[panels.pointers[a] : panels.pointers[a + 1]]
-        for k, projector in enumerate(own):
-            place[projector] = panels.starts[a] + k * panels.widths[a]
-        for index in range(row_pointers[a], row_pointers[a + 1]):
-            b, n, block = columns[index], 0, address(data[offsets[index] :])
-            others = panels.projectors[panels.pointers[b] : panels.pointers[b + 1]]
-            for k, projector in enumerate(others):
-                left[n], right[n] = place[projector], panels.starts[b] + k * panels.widths[b]
-                work[0, n] = (1 if a == b else 2) * panels.strengths[projector]
-                n += place[projector] >= 0
-            if n == 0:
-                continue
-            strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))
-            if not len(slopes):
-                _add_block(overlaps, left, right, strengths, block, shape)
-                continue
-            _add_slopes(overlaps, left, right, strengths, block, shape, steps, strip, by_overlaps)
-            shape, steps = shape[::-1], steps[::-1]
-            _add_slopes(overlaps, right, left, strengths, block, shape, steps, strip, by_overlaps)
-        for projector in own:
-            place[projector] = -1
+    a, own = -1, panels.projectors[:0]
+    for index in blocks:
+        if rows[index] != a:
+            for projector in own:
+                place[projector] = -1
+            a = rows[index]
+            own = panels.projectors[panels.pointers[a] : panels.pointers[a + 1]]
+            for k, projector in enumerate(own):
+                place[projector] = panels.starts[a] + k * panels.widths[a]
+        b, n, block = columns[index], 0, address(data[offsets[index] :])
+        others = panels.projectors[panels.pointers[b] : panels.pointers[b + 1]]
+        for k, projector in enumerate(others):
+            left[n], right[n] = place[projector], panels.starts[b] + k * panels.widths[b]
+            work[0, n] = (1 if a == b else 2) * panels.strengths[projector]
+            n += place[projector] >= 0
+        if n == 0:
+            continue
+        strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))
+        if not len(slopes):
+            _add_block(overlaps, left, right, strengths, block, shape)
+            continue
+        _add_slopes(overlaps, left, right, strengths, block, shape, steps, strip, by_overlaps)
+        shape, steps = shape[::-1], steps[::-1]
+        _add_slopes(overlaps, right, left, strengths, block, shape, steps, strip, by_overlaps)

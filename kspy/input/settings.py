@@ -93,7 +93,7 @@ class Dynamics(Section):
     )
     propagation: Annotated[str, choice("converged", "shadow")] = _key(
         "converged",
-        "Converge the electrons at each step, or take one SCF step as "
+        "Converge the electrons at each step, or take one or two SCF steps as "
         "[shadow dynamics](dynamics.md#shadow-dynamics), which is faster and has inexact forces.",
     )
     velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(

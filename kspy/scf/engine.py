@@ -50,8 +50,8 @@ Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
 _FALLBACK = (
-    "Shadow dynamics fell back on a full SCF where one SCF step would not do; md.scf_iterations "
-    "shows at which steps. If they are many, shorten md.timestep or use "
+    "Shadow dynamics fell back on a full SCF where one or two SCF steps would not do; "
+    "md.scf_iterations shows at which steps. If they are many, shorten md.timestep or use "
     "`md.propagation: converged`."
 )
 
@@ -190,7 +190,7 @@ class Engine:
                 iterates = self._rescued(system, cold, continues)
             del last  # the next step can use its memory
         del iterates  # and the forces this
-        if self.model.geometries == 1 or (self._shadow and len(steps) == 1):
+        if self.model.geometries == 1 or (self._shadow and len(steps) <= self._shadow.steps):
             self._mixer.forget()
         if self._shadow:
             self._shadow.record(last.matrices, len(steps), continues=continues)
@@ -208,7 +208,7 @@ class Engine:
         core = self._core(system, kinetic)
         with self._watch("mixing"):
             start = self._start(system, cold, extrapolate)
-        if self._rescue.goes_first(cold=cold, shadow=start.suffices is not None):
+        if self._rescue.goes_first(cold=cold, shadow=start.shortcut is not None):
             return self._rescue.iterate(system, self._channels, core, start.matrices, self._watch)
         tolerance = self.plan.tolerance
         return iterate(system, self._channels, self._mixer, core, start, tolerance, self._watch)
@@ -238,9 +238,7 @@ class Engine:
             return Start(self._channels.normalised(atoms, overlap), _COLD_RESIDUAL)
         if extrapolate and shadow and shadow.ready:
             matrices, waves = shadow.advance(overlap.pattern, self._history.latest(overlap.pattern))
-            return Start(
-                self._channels.normalised(matrices, overlap), tolerance, waves, shadow.accepts
-            )
+            return Start(self._channels.normalised(matrices, overlap), tolerance, waves, shadow)
         if extrapolate:
             matrices = self._history.predict(overlap, tolerance)
         else:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -16,8 +18,8 @@ from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, SolverError
 
-#: A step that may be the only one is solved at least this well, which rules out rough solves.
-_LOOSEST_ONLY_STEP = 1e-6
+#: The steps of a shortcut are solved at least this well, which rules out rough solves.
+_LOOSEST_SHORTCUT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,21 @@ class Iterate:
         return sum(solution.entropy for solution in self.solutions)
 
 
+class Shortcut(Protocol):
+    """Ends an SCF after one or two steps, whatever the tolerance, as shadow dynamics does.
+
+    Both methods take a step's output minus its input density, and the norm of that.
+    """
+
+    def second_input(
+        self, matrices: Sequence[BlockMatrix], residual: Density, norm: float
+    ) -> Density | None:
+        """What to add to the input density, given the first P; None if that step is the last."""
+
+    def accepts(self, residual: Density, norm: float) -> bool:
+        """Whether the shortcut's last step will do. If not, the SCF goes on as usual."""
+
+
 @dataclass(frozen=True, eq=False)
 class Start:
     """The input of an SCF's first step."""
@@ -54,8 +71,7 @@ class Start:
     expected_residual: float
     #: Fourier coefficients to add to the matrices' density, summed over spin.
     waves: np.ndarray | None = None
-    #: Whether the first step will do whatever the tolerance, given its residual and the norm.
-    suffices: Callable[[Density, float], bool] | None = None
+    shortcut: Shortcut | None = None
 
 
 class Increments:
@@ -120,23 +136,28 @@ def iterate(
 ) -> Iterator[Iterate]:
     """Yield step after step. `core` is H without the density's potential."""
     state = Increments(system, core, start.matrices, watch)
-    density, residual, suffices = state.density.copy(), start.expected_residual, start.suffices
+    density, residual, shortcut = state.density.copy(), start.expected_residual, start.shortcut
     if start.waves is not None:
         density.waves += start.waves / len(density)
     del core, start
-    while True:
+    for step in itertools.count():
         energy = state.build_hamiltonians(density)
         with watch("solver"):
-            accuracy = min(tolerance, _LOOSEST_ONLY_STEP) if suffices else max(residual, tolerance)
+            accuracy = min(tolerance, _LOOSEST_SHORTCUT) if shortcut else max(residual, tolerance)
             solutions = channels.solve(state.hamiltonians, accuracy)
-        state.collocate([solution.density for solution in solutions])
+        state.collocate(matrices := [solution.density for solution in solutions])
         with watch("mixing"):
             change = state.density - density
             residual = residual_norm(system, change, sum(channels.electrons))
         entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
         require_finite(residual, energy)
-        small, suffices = (suffices and suffices(change, residual)) or residual <= tolerance, None
+        small = residual <= tolerance
+        update = None
+        if shortcut and step == 0 and (update := shortcut.second_input(matrices, change, residual)):
+            small = False
+        elif shortcut:
+            small, shortcut = shortcut.accepts(change, residual) or small, None
         consistent = small and all(solution.meets(tolerance) for solution in solutions)
         with watch("solver"):
             converged = consistent and channels.confirm(tolerance)
@@ -144,7 +165,7 @@ def iterate(
             state.hamiltonians, solutions, state.density, energy, entropy_term, residual, converged
         )
         with watch("mixing"):
-            density += mixer.step(change, residual)
+            density += update or mixer.step(change, residual)
             if consistent:  # the solver will now repair what its check has found
                 mixer.expect_jump()
-            del change, solutions
+            del change, solutions, matrices, update

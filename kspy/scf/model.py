@@ -56,7 +56,7 @@ class Model:
     geometries: int = 1
     #: Whether they are time steps of dynamics.
     dynamics: bool = False
-    #: Whether a time step takes one SCF step, as shadow dynamics, instead of converging.
+    #: Whether a time step takes one or two SCF steps, as shadow dynamics, instead of converging.
     shadow: bool = False
 
     @property

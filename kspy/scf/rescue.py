@@ -143,7 +143,8 @@ def likely_cause(model: Model, steps: Sequence[Step], last: Iterate, periodic: b
     more = "raise scf.max_iterations, and continue with --restart."
     falling = _PROGRESS * residuals[-1] < min(residuals[:-_PATIENCE], default=np.inf)
     if falling and residuals[-1] > _NOISE:
-        return f"The likely cause is too few steps: {more}"
+        gap = " Another may be too little gap for adaptive_basis." * bool(model.adaptive_basis)
+        return f"The likely cause is too few steps: {more}{gap}"
     if residuals[-1] < 100 * _NOISE:
         return "The likely cause is rounding: raise scf.tolerance, or use `precision: tight`."
     if model.adaptive_basis:

@@ -1,4 +1,4 @@
-"""Shadow dynamics: the electrons take one SCF step for each time step, and stay time-reversible.
+"""Shadow dynamics: one or two SCF steps for each time step, which stay time-reversible.
 
 The input density n is not converged. It is a variable of the dynamics, on a spring to the output
 density, as in Niklasson and Cawkwell, J. Chem. Phys. 141, 164123 (2014). It has two parts,
@@ -7,6 +7,11 @@ which softens the spring for long waves by a factor s(G), as Kerker's does in a 
 for the second difference over time steps, P for the solver's answer and r = rho[P] - n,
 
     X'' = k (P - X),        m'' = -k (m + (1 - s) r).
+
+The forces err in proportion to r, and the error is no gradient, so the energy wanders. Where r is
+large, a second SCF step follows from the input n + a s r, and gives the forces. The share a is
+fixed, since a mixer with a history would not be time-reversible. P and r in the springs are then
+weighted means over both steps.
 """
 
 from __future__ import annotations
@@ -28,6 +33,11 @@ from kspy.scf.mixing import kerker_factor
 #: step when k times an eigenvalue of the screened dielectric matrix exceeds 3.6, and k is then
 #: lowered by the fourth number. The largest eigenvalue in liquid water is about 3.5.
 _STIFFEST, _STIFF, _SOFT, _SOFTENING = 1.1, 0.95, 0.8, 0.7
+#: Once a residual exceeds this, every time step takes two SCF steps.
+_LARGEST_SINGLE = 2e-4
+#: With two steps: a and k as multiples of the k above, and the second step's weight w in the means.
+#: An eigenvalue e of the dielectric matrix then acts as e (1 + a w - a w e), which varies less.
+_SHARE, _STIFFENING, _WEIGHT = 0.5, 2.1, 0.6
 #: The wave number, in 1 / bohr, beyond which s becomes 1. Where exchange and correlation rival the
 #: Hartree potential, any other s gives the density complex frequencies, and it slowly swings up.
 _SHORT_WAVE = 3.0
@@ -36,8 +46,8 @@ _SHORT_WAVE = 3.0
 #: (2009). Their K = 6 damps a third as much, and lets those of liquid water grow.
 _DAMPING = 0.018 * np.array([-6, 14, -8, -3, 4, -1])
 #: A residual below the first number is accepted, and one above the second is not. In between, it
-#: may exceed the median since the last full SCF by the third as a factor, or if it swings, by the
-#: fourth.
+#: may exceed the median since the last full SCF by the third as a factor, or if it swings against
+#: that of the SCF step before, by the fourth.
 _HARMLESS, _LARGEST, _GROWTH, _SWINGING_GROWTH = 1e-4, 3e-3, 5.0, 1.3
 #: The most Hartree energy per atom that r may have. The step's energy errs by about as much, and
 #: the long waves of a metal reach this with a small norm. Water at 0.5 fs has about a tenth.
@@ -54,7 +64,10 @@ class _Input(NamedTuple):
 
 
 class Shadow:
-    """Each geometry calls `start`, then if `ready` `advance` and `accepts`, and then `record`."""
+    """Each geometry calls `start`, if `ready` then `advance`, and at its end `record`.
+
+    In between, it is the SCF's `Shortcut`.
+    """
 
     def __init__(self, dielectric: float, n_atoms: int) -> None:
         self._largest_energy = _LARGEST_ENERGY * n_atoms
@@ -71,6 +84,11 @@ class Shadow:
         self._accepted: tuple[np.ndarray, float] | None = None
         self._mesh: Mesh | None = None
         self._origin: np.ndarray = np.zeros(3)
+        #: The first SCF step's P and r, if a second one follows; and that P of the last time step.
+        self._first: tuple[tuple[BlockMatrix, ...], np.ndarray] | None = None
+        self._first_output: tuple[BlockMatrix, ...] = ()
+        #: How many SCF steps a time step takes.
+        self.steps = 1
         #: How many time steps have needed a full SCF after all.
         self.fallbacks = 0
 
@@ -89,13 +107,17 @@ class Shadow:
             long_waves = np.exp(-mesh.g_squared / _SHORT_WAVE**2).astype(np.float32)
             self._softening = (1 - kerker_factor(mesh, self._dielectric)) * long_waves  # 1 - s
             self._poisson = PeriodicPoisson(mesh)
-        self._mesh, self._trial, self._accepted = mesh, None, None
+        self._mesh, self._trial, self._accepted, self._first = mesh, None, None, None
 
     def advance(
         self, pattern: BlockPattern, outputs: Sequence[BlockMatrix]
     ) -> tuple[tuple[BlockMatrix, ...], np.ndarray | None]:
         """X and m at the next time step, from the last step's P of each spin. None is m = 0."""
         inputs, spring = self._inputs, self._spring
+        pulls = [(spring, outputs)]
+        if self._first_output:
+            spring *= _STIFFENING
+            pulls = [(spring * _WEIGHT, outputs), (spring * (1 - _WEIGHT), self._first_output)]
         weights = _DAMPING * (len(inputs) == len(_DAMPING))
         weights[:2] += 2 - spring, -1
         factors = weights[: len(inputs)].tolist()
@@ -105,18 +127,35 @@ class Shadow:
             for factor, old in zip(factors, inputs, strict=True):
                 if old.waves is not None:
                     waves += factor * old.waves
-        spins = zip(*(old.matrices for old in inputs), outputs, strict=True)
-        matrices = tuple(combination([*factors, spring], terms, pattern) for terms in spins)
+        spins = zip(*(old.matrices for old in inputs), *(p for _, p in pulls), strict=True)
+        factors += [factor for factor, _ in pulls]
+        matrices = tuple(combination(factors, terms, pattern) for terms in spins)
         self._trial = _Input(matrices, waves)
         return self._trial
 
+    def second_input(
+        self, matrices: Sequence[BlockMatrix], residual: Density, norm: float
+    ) -> Density | None:
+        """The change a s r, or None while one SCF step is enough."""
+        if _LARGEST_SINGLE < norm <= _LARGEST:
+            self.steps = 2
+        if self.steps == 1:
+            return None
+        total = residual.waves.sum(axis=0)
+        self._first = tuple(matrix.scaled(1) for matrix in matrices), total
+        waves = residual.waves - self._softening * (total / len(residual))
+        return _SHARE * self._spring * Density(waves, residual.on_site)
+
     def accepts(self, residual: Density, norm: float) -> bool:
-        """Whether the first SCF step will do, given its output minus its input."""
+        """Whether the last SCF step will do, given its output minus its input."""
         mesh, total = self._mesh, sum(residual.waves[1:], residual.waves[0])
         assert mesh is not None
         energy = mesh.dot(total, self._poisson.potential(total)) / 2
+        before = self._residual
+        if self._first:  # an unstable wave's second r outweighs its first
+            before, total = self._first[1], _WEIGHT * total + (1 - _WEIGHT) * self._first[1]
+        swings = mesh.dot(total, before) < 0
         usual = np.median(self._norms) if self._norms else np.inf
-        swings = mesh.dot(total, self._residual) < 0
         growth = _SWINGING_GROWTH if swings else _GROWTH
         largest_norm = min(_LARGEST, max(_HARMLESS, growth * float(usual)))
         if norm <= largest_norm and energy <= self._largest_energy:
@@ -128,13 +167,14 @@ class Shadow:
 
     def record(self, outputs: tuple[BlockMatrix, ...], steps: int, *, continues: bool) -> None:
         """End a geometry that took so many SCF steps, and may be one time step after the last."""
-        if self._trial and self._accepted and steps == 1:
+        if self._trial and self._accepted and steps == self.steps:
             self._inputs = [self._trial, *self._inputs][: len(_DAMPING)]
             self._residual, norm = self._accepted
             self._norms.append(norm)
+            self._first_output = self._first[0] if self._first else ()
         else:  # X = P, and its rate of change needs two such steps in a row
             self.fallbacks += self._trial is not None
-            self._residual = np.zeros_like(self._residual)
+            self._residual, self._first_output = np.zeros_like(self._residual), ()
             earlier = self._inputs[: continues and not self._norms]
             self._inputs, self._norms = [_Input(outputs), *earlier], []
 
@@ -145,12 +185,14 @@ class Shadow:
         waves = np.stack([self._residual, *known])
         return {
             **save_matrices([old.matrices for old in self._inputs], "inputs."),
+            **save_matrices([self._first_output] if self._first_output else [], "first."),
             "waves": mesh.all_waves(waves),
             "cell": mesh.cell,
             "origin": self._origin,
             "shape": np.array(mesh.shape),
             "norms": np.array(self._norms),
             "spring": np.array(self._spring),
+            "steps": np.array(self.steps),
             "fallbacks": np.array(self.fallbacks),
         }
 
@@ -162,3 +204,5 @@ class Shadow:
         self._inputs = list(starmap(_Input, zip_longest(load_matrices(saved, "inputs."), waves)))
         self._norms, self._spring = saved["norms"].tolist(), float(saved["spring"])
         self._origin, self.fallbacks = saved["origin"], int(saved["fallbacks"])
+        self.steps = int(saved["steps"])
+        self._first_output = next(iter(load_matrices(saved, "first.")), ())

@@ -45,7 +45,10 @@ class Orbitals:
         sizes = np.array([s.size for s in self.species])[self.kinds]
         self.pattern = BlockPattern(sizes, pairs.first, pairs.second)
         shares = _share_out(structure, pairs)
-        self.shares = [self._group(share) for share in shares]
+        blocks = [self.pattern.find(share.first, share.second) for share in shares]
+        self.shares = list(map(self._group, shares, blocks))
+        #: The indices of each share's blocks, ascending.
+        self.blocks = list(map(np.unique, blocks))
         #: The blocks in this rank's shares, and the diagonal ones.
         self.own = self.pattern
         if world().size > 1:
@@ -62,8 +65,8 @@ class Orbitals:
         near = pairs.distances <= reach[kinds[pairs.first], kinds[pairs.second]]
         return cls(structure, species, pairs[near])
 
-    def _group(self, pairs: Pairs) -> list[PairGroup]:
-        offsets = self.pattern.offsets[self.pattern.find(pairs.first, pairs.second)]
+    def _group(self, pairs: Pairs, blocks: np.ndarray) -> list[PairGroup]:
+        offsets = self.pattern.offsets[blocks]
         first, second, groups = self.kinds[pairs.first], self.kinds[pairs.second], []
         for (a, left), (b, right) in itertools.product(enumerate(self.species), repeat=2):
             (which,) = np.nonzero((first == a) & (second == b))

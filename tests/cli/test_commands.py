@@ -36,7 +36,7 @@ def test_a_single_point_writes_every_promised_key(tmp_path, capsys):
     results = case.results
     assert (results["format_version"], results["status"]) == (1, "finished")
     assert results["program"].startswith("kspy ")
-    assert results["input"]["scf"]["max_iterations"] == 100
+    assert results["input"]["scf"]["max_iterations"] == 200
     assert (results["converged"], results["scf_iterations"], results["solver"]) == (True, 2, "diag")
     assert [results[key] for key in ("n_atoms", "n_basis", "n_electrons")] == [4, 16, 16]
     assert results["mesh"] == [8, 8, 8]

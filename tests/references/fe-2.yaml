@@ -4,4 +4,4 @@ pseudo: GTH-PBE
 xc: PBE
 cutoff: 400 Ry
 multiplicity: free
-electronic_temperature: 2000 K
+electronic_temperature: 5000 K

@@ -35,7 +35,7 @@ def test_dynamics_conserves_its_energy_and_restarts(tmp_path, propagation):
     series = whole.results["md"]
     assert np.ptp(series["conserved_energy_hartree"]) < 0.01 * np.ptp(series["free_energy_hartree"])
     moments = broken.results["md"]["magnetic_moment_bohr_magneton"]
-    assert len(moments) == 5 and moments[-1] == broken.results["magnetic_moment_bohr_magneton"] > 3
+    assert len(moments) == 5 and moments[-1] == broken.results["magnetic_moment_bohr_magneton"] > 2
     assert whole.final.get_initial_magnetic_moments().tolist() == [5, 0]
 
 

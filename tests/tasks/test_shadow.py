@@ -40,18 +40,32 @@ def conserved(case):
     ],
     ids=str,
 )
-def test_one_scf_step_follows_the_converged_path(tmp_path, keys):
+def test_one_or_two_scf_steps_follow_the_converged_path(tmp_path, keys):
     quick, exact = (crystal(tmp_path / name, **keys) for name in ("quick", "exact"))
     assert quick.run() == exact.run("md.propagation=converged") == 0
-    assert series(quick, "scf_iterations")[2:].tolist() == [1] * 11
+    steps = series(quick, "scf_iterations")[2:].tolist()
+    assert steps == sorted(steps) and steps[-1] <= 2 and not quick.results["solver_notes"]
     assert series(exact, "scf_iterations")[:5].min() > 1
     forces = exact.read("force")
     assert np.abs(quick.read("force") - forces).max() < 0.03 * np.abs(forces).max()
     assert np.ptp(conserved(quick)) < 2 * np.ptp(conserved(exact))
 
 
-@pytest.mark.parametrize("stop", [1, 2, 4, 9])
-def test_a_restart_continues_on_the_same_path(tmp_path, stop):
+def test_a_second_scf_step_cuts_the_force_error(tmp_path, monkeypatch):
+    exact, errors = crystal(tmp_path / "exact"), []
+    assert exact.run("md.propagation=converged") == 0
+    for steps, largest in (1, 1.0), (2, 0.0):
+        monkeypatch.setattr(shadow, "_LARGEST_SINGLE", largest)
+        case = crystal(tmp_path / str(steps))
+        assert case.run() == 0
+        assert series(case, "scf_iterations")[2:].tolist() == [steps] * 11
+        errors.append(np.linalg.norm(case.read("force") - exact.read("force")))
+    assert errors[1] < errors[0] / 2.5
+
+
+@pytest.mark.parametrize(("stop", "largest"), [(1, 1.0), (2, 0.0), (4, 1.0), (9, 0.0)])
+def test_a_restart_continues_on_the_same_path(tmp_path, monkeypatch, stop, largest):
+    monkeypatch.setattr(shadow, "_LARGEST_SINGLE", largest)
     whole, broken = (crystal(tmp_path / name) for name in ("whole", "broken"))
     assert whole.run() == broken.run(f"md.steps={stop}") == broken.run("--restart") == 0
     broken.assert_follows(whole, 1e-9)
@@ -70,7 +84,7 @@ def test_an_unstable_spring_is_softened_after_a_full_scf(tmp_path, monkeypatch):
     case = crystal(tmp_path)
     assert case.run("md.steps=50") == 0
     steps = series(case, "scf_iterations")
-    assert steps[2:].max() > 1 and steps[-12:].max() == 1
+    assert steps[2:].max() > 2 and steps[-12:].max() <= 2
     assert "fell back on a full SCF" in case.results["solver_notes"][0]
     assert np.ptp(conserved(case)) < 1e-4
 
@@ -83,7 +97,7 @@ def test_a_slowly_growing_swing_is_caught_while_it_is_harmless(tmp_path, monkeyp
     md = {"steps": 16, "timestep": 1, "temperature": 300, "propagation": "shadow"}
     case = Case(tmp_path, atoms, basis="SZV-MOLOPT-SR-GTH", xc="LDA", cutoff=None, task="md", md=md)
     assert case.run() == 0
-    assert series(case, "scf_iterations")[2:].max() > 1
+    assert series(case, "scf_iterations")[2:].max() > 2
     assert np.ptp(conserved(case)) < 2e-6  # unchecked, the swing costs 5e-5
 
 
@@ -100,14 +114,14 @@ def test_charge_that_sloshes_along_a_metal_does_not_heat_it(tmp_path):
 def test_steps_that_are_too_long_are_all_converged(tmp_path):
     case = crystal(tmp_path)
     assert case.run("md.timestep=8", "md.temperature=5000", "md.steps=4") == 0
-    assert series(case, "scf_iterations").min() > 1
+    assert series(case, "scf_iterations").min() > 2
     assert case.results["scf"]["residual"][-1] < 1e-6
 
 
 def test_properties_are_those_of_converged_electrons(tmp_path):
     case = crystal(tmp_path)
     assert case.run("md.steps=3", "properties=[gap]") == 0
-    assert series(case, "scf_iterations")[-1] == 1
+    assert series(case, "scf_iterations")[-1] <= 2
     assert case.results["scf"]["residual"][-1] < 1e-6
 
 
@@ -145,7 +159,7 @@ def test_a_failed_check_of_the_solver_counts_as_a_fallback(tmp_path, monkeypatch
     monkeypatch.setattr("kspy.scf.loop.Channels.confirm", lambda *_: next(verdicts, True))
     case = crystal(tmp_path)
     assert case.run() == 0
-    assert series(case, "scf_iterations")[5] > 1
+    assert series(case, "scf_iterations")[5] > 2
     assert "fell back on a full SCF" in case.results["solver_notes"][0]
 
 

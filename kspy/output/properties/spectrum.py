@@ -27,7 +27,9 @@ BROADENING, _STEP = 0.1, 0.025
 _EDGE_KEYS = ("gap_hartree", "gap_ev", "homo_hartree", "lumo_hartree", "spin_gaps_hartree")
 
 
-def spectrum_results(electrons: Electrons, solver: str, *, free_spin: bool) -> dict[str, Any]:
+def spectrum_results(
+    electrons: Electrons, solver: str, *, free_spin: bool = False
+) -> dict[str, Any]:
     """Null for everything, with a warning, if dense matrices do not fit in memory."""
     size = electrons.overlap.pattern.dimension
     needed = 5 * 8 * size**2
