@@ -31,6 +31,7 @@ def unit_rows() -> Iterator[str]:
     for kind in (
         units.ENERGY,
         units.LENGTH,
+        units.WAVE_NUMBER,
         units.TIME,
         units.FORCE,
         units.TEMPERATURE,

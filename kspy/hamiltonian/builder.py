@@ -25,6 +25,7 @@ from kspy.hamiltonian.sphere_exchange_correlation import SphereExchangeCorrelati
 from kspy.hamiltonian.sphere_hartree import CompensationOverlap, SphereHartree
 from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm, Terms
 from kspy.hamiltonian.two_centre import TwoCentre
+from kspy.system.kpoints import Lattice
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import Precision
 from kspy.system.species import Species
@@ -57,10 +58,10 @@ class Builder:
         }
         return Space(box, self.species, self.precision, sharpest)
 
-    def build(self, structure: Structure, space: Space) -> KohnSham:
+    def build(self, structure: Structure, space: Space, lattice: Lattice | None = None) -> KohnSham:
         """The energy of atoms whose positions are measured from the mesh's origin."""
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
-        orbitals = Orbitals.overlapping(structure, self.species, precision.integral)
+        orbitals = Orbitals.overlapping(structure, self.species, precision.integral, lattice)
         products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])
         sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [

@@ -11,6 +11,7 @@ import numpy as np
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import LINE, address, aligned, fill_line, load_line, scratch, store
 from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.cells import Period, cell_numbers, cell_vectors, opposite_cells
 from kspy.parallel.threads import map_threads
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
@@ -27,7 +28,8 @@ class Panels(NamedTuple):
     """Each atom's overlaps with the projectors in its reach, as a row-major panel.
 
     Atom a's panel starts at values[starts[a]], and its rows are projectors[pointers[a] : ...].
-    Its columns are the atom's functions, padded with zeros to whole vectors.
+    Its columns are the atom's functions, padded with zeros to whole vectors. With k-points a
+    projector has a row for each cell, seen from the atom: `images` indexes the list of those.
     """
 
     values: np.ndarray
@@ -35,6 +37,7 @@ class Panels(NamedTuple):
     widths: np.ndarray
     pointers: np.ndarray
     projectors: np.ndarray
+    images: np.ndarray
     strengths: np.ndarray
 
 
@@ -67,12 +70,17 @@ class Projections:
             reach[both] = table.reach(threshold)
         pairs = find_pairs(orbitals.structure, max(reach.max(), 0.1), both_ways=True)
         pairs = pairs[pairs.distances <= reach[kinds[pairs.second], kinds[pairs.first]]]
-        panels, offsets = _lay_out(pairs, orbitals.pattern.sizes, [strengths[k] for k in kinds])
+        pattern = orbitals.pattern
+        seen_from_atom = opposite_cells(orbitals.cells(pairs), pattern.period)
+        of_cores, images = np.unique(np.append(0, seen_from_atom), return_inverse=True)
+        panels, offsets = _lay_out(pairs, images[1:], pattern.sizes, [strengths[k] for k in kinds])
+        of_blocks, self._block_images = np.unique(pattern.cells, return_inverse=True)
+        self._moved = _translations(of_blocks, of_cores, pattern.period)
         strides = panels.widths[pairs.second]
         mine, workers = my_workers()
 
         def fill(worker: int) -> list[_Overlaps]:
-            (own,) = np.nonzero(pairs.second % workers == worker)
+            (own,) = np.nonzero((pairs.second + images[1:]) % workers == worker)
             of_core, of_atom, share = kinds[pairs.first[own]], kinds[pairs.second[own]], []
             for (a, c), table in tables.items():
                 some = own[(of_atom == a) & (of_core == c)]
@@ -107,8 +115,9 @@ class Projections:
         self, panels: Panels, blocks: np.ndarray, data: np.ndarray, slopes: np.ndarray
     ) -> np.ndarray:
         p, count = self._orbitals.pattern, len(panels.strengths) + 1
+        count *= self._moved.shape[1] + 1
         work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
-        layout = p.sizes, p.rows, p.columns, p.offsets
+        layout = p.sizes, p.rows, p.columns, p.offsets, self._block_images, self._moved
         _sandwich(panels, *layout, blocks, data, slopes, work, np.full((3, count), -1))
         return slopes
 
@@ -156,13 +165,26 @@ class Projectors:
         return self._projections.differentiate(self._projections.slopes(density_matrix))
 
 
+def _translations(of_blocks: np.ndarray, of_cores: np.ndarray, period: Period) -> np.ndarray:
+    """[block's cell R, core's cell T]: the index of R + T among the cores' cells, or their count.
+
+    A core that the block's second atom sees in T, its first atom sees in R + T.
+    """
+    vectors = cell_vectors(of_blocks, period)[:, None] + cell_vectors(of_cores, period)
+    sums = cell_numbers(vectors, period)
+    found = np.searchsorted(of_cores[:-1], sums)
+    return np.where(of_cores[found] == sums, found, len(of_cores))
+
+
 def _lay_out(
-    pairs: Pairs, sizes: np.ndarray, strengths: list[np.ndarray]
+    pairs: Pairs, images: np.ndarray, sizes: np.ndarray, strengths: list[np.ndarray]
 ) -> tuple[Panels, np.ndarray]:
-    """Empty panels, and where each pair's block starts in them. Images add into one block."""
+    """Empty panels, and where each pair's block starts in them. Like images add up."""
     atoms, counts = len(sizes), np.array([len(own) for own in strengths])
-    keys, block_of_pair = np.unique(pairs.second * atoms + pairs.first, return_inverse=True)
-    owners, cores = np.divmod(keys, atoms)
+    shape = atoms, images.max(initial=0) + 1, atoms
+    keys = np.ravel_multi_index((pairs.second, images, pairs.first), shape)
+    keys, block_of_pair = np.unique(keys, return_inverse=True)
+    owners, images, cores = np.unravel_index(keys, shape)
     first_rows = np.append(0, np.cumsum(counts[cores]))
     pointers = first_rows[np.searchsorted(owners, np.arange(atoms + 1))]
     widths = sizes + -sizes % _LANES
@@ -170,8 +192,8 @@ def _lay_out(
     shifts = (np.cumsum(counts) - counts)[cores] - first_rows[:-1]
     projectors = np.repeat(shifts, counts[cores]) + np.arange(first_rows[-1])
     offsets = starts[owners] + (first_rows[:-1] - pointers[owners]) * widths[owners]
-    layout = starts, widths, pointers, projectors, np.concatenate(strengths)
-    return Panels(_zeros(starts[-1]), *layout), offsets[block_of_pair]
+    layout = starts, widths, pointers, projectors, np.repeat(images, counts[cores])
+    return Panels(_zeros(starts[-1]), *layout, np.concatenate(strengths)), offsets[block_of_pair]
 
 
 def _zeros(size: int) -> np.ndarray:
@@ -234,6 +256,8 @@ def _sandwich(
     rows: np.ndarray,
     columns: np.ndarray,
     offsets: np.ndarray,
+    block_images: np.ndarray,
+    moved: np.ndarray,
     blocks: np.ndarray,
     data: np.ndarray,
     slopes: np.ndarray,
@@ -248,21 +272,27 @@ def _sandwich(
     # Where the row's atom has each projector, and where both atoms have those that they share.
     place, left, right = address(places[0]), address(places[1]), address(places[2])
     overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(slopes)
-    a, own = -1, panels.projectors[:0]
+    projectors, images, count = (
+        address(panels.projectors),
+        address(panels.images),
+        len(panels.strengths),
+    )
+    a, pointers = -1, panels.pointers
     for index in blocks:
         if rows[index] != a:
-            for projector in own:
-                place[projector] = -1
+            for k in range(pointers[max(a, 0)], pointers[a + 1]):
+                place[images[k] * count + projectors[k]] = -1
             a = rows[index]
-            own = panels.projectors[panels.pointers[a] : panels.pointers[a + 1]]
-            for k, projector in enumerate(own):
-                place[projector] = panels.starts[a] + k * panels.widths[a]
+            for k in range(pointers[a], pointers[a + 1]):
+                at = panels.starts[a] + (k - pointers[a]) * panels.widths[a]
+                place[images[k] * count + projectors[k]] = at
         b, n, block = columns[index], 0, address(data[offsets[index] :])
-        others = panels.projectors[panels.pointers[b] : panels.pointers[b + 1]]
-        for k, projector in enumerate(others):
-            left[n], right[n] = place[projector], panels.starts[b] + k * panels.widths[b]
-            work[0, n] = (1 if a == b else 2) * panels.strengths[projector]
-            n += place[projector] >= 0
+        seen_from_a = address(moved[block_images[index]])
+        for k in range(pointers[b], pointers[b + 1]):
+            left[n] = place[seen_from_a[images[k]] * count + projectors[k]]
+            right[n] = panels.starts[b] + (k - pointers[b]) * panels.widths[b]
+            work[0, n] = (1 if a == b else 2) * panels.strengths[projectors[k]]
+            n += left[n] >= 0
         if n == 0:
             continue
         strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))

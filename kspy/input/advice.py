@@ -19,6 +19,8 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
     for key, tasks in (("md", ["md"]), ("relax", ["relax"]), ("fixed", ["relax", "md"])):
         if task not in tasks and getattr(settings, key) != getattr(defaults, key):
             yield f"`{key}` has no effect, since `task` is {task}."
+    if settings.bands != defaults.bands and "bands" not in settings.properties:
+        yield "`bands` has no effect, since `properties` lacks it."
     timed = settings.md.thermostat_time != defaults.md.thermostat_time
     if timed and task == "md" and settings.md.ensemble == "nve":
         yield "`md.thermostat_time` has no effect, since `md.ensemble` is nve."

@@ -72,6 +72,9 @@ def load_job(
             "shadow does not work with adaptive_basis, whose functions take several SCF steps to "
             "follow the atoms; remove one of the two.",
         )
+    if "bands" in settings.properties:
+        with source.about("bands" if settings.bands != Settings().bands else "properties"):
+            settings.bands.path_for(atoms)
     geometries = {"energy": 1, "md": settings.md.steps + 1, "relax": _TYPICAL_GEOMETRIES}
     job = _job(settings, atoms, notes, source, geometries[settings.task])
     return replace(job, open_keys=left_open)

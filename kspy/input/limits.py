@@ -16,6 +16,7 @@ VALUES = 50_000
 ATOMS = 200_000
 #: Along one cell vector.
 MESH_POINTS = 100_000
+KPOINTS = 10_000
 #: Of a coordinate or a cell vector, in Angstrom.
 LENGTH = 1e6
 #: What ASE may take to read a file; each MiB of the file adds a second, and 32 MiB.

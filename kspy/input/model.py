@@ -19,7 +19,9 @@ from kspy.input.stated_pbc import stated_pbc
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Adaptation, Model
+from kspy.solvers.auto import KPOINT_SOLVERS
 from kspy.system.atom import correlated_momentum
+from kspy.system.kpoints import KMesh
 from kspy.system.library import SpeciesError, default_pseudo, load_species
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
@@ -157,6 +159,29 @@ def _slab_normal(atoms: Atoms) -> tuple[float, ...] | None:
     return tuple(np.cross(*atoms.cell.array[periodic]).tolist()) if periodic.sum() == 2 else None
 
 
+def _kpoints(settings: Settings, atoms: Atoms, solver: str) -> KMesh:
+    mesh = KMesh(*settings.kpoints.for_atoms(atoms))
+    if mesh.is_gamma:
+        return mesh
+    cells = f"`repeat: {np.multiply(settings.repeat, mesh.shape).tolist()}`"
+    if settings.adaptive_basis is not None:
+        raise ValueError(
+            f"adaptive_basis works at the Gamma point only; remove it, or use {cells} in place of "
+            "k-points."
+        )
+    if solver not in ("auto", *KPOINT_SOLVERS):
+        raise ValueError(
+            f"the solver {solver} works at the Gamma point only; use {cells} in place of k-points, "
+            f"or the solver {listed(KPOINT_SOLVERS)}."
+        )
+    if "matrices" in settings.properties:
+        raise ValueError(
+            f"the property matrices is for the Gamma point only; remove it, or use {cells} in "
+            "place of k-points."
+        )
+    return mesh
+
+
 def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
     """`settings` have been `completed`."""
     species = {
@@ -175,6 +200,8 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
             check_dispersion(settings.dispersion, settings.xc)
     with source.about("solver"):
         solver = _solver_name(settings.solver, settings.smearing)
+    with source.about("kpoints"):
+        kpoints = _kpoints(settings, atoms, solver)
     for warning in (*caveats(settings.xc), *_revised_bases(settings, species)):
         log.warning("%s", warning)
     return Model(
@@ -183,6 +210,7 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
         dispersion=settings.dispersion,
         cutoff=None if settings.cutoff is None else settings.cutoff / 2,
         mesh=settings.mesh,
+        kpoints=kpoints,
         atomic_grids=bool(settings.atomic_grids),
         adaptive_basis=_adaptation(settings.adaptive_basis),
         precision=settings.precision,

@@ -6,11 +6,12 @@ A quantity is held in the unit that its declaration names, which is also that of
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from kspy.input import limits, units
+from kspy.input.kpoints import KPOINTS, SPECIAL_POINTS, KPointChoice, band_path
 from kspy.input.values import (
     CELL,
     FLAG,
@@ -35,6 +36,10 @@ from kspy.input.values import (
     whole_or,
 )
 
+if TYPE_CHECKING:
+    from ase import Atoms
+    from ase.dft.kpoints import BandPath
+
 FORMAT_VERSION = 1
 
 Counts = tuple[int, int, int]
@@ -42,7 +47,7 @@ Vectors = tuple[tuple[float, float, float], ...]
 
 _SOURCE = by_element(text("name or file"))
 _ADAPTATION = switch_with_options(radius=amount(30, units.LENGTH, "Ang"), tolerance=amount(1))
-_PROPERTY = choice("mulliken", "gap", "dos", "cube", "matrices")
+_PROPERTY = choice("mulliken", "gap", "dos", "pdos", "bands", "cube", "matrices")
 
 
 def _key(default: Any, description: str) -> Any:
@@ -101,6 +106,19 @@ class Dynamics(Section):
     )
 
 
+class Bands(Section):
+    path: Annotated[str | None, optional(text("names of points"))] = _key(
+        None, "As `GXWK,UX`, where a comma is a jump. By default ASE's path for the lattice."
+    )
+    special_points: Annotated[Mapping[str, tuple[float, ...]], SPECIAL_POINTS] = _key(
+        {}, "Points beside ASE's, in reciprocal lattice vectors, as `{M: [0.5, 0.5, 0]}`."
+    )
+    npoints: Annotated[int, whole(2, 100_000)] = _key(200, "How many points lie along the path.")
+
+    def path_for(self, atoms: Atoms) -> BandPath:
+        return band_path(atoms, self.path, self.special_points, self.npoints)
+
+
 class Settings(Section):
     """The input of a kspy job."""
 
@@ -152,6 +170,11 @@ class Settings(Section):
     )
     mesh: Annotated[Counts | None, optional(counts(limits.MESH_POINTS))] = _key(
         None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."
+    )
+    kpoints: Annotated[KPointChoice, KPOINTS] = _key(
+        [1, 1, 1],
+        "A mesh of [k-points](kpoints.md) for the cell after `repeat`, centred on Gamma unless "
+        "`shift` is true. A `spacing` includes the 2 pi.",
     )
     atomic_grids: Annotated[bool | None, FLAG_OR_AUTO] = _key(
         "auto",
@@ -207,6 +230,7 @@ class Settings(Section):
     properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
         [], "What else to work out and write for the last geometry."
     )
+    bands: Bands = _key({}, "For `properties: [bands]`.")
 
     @property
     def is_polarised(self) -> bool:
@@ -217,4 +241,9 @@ class Settings(Section):
         return self.task == "md" and self.md.propagation == "shadow"
 
 
-SECTIONS: dict[str, type[Section]] = {"scf": Scf, "relax": Relaxation, "md": Dynamics}
+SECTIONS: dict[str, type[Section]] = {
+    "scf": Scf,
+    "relax": Relaxation,
+    "md": Dynamics,
+    "bands": Bands,
+}

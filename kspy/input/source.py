@@ -34,8 +34,8 @@ _FOREIGN = {
     "lattice": "cell",
     "supercell": "repeat",
     "dt": "md.timestep",
+    **dict.fromkeys(("kpts", "kgrid", "kmesh", "kspacing"), "kpoints"),
 }
-_K_POINTS = {"kpts", "kpoints", "k_points", "kgrid", "kmesh"}
 
 
 @dataclass
@@ -122,6 +122,8 @@ def _replaced(data: dict[str, Any], keys: Keys, value: Any) -> dict[str, Any]:
     name = next((own for own in data if own.lower() == keys[0]), keys[0])
     if len(keys) > 1:
         inner = data.get(name)
+        if name.lower() == "kpoints" and not isinstance(inner, dict):
+            inner = {"mesh": inner} if inner and keys[1] != "spacing" else {}
         if name.lower() in _KEPT_AS and not isinstance(inner, dict):
             held = inner or Settings.model_fields[name.lower()].default
             inner = {_KEPT_AS[name.lower()]: held} if held else {}
@@ -130,8 +132,6 @@ def _replaced(data: dict[str, Any], keys: Keys, value: Any) -> dict[str, Any]:
 
 
 def _advice(name: str, section: type[Section], prefix: str) -> str:
-    if name in _K_POINTS:
-        return "kspy works at the Gamma point only. Use `repeat` for a larger cell."
     if ":" in name or "=" in name:
         return "write `key: value`, with a colon and a space."
     own = [prefix + key for key in section.model_fields]

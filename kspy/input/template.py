@@ -31,6 +31,7 @@ _EXAMPLES: dict[str, Any] = {
     "mixing": 0.3,
     "history": 8,
     "velocity_unit": "Ang/fs",
+    "path": "GX",
 }
 
 
@@ -51,7 +52,7 @@ def starter_input(structure: Path, written_as: str | None = None) -> str:
     lines += ["## To use a key, remove the single # before it. `kspy check` tests this file."]
     lines += [f"structure: {name if plain else json.dumps(name, ensure_ascii=False)}"]
     unused = {"format_version", "structure", "format", "atoms"}
-    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh"}
+    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh", "kpoints", "bands"}
     unused |= set() if reading.frame else {"frame"}
     lines += _keys(Settings, _needs(atoms), unused, "")
     return "\n".join(lines) + "\n"

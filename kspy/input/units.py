@@ -49,6 +49,7 @@ _LENGTHS = {"Ang": 1.0, "bohr": units.Bohr, "nm": 10.0, "pm": 0.01}
 
 ENERGY = Kind("energy", {**_ENERGIES, "au": units.Hartree})
 LENGTH = Kind("length", {**_LENGTHS, "au": units.Bohr})
+WAVE_NUMBER = Kind("wave number", {f"1/{name}": 1 / size for name, size in _LENGTHS.items()})
 TIME = Kind("time", {"fs": units.fs, "ps": 1e3 * units.fs, "au": units.AUT})
 TEMPERATURE = Kind("temperature", {"K": 1.0})
 MASS = Kind("mass", {"amu": 1.0})
@@ -69,7 +70,7 @@ SPEED = Kind(
         "ase": 1.0,
     },
 )
-_KINDS = (ENERGY, LENGTH, TIME, TEMPERATURE, MASS, FORCE, SPEED)
+_KINDS = (ENERGY, LENGTH, TIME, TEMPERATURE, MASS, FORCE, SPEED, WAVE_NUMBER)
 
 
 def _split(value: object) -> tuple[float, str]:
@@ -119,6 +120,7 @@ def quantity(value: object, kind: Kind, unit: str) -> float:
     if not given:
         return amount
     given = unicodedata.normalize("NFC", given).strip("[]")
+    given = re.sub(r"^/(.+)|^(\w+?)\^?-1$", r"1/\1\2", given)  # as in 0.2/Ang and 0.2 Ang^-1
     if (size := kind.size(given)) is not None:
         return amount * (size / kind.sizes[unit])
     other = next((each.name for each in _KINDS if each.size(given) is not None), None)

@@ -197,16 +197,19 @@ def _three(schema: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": "array", "items": schema, "minItems": 3, "maxItems": 3}
 
 
-def counts(most: int) -> Value:
+def three(item: Value, plural: str, span: str = "") -> Value:
     """One for each cell vector."""
-    count = whole(1, most)
 
-    def read(given: Any) -> tuple[int, ...]:
+    def read(given: Any) -> tuple[Any, ...]:
         if len(items := _items(given)) != 3:
-            raise ValueError(f"expected three whole numbers as [a, b, c], not {quoted(given)}.")
-        return tuple(map(count.read, items))
+            raise ValueError(f"expected three {plural} as [a, b, c], not {quoted(given)}.")
+        return tuple(map(item.read, items))
 
-    return Value(read, _three(count.schema), f"three whole numbers from 1 to {most:,}", list)
+    return Value(read, _three(item.schema), f"three {plural} {span}".strip(), list)
+
+
+def counts(most: int) -> Value:
+    return three(whole(1, most), "whole numbers", f"from 1 to {most:,}")
 
 
 def _cell(given: Any) -> tuple[tuple[float, ...], ...]:
@@ -340,8 +343,8 @@ SOLVER = Value(
 )
 
 
-def switch_with_options(**kinds: Value) -> Value:
-    """False, true, or a map of options, which means true. Held as None or as that map."""
+def options_of(**kinds: Value) -> Value:
+    """A map of some of these options."""
 
     def name(given: Any) -> str:
         if (key := str(given).lower()) not in kinds:
@@ -349,11 +352,7 @@ def switch_with_options(**kinds: Value) -> Value:
             raise ValueError(f"there is no option {quoted(given)}; {guess} {listed(kinds)}.")
         return key
 
-    def read(given: Any) -> Mapping[str, Any] | None:
-        if not isinstance(given, Mapping):
-            if str(given).lower() not in _FLAGS:
-                raise ValueError(f"expected {form}, but found {quoted(given)}.")
-            return MappingProxyType({}) if _flag(given) else None
+    def read(given: Any) -> Mapping[str, Any]:
         held = dict(table(name, _ANYTHING, "map").read(given))
         for key, each in held.items():
             try:
@@ -362,10 +361,28 @@ def switch_with_options(**kinds: Value) -> Value:
                 raise ValueError(f"for {key}, {error}") from None
         return MappingProxyType({key: each for key, each in held.items() if each is not None})
 
-    def write(held: Mapping[str, Any] | None) -> Any:
-        return {key: kinds[key].write(held[key]) for key in held} if held else held is not None
-
-    form = f"true, false, or a map of {listed((f'`{key}`' for key in kinds), 'and')}"
     schemas = {key: kind.schema for key, kind in kinds.items()}
-    options = {"type": "object", "properties": schemas, "additionalProperties": False}
-    return Value(read, {"anyOf": [FLAG.schema, options]}, form, write)
+    return Value(
+        read,
+        {"type": "object", "properties": schemas, "additionalProperties": False},
+        f"a map of {listed((f'`{key}`' for key in kinds), 'and')}",
+        lambda held: {key: kinds[key].write(held[key]) for key in held},
+    )
+
+
+def switch_with_options(**kinds: Value) -> Value:
+    """False, true, or a map of options, which means true. Held as None or as that map."""
+    options = options_of(**kinds)
+    form = f"true, false, or {options.form}"
+
+    def read(given: Any) -> Mapping[str, Any] | None:
+        if isinstance(given, Mapping):
+            return options.read(given)
+        if str(given).lower() not in _FLAGS:
+            raise ValueError(f"expected {form}, but found {quoted(given)}.")
+        return MappingProxyType({}) if _flag(given) else None
+
+    def write(held: Mapping[str, Any] | None) -> Any:
+        return options.write(held) if held else held is not None
+
+    return Value(read, {"anyOf": [FLAG.schema, options.schema]}, form, write)

@@ -1,15 +1,18 @@
-"""Symmetric matrices stored as one dense block for each pair of atoms in range."""
+"""Symmetric or Hermitian matrices stored as one dense block for each pair of atoms in range."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kspy.jit import kernel
 from kspy.jit.simd import address
+from kspy.linalg.cells import GAMMA, Period, opposite_cells
 from kspy.parallel.threads import map_threads, split
 
 if TYPE_CHECKING:
@@ -21,14 +24,28 @@ class BlockPattern:
 
     Only blocks with row <= column are kept, sorted by row and then column. Each is row-major.
     Every diagonal block exists and is stored whole.
+
+    With k-points a pair of atoms has a block for each cell R of the second atom, modulo a period.
+    Block (i, i, R) is the transpose of (i, i, -R), and both are stored.
     """
 
-    def __init__(self, sizes: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(
+        self,
+        sizes: np.ndarray,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        cells: np.ndarray | None = None,
+        period: Period = GAMMA,
+    ) -> None:
         """`sizes` counts each atom's functions; the pairs may repeat and come in any order."""
-        self.sizes = np.asarray(sizes, dtype=np.int64)
+        self.sizes, self.period = np.asarray(sizes, dtype=np.int64), period
         atoms = np.arange(len(self.sizes))
-        self.keys = np.unique(np.concatenate([self._key(rows, columns), self._key(atoms, atoms)]))
-        self.rows, self.columns = np.divmod(self.keys, len(atoms))
+        keys = [self._key(rows, columns, cells), self._key(atoms, atoms)]
+        if cells is not None and period != GAMMA:
+            own = rows == columns
+            keys.append(self._key(rows[own], rows[own], opposite_cells(cells[own], period)))
+        self.keys = np.unique(np.concatenate(keys))
+        self.rows, self.columns = np.divmod(self.keys // math.prod(period), len(atoms))
         #: The first function of each atom, then the number of functions.
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])
         #: The first block of each row, which is its diagonal block, then the number of blocks.
@@ -38,9 +55,21 @@ class BlockPattern:
             [[0], np.cumsum(self.sizes[self.rows] * self.sizes[self.columns])]
         )
 
-    def _key(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _key(
+        self, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray | None = None
+    ) -> np.ndarray:
         low = np.minimum(rows, columns).astype(np.int64)
-        return low * len(self.sizes) + np.maximum(rows, columns).astype(np.int64)
+        keys = low * len(self.sizes) + np.maximum(rows, columns).astype(np.int64)
+        if self.period != GAMMA:
+            keys *= math.prod(self.period)
+            if cells is not None:
+                keys += np.where(rows > columns, opposite_cells(cells, self.period), cells)
+        return keys
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The number of each block's cell."""
+        return self.keys % math.prod(self.period)
 
     @property
     def dimension(self) -> int:
@@ -50,22 +79,32 @@ class BlockPattern:
     def stored(self) -> int:
         return int(self.offsets[-1])
 
-    def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def find(
+        self, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray | None = None
+    ) -> np.ndarray:
         """The index of each pair's block, or -1 where there is none."""
-        keys = self._key(rows, columns)
-        found = np.searchsorted(self.keys, keys)  # the last diagonal block has the largest key
+        keys = self._key(rows, columns, cells)
+        found = np.searchsorted(self.keys[:-1], keys)
         return np.where(self.keys[found] == keys, found, -1)
 
     def same_as(self, other: BlockPattern) -> bool:
-        return np.array_equal(self.sizes, other.sizes) and np.array_equal(self.keys, other.keys)
+        alike = self.period == other.period and np.array_equal(self.sizes, other.sizes)
+        return alike and np.array_equal(self.keys, other.keys)
+
+    def transposes(self, blocks: np.ndarray) -> np.ndarray:
+        """For blocks between an atom and itself, the blocks that hold their transposes."""
+        atoms = self.rows[blocks]
+        return self.find(atoms, atoms, opposite_cells(self.cells[blocks], self.period))
 
     @cached_property
     def diagonal_elements(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the elements of the diagonal blocks lie, and where their transposes do."""
-        atom = np.repeat(np.arange(len(self.sizes)), self.sizes**2)
-        local = np.arange(len(atom)) - (np.cumsum(self.sizes**2) - self.sizes**2)[atom]
-        size, first = self.sizes[atom], self.offsets[self.row_pointers[atom]]
-        return first + local, first + local % size * size + local // size
+        """Where the elements between an atom and itself lie, and where their transposes do."""
+        (blocks,) = np.nonzero(self.rows == self.columns)
+        sizes = self.sizes[self.rows[blocks]]
+        which = np.repeat(np.arange(len(blocks)), sizes**2)
+        local, size = np.arange(len(which)) - (np.cumsum(sizes**2) - sizes**2)[which], sizes[which]
+        first, mirror = (self.offsets[b][which] for b in (blocks, self.transposes(blocks)))
+        return first + local, mirror + local % size * size + local // size
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of every stored element."""
@@ -76,24 +115,24 @@ class BlockPattern:
 
 @dataclass(frozen=True, eq=False)
 class BlockMatrix:
-    """A real symmetric matrix: a pattern, and the flat array of its blocks."""
+    """A real symmetric or complex Hermitian matrix: a pattern, and the flat array of its blocks."""
 
     pattern: BlockPattern
     data: np.ndarray
 
     @classmethod
-    def zeros(cls, pattern: BlockPattern) -> BlockMatrix:
-        return cls(pattern, np.zeros(pattern.stored))
+    def zeros(cls, pattern: BlockPattern, dtype: DTypeLike = float) -> BlockMatrix:
+        return cls(pattern, np.zeros(pattern.stored, dtype))
 
     @classmethod
     def from_dense(cls, pattern: BlockPattern, dense: np.ndarray) -> BlockMatrix:
         """The pattern's part of a symmetric array, of which only the upper triangle is read."""
-        matrix = cls(pattern, np.empty(pattern.stored))
+        matrix = cls(pattern, np.empty(pattern.stored, np.result_type(dense, float)))
         matrix._exchange(dense, to_dense=False)
         return matrix
 
     def to_dense(self) -> np.ndarray:
-        dense = np.zeros((self.pattern.dimension,) * 2)
+        dense = np.zeros((self.pattern.dimension,) * 2, np.result_type(self.data, float))
         self._exchange(dense, to_dense=True)
         return dense
 
@@ -114,7 +153,7 @@ class BlockMatrix:
         mirrored = np.ones(len(rows), dtype=bool)
         mirrored[self.pattern.diagonal_elements[0]] = False
         where = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
-        values = np.append(self.data, self.data[mirrored])
+        values = np.append(self.data, self.data[mirrored].conj())
         return scipy.sparse.csr_array((values, where), shape=(self.pattern.dimension,) * 2)
 
     def block(self, index: int) -> np.ndarray:
@@ -125,13 +164,16 @@ class BlockMatrix:
         )
 
     def diagonal(self) -> np.ndarray:
-        elements, transposes = self.pattern.diagonal_elements
-        return self.data[elements[elements == transposes]]
+        p = self.pattern
+        atom = np.repeat(np.arange(len(p.sizes)), p.sizes)
+        within = (np.arange(p.dimension) - p.starts[atom]) * (p.sizes[atom] + 1)
+        return self.data[p.offsets[p.row_pointers[atom]] + within].real
 
     def dot(self, other: BlockMatrix) -> float:
         """Tr(AB), for two matrices on one pattern."""
         diagonal = self.pattern.diagonal_elements[0]
-        return float(2 * (self.data @ other.data) - self.data[diagonal] @ other.data[diagonal])
+        twice = 2 * np.vdot(self.data, other.data)
+        return float((twice - np.vdot(self.data[diagonal], other.data[diagonal])).real)
 
     def __add__(self, other: BlockMatrix) -> BlockMatrix:
         return BlockMatrix(self.pattern, self.data + other.data)
@@ -147,7 +189,9 @@ class BlockMatrix:
     def add_multiple(self, factor: float, other: BlockMatrix) -> BlockMatrix:
         """Add a multiple of another matrix in place. Blocks that this pattern lacks are dropped."""
         p, q = self.pattern, other.pattern
-        source = q.find(p.rows, p.columns)
+        if p.period != q.period:
+            raise ValueError("the matrices belong to different meshes of k-points")
+        source = q.find(p.rows, p.columns, p.cells)
         map_threads(
             lambda s: _add_blocks(
                 source[s], q.offsets, other.data, float(factor), p.offsets[s.start :], self.data
@@ -157,14 +201,16 @@ class BlockMatrix:
         return self
 
     def times(self, vector: np.ndarray) -> np.ndarray:
-        p, result = self.pattern, np.zeros(len(vector))
+        """The product with a vector; with k-points, that of the matrix at Gamma."""
+        vector = vector.astype(np.result_type(self.data, vector), copy=False)
+        p, result = self.pattern, np.zeros(len(vector), vector.dtype)
         _times(p.starts, p.rows, p.columns, *map(np.ascontiguousarray, (self.data, vector)), result)
         return result
 
     def sample(self) -> np.ndarray:
         """The product with a fixed random unit vector, to stand for the matrix in a fit."""
         size = self.pattern.dimension
-        return self.times(np.random.default_rng(0).standard_normal(size) / np.sqrt(size))
+        return self.times(np.random.default_rng(0).standard_normal(size) / np.sqrt(size)).real
 
     def restricted(self, chosen: np.ndarray) -> BlockMatrix:
         """The rows and columns of the functions for which `chosen` is true."""
@@ -180,7 +226,7 @@ class BlockMatrix:
         """This matrix on another pattern: blocks that it lacks are zero, the rest are dropped."""
         if pattern.same_as(self.pattern):
             return BlockMatrix(pattern, self.data)
-        return BlockMatrix.zeros(pattern).add_multiple(1.0, self)
+        return BlockMatrix.zeros(pattern, self.data.dtype).add_multiple(1.0, self)
 
 
 @kernel
@@ -210,9 +256,9 @@ def _exchange(
         for i in range(starts[rows[block]], starts[rows[block] + 1]):
             for j in range(starts[columns[block]], starts[columns[block] + 1]):
                 if to_dense:
-                    dense[i, j] = dense[j, i] = data[at]
+                    dense[j, i], dense[i, j] = np.conj(data[at]), data[at]
                 else:
-                    data[at] = dense[min(i, j), max(i, j)]
+                    data[at] = dense[i, j] if i <= j else np.conj(dense[j, i])
                 at += 1
 
 
@@ -248,6 +294,6 @@ def _times(
             total, mirrored = 0.0, source[i] * (rows[block] != columns[block])
             for j in range(first, stop):
                 total += values[at] * source[j]
-                target[j] += values[at] * mirrored
+                target[j] += np.conj(values[at]) * mirrored
                 at += 1
             target[i] += total

@@ -17,6 +17,7 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "hubbard_u": {},
     "smearing": "fermi-dirac",
     "dipole_correction": False,
+    "kpoints": [1, 1, 1],
 }
 
 #: The fixed defaults of release 0.1.0, whose runs do not store them. Never change these.

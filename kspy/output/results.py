@@ -57,6 +57,8 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "n_basis": plan.n_basis,
         "n_adaptive_basis": plan.n_adaptive_basis,
         "n_electrons": plan.n_electrons,
+        "n_kpoints": plan.kpoints.count,
+        "kpoint_mesh": plan.kpoints.shape,
         "mesh": plan.mesh,
         "cutoff_ry": 2 * plan.cutoff,
         "atomic_grids": plan.atomic_grids,

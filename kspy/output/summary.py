@@ -8,10 +8,18 @@ import numpy as np
 from ase import units
 
 from kspy.scf.records import Plan
+from kspy.system.kpoints import KMesh
 
 
 def _table(rows: dict[str, str]) -> str:
     return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
+
+
+def _kpoints(mesh: KMesh) -> str:
+    if mesh.is_gamma:
+        return "Gamma"
+    shape = " x ".join(map(str, mesh.shape)) + ", shifted" * any(mesh.shift)
+    return f"{shape} ({mesh.count} after time reversal)"
 
 
 def describe_plan(formula: str, task: str, plan: Plan) -> str:
@@ -24,6 +32,7 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "basis functions": str(plan.n_basis)
             + (f" (adaptive basis: {plan.n_adaptive_basis})" if plan.n_adaptive_basis else ""),
             "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
+            "k-points": _kpoints(plan.kpoints),
             "atomic grids": ", ".join(plan.spheres)
             or ("none needed" if plan.atomic_grids else "off"),
             "force error": f"about {plan.force_error:.1e} hartree/bohr expected",
@@ -63,6 +72,10 @@ def describe_results(results: dict[str, Any]) -> str:
         rows["work functions"] = f"{faces[0]:12.4f}      eV below the slab, {faces[1]:.4f} eV above"
     if (error := results.get("expected_contraction_error_hartree_per_atom")) is not None:
         rows["contraction error"] = f"{error:17.1e} hartree/atom, estimated"
+    for name, edges in ("gap", results), ("gap with the path", results.get("bands") or {}):
+        if edges.get("gap_ev") is not None:
+            kind = {True: ", direct", False: ", indirect", None: ""}[edges.get("gap_is_direct")]
+            rows[name] = f"{edges['gap_ev']:12.4f}      eV{kind}"
     seconds = results["timings"]
     parts = ", ".join(f"{name} {seconds[name]:.1f}" for name in ("hamiltonian", "solver", "forces"))
     rows["time"] = f"{seconds['total']:9.1f}         s ({parts})"

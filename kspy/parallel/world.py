@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NoReturn, TypeVar
 
@@ -122,8 +123,30 @@ def usable_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-@cache
+#: The communicators that stand in for the job's, innermost last.
+_stand_ins: list[Communicator] = []
+
+
 def world() -> Communicator:
+    """The communicator of the ranks that work together now: the job's, unless within `alone`."""
+    return _stand_ins[-1] if _stand_ins else _job()
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Let this rank work for itself. Dense matrices that are made within are whole, and must be
+    used only within."""
+    own = Communicator()
+    own.ranks_on_node, own.ranks_on_my_cores = world().ranks_on_node, world().ranks_on_my_cores
+    _stand_ins.append(own)
+    try:
+        yield
+    finally:
+        _stand_ins.pop()
+
+
+@cache
+def _job() -> Communicator:
     """The job's communicator. MPI is loaded only if a launcher started several processes."""
     if not may_have_peers():
         return Communicator()

@@ -43,7 +43,7 @@ def _metal(evidence: str) -> InputError:
     )
 
 
-def check_adaptive(model: Model, structure: Structure, electrons: Sequence[int]) -> None:
+def check_adaptive(model: Model, structure: Structure, electrons: Sequence[float]) -> None:
     if model.free_spin:
         raise InputError(
             "adaptive_basis does not work with `multiplicity: free`, since each spin's functions "
@@ -56,7 +56,8 @@ def check_adaptive(model: Model, structure: Structure, electrons: Sequence[int])
     if electrons[0] * len(electrons) > 2 * (size := adaptive_size(model, structure)):
         raise InputError(
             f"adaptive_basis: its {size} functions, one for each orbital of the atoms' occupied "
-            f"shells, cannot hold {electrons[0]} electrons{' of one spin' * (len(electrons) - 1)}. "
+            f"shells, cannot hold {electrons[0]:g} electrons"
+            f"{' of one spin' * (len(electrons) - 1)}. "
             "Check charge and multiplicity, or remove adaptive_basis."
         )
 

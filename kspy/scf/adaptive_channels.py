@@ -22,7 +22,7 @@ class AdaptiveChannels(Channels):
     def __init__(
         self,
         solvers: Sequence[Solver],
-        electrons: Sequence[int],
+        electrons: Sequence[float],
         kT: float,
         centres: Centres,
         tolerances: tuple[float, float],

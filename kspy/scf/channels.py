@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,23 @@ from kspy.solvers.occupations import fill_together
 from kspy.system.derivatives import Derivatives
 
 
+def within(saved: Mapping[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    """The part of a checkpoint whose names begin with a prefix, without it."""
+    return {k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)}
+
+
+def scaled_together(
+    matrices: Sequence[BlockMatrix], overlap: BlockMatrix, electrons: float
+) -> list[BlockMatrix]:
+    """Each spin's P times the one factor that gives so many electrons in all."""
+    scale = electrons / sum(matrix.dot(overlap) for matrix in matrices)
+    return [matrix.scaled(scale) for matrix in matrices]
+
+
 class Channels:
     """One solver for each spin that has electrons. Matrices here count electrons, not states."""
 
-    def __init__(self, solvers: Sequence[Solver], electrons: Sequence[int], kT: float) -> None:
+    def __init__(self, solvers: Sequence[Solver], electrons: Sequence[float], kT: float) -> None:
         self.solvers, self.electrons, self.kT = solvers, electrons, kT
         self._per_state = 2 // len(electrons)
 
@@ -59,6 +72,22 @@ class Channels:
         pairs = zip(matrices, self.electrons, strict=True)
         return [matrix.scaled(n / matrix.dot(overlap) if n else 0) for matrix, n in pairs]
 
+    @property
+    def notes(self) -> list[str]:
+        return [note for solver in self.solvers for note in solver.notes]
+
+    def save(self) -> dict[str, np.ndarray]:
+        """The solvers' warm starts."""
+        return {
+            f"{solver.name}{spin}.{key}": value
+            for spin, solver in enumerate(self.solvers)
+            for key, value in solver.save().items()
+        }
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        for spin, solver in enumerate(self.solvers):
+            solver.load(within(saved, f"{solver.name}{spin}."))
+
 
 class FreeSpin(Channels):
     """Two spins with one chemical potential, so that only the sum of `electrons` counts."""
@@ -66,8 +95,7 @@ class FreeSpin(Channels):
     def normalised(
         self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
     ) -> list[BlockMatrix]:
-        scale = sum(self.electrons) / sum(matrix.dot(overlap) for matrix in matrices)
-        return [matrix.scaled(scale) for matrix in matrices]
+        return scaled_together(matrices, overlap, sum(self.electrons))
 
 
 class FreeSpinByLevels(FreeSpin):

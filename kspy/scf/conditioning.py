@@ -4,7 +4,8 @@ An error of size e in H moves a state whose overlap eigenvalue is s by e / s. If
 hartree, a state that should be empty falls below the Fermi level and the energy collapses.
 
 Screening counts on P being small between distant atoms. At the Gamma point all images of an atom
-share one block of P, so in a small cell it is not, and the products left out add up.
+share one block of P, so in a small cell it is not, and the products left out add up. With
+k-points, the cell that counts is the matching supercell.
 """
 
 import math
@@ -12,14 +13,17 @@ import math
 import numpy as np
 
 from kspy.hamiltonian.two_centre import TwoCentre
+from kspy.linalg.bloch import BlochSums
 from kspy.parallel.world import world
 from kspy.scf.model import Model
+from kspy.system.kpoints import Lattice
 from kspy.system.neighbours import find_pairs
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import PRECISIONS, Precision
 from kspy.system.structure import Structure
 
 _CLUSTER = 400  # functions
+_LEVELS = 2000  # eigenvalues, over a sample of the k-points
 _SAFE_RATIO = 1e-3  # of a product's threshold to the lowest eigenvalue
 _LOWEST_KEPT = 1e-9
 _NEAREST_IMAGE = 13.0  # bohr; a cell with a shorter lattice vector is small
@@ -30,7 +34,8 @@ def precision_for(model: Model, structure: Structure) -> Precision:
     asked = PRECISIONS[model.precision]
     lowest = max(lowest_overlap_eigenvalue(model, structure), _LOWEST_KEPT)
     for_basis = math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))
-    lattice = Structure(structure.symbols[:1], structure.positions[:1], structure.cell)
+    supercell = None if structure.cell is None else np.diag(model.kpoints.shape) @ structure.cell
+    lattice = Structure(structure.symbols[:1], structure.positions[:1], supercell)
     for_cell = int(len(find_pairs(lattice, _NEAREST_IMAGE)) > 1)
     return asked.tightened(max(for_basis, for_cell))
 
@@ -51,6 +56,17 @@ def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
     cluster = Structure(
         tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell
     )
-    overlap = TwoCentre(Orbitals.overlapping(cluster, model.species, 1e-11), "ovlp").matrix()
-    lowest = np.linalg.eigvalsh(overlap.to_dense())[0]
-    return world().broadcast(float(lowest))
+    lattice = None
+    if structure.cell is not None and not model.kpoints.is_gamma:
+        fractions = cluster.positions @ np.linalg.inv(structure.cell)
+        lattice = Lattice(model.kpoints.period, structure.cell, fractions)
+        points = np.random.default_rng(0).permutation(model.kpoints.points()[0])
+        points = points[: _LEVELS // sizes[chosen].sum()]
+    orbitals = Orbitals.overlapping(cluster, model.species, 1e-11, lattice)
+    overlap = TwoCentre(orbitals, "ovlp").matrix()
+    if lattice:
+        sums = BlochSums(overlap.pattern, points)
+        matrices = sums.dense_at(sums.table(overlap), slice(None))
+    else:
+        matrices = overlap.to_dense()
+    return world().broadcast(float(np.linalg.eigvalsh(matrices).min()))

@@ -15,13 +15,15 @@ from kspy.augmentation.sphere import sphere_of
 from kspy.augmentation.splitting import Splitting
 from kspy.grid.space import Box, Space
 from kspy.hamiltonian.builder import Builder
+from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.cells import UNFOLDED
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
-from kspy.scf.channels import Channels, FreeSpinByLevels, FreeSpinInOneMatrix
+from kspy.scf.channels import Channels, FreeSpinByLevels, FreeSpinInOneMatrix, within
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
 from kspy.scf.guess import History, PolynomialHistory, atomic_matrices, starting_moments
@@ -36,9 +38,10 @@ from kspy.scf.shadow import Shadow
 from kspy.scf.slabs import Slab, check_vacuum
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
-from kspy.solvers.base import Solver, SolverError
+from kspy.solvers.base import SolverError
 from kspy.solvers.registry import create_solver
 from kspy.solvers.smearing import SMEARINGS
+from kspy.system.kpoints import Lattice
 from kspy.system.structure import Structure
 
 if TYPE_CHECKING:
@@ -94,7 +97,9 @@ class Engine:
         #: The largest force error that the user has been told of.
         self._told_error = self.plan.force_error
         self._space: Space | None = None
+        self._lattice: Lattice | None = None
         self._last: Callable[[], Electrons] | None = None
+        self._last_density: tuple[Density, Structure] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
         self._expected_residual = _COLD_RESIDUAL
 
@@ -105,6 +110,10 @@ class Engine:
 
     def _cold_channels(self) -> Channels:
         name, options, kT = self.plan.solver, self.model.solver_options, self.model.kT
+        if not self.model.kpoints.is_gamma:
+            from kspy.scf.kpoint_channels import kpoint_channels
+
+            return kpoint_channels(self.model, self.plan, self._electrons)
         free, by_levels = self.model.free_spin, name == "diag"
         count = 1 + by_levels if free else sum(map(bool, self._electrons))
         solvers = [create_solver(name, **options) for _ in range(count)]
@@ -161,9 +170,10 @@ class Engine:
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
         clock, self._last, box = time.perf_counter(), None, self._rule.box(structure)
+        self._last_density = None
         check_vacuum(self.model, box, self._slab.axis)
         with self._watch("integrals"):
-            system = self._system_in(box)
+            system = self._system_in(box, self._lattice_of(structure))
         if guess == "safe":
             self._channels = self._cold_channels()
             self._mixer.take_care()
@@ -198,6 +208,7 @@ class Engine:
         self._expected_residual = steps[0].residual / (30 if cold else 1)
         self._rescue.finish()
         self._last = deferred_electrons(system, last, box)
+        self._last_density = last.density, structure
         return self._ground_state(system, last, tuple(steps))
 
     def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
@@ -225,10 +236,20 @@ class Engine:
             return reduce(lambda core, term: term.matrix().add(core), system.terms.matrix, kinetic)
 
     @one_blas_thread()
-    def _system_in(self, box: Box) -> KohnSham:
+    def _system_in(self, box: Box, lattice: Lattice | None) -> KohnSham:
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
-        return self._builder.build(box.structure, self._space)
+        return self._builder.build(box.structure, self._space, lattice)
+
+    def _lattice_of(self, structure: Structure) -> Lattice | None:
+        """An atom that the user has moved by whole cells is followed back, to keep its blocks."""
+        if structure.cell is None or self.model.kpoints.is_gamma:
+            return None
+        fractions = structure.positions @ np.linalg.inv(structure.cell)
+        if self._lattice:
+            fractions -= np.round(fractions - self._lattice.fractions)
+        self._lattice = Lattice(self.model.kpoints.period, structure.cell, fractions)
+        return self._lattice
 
     def _start(self, system: KohnSham, cold: bool, extrapolate: bool) -> Start:
         overlap, shadow, tolerance = system.overlap, self._shadow, self.plan.tolerance
@@ -262,7 +283,6 @@ class Engine:
             notes.append(_FALLBACK)
         periodic = system.orbitals.structure.cell is not None
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
-        solvers = self._channels.solvers
         return GroundState(
             converged=last.converged,
             steps=steps,
@@ -274,7 +294,7 @@ class Engine:
             stress=stress if periodic else None,
             dipole=None if periodic else molecular_dipole(system, last.density.waves),
             solver=self.plan.solver,
-            notes=(*notes, *dict.fromkeys(note for s in solvers for note in s.notes)),
+            notes=(*notes, *dict.fromkeys(self._channels.notes)),
             contraction_error=error,
             smearing=SMEARINGS[self.model.smearing],
             moments=atomic_moments(last.matrices, system.overlap),
@@ -288,6 +308,22 @@ class Engine:
             raise RuntimeError("no geometry has been computed")
         return self._last()
 
+    def matrices_by_cell(self) -> tuple[BlockMatrix, tuple[BlockMatrix, ...]]:
+        """S and each spin's H of the last periodic geometry, with no two cells added up.
+
+        Their Bloch sums hold at any k-point. Under MPI every rank must call this.
+        """
+        assert self._last_density
+        density, structure = self._last_density
+        assert structure.cell is not None
+        fractions = structure.positions @ np.linalg.inv(structure.cell) % 1
+        system = self._system_in(
+            self._rule.box(structure), Lattice(UNFOLDED, structure.cell, fractions)
+        )
+        core = self._core(system, system.terms.kinetic.matrix())
+        potentials = system.matrices(system.field(density)[1])
+        return system.overlap, tuple(matrix.add(core) for matrix in potentials)
+
     def save(self) -> dict[str, np.ndarray]:
         """All that the next `compute` depends on; from within `on_step`, the SCF so far."""
         saved = {"expected_residual": np.array(self._expected_residual)}
@@ -298,10 +334,9 @@ class Engine:
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self._expected_residual = float(saved["expected_residual"])
         for prefix, part in self._stateful().items():
-            part.load({k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)})
+            part.load(within(saved, prefix))
 
-    def _stateful(self) -> dict[str, History | Mixer | Solver | Centres | Shadow | Rescue]:
-        solvers = {f"{s.name}{spin}.": s for spin, s in enumerate(self._channels.solvers)}
+    def _stateful(self) -> dict[str, History | Mixer | Channels | Centres | Shadow | Rescue]:
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
         shadow = {"shadow.": self._shadow} if self._shadow else {}
@@ -310,7 +345,7 @@ class Engine:
             **mixer,
             **centres,
             **shadow,
-            **solvers,
+            "": self._channels,
             "rescue.": self._rescue,
         }
 

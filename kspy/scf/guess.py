@@ -10,6 +10,7 @@ import numpy as np
 
 from kspy.grid.mesh import stack
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.cells import GAMMA
 from kspy.parallel.world import world
 from kspy.scf.model import Model
 from kspy.system.atom import atomic_density_matrix, atomic_spin_matrix, hund_moment
@@ -149,9 +150,12 @@ def save_matrices(
     """For a checkpoint. The matrices of one step share a pattern."""
     saved = {}
     for age, step in enumerate(steps):
-        saved[f"{prefix}{age}.pairs"] = np.stack([step[0].pattern.rows, step[0].pattern.columns])
-        saved[f"{prefix}{age}.sizes"] = step[0].pattern.sizes
-        saved[f"{prefix}{age}.blocks"] = stack([matrix.data for matrix in step])
+        pattern, name = step[0].pattern, f"{prefix}{age}"
+        saved[f"{name}.pairs"] = np.stack([pattern.rows, pattern.columns])
+        saved[f"{name}.sizes"] = pattern.sizes
+        saved[f"{name}.blocks"] = stack([matrix.data for matrix in step])
+        if pattern.period != GAMMA:
+            saved |= {f"{name}.cells": pattern.cells, f"{name}.period": np.array(pattern.period)}
     return saved
 
 
@@ -160,6 +164,8 @@ def load_matrices(
 ) -> list[tuple[BlockMatrix, ...]]:
     steps: list[tuple[BlockMatrix, ...]] = []
     while f"{(name := f'{prefix}{len(steps)}')}.blocks" in saved:
-        pattern = BlockPattern(saved[f"{name}.sizes"], *saved[f"{name}.pairs"])
+        (rows, columns), cells = saved[f"{name}.pairs"], saved.get(f"{name}.cells")
+        a, b, c = map(int, saved.get(f"{name}.period", GAMMA))
+        pattern = BlockPattern(saved[f"{name}.sizes"], rows, columns, cells, (a, b, c))
         steps.append(tuple(BlockMatrix(pattern, data) for data in saved[f"{name}.blocks"]))
     return steps

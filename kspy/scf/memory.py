@@ -49,6 +49,7 @@ def count_pairs(model: Model, box: Box) -> PairCounts:
     reach, sizes = overlap_reach(species, precision.integral), np.array([s.size for s in species])
     inverse, volume = np.linalg.inv(box.cell), abs(np.linalg.det(box.cell))
     stored = with_images = products = 0.0
+    cells = float(math.prod(model.kpoints.period))
     for a, first in enumerate(species):
         (atoms,) = np.nonzero(kinds == a)
         samples = atoms[:: math.ceil(len(atoms) / _SAMPLES)]
@@ -60,8 +61,8 @@ def count_pairs(model: Model, box: Box) -> PairCounts:
             blocks = (
                 np.bincount(kinds[near], minlength=len(species)) * len(atoms) / len(samples) / 2
             )
-            stored += sizes[a] * blocks @ sizes
             images = np.maximum(1, 4.2 * reach[a] ** 3 / volume)
+            stored += sizes[a] * (blocks * np.minimum(images, cells)) @ sizes
             with_images += sizes[a] * (blocks * images) @ sizes
             primitives = [len(product_kinds(first.shells, second.shells)) for second in species]
             products += 0.3 * (blocks * images) @ primitives

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from kspy.system.kpoints import GAMMA_POINT, KMesh
 from kspy.system.species import Species
 
 
@@ -28,6 +29,7 @@ class Model:
     #: Of the density grid, in hartree. None chooses it from the basis.
     cutoff: float | None = None
     mesh: tuple[int, int, int] | None = None
+    kpoints: KMesh = GAMMA_POINT
     atomic_grids: bool = False
     #: None for the full basis.
     adaptive_basis: Adaptation | None = None

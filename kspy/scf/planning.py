@@ -43,8 +43,9 @@ def plan(model: Model, structure: Structure) -> Plan:
     n_basis = sum(model.species[symbol].size for symbol in structure.symbols)
     if electrons[0] * len(electrons) > 2 * n_basis:
         raise InputError(
-            f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]} electrons"
-            f"{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger basis."
+            f"charge, multiplicity: {n_basis} basis functions cannot hold {electrons[0]:g} "
+            f"electrons{' of one spin' * (len(electrons) - 1)}. Check both, or use a larger "
+            "basis."
         )
     if model.adaptive_basis:
         check_adaptive(model, structure, electrons)
@@ -66,9 +67,13 @@ def plan(model: Model, structure: Structure) -> Plan:
     gapped, whole = expects_gap(model, structure), model.kT < _COLD and not all_metals(structure)
     size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), gapped, whole)
     size = replace(size, free_spin=model.free_spin, fermi_dirac=model.smearing == FERMI_DIRAC.name)
+    if not model.kpoints.is_gamma:
+        size = replace(size, free_spin=False, kpoints=-(-model.kpoints.count // world().size))
     solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
     advice = ""
-    adaptable = not (model.adaptive_basis or model.free_spin or all_metals(structure))
+    adaptable = not (
+        model.adaptive_basis or size.kpoints or model.free_spin or all_metals(structure)
+    )
     if memory + needed > available and adaptable:
         adapted = replace(model, adaptive_basis=Adaptation(), solver="auto")
         less = memory + _solver(adapted, box, size, available - memory, len(electrons))[2]
@@ -78,23 +83,30 @@ def plan(model: Model, structure: Structure) -> Plan:
                 f"about {less / 1e9:.1f} GB."
             )
     memory += needed
+    if size.kpoints and memory > available:
+        raise InputError(
+            f"kpoints: not enough memory: {model.kpoints.count:,} k-points with {n_basis} basis "
+            f"functions and {solver} need about {memory / 1e9:,.1f} GB, and {available / 1e9:.1f} "
+            "GB are available. Use fewer k-points, or more nodes."
+        )
     _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}", advice)
     tolerance, adaptive = model.tolerance or precision.tolerance, model.adaptive_basis
     return Plan(
         n_atoms=len(structure),
         n_basis=n_basis,
-        n_electrons=sum(electrons),
+        n_electrons=round(sum(electrons)),
         mesh=box.shape,
         cutoff=cutoff,
         tolerance=tolerance,
         solver=solver,
         solver_reason=reason,
         memory=memory,
-        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, box)),
+        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, structure, box)),
         atomic_grids=model.atomic_grids,
         spheres=spheres,
         force_error=error.at(cutoff, held),
         n_adaptive_basis=adaptive_size(model, structure) if adaptive else None,
+        kpoints=model.kpoints,
     )
 
 
@@ -115,20 +127,25 @@ def _solver(
     return solver, reason, spins * (basis + solver_memory(solver, size))
 
 
-def electrons_by_spin(model: Model, structure: Structure) -> tuple[int, ...]:
-    """One number without spin polarisation, otherwise up and down. Free spin has only their sum."""
+def electrons_by_spin(model: Model, structure: Structure) -> tuple[float, ...]:
+    """One number without spin polarisation, otherwise up and down. Free spin has only their sum.
+
+    With k-points, a cell's share of a spin's electrons need not be whole.
+    """
     valence = sum(model.species[symbol].pseudo.charge for symbol in structure.symbols)
     total = valence - model.charge
     unpaired = total % 2 if model.multiplicity is None else model.multiplicity - 1
+    metal = structure.cell is not None and model.multiplicity == 1
     if total < 1:
         raise InputError(f"charge: {model.charge} leaves none of the {valence} valence electrons.")
-    if unpaired > total or (total - unpaired) % 2:
+    if unpaired > total or ((total - unpaired) % 2 and model.kpoints.is_gamma):
         raise InputError(
             f"multiplicity: {model.multiplicity} is impossible with charge {model.charge}, which "
             f"leaves {total} valence electrons. Use an {'even' if total % 2 else 'odd'} "
             f"multiplicity from {1 + total % 2} to {total + 1}, or `free`, or change the charge."
+            + (" A metal needs none of these if it has `kpoints`." if metal else "")
         )
-    return ((total + unpaired) // 2, (total - unpaired) // 2) if model.spins == 2 else (total,)
+    return ((total + unpaired) / 2, (total - unpaired) / 2) if model.spins == 2 else (total,)
 
 
 def check_distances(structure: Structure) -> None:
@@ -186,8 +203,8 @@ def _check_memory(needed: int, available: int, box: Box, more: str, advice: str 
         )
 
 
-def _warnings(model: Model, box: Box) -> Iterator[str]:
-    if warning := small_cell_warning(box):
+def _warnings(model: Model, structure: Structure, box: Box) -> Iterator[str]:
+    if warning := small_cell_warning(model, structure, box):
         yield warning
     if model.charge and box.structure.cell is not None:
         yield (

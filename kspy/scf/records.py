@@ -8,6 +8,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.smearing import FERMI_DIRAC, Smearing
+from kspy.system.kpoints import GAMMA_POINT, KMesh
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Plan:
     force_error: float = 0.0
     #: The size of the adaptive basis, if there is one.
     n_adaptive_basis: int | None = None
+    kpoints: KMesh = GAMMA_POINT
 
 
 @dataclass(frozen=True)

@@ -52,13 +52,14 @@ class Rescue:
         wanted = _MOST_SECANTS if self._small else _FEWER_SECANTS
         self._secants = min(wanted, int((room - _BESIDES) / _PER_SECANT))
         fits = self._secants >= _FEWEST_SECANTS and plan.n_basis <= _LARGEST_BASIS
-        self._possible = fits and not model.adaptive_basis
+        self._possible = fits and not model.adaptive_basis and model.kpoints.is_gamma
         #: For how many geometries in a row the minimiser has been needed.
         self._streak = 0
         #: Of this geometry: whether the minimiser has it, and whether it began from free atoms.
         self._active, self._cold, self._steps_taken = False, False, 0
         #: H of the mixer's step with the least residual, and that residual.
         self._nearest: tuple[Sequence[BlockMatrix], float] | None = None
+        self._told = False
         self.notes: list[str] = []
 
     def goes_first(self, *, cold: bool, shadow: bool) -> bool:
@@ -84,8 +85,10 @@ class Rescue:
             return False
         if self._possible:
             log.info("%s. Switching to direct minimisation of the free energy.", reason)
-        else:
-            log.info("%s, but the system is too large for direct minimisation.", reason)
+        elif not self._told:
+            self._told, gamma = True, model.kpoints.is_gamma
+            why = "cannot hold so large a system" if gamma else "does not work with kpoints"
+            log.info("%s, and direct minimisation %s.", reason, why)
         self._active = self._possible
         return self._active
 

@@ -1,4 +1,4 @@
-"""Whether a cell is too small for the Gamma point alone."""
+"""Whether a cell is too small for its k-points, or for the Gamma point alone."""
 
 from __future__ import annotations
 
@@ -7,10 +7,15 @@ from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 
 from kspy.grid.space import Box
+from kspy.scf.adaptation import all_metals
+from kspy.scf.model import Model
 from kspy.system.neighbours import find_pairs
+from kspy.system.structure import Structure
 from kspy.system.vacuum import find_gaps
 
 _NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a solid badly
+#: The width of the supercell that suggested k-points match: in general, and for a metal.
+_AMPLE, _AMPLE_FOR_METALS = 18.0 / Bohr, 30.0 / Bohr
 _WIDEST_BOND = 3.0 / Bohr  # a narrower gap between atomic planes is never vacuum
 #: Bands form between atoms closer than the first times their covalent radii, plus the second.
 _CONTACT = 1.35, 1.6 / Bohr
@@ -22,22 +27,36 @@ def filled_extent(box: Box) -> np.ndarray:
     return widths - np.maximum(gaps - _WIDEST_BOND, 0)
 
 
-def small_cell_warning(box: Box) -> str | None:
-    """A direction counts unless a gap across it parts the atoms from their images."""
-    widths, gaps, _, fractions = find_gaps(box.structure.positions, box.cell)
-    if box.structure.cell is None or widths.min() >= _NARROWEST_CELL:
-        return None
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in box.structure.symbols]] / Bohr
-    pairs = find_pairs(box.structure, 2 * _CONTACT[0] * radii.max() + _CONTACT[1])
+def _joined(structure: Structure, cell: np.ndarray) -> np.ndarray:
+    """For each cell vector, whether no gap across it parts the atoms from their images."""
+    _, gaps, _, fractions = find_gaps(structure.positions, cell)
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.symbols]] / Bohr
+    pairs = find_pairs(structure, 2 * _CONTACT[0] * radii.max() + _CONTACT[1])
     reach = _CONTACT[0] * (radii[pairs.first] + radii[pairs.second]) + _CONTACT[1]
     pairs = pairs[pairs.distances < reach]
-    crossed = np.floor(fractions[pairs.first] + pairs.vectors @ np.linalg.inv(box.cell)).any(axis=0)
-    joined = crossed | (gaps < _WIDEST_BOND)
-    repeat = np.where(joined, np.ceil(_NARROWEST_CELL / widths), 1).astype(int)
-    if repeat.max() == 1:
+    crossed = np.floor(fractions[pairs.first] + pairs.vectors @ np.linalg.inv(cell)).any(axis=0)
+    return crossed | (gaps < _WIDEST_BOND)
+
+
+def small_cell_warning(model: Model, structure: Structure, box: Box) -> str | None:
+    """The box's cell may be a less skewed one than the user's, to which the k-points refer."""
+    if structure.cell is None:
         return None
+    gamma, shape = model.kpoints.is_gamma, np.array(model.kpoints.shape)
+    cell = box.cell if gamma else structure.cell
+    widths, gaps, *_ = find_gaps(structure.positions, cell)
+    narrow = widths * shape < _NARROWEST_CELL
+    if not narrow.any() or not (narrow := narrow & _joined(structure, cell)).any():
+        return None
+    ample = _AMPLE_FOR_METALS if all_metals(structure) else _AMPLE
+    own = find_gaps(structure.positions, structure.cell).widths
+    kpoints = np.where(_joined(structure, structure.cell), np.ceil(ample / own), 1).astype(int)
+    repeat = np.where(narrow, np.ceil(_NARROWEST_CELL / widths), 1).astype(int)
+    size = f"The cell is only {widths[narrow].min() * Bohr:.1f} Angstrom across, too small for"
+    if not gamma:
+        return f"{size} so few k-points. Use `kpoints: {np.maximum(kpoints, shape).tolist()}`."
     return (
-        f"The cell is only {widths[repeat > 1].min() * Bohr:.1f} Angstrom across, too small "
-        f"for the Gamma point alone. Enlarge it, as with `repeat: {repeat.tolist()}`"
-        + (", or with more vacuum." if any((repeat > 1) & (gaps >= _WIDEST_BOND)) else ".")
+        f"{size} the Gamma point alone. Add `kpoints: {kpoints.tolist()}`. Or enlarge it, as with "
+        f"`repeat: {repeat.tolist()}`"
+        + (", or with more vacuum." if any(narrow & (gaps >= _WIDEST_BOND)) else ".")
     )

@@ -8,7 +8,7 @@ from kspy.solvers.base import Solution, Solver, SolverError
 
 if TYPE_CHECKING:
     from kspy.solvers.foe.functions import matrix_power, selected_eigenvalues
-    from kspy.solvers.session import Result, Session, density_matrix
+    from kspy.solvers.session import Result, Session, density_matrices, density_matrix
 
 __all__ = [
     "BlockMatrix",
@@ -17,6 +17,7 @@ __all__ = [
     "Solution",
     "Solver",
     "SolverError",
+    "density_matrices",
     "density_matrix",
     "matrix_power",
     "selected_eigenvalues",

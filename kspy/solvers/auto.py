@@ -13,6 +13,10 @@ from kspy.linalg.dense.limits import size_refusal
 from kspy.parallel.world import world
 
 SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
+#: The solvers that take k-points.
+KPOINT_SOLVERS = ("diag", *SUBSPACE_SOLVERS)
+#: Up to this many functions, `diag` takes whole stacks of k-points at once.
+LARGEST_STACKED = 200
 #: The work of the direct minimisation, with a wide gap and with a narrow one.
 _DIRECT = {"omm": (2.8, 4.4), "ucg": (1.2, 2.2)}
 
@@ -41,6 +45,8 @@ class ProblemSize:
     free_spin: bool = False
     #: Whether the smearing is Fermi and Dirac's, which `pexsi` and `foe` need.
     fermi_dirac: bool = True
+    #: How many k-points a rank has at most, each a problem of this size. 0 at the Gamma point.
+    kpoints: int = 0
 
     def both_spins(self) -> ProblemSize:
         """The one problem that holds both spins."""
@@ -68,7 +74,7 @@ class ProblemSize:
 
 
 def solver_seconds(name: str, size: ProblemSize) -> float:
-    """For an average SCF step on one core."""
+    """For an average SCF step on one core; with k-points, for one of them as if it were real."""
     if size.free_spin and name in SUBSPACE_SOLVERS:
         return solver_seconds(name, size.both_spins()) / 2
     n, m = float(size.dimension), size.states
@@ -90,6 +96,11 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
 
 def solver_memory(name: str, size: ProblemSize) -> int:
     """The bytes that one spin channel's solver needs on one rank, at its peak."""
+    if size.kpoints:  # complex, and whole on one rank
+        n, stacked = size.dimension, name == "diag" and size.dimension <= LARGEST_STACKED
+        squares = 2.3 if stacked else 3.0 if name == "diag" else 6.0
+        each = 16 * n * (squares * n + size.states * (12 if name in SUBSPACE_SOLVERS else 2))
+        return int(size.kpoints * (each + (60 * n * world().size if stacked else 30_000)))
     if size.free_spin and name in SUBSPACE_SOLVERS:
         return solver_memory(name, size.both_spins()) // 2
     n = size.dimension
@@ -105,7 +116,7 @@ def solver_memory(name: str, size: ProblemSize) -> int:
 
 def solver_refusal(name: str, size: ProblemSize) -> str | None:
     """Why a solver's dense matrices are too large for the library's integers; None if not."""
-    ranks = world().size
+    ranks = 1 if size.kpoints else world().size
     if name in SUBSPACE_SOLVERS:  # a cold start diagonalises H on three functions for each state
         size = size.both_spins() if size.free_spin else size
         start = min(3 * math.ceil(size.states), size.dimension)
@@ -119,7 +130,7 @@ def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple
     Subspace solvers count only if most of their problems will have a warm start, and not in
     an adaptive basis, where most states are filled and S changes with each step.
     """
-    names = ["diag", *("pexsi", "foe") * size.fermi_dirac]
+    names = ["diag", *("pexsi", "foe") * (size.fermi_dirac and not size.kpoints)]
     names += SUBSPACE_SOLVERS * (warm and not size.contracted)
     names = [name for name in names if not solver_refusal(name, size)] or ["diag"]
     names.sort(key=lambda name: solver_seconds(name, size))

@@ -5,12 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.smearing import FERMI_DIRAC, SMEARINGS, Smearing
+
+if TYPE_CHECKING:
+    from kspy.solvers.occupations import Filling
 
 
 class SolverError(RuntimeError):
@@ -136,3 +139,47 @@ class Solver(ABC):
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Take up what `save` gave, before the first `set_overlap`."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The levels that a solver has found, before their occupations are known."""
+
+    levels: np.ndarray
+    #: So many of the first are taken as full. They were not told apart, so their levels are rough.
+    full: int = 0
+    #: The lowest level that is not among them; infinite if there is none.
+    floor: float = np.inf
+    #: Whether these are all the levels and exact, whatever number of states was asked for.
+    exact: bool = False
+
+    def with_floor(self) -> np.ndarray:
+        return np.append(self.levels, self.floor) if np.isfinite(self.floor) else self.levels
+
+
+class LevelSolver(Solver):
+    """A solver that finds levels, so that several can share a chemical potential.
+
+    These take complex Hermitian matrices too. `survey` and `occupy` are the two halves of `solve`.
+    """
+
+    @abstractmethod
+    def survey(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
+    ) -> Survey:
+        """Find the states that `solve`, or without `prove` `solve_provisionally`, would fill."""
+
+    def serves(self, states: float) -> bool:
+        """Whether the last survey would meet its tolerance for this number of states too."""
+        return True
+
+    @abstractmethod
+    def occupy(self, filling: Filling) -> Solution:
+        """P for these occupations of the surveyed levels that are not taken as full."""
+
+    def confirm_above(self, level: float, tolerance: float) -> bool:
+        """`confirm`, which also proves that no state outside the survey lies below a level."""
+        return True
+
+    def start_near(self, other: LevelSolver, phases: np.ndarray) -> None:
+        """Start from the states of a like solver's last survey, with a phase for each function."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
-from kspy.solvers.base import Solution, Solver, require_finite
+from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import NEGLIGIBLE, Filling, fill
 from kspy.solvers.orthonormal import OrthonormalBasis, require_countable
 from kspy.solvers.smearing import SMEARINGS
 
 
-class Diag(Solver):
+class Diag(LevelSolver):
     """Factors S once for each geometry, and forms only the eigenvectors that hold electrons."""
 
     name = "diag"
@@ -35,6 +35,11 @@ class Diag(Solver):
         require_finite(hamiltonian, "Hamiltonian")
         self._levels, self._lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
         return self._levels
+
+    def survey(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
+    ) -> Survey:
+        return Survey(self.diagonalise(hamiltonian), exact=True)
 
     def occupy(self, filling: Filling) -> Solution:
         """The second half of `solve`: P for these occupations of the levels."""

@@ -19,8 +19,10 @@ class ArgumentError(SolverError, ValueError):
     """The problem itself is at fault, whatever the solver."""
 
 
-def checked(matrix: AnyMatrix, name: str, dimension: int | None = None) -> Checked:
-    """A real, finite, exactly symmetric copy in double precision."""
+def checked(
+    matrix: AnyMatrix, name: str, dimension: int | None = None, *, real: bool = True
+) -> Checked:
+    """A finite, exactly Hermitian copy in double precision. It is complex only if it must be."""
     sparse = scipy.sparse.issparse(matrix)
     matrix = scipy.sparse.csr_array(matrix) if sparse else np.asarray(matrix)
     if matrix.ndim != 2 or not 0 < matrix.shape[0] == matrix.shape[1]:
@@ -28,19 +30,22 @@ def checked(matrix: AnyMatrix, name: str, dimension: int | None = None) -> Check
     if dimension not in (None, matrix.shape[0]):
         raise ArgumentError(f"{name} has shape {matrix.shape}, but must have {dimension} rows.")
     values = matrix.data if sparse else matrix
-    if values.dtype.kind not in "biufc" or (values.dtype.kind == "c" and values.imag.any()):
-        raise ArgumentError(f"{name} must be real, but it holds values of type {values.dtype}.")
+    is_complex = values.dtype.kind == "c" and bool(values.imag.any())
+    if values.dtype.kind not in "biufc" or (is_complex and real):
+        kind = "be real" if real else "be real or complex"
+        raise ArgumentError(f"{name} must {kind}, but it holds values of type {values.dtype}.")
     if not np.isfinite(values).all():
         raise ArgumentError(f"{name} is not finite: it holds NaN or infinity.")
     rounding = 1e-6 if values.real.dtype == np.float32 else 1e-9
-    matrix = matrix.real.astype(float)
-    asymmetry = abs(matrix - matrix.T).max()
+    matrix = matrix.astype(complex) if is_complex else matrix.real.astype(float)
+    asymmetry = abs(matrix - matrix.T.conj()).max()
     if asymmetry > rounding * abs(matrix).max():
+        kind, other = ("Hermitian", "adjoint") if is_complex else ("symmetric", "transpose")
         raise ArgumentError(
-            f"{name} is not symmetric: it differs from its transpose by {asymmetry:.1e}. "
+            f"{name} is not {kind}: it differs from its {other} by {asymmetry:.1e}. "
             "Pass both triangles."
         )
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T.conj()) / 2
 
 
 def pattern_of(matrices: list[Checked]) -> BlockPattern:

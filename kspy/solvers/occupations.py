@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from kspy.solvers.smearing import FERMI_DIRAC, MethfesselPaxton, Smearing
 DEGENERATE = 1e-8
 #: An occupation below this changes nothing in double precision.
 NEGLIGIBLE = 1e-16
+_ROUNDING = 1e-13  # of a sum of weights that are not whole numbers
 
 
 @dataclass(frozen=True)
@@ -22,78 +24,113 @@ class Filling:
     occupations: np.ndarray
     #: None if every level is full, since nothing then bounds it from above.
     chemical_potential: float | None
-    entropy: float
+    #: Of each level, in units of k.
+    entropies: np.ndarray
+
+    @property
+    def entropy(self) -> float:
+        """Their sum, without any weights."""
+        return float(self.entropies.sum())
 
 
-def require_room(states: float, dimension: int) -> None:
+def require_room(states: float, dimension: float) -> None:
     if states > dimension:
         raise SolverError(
-            f"There are {states:g} states to fill but only {dimension} independent basis "
+            f"There are {states:g} states to fill but only {dimension:g} independent basis "
             "functions. Use a larger basis or fewer electrons."
         )
 
 
-def fill(levels: np.ndarray, states: float, kT: float, smearing: Smearing = FERMI_DIRAC) -> Filling:
-    """Occupations of ascending levels that add up to `states`."""
-    require_room(states, len(levels))
-    if states == len(levels):
-        return Filling(np.ones(len(levels)), None, 0.0)
-    last = int(np.ceil(states)) - 1
+class _Count(NamedTuple):
+    """The states to fill: so many of the lowest levels, and a rest that is less than the next."""
+
+    weights: np.ndarray
+    whole: int
+    rest: float
+
+    @classmethod
+    def of(cls, states: float, weights: np.ndarray) -> _Count:
+        sums = np.append(0, np.cumsum(weights))
+        rounding = 0.0 if sums[-1] % 1 == 0 and weights.min() >= 1 else _ROUNDING * states
+        require_room(states - rounding, sums[-1])
+        whole = int(np.searchsorted(sums, states + rounding, side="right")) - 1
+        rest = states - sums[whole]
+        return cls(weights, whole, float(rest) if rest > rounding else 0.0)
+
+
+def fill(
+    levels: np.ndarray,
+    states: float,
+    kT: float,
+    smearing: Smearing = FERMI_DIRAC,
+    weights: np.ndarray | None = None,
+) -> Filling:
+    """Occupations of ascending levels that add up to `states`, each counted by its weight."""
+    count = _Count.of(states, np.ones(len(levels)) if weights is None else weights)
+    if count.whole == len(levels):
+        return Filling(np.ones(len(levels)), None, np.zeros(len(levels)))
+    last = count.whole - (not count.rest)
     if kT < 1e-3 * DEGENERATE:
-        return _fill_cold(levels, states, last)
+        return _fill_cold(levels, count, last)
     # Measured from the last filled level, so that rounding does not spoil the count at low kT.
     reduced = (levels - levels[last]) / kT
-    potential = _chemical_potential(reduced, states, smearing)
+    potential = _chemical_potential(reduced, count, smearing)
     if isinstance(smearing, MethfesselPaxton):
-        potential = _nearest_potential(reduced, states, smearing, potential)
+        potential = _nearest_potential(reduced, count, smearing, potential)
     x = reduced - potential
-    entropy = float(smearing.entropy(x).sum())
-    return Filling(smearing.occupation(x), float(levels[last] + kT * potential), entropy)
+    return Filling(
+        smearing.occupation(x), float(levels[last] + kT * potential), smearing.entropy(x)
+    )
 
 
 def fill_together(
-    channels: Sequence[np.ndarray], states: float, kT: float, smearing: Smearing
+    channels: Sequence[np.ndarray],
+    states: float,
+    kT: float,
+    smearing: Smearing,
+    weights: np.ndarray | None = None,
 ) -> list[Filling]:
-    """Fill several lists of levels up to one chemical potential. They share the entropy equally."""
-    levels = np.concatenate(channels)
+    """Fill several lists of levels, each with a weight, up to one chemical potential."""
+    levels, sizes = np.concatenate(channels), [len(own) for own in channels]
     order = np.argsort(levels, kind="stable")
-    filling = fill(levels[order], states, kT, smearing)
-    ends = np.cumsum([len(own) for own in channels])[:-1]
+    each = None if weights is None else np.repeat(weights, sizes)[order]
+    filling = fill(levels[order], states, kT, smearing, each)
+    both = np.stack([filling.occupations, filling.entropies])[:, np.argsort(order)]
     return [
-        Filling(occupations, filling.chemical_potential, filling.entropy / len(channels))
-        for occupations in np.split(filling.occupations[np.argsort(order)], ends)
+        Filling(occupations, filling.chemical_potential, entropies)
+        for occupations, entropies in np.split(both, np.cumsum(sizes)[:-1], axis=1)
     ]
 
 
-def _fill_cold(levels: np.ndarray, states: float, last: int) -> Filling:
+def _fill_cold(levels: np.ndarray, count: _Count, last: int) -> Filling:
     """Equal shares make P independent of which vectors span a degenerate level."""
     low, high = np.searchsorted(levels, levels[last] + DEGENERATE * np.array([-1, 1]))
-    share = (states - low) / (high - low)
-    occupations = np.zeros(len(levels))
+    share = (count.weights[low : count.whole].sum() + count.rest) / count.weights[low:high].sum()
+    occupations, entropies = np.zeros((2, len(levels)))
     occupations[:low], occupations[low:high] = 1, share
     if share == 1:
-        return Filling(occupations, float(levels[high - 1] + levels[high]) / 2, 0.0)
-    entropy = -(high - low) * (share * np.log(share) + (1 - share) * np.log1p(-share))
-    return Filling(occupations, float(levels[last]), float(entropy))
+        return Filling(occupations, float(levels[high - 1] + levels[high]) / 2, entropies)
+    entropies[low:high] = -share * np.log(share) - (1 - share) * np.log1p(-share)
+    return Filling(occupations, float(levels[last]), entropies)
 
 
-def _chemical_potential(levels: np.ndarray, states: float, smearing: Smearing) -> float:
+def _chemical_potential(levels: np.ndarray, count: _Count, smearing: Smearing) -> float:
     """mu in units of kT.
 
     Electrons above the whole states are balanced against holes below them, by their logarithms,
     so that mu is well defined in a wide gap too.
     """
-    whole = int(states)
-    fraction = np.log(states - whole) if states > whole else -np.inf
-    margin = 40 + np.log(len(levels)) - (fraction if states > whole else 0)
+    whole, logs = count.whole, np.log(count.weights)
+    rest = np.log(count.rest) if count.rest else -np.inf
+    margin = 40 + np.log(count.weights.sum()) - min(logs.min(), rest if count.rest else np.inf)
     low, high = levels[max(whole - 1, 0)] - margin, levels[whole] + margin
-    near = slice(*np.searchsorted(levels, [low - margin, high + margin]))
-    below, above = levels[near.start : whole], levels[whole : near.stop]
+    first, stop = np.searchsorted(levels, [low - margin, high + margin])
+    below, above = slice(first, whole), slice(whole, stop)
 
     def excess(potential: float) -> float:
-        electrons = np.logaddexp.reduce(smearing.log_occupation(above - potential))
-        holes = np.logaddexp.reduce(smearing.log_occupation(potential - below), initial=fraction)
-        return float(electrons - holes)
+        electrons = logs[above] + smearing.log_occupation(levels[above] - potential)
+        holes = logs[below] + smearing.log_occupation(potential - levels[below])
+        return float(np.logaddexp.reduce(electrons) - np.logaddexp.reduce(holes, initial=rest))
 
     if excess(high) <= 0:  # a level is full but for rounding
         return float(high)
@@ -101,19 +138,19 @@ def _chemical_potential(levels: np.ndarray, states: float, smearing: Smearing) -
 
 
 def _nearest_potential(
-    levels: np.ndarray, states: float, smearing: Smearing, start: float
+    levels: np.ndarray, count: _Count, smearing: Smearing, start: float
 ) -> float:
     """The mu nearest to `start`, in units of kT, for occupations that do not fall steadily.
 
     Several may give the right count. That nearest to Gaussian smearing's is the physical one: dos
     Santos and Marzari, Phys. Rev. B 107, 195122 (2023).
     """
-    whole = int(states)
+    weights, whole, rest = count
 
     def excess(potential: float) -> float:
-        electrons = smearing.occupation(levels[whole:] - potential).sum()
-        holes = smearing.occupation(potential - levels[:whole]).sum()
-        return float(electrons - holes - (states - whole))
+        electrons = np.sum(weights[whole:] * smearing.occupation(levels[whole:] - potential))
+        holes = np.sum(weights[:whole] * smearing.occupation(potential - levels[:whole]))
+        return float(electrons - holes - rest)
 
     if abs(first := excess(start)) < 1e-14:
         return start
@@ -123,7 +160,7 @@ def _nearest_potential(
                 low, high = sorted((start, float(end)))
                 sign = np.sign(excess(high))
                 return _zero_between(lambda mu: sign * excess(mu), low, high)  # noqa: B023
-    raise SolverError(f"No chemical potential fills {states:g} states with {smearing.name}.")
+    raise SolverError(f"No chemical potential gives the right count with {smearing.name}.")
 
 
 def _zero_between(rising: Callable[[float], float], low: float, high: float) -> float:

@@ -26,6 +26,21 @@ def require_countable(dimension: int, eigenvectors: bool) -> None:
         raise SolverError(refusal)
 
 
+def require_positive(lowest: float) -> None:
+    """Refuse an overlap matrix by its lowest eigenvalue."""
+    if lowest < _NEGATIVE:
+        raise SolverError(
+            f"The overlap matrix is not positive definite: one eigenvalue is {lowest:.2e}."
+        )
+
+
+def dropped_note(count: str, dimension: int) -> str:
+    return (
+        f"The basis is nearly linearly dependent: {count} of {dimension} combinations of "
+        f"functions, with overlap eigenvalues below {DEPENDENT:g}, were left out."
+    )
+
+
 class OrthonormalBasis:
     """X with X S X^T = 1: the inverse Cholesky factor, or for a nearly singular S its eigenvectors.
 
@@ -54,18 +69,12 @@ class OrthonormalBasis:
     def _leave_out_dependent(self, scales: np.ndarray) -> None:
         normalised = dense.from_blocks(self.overlap).scale(scales).scale_rows(scales)
         values, lowest = dense.eigensystem(normalised)
-        if values[0] < _NEGATIVE:
-            raise SolverError(
-                f"The overlap matrix is not positive definite: one eigenvalue is {values[0]:.2e}."
-            )
+        require_positive(values[0])
         dropped = int(np.sum(values < DEPENDENT))
         if dropped:
             kept = lowest(len(values))[:, dropped:].scale(values[dropped:] ** -0.5)
             self.factor, self.triangular = kept.scale_rows(scales).transposed(), False
-            self.note = (
-                f"The basis is nearly linearly dependent: {dropped} of {len(values)} combinations "
-                f"of functions, with overlap eigenvalues below {DEPENDENT:g}, were left out."
-            )
+            self.note = dropped_note(str(dropped), len(values))
 
     def reduce(self, operator: BlockMatrix, dtype: DTypeLike = np.float64) -> Matrix:
         """The lower triangle of X A X^T."""
@@ -87,7 +96,7 @@ class OrthonormalBasis:
         return dense.product(factor, block, "TN" if transpose else "NN")
 
     def _factor_in(self, dtype: DTypeLike) -> Matrix:
-        return self.factor if self.factor.dtype == dtype else self._single_factor
+        return self._single_factor if dense.is_single(dtype) else self.factor
 
     @cached_property
     def _single_factor(self) -> Matrix:

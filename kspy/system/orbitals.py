@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -11,9 +12,11 @@ from typing import TypeVar
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.cells import GAMMA, Period, opposite_cells
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
+from kspy.system.kpoints import Lattice
 from kspy.system.neighbours import Pairs, find_pairs, spatial_order
 from kspy.system.radial_tables import basis_table
 from kspy.system.species import Species
@@ -33,37 +36,59 @@ class PairGroup:
 
 
 class Orbitals:
-    """At the Gamma point all images of a pair of atoms add into one block.
+    """The images of a pair of atoms add into one block, unless the k-points tell them apart.
 
     `shares` has a list of groups for each thread of this rank. A share is compact in space, and
     no block belongs to two, so threads write to one array without locks.
     """
 
-    def __init__(self, structure: Structure, species: Mapping[str, Species], pairs: Pairs) -> None:
-        self.structure = structure
+    def __init__(
+        self,
+        structure: Structure,
+        species: Mapping[str, Species],
+        pairs: Pairs,
+        lattice: Lattice | None = None,
+    ) -> None:
+        """`lattice` is None at the Gamma point."""
+        self.structure, self.lattice = structure, lattice
         self.species, self.kinds = kinds_of(structure, species)
         sizes = np.array([s.size for s in self.species])[self.kinds]
-        self.pattern = BlockPattern(sizes, pairs.first, pairs.second)
-        shares = _share_out(structure, pairs)
-        blocks = [self.pattern.find(share.first, share.second) for share in shares]
-        self.shares = list(map(self._group, shares, blocks))
+        period, cells = lattice.period if lattice else GAMMA, self.cells(pairs)
+        self.pattern = pattern = BlockPattern(sizes, pairs.first, pairs.second, cells, period)
+        shares = _share_out(structure, pairs, cells, period)
+        blocks = [pattern.find(pairs.first[s], pairs.second[s], cells[s]) for s in shares]
+        self.shares = [self._group(pairs[s], own) for s, own in zip(shares, blocks, strict=True)]
         #: The indices of each share's blocks, ascending.
-        self.blocks = list(map(np.unique, blocks))
+        self.blocks = [
+            np.union1d(own, pattern.transposes(own[pattern.rows[own] == pattern.columns[own]]))
+            for own in blocks
+        ]
         #: The blocks in this rank's shares, and the diagonal ones.
-        self.own = self.pattern
+        self.own = pattern
         if world().size > 1:
-            self.own = BlockPattern(sizes, *np.hstack([(s.first, s.second) for s in shares]))
+            mine = np.concatenate(shares)
+            self.own = BlockPattern(
+                sizes, pairs.first[mine], pairs.second[mine], cells[mine], period
+            )
 
     @classmethod
     def overlapping(
-        cls, structure: Structure, species: Mapping[str, Species], threshold: float
+        cls,
+        structure: Structure,
+        species: Mapping[str, Species],
+        threshold: float,
+        lattice: Lattice | None = None,
     ) -> Orbitals:
         """With every pair whose overlap reaches the threshold."""
         present, kinds = kinds_of(structure, species)
         reach = overlap_reach(present, threshold)
         pairs = find_pairs(structure, reach.max())
         near = pairs.distances <= reach[kinds[pairs.first], kinds[pairs.second]]
-        return cls(structure, species, pairs[near])
+        return cls(structure, species, pairs[near], lattice)
+
+    def cells(self, pairs: Pairs) -> np.ndarray:
+        """The number of the cell that each pair's second atom is in, seen from the first."""
+        return self.lattice.cells(pairs) if self.lattice else np.zeros(len(pairs), np.int64)
 
     def _group(self, pairs: Pairs, blocks: np.ndarray) -> list[PairGroup]:
         offsets = self.pattern.offsets[blocks]
@@ -123,16 +148,23 @@ def overlap_reach(species: tuple[Species, ...], threshold: float) -> np.ndarray:
     return np.maximum(reach, reach.T)
 
 
-def _share_out(structure: Structure, pairs: Pairs) -> list[Pairs]:
-    """This rank's shares: runs of whole blocks, of about equal cost, along a walk through space."""
+def _share_out(
+    structure: Structure, pairs: Pairs, cells: np.ndarray, period: Period
+) -> list[np.ndarray]:
+    """Which pairs are in each of this rank's shares.
+
+    A share is a run of whole blocks along a walk through space, and all cost about the same.
+    """
     keys = spatial_order(structure.positions)[pairs.first] * len(structure) + pairs.second
+    if period != GAMMA:  # a block stays with its transpose
+        keys = keys * math.prod(period) + np.minimum(cells, opposite_cells(cells, period))
     order = np.argsort(keys, kind="stable")
     keys, distances = keys[order], pairs.distances[order]
     cost = np.cumsum((1.05 - distances / (distances.max() + 1e-9)) ** 4)  # near pairs have more
     mine, workers = my_workers()
     cuts = np.searchsorted(cost, cost[-1] * np.arange(workers) / workers)
     cuts = np.append(np.searchsorted(keys, keys[cuts]), len(keys))
-    return [pairs[order[cuts[worker] : cuts[worker + 1]]] for worker in mine]
+    return [order[cuts[worker] : cuts[worker + 1]] for worker in mine]
 
 
 def my_workers() -> tuple[range, int]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
@@ -23,6 +23,9 @@ from kspy.tasks.logbook import Logbook
 from kspy.tasks.mover import Mover
 from kspy.tasks.signals import Signals, Stopped
 from kspy.tasks.surface import ase_results, converge, require_convergence
+
+if TYPE_CHECKING:
+    from kspy.output.properties.bands import BandProblem
 
 log = logging.getLogger(__name__)
 
@@ -176,4 +179,15 @@ class Run:
         assert self._state is not None
         self._book.publish()
         found = self._job.model, to_structure(atoms), self._state, self._engine.electrons()
-        return self._book.write(lambda: write_properties(wanted, self._folder, *found))
+        bands = self._band_problem(atoms) if "bands" in wanted else None
+        return self._book.write(lambda: write_properties(wanted, self._folder, *found, bands))
+
+    def _band_problem(self, atoms: Atoms) -> BandProblem | None:
+        from kspy.output.properties.bands import BandProblem
+
+        try:
+            path = self._job.settings.bands.path_for(atoms)
+        except ValueError as error:  # the relaxed cell is of another kind than the first
+            log.warning("The bands were left out: in the final cell, %s", error)
+            return None
+        return BandProblem(path, *self._engine.matrices_by_cell())

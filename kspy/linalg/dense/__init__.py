@@ -1,5 +1,10 @@
-"""Dense matrices, whole in one process or spread over many, and what solvers do with them."""
+"""Dense matrices, whole in one process or spread over many, and what solvers do with them.
 
+The names are those of real matrices. For complex ones, read Hermitian for symmetric, and the
+conjugate transpose for the transpose.
+"""
+
+from kspy.linalg.dense.dtypes import in_precision, is_single
 from kspy.linalg.dense.eigensolver import eigensystem
 from kspy.linalg.dense.exchange import from_blocks, to_blocks
 from kspy.linalg.dense.limits import size_refusal
@@ -33,9 +38,11 @@ __all__ = [
     "factored_multiplier",
     "from_blocks",
     "gram",
+    "in_precision",
     "inverse_factor",
     "invert_factor",
     "invert_positive",
+    "is_single",
     "multiplier",
     "multipliers",
     "product",

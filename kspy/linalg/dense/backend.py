@@ -20,6 +20,16 @@ if TYPE_CHECKING:
 
 
 _ONE = ctypes.c_size_t(1)
+_PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
+#: The names that routines have for complex matrices.
+_HERMITIAN = {
+    "symm": "hemm",
+    "symv": "hemv",
+    "syrk": "herk",
+    "syr2k": "her2k",
+    "sytrd": "hetrd",
+    "ormqr": "unmqr",
+}
 
 
 class Backend(ABC):
@@ -40,21 +50,23 @@ class Backend(ABC):
         """Copy between matrices of one precision, wherever their elements lie."""
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
-        """Call a routine, named without its precision, passing everything by reference."""
-        single = dtype == np.float32
-        references, lengths = [], []
+        """Call a routine by its real name without the precision. All goes by reference."""
+        references, lengths, real = [], [], np.finfo(dtype).dtype
+        if dtype.kind == "c":
+            name = _HERMITIAN.get(name, name)
+            arguments = tuple("C" if isinstance(a, str) and a == "T" else a for a in arguments)
         for argument in arguments:
             if isinstance(argument, (int, float, str)):
-                references.append(_constant(argument, single))
+                references.append(_constant(argument, real == np.float32))
                 # Fortran takes the length of each string after all other arguments.
                 lengths += [_ONE] * isinstance(argument, str)
-            elif argument.dtype != dtype and argument.dtype != np.int32:
-                raise TypeError(f"{name} was given matrices of two precisions")
-            elif isinstance(argument, np.ndarray):
+            elif isinstance(argument, np.ndarray) and argument.dtype in (dtype, real, np.int32):
                 references.append(address(argument))
+            elif argument.dtype != dtype:
+                raise TypeError(f"{name} was given matrices of two precisions or kinds")
             else:
                 references += self.describe(argument)
-        self.routine(("s" if single else "d") + name)(*references, *lengths)
+        self.routine(_PREFIXES[dtype.char] + name)(*references, *lengths)
 
     def checked(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         """Call a routine whose last argument is its status, and raise if it fails."""
@@ -64,13 +76,13 @@ class Backend(ABC):
             raise np.linalg.LinAlgError(f"{name} failed with status {status[0]}")
 
     def with_workspace(self, name: str, dtype: np.dtype, kinds: str, *arguments: Any) -> None:
-        """Call a routine that ends in real ("r") and integer ("i") workspaces."""
+        """Call a routine that ends in floating-point ("r") and integer ("i") workspaces."""
         probes = [np.zeros(1, dtype if kind == "r" else np.int32) for kind in kinds]
         self.checked(name, dtype, *arguments, *(x for probe in probes for x in (probe, -1)))
-        if any(probe[0] < 0 for probe in probes):
+        if any(probe[0].real < 0 for probe in probes):
             raise OverflowError(f"the workspace of {name} overflows the library's 32-bit integers")
         order = max(argument for argument in arguments if isinstance(argument, int))
-        spaces = [np.empty(padded_workspace(float(p[0]), order), p.dtype) for p in probes]
+        spaces = [np.empty(padded_workspace(float(p[0].real), order), p.dtype) for p in probes]
         self.checked(name, dtype, *arguments, *(x for space in spaces for x in (space, len(space))))
 
 
@@ -91,8 +103,8 @@ def _countable(value: int) -> int:
 
 
 def _constant(value: str | int | float, single: bool) -> Any:
-    if isinstance(value, float):
-        return ctypes.byref(ctypes.c_float(value) if single else ctypes.c_double(value))
+    if isinstance(value, float):  # followed by a zero, so that it serves as a complex number too
+        return ((ctypes.c_float if single else ctypes.c_double) * 2)(value)
     if isinstance(value, int):
         return ctypes.byref(ctypes.c_int(_countable(value)))
     return value.encode()

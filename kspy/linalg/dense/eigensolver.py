@@ -25,7 +25,7 @@ def eigensystem(a: Matrix) -> Eigensystem:
     n, dtype, call = a.shape[0], a.dtype, backend().with_workspace
     if refusal := size_refusal(n, world().size, eigenvectors=True):
         raise InputError(refusal)
-    diagonal, couplings, scales = np.zeros((3, n), dtype)
+    (diagonal, couplings), scales = np.zeros((2, n), np.finfo(dtype).dtype), np.zeros(n, dtype)
     call("sytrd", dtype, "r", "L", n, a, diagonal, couplings, scales)
     reflectors = a[1:, :-1]
     diagonal[:], couplings[:-1] = a.diagonal(), reflectors.diagonal()  # whole, on every rank
@@ -33,7 +33,7 @@ def eigensystem(a: Matrix) -> Eigensystem:
     values, tridiagonal_vectors = method(diagonal, couplings)
 
     def lowest(count: int) -> Matrix:
-        vectors = tridiagonal_vectors(count)
+        vectors = tridiagonal_vectors(count).astype(dtype)
         if n > 1:
             sizes = n - 1, count, n - 1
             call("ormqr", dtype, "r", "L", "N", *sizes, reflectors, scales, vectors[1:, :])

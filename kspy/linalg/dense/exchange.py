@@ -8,6 +8,7 @@ from numpy.typing import DTypeLike
 from kspy.jit import bare_kernel
 from kspy.jit.simd import address
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.dense.dtypes import in_precision
 from kspy.linalg.dense.matrix import Matrix
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
@@ -15,18 +16,18 @@ from kspy.parallel.world import world
 
 def from_blocks(blocks: BlockMatrix, dtype: DTypeLike = np.float64) -> Matrix:
     """The lower triangle of a block-sparse matrix, with zeros above."""
-    dense = Matrix.zeros((blocks.pattern.dimension,) * 2, dtype)
+    dense = Matrix.zeros((blocks.pattern.dimension,) * 2, in_precision(blocks.data.dtype, dtype))
     _exchange(blocks, dense, to_dense=True)
     return dense
 
 
 def to_blocks(dense: Matrix, pattern: BlockPattern) -> BlockMatrix:
     """The pattern's part of a symmetric matrix that is given by its lower triangle."""
-    blocks = BlockMatrix.zeros(pattern)
+    blocks = BlockMatrix.zeros(pattern, in_precision(dense.dtype, float))
     _exchange(blocks, dense, to_dense=False)
     world().sum(blocks.data)
     pairs = pattern.diagonal_elements
-    blocks.data[np.maximum(*pairs)] = blocks.data[np.minimum(*pairs)]
+    blocks.data[np.maximum(*pairs)] = blocks.data[np.minimum(*pairs)].conj()
     return blocks
 
 
@@ -64,7 +65,7 @@ def _copy(
     stride: int,
     to_dense: bool,
 ) -> None:
-    """Element (i, j) of a block, for i <= j, is element (j, i) of the dense matrix."""
+    """Element (i, j) of a block, for i <= j, mirrors element (j, i) of the dense matrix."""
     values, elements, places = address(data), address(dense), address(slots[1])
     for block in range(len(rows)):
         top, left, right = starts[rows[block]], starts[columns[block]], starts[columns[block] + 1]
@@ -76,6 +77,6 @@ def _copy(
                 if places[j] < 0:
                     continue
                 if to_dense:
-                    elements[column + places[j]] = values[line + j]
+                    elements[column + places[j]] = np.conj(values[line + j])
                 else:
-                    values[line + j] = elements[column + places[j]]
+                    values[line + j] = np.conj(elements[column + places[j]])

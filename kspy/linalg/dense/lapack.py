@@ -55,7 +55,7 @@ class Lapack(Backend):
         return super().call(name, dtype, *head, alpha, a, x.local, 1, beta, y.local, 1)
 
     def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
-        target.local[...] = source.local.T if transpose else source.local
+        target.local[...] = source.local.T.conj() if transpose else source.local
 
 
 def tridiagonal_eigensystem(

@@ -9,28 +9,32 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kspy.linalg.dense.backend import Backend
+from kspy.linalg.dense.dtypes import in_precision
 from kspy.linalg.dense.lapack import Lapack
 from kspy.linalg.dense.scalapack import ScaLapack
 from kspy.parallel.process import LARGEST_IN_HEAP, release_heap
 from kspy.parallel.world import world
 
+_lapack, _scalapack = Lapack(), cache(ScaLapack)
 
-@cache
+
 def backend() -> Backend:
     """LAPACK for one process and ScaLAPACK for several; InputError if that cannot be loaded."""
-    return Lapack() if world().size == 1 else ScaLapack()
+    return _lapack if world().size == 1 else _scalapack()
 
 
 @lru_cache(maxsize=512)
-def _share(count: int, axis: int, start: int, stop: int) -> tuple[slice, np.ndarray]:
+def _share(
+    library: Backend, count: int, axis: int, start: int, stop: int
+) -> tuple[slice, np.ndarray]:
     """Where this rank keeps its part of a range of rows or columns, and which of them those are."""
-    owned = backend().owned(count, axis)
+    owned = library.owned(count, axis)
     held = slice(*np.searchsorted(owned, (start, stop)).tolist())
     return held, owned[held] - start
 
 
 class Matrix:
-    """A real matrix in single or double precision, or a rectangular view of one.
+    """A real or complex matrix in single or double precision, or a rectangular view of one.
 
     `local` is this rank's share, and `rows` and `columns` say which elements those are. Matrices
     of one shape and `origin` are shared out alike, so elementwise work needs only `local`.
@@ -44,8 +48,9 @@ class Matrix:
         self.origin = window[0].start, window[1].start
         self.shape = len(window[0]), len(window[1])
         self._window = window
-        held_rows, self.rows = _share(whole[0], 0, window[0].start, window[0].stop)
-        held_columns, self.columns = _share(whole[1], 1, window[1].start, window[1].stop)
+        library = backend()
+        held_rows, self.rows = _share(library, whole[0], 0, window[0].start, window[0].stop)
+        held_columns, self.columns = _share(library, whole[1], 1, window[1].start, window[1].stop)
         self.local = storage[held_rows, held_columns]
 
     @classmethod
@@ -60,7 +65,7 @@ class Matrix:
     def _allocate(
         cls, make: Callable[..., np.ndarray], shape: tuple[int, int], dtype: DTypeLike
     ) -> Matrix:
-        share = [len(_share(count, axis, 0, count)[1]) for axis, count in enumerate(shape)]
+        share = [len(_share(backend(), n, axis, 0, n)[1]) for axis, n in enumerate(shape)]
         if world().size > 1 and share[0] * share[1] * np.dtype(dtype).itemsize > LARGEST_IN_HEAP:
             release_heap()  # this array cannot use those pages, and every rank holds some
         return cls(make(share, dtype, order="F"), shape, (range(shape[0]), range(shape[1])))
@@ -105,13 +110,13 @@ class Matrix:
             backend().assign(target, source.astype(self.dtype), transpose=False)
 
     def copy(self, dtype: DTypeLike | None = None) -> Matrix:
-        copy = Matrix.empty(self.shape, dtype or self.dtype)
+        copy = Matrix.empty(self.shape, in_precision(self.dtype, dtype or self.dtype))
         copy[:, :] = self
         return copy
 
     def astype(self, dtype: DTypeLike) -> Matrix:
-        """This matrix if it has that precision, and otherwise a copy that does."""
-        if self.dtype == dtype:
+        """This matrix if it has that precision, or a copy that does. A complex one stays so."""
+        if self.dtype == in_precision(self.dtype, dtype):
             return self
         return self.copy(dtype) if self.origin == (0, 0) else self.copy().copy(dtype)
 
@@ -169,9 +174,10 @@ class Matrix:
         return self
 
     def diagonal(self) -> np.ndarray:
+        """The real part of the diagonal."""
         index, i, j = self._diagonal()
         diagonal = np.zeros(min(self.shape))
-        diagonal[index] = self.local[i, j]
+        diagonal[index] = self.local[i, j].real
         return world().sum(diagonal)
 
     def clear_upper(self) -> Matrix:
@@ -189,9 +195,9 @@ class Matrix:
         return self
 
     def column_dots(self, other: Matrix) -> np.ndarray:
-        """The diagonal of A^T B."""
+        """The real part of the diagonal of A^T B."""
         dots = np.zeros(self.shape[1])
-        dots[self.columns] = np.einsum("ij,ij->j", self.local, self._aligned(other))
+        dots[self.columns] = np.einsum("ij,ij->j", self.local.conj(), self._aligned(other)).real
         return world().sum(dots)
 
     def column_norms(self) -> np.ndarray:

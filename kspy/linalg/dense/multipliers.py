@@ -26,18 +26,18 @@ _PACKING = range(300, 3000)
 _FEW, _SPARSE = 2000, 0.75  # functions and a share of the work, below which strips pay
 
 
-def _packs(dimension: int) -> bool:
-    return world().size == 1 and dimension in _PACKING
+def _packs(dimension: int, dtype: np.dtype) -> bool:
+    return world().size == 1 and dimension in _PACKING and dtype.kind == "f"
 
 
 def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
     """Of a block-sparse matrix, in one precision."""
     dimension = blocks.pattern.dimension
-    if world().size == 1 and dimension > _FEW:
+    if world().size == 1 and dimension > _FEW and blocks.data.dtype.kind == "f":
         strips = Strips(blocks, dtype)
         if strips.share < _SPARSE:
             return strips.multiply
-    if _packs(dimension):
+    if _packs(dimension, blocks.data.dtype):
         return Packed(from_blocks(blocks, dtype)).multiply
     return TiledMatrix(blocks, dtype).multiply
 
@@ -49,7 +49,7 @@ def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:
     """
 
     def multiply(a: Matrix, packed: Callable[[], Packed], b: Matrix) -> Matrix:
-        if _packs(a.shape[0]) and b.shape[1] > 1:
+        if _packs(a.shape[0], a.dtype) and b.shape[1] > 1:
             return packed().multiply(b)
         return product(a, b) if spread and b.shape[1] > BLOCK else symmetric_product(a, b)
 
@@ -60,7 +60,7 @@ def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:
 
 def factored_multiplier(lower: Matrix) -> Multiplier:
     """Of L^T L, for a lower triangular L."""
-    if _packs(lower.shape[0]):
+    if _packs(lower.shape[0], lower.dtype):
         first, second = Packed(lower, "lower"), Packed(lower, "upper")
         return lambda block: second.multiply(first.multiply(block))
     return lambda block: triangular_multiply(

@@ -7,10 +7,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from kspy.output.properties.bands import BandProblem, write_bands
 from kspy.output.properties.cube import write_cubes
+from kspy.output.properties.dos import write_density_of_states, write_projected_density_of_states
 from kspy.output.properties.matrices import write_matrices
 from kspy.output.properties.mulliken import mulliken_results
-from kspy.output.properties.spectrum import spectrum_results, write_density_of_states
+from kspy.output.properties.spectrum import filled_states, spectrum_results
 from kspy.scf.model import Model
 from kspy.scf.records import Electrons, GroundState
 from kspy.system.structure import Structure
@@ -23,6 +25,7 @@ def write_properties(
     structure: Structure,
     state: GroundState,
     electrons: Electrons,
+    bands: BandProblem | None = None,
 ) -> dict[str, Any]:
     """Write the files of the wanted properties, and return their keys for results.json."""
     results: dict[str, Any] = {}
@@ -38,8 +41,16 @@ def write_properties(
             symbol: [shell.l for shell in model.species[symbol].shells]
             for symbol in dict.fromkeys(structure.symbols)
         }
-    if "gap" in wanted or "dos" in wanted:
-        results |= spectrum_results(electrons, state.solver, free_spin=model.free_spin)
-    if "dos" in wanted and results["levels_hartree"] is not None:
-        files.append(write_density_of_states(folder, results["levels_hartree"]))
+    if not {"gap", "dos", "pdos"}.isdisjoint(wanted):
+        results |= spectrum_results(
+            electrons, state.solver, free_spin=model.free_spin, kpoints=model.kpoints
+        )
+    if "dos" in wanted:
+        files += write_density_of_states(folder, results)
+    if "pdos" in wanted:
+        files += write_projected_density_of_states(folder, model, structure.symbols, electrons)
+    if bands:
+        states = filled_states(electrons, model.free_spin)
+        written, gap = write_bands(folder, bands, model.kpoints, states, state.chemical_potential)
+        files, results = files + written, results | gap
     return results | {"property_files": [path.name for path in files]}

@@ -10,7 +10,9 @@ from typing import Any
 from kspy.errors import InputError
 from kspy.output import results as results_format
 from kspy.output.files import RESULTS, TRAJECTORY, replacing
-from kspy.output.report import charts
+from kspy.output.properties.bands import BANDS
+from kspy.output.properties.dos import PROJECTED
+from kspy.output.report import charts, spectra
 from kspy.output.report.distribution import radial_distribution
 from kspy.output.report.page import render
 from kspy.output.trajectory import Trajectory
@@ -26,6 +28,21 @@ def write_report(folder: Path) -> Path:
         results = _read_results(folder / RESULTS)
         notes: list[str] = []
         pictures = charts.from_results(results)
+        pictures += filter(None, [spectra.states(results)])
+        for name, draw in (PROJECTED, spectra.projected_states), (BANDS, spectra.bands):
+            if name in (results.get("property_files") or ()):
+                try:
+                    pictures.append(draw(results, folder / name))
+                except (
+                    OSError,
+                    ValueError,
+                    KeyError,
+                    IndexError,
+                    AttributeError,
+                    TypeError,
+                ) as error:
+                    notes.append(f"{name} cannot be read, and is left out: {error}")
+                    log.warning("%s", notes[-1])
         if results.get("md"):
             try:
                 with Trajectory(folder / TRAJECTORY) as trajectory:

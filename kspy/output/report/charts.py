@@ -13,10 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from kspy.output.properties.spectrum import BROADENING, density_of_states
 from kspy.output.report.distribution import Distribution
 
-_GREY = "#667085"
+GREY = "#667085"
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,10 @@ def from_results(results: dict[str, Any]) -> list[Chart]:
         charts.append(_convergence(results["scf"], results["scf_tolerance"]))
     if (results.get("timings") or {}).get("total"):
         charts.append(_timings(results["timings"]))
-    if results.get("levels_hartree"):
-        charts.append(_states(results))
     return charts
 
 
-def _axes(x: str, y: str, *, counted: bool = False) -> Axes:
+def new_axes(x: str, y: str, *, counted: bool = False) -> Axes:
     axes = Figure(figsize=(5.6, 3.4), layout="constrained").subplots()
     axes.set(xlabel=x, ylabel=y, axisbelow=True)
     axes.spines[["top", "right"]].set_visible(False)
@@ -53,7 +50,7 @@ def _axes(x: str, y: str, *, counted: bool = False) -> Axes:
     return axes
 
 
-def _chart(axes: Axes, title: str, caption: str) -> Chart:
+def chart_of(axes: Axes, title: str, caption: str) -> Chart:
     if axes.get_legend_handles_labels()[1]:
         axes.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderpad=0)
     svg = io.BytesIO()
@@ -75,15 +72,15 @@ def _marker(values: np.ndarray) -> str:
 
 
 def _convergence(scf: dict[str, list[float | None]], tolerance: float) -> Chart:
-    axes = _axes("SCF step", "", counted=True)
+    axes = new_axes("SCF step", "", counted=True)
     residuals, energies = _numbers(scf["residual"]), _numbers(scf["free_energy_hartree"])
     steps = np.arange(1, len(residuals) + 1)
     changes = np.abs(np.diff(energies, prepend=np.nan))
     axes.plot(steps, _positive(residuals), marker=".", label="residual")
     axes.plot(steps, _positive(changes), marker=".", label="energy change (hartree)")
-    axes.axhline(tolerance, color=_GREY, linestyle="--", label="tolerance")
+    axes.axhline(tolerance, color=GREY, linestyle="--", label="tolerance")
     axes.set_yscale("log")
-    return _chart(axes, "SCF convergence", f"The last SCF recorded, with {len(steps)} steps.")
+    return chart_of(axes, "SCF convergence", f"The last SCF recorded, with {len(steps)} steps.")
 
 
 def _timings(timings: dict[str, float]) -> Chart:
@@ -91,7 +88,7 @@ def _timings(timings: dict[str, float]) -> Chart:
     parts = {name: timings.get(name) or 0.0 for name in main}
     total = timings["total"]
     parts["start-up, other"] = max(total - sum(parts.values()), 0.0)
-    axes = _axes("seconds", "")
+    axes = new_axes("seconds", "")
     bars = axes.barh(list(parts), list(parts.values()), height=0.6)
     axes.bar_label(bars, [f" {seconds / total:.0%}" for seconds in parts.values()])
     axes.invert_yaxis()
@@ -99,41 +96,27 @@ def _timings(timings: dict[str, float]) -> Chart:
     axes.yaxis.grid(False)
     finer = [f"{name} {s:.2f} s" for name, s in timings.items() if name not in (*main, "total")]
     within = f" Within these: {', '.join(finer)}." if finer else ""
-    return _chart(axes, "Where the time went", f"{total:.1f} s in all.{within}")
-
-
-def _states(results: dict[str, Any]) -> Chart:
-    energies, curves = density_of_states(results["levels_hartree"])
-    energies = energies - results["homo_hartree"] * units.Hartree
-    shown = (energies > -35) & (energies < (results["gap_ev"] or 0) + 10)
-    axes = _axes("energy above the highest full level (eV)", "states per eV")
-    labels = [None] if len(curves) == 1 else ["spin up", "spin down"]
-    for curve, label, sign in zip(curves, labels, (1, -1), strict=False):
-        axes.plot(energies[shown], sign * curve[shown], label=label, linewidth=1)
-        axes.fill_between(energies[shown], sign * curve[shown], alpha=0.2)
-    axes.axvline(0, color=_GREY, linestyle="--", linewidth=1)
-    caption = f"The levels at the Gamma point near the gap, each broadened by {BROADENING} eV."
-    return _chart(axes, "Density of states", caption)
+    return chart_of(axes, "Where the time went", f"{total:.1f} s in all.{within}")
 
 
 def _relaxation(relax: dict[str, Any]) -> list[Chart]:
     energies = _numbers(relax["free_energy_hartree"]) * units.Hartree
     forces = _numbers(relax["max_force_ev_per_angstrom"])
-    upper = _axes("step", "change of free energy (eV)", counted=True)
+    upper = new_axes("step", "change of free energy (eV)", counted=True)
     upper.plot(energies - energies[0], marker=_marker(energies))
-    lower = _axes("step", "largest force (eV/Å)", counted=True)
+    lower = new_axes("step", "largest force (eV/Å)", counted=True)
     lower.plot(forces, marker=_marker(forces))
     if forces.min() > 0:
         lower.set_yscale("log")
     return [
-        _chart(upper, "Relaxation: energy", f"{energies[-1] - energies[0]:+.4f} eV so far."),
-        _chart(lower, "Relaxation: force", f"{forces[-1]:.3g} eV/Å at the last step."),
+        chart_of(upper, "Relaxation: energy", f"{energies[-1] - energies[0]:+.4f} eV so far."),
+        chart_of(lower, "Relaxation: force", f"{forces[-1]:.3g} eV/Å at the last step."),
     ]
 
 
 def _energies(md: dict[str, Any], atoms: int) -> Chart:
     times = _numbers(md["time_fs"])
-    axes = _axes("time (fs)", "change per atom (meV)")
+    axes = new_axes("time (fs)", "change per atom (meV)")
     for label, key in (("potential", "free"), ("kinetic", "kinetic"), ("conserved", "conserved")):
         energies = _numbers(md[f"{key}_energy_hartree"]) / atoms
         changes = (energies - energies[0]) * 1000 * units.Hartree
@@ -146,19 +129,19 @@ def _energies(md: dict[str, Any], atoms: int) -> Chart:
             f"The conserved energy has a fitted drift of {drift:.1e} hartree per atom per ps, "
             f"and a standard deviation of {conserved.std():.1e} hartree per atom."
         )
-    return _chart(axes, "Dynamics: energy", caption)
+    return chart_of(axes, "Dynamics: energy", caption)
 
 
 def _temperature(md: dict[str, Any]) -> Chart:
     kelvin = _numbers(md["temperature_k"])
-    axes = _axes("time (fs)", "temperature (K)")
+    axes = new_axes("time (fs)", "temperature (K)")
     axes.plot(md["time_fs"], kelvin, marker=_marker(kelvin))
     mean = kelvin[len(kelvin) // 2 :].mean()
-    return _chart(axes, "Dynamics: temperature", f"The mean of the second half is {mean:.0f} K.")
+    return chart_of(axes, "Dynamics: temperature", f"The mean of the second half is {mean:.0f} K.")
 
 
 def distribution(found: Distribution) -> Chart:
-    axes = _axes("distance (Å)", "g(r)" if found.periodic else "neighbours per Å")
+    axes = new_axes("distance (Å)", "g(r)" if found.periodic else "neighbours per Å")
     for pair, curve in found.curves.items():
         axes.plot(found.radii, curve, label=pair)
     steps = found.steps
@@ -168,4 +151,4 @@ def distribution(found: Distribution) -> Chart:
     if 0 < 3 * beyond_bonds < heights.max():
         axes.set_ylim(0, 1.5 * beyond_bonds)
         caption += f" The peaks of short bonds are cut off; the highest is {heights.max():.0f}."
-    return _chart(axes, "Radial distribution", caption)
+    return chart_of(axes, "Radial distribution", caption)

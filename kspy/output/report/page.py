@@ -109,5 +109,8 @@ def _facts(results: dict[str, Any]) -> dict[str, str]:
     if dipole := results["dipole_debye"]:
         facts["dipole"] = f"{np.linalg.norm(np.array(dipole, dtype=float)):.3f} debye"
     if (gap := results.get("gap_ev")) is not None:
-        facts["gap"] = f"{gap:.3f} eV"
+        kind = {True: ", direct", False: ", indirect", None: ""}[results.get("gap_is_direct")]
+        facts["gap"] = f"{gap:.3f} eV{kind}"
+    if (results.get("n_kpoints") or 1) > 1:
+        facts["k-points"] = " × ".join(map(str, results["kpoint_mesh"]))
     return facts

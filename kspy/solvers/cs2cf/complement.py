@@ -71,7 +71,7 @@ class TopStates:
         `projected` is K in full, and `residuals`, which is overwritten, is H Y - Y K.
         """
         size, levels = projected.shape[0], projected.diagonal()
-        operator = Explicit(projected.copy().scale(-1), residuals.dtype == np.float32)
+        operator = Explicit(projected.copy().scale(-1), dense.is_single(residuals.dtype))
         holes = size - problem.states
         if holes == 0:
             nothing = Matrix.empty((size, 0))
@@ -85,7 +85,7 @@ class TopStates:
             self.forget()
         outcome = self._inner.converge(inner, self._vectors, lambda: _last_columns(inner, -levels))
         self._vectors, first = outcome.space.vectors, size - outcome.space.size
-        top = dense.product(self._vectors, _reversal(size - first, size - first))
+        top = dense.product(self._vectors, _reversal(size - first, size - first, operator.dtype))
         if first == 0 or top[:first, :].column_norms().max() > 0.5:
             return None
         levels[first - 1] = max(levels[:first].max(), -outcome.assessment.outside.floor)
@@ -98,11 +98,12 @@ class TopStates:
 
 def _last_columns(inner: Problem, levels: np.ndarray) -> Matrix:
     count = int(np.sum(levels < inner.reach(levels, inner.chemical_potential(levels))))
-    return _reversal(len(levels), min(len(levels), count + spare_states(count)))
+    count = min(len(levels), count + spare_states(count))
+    return _reversal(len(levels), count, inner.operator.dtype)
 
 
-def _reversal(rows: int, columns: int) -> Matrix:
+def _reversal(rows: int, columns: int, dtype: np.dtype) -> Matrix:
     """The last columns of the identity, in reverse."""
-    matrix = Matrix.empty((rows, columns))
+    matrix = Matrix.empty((rows, columns), dtype)
     matrix.local[...] = np.add.outer(matrix.rows, matrix.columns) == rows - 1
     return matrix

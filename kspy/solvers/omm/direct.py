@@ -18,7 +18,7 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
 from kspy.parallel.world import world
-from kspy.solvers.base import Solution
+from kspy.solvers.base import Solution, Survey
 from kspy.solvers.omm.bands import Preconditioner
 from kspy.solvers.omm.functional import ConjugateDirections, Quartic
 from kspy.solvers.omm.gap import Certificate, least_gap
@@ -48,6 +48,7 @@ class DirectMinimiser:
         self._origin: Matrix | None = None
         self._functional: Quartic | None = None
         self._pencil: Pencil | None = None
+        self._borrowed = False
         self._track = Track()
         #: Z with P = Z Z^T and S Z, of a geometry that has been left.
         self._left: tuple[Matrix, Matrix] | None = None
@@ -72,6 +73,10 @@ class DirectMinimiser:
     def start_from(self, vectors: Matrix, gap: float) -> None:
         self._origin, self._gap = vectors, gap
 
+    def start_near(self, vectors: Matrix, other: DirectMinimiser) -> None:
+        """Start from another k-point's states, which are too rough to show a gap."""
+        self._origin, self._gap, self._borrowed = vectors, other._gap / 2, True
+
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None) -> None:
         if self._pencil and self._functional:
             self._origin, duals = self._orbitals, self._functional.duals
@@ -89,26 +94,41 @@ class DirectMinimiser:
             step = self._origin.copy().add(self._left[0], -1)
             self._travel += step.norm() / self._left[0].norm()
 
-    def solve(
+    def minimise(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
-    ) -> Solution:
+    ) -> None:
         """With `prove`, the gap is proved, and the error is a bound in place of an estimate."""
         assert self._pencil
         if states % 1 or states >= self._pencil.dimension or tolerance < _TIGHTEST:
             raise Unsuited("the occupations are not whole, or rounding errors matter")
         self._least_gap, self._age = least_gap(kT, tolerance), self._age + 1
-        self._take(hamiltonian, int(states), tolerance)
+        self.states, self._bearable = int(states), 0.0 if prove else tolerance
+        self._take(hamiltonian, self.states, tolerance)
         for _ in range(5):
             self._minimise(tolerance)
             if not prove:
-                return self._solution(tolerance)
+                return
             self._restart(0.0)
             if self._verify(tolerance):
-                return self._solution(0.0)
+                return
         raise Unsuited("the error cannot be bounded")
 
-    def confirm(self, tolerance: float) -> bool:
-        """Prove the gap, and check the estimated error against a bound, which is a few times it."""
+    def survey(self) -> Survey:
+        """The filled levels, roughly, and the lowest empty one."""
+        if self._empty is None:
+            self._restart(self._bearable)
+            self._empty = self._certificate().lowest_empty_state()
+        assert self._functional
+        floor = self._follow_gap() + self._gap
+        return Survey(self._functional.present_levels(), self.states, floor)
+
+    def confirm(self, tolerance: float, empty_from: float) -> bool:
+        """Prove the gap, and check the estimated error against a bound, which is a few times it.
+
+        The gap must reach up to the level `empty_from` at least.
+        """
+        assert self._functional
+        self._least_gap = max(self._least_gap, empty_from - self._functional.levels[-1])
         return self._verify(3 * tolerance)
 
     def _take(self, hamiltonian: BlockMatrix, states: int, tolerance: float) -> None:
@@ -117,12 +137,16 @@ class DirectMinimiser:
         assert pencil
         last = pencil.hamiltonian if self._functional else None
         pencil.set_hamiltonian(hamiltonian)
+        borrowed, self._borrowed = self._borrowed, False
         if self._origin is None or self._origin.shape[1] != states:
             self._functional, self._origin, self._empty, self._left = None, None, None, None
             vectors, gap = cold_start(pencil, states)
             if gap < 2 * self._least_gap:
                 raise Unsuited("there seems to be no gap")
             self._origin, self._gap = vectors, gap / 2  # a small basis widens it
+            self._restart(tolerance)
+            self._build()
+        elif borrowed:
             self._restart(tolerance)
             self._build()
         elif self._stale(tolerance):
@@ -253,18 +277,17 @@ class DirectMinimiser:
         assert self._pencil and self._functional
         last_filled = float(self._functional.present_levels().max())
         if (state := self._empty) is not None:
-            energy, norm = (
-                state @ m.times(state) for m in (self._pencil.hamiltonian, self._pencil.overlap)
-            )
+            matrices = self._pencil.hamiltonian, self._pencil.overlap
+            energy, norm = (np.vdot(state, matrix.times(state)).real for matrix in matrices)
             self._gap = max(world().broadcast(energy / norm) - last_filled, self._least_gap)
         return last_filled
 
-    def _solution(self, tolerance: float) -> Solution:
+    def solution(self) -> Solution:
         """P = X (2 - X^T S X) X^T, as Z Z^T."""
         vectors = self.vectors
         assert self._pencil and self._functional and vectors
         self._orbitals = self._functional.orthonormal(vectors)
-        rough = self._rounding < 10 * tolerance
+        rough = self._rounding < 10 * self._bearable
         orbitals = self._orbitals.astype(self._pencil.precision if rough else float)
         density = dense.to_blocks(dense.gram(orbitals), self._pencil.overlap.pattern)
         self._density = None if rough else BlockMatrix(density.pattern, density.data.copy())

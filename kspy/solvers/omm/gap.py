@@ -58,4 +58,4 @@ class Certificate:
         nothing = Matrix.empty((self.dimension, 0))
         vector = look_outside(self, nothing, np.inf, None, 0).vector
         assert vector
-        return self._state(vector).to_array()[:, 0].astype(float)
+        return self._state(vector).astype(float).to_array()[:, 0]

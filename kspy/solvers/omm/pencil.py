@@ -27,7 +27,7 @@ def precision_for(overlap: BlockMatrix, single: bool) -> np.dtype:
             dense.cholesky(dense.from_blocks(overlap, name).shift(shifts))
         except np.linalg.LinAlgError:
             continue
-        return np.dtype(name)
+        return dense.in_precision(overlap.data.dtype, name)
     raise Unsuited("S is nearly singular")
 
 
@@ -51,7 +51,7 @@ class Pencil:
         self.hamiltonian, self._product = hamiltonian, None
         #: The energies of the basis functions.
         self.energies = hamiltonian.diagonal() / self.overlap.diagonal()
-        if self.precision == np.float32 and np.abs(self.energies).max() > LARGEST_SINGLE:
+        if dense.is_single(self.precision) and np.abs(self.energies).max() > LARGEST_SINGLE:
             raise Unsuited("H is too large for single precision")
 
     def apply(self, block: Matrix) -> Matrix:
@@ -62,7 +62,7 @@ class Pencil:
     def images(self, block: Matrix, dtype: DTypeLike) -> tuple[Matrix, Matrix]:
         """H and S times a block, in either precision."""
         block = block.astype(dtype)
-        if dtype == self.precision:
+        if block.dtype == self.precision:
             return self.apply(block), self.metric(block)
         image, dual = (dense.multiplier(m, dtype)(block) for m in (self.hamiltonian, self.overlap))
         return image, dual

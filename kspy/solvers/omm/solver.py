@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
-from kspy.solvers.base import Solution, require_finite
+from kspy.linalg.dense import Matrix
+from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
+from kspy.solvers.occupations import Filling
 from kspy.solvers.omm.bands import Preconditioner
 from kspy.solvers.omm.direct import DirectMinimiser
 from kspy.solvers.omm.gap import least_gap
@@ -16,7 +19,6 @@ from kspy.solvers.omm.minimiser import Minimiser
 from kspy.solvers.omm.pencil import Unsuited
 from kspy.solvers.orthonormal import require_countable
 from kspy.solvers.subspace.guess import History
-from kspy.solvers.subspace.outcome import Outcome
 from kspy.solvers.subspace.solver import LOOSEST, SubspaceSolver
 from kspy.solvers.subspace.space import orthonormalise
 
@@ -92,9 +94,10 @@ class Unconstrained(SubspaceSolver):
         if vectors and fits and vectors.shape[1] <= self._basis.dimension:
             self._history.vectors = orthonormalise(self._basis.coordinates(vectors))
 
-    def _solve_directly(
+    def _minimise_directly(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
-    ) -> Solution | None:
+    ) -> DirectMinimiser | None:
+        """The direct method, if it has solved the problem."""
         require_finite(hamiltonian, "Hamiltonian")
         if self._disproved:
             self._go_general(Unsuited("there is no gap"))
@@ -105,39 +108,79 @@ class Unconstrained(SubspaceSolver):
         try:
             if new:
                 self._direct.set_overlap(*self._geometry)
-            return self._direct.solve(hamiltonian, states, kT, min(tolerance, LOOSEST), prove)
+            self._direct.minimise(hamiltonian, states, kT, min(tolerance, LOOSEST), prove)
         except Unsuited as cause:
             self._go_general(cause)
-        return None
+        return self._direct
+
+    def _solve(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
+    ) -> Solution:
+        if direct := self._minimise_directly(hamiltonian, states, kT, tolerance, prove):
+            return direct.solution()
+        super().survey(hamiltonian, states, kT, tolerance, prove=prove)
+        return self._solution(None)
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        problem = hamiltonian, states, kT, tolerance
-        return self._solve_directly(*problem, prove=True) or super().solve(*problem)
+        return self._solve(hamiltonian, states, kT, tolerance, prove=True)
 
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        problem = hamiltonian, states, kT, tolerance
-        return self._solve_directly(*problem, prove=False) or super().solve_provisionally(*problem)
+        return self._solve(hamiltonian, states, kT, tolerance, prove=False)
 
-    def confirm(self, tolerance: float) -> bool:
+    def survey(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
+    ) -> Survey:
+        if direct := self._minimise_directly(hamiltonian, states, kT, tolerance, prove):
+            try:
+                return direct.survey()
+            except Unsuited as cause:
+                self._go_general(cause)
+        return super().survey(hamiltonian, states, kT, tolerance, prove=prove)
+
+    def serves(self, states: float) -> bool:
+        return states == self._direct.states if self._direct else super().serves(states)
+
+    def occupy(self, filling: Filling) -> Solution:
         if not self._direct:
-            return super().confirm(tolerance)
+            return super().occupy(filling)
+        return replace(self._direct.solution(), chemical_potential=filling.chemical_potential)
+
+    def confirm_above(self, level: float, tolerance: float) -> bool:
+        if not self._direct:
+            return super().confirm_above(level, tolerance)
         try:
-            return self._direct.confirm(tolerance)
+            return self._direct.confirm(tolerance, level)
         except Unsuited:
             self._disproved = True  # the direct method stays until then, since W may be asked for
         return False
 
-    def _solution(self, hamiltonian: BlockMatrix, outcome: Outcome, error: float) -> Solution:
+    def coefficients(self) -> Matrix | None:
+        return self._direct.vectors if self._direct else super().coefficients()
+
+    def start_near(self, other: LevelSolver, phases: np.ndarray) -> None:
+        assert isinstance(other, Unconstrained)
+        if self._geometry[0].data.dtype.kind != "c" or self.coefficients():
+            return
+        if self._direct and other._direct and (start := other.coefficients()):
+            self._direct.start_near(start.copy(complex).scale_rows(phases), other._direct)
+            return
+        if self._direct:
+            self._go_general(Unsuited("the k-point before has no gap"))
+        super().start_near(other, phases)
+
+    def _solution(self, filling: Filling | None) -> Solution:
+        assert self._surveyed
+        outcome = self._surveyed[1]
         verdict, problem = outcome.assessment, outcome.assessment.problem
         gap = verdict.outside.floor - verdict.last_filled
         wide = 1.5 * least_gap(problem.kT, problem.tolerance) < gap < np.inf
         plain = outcome.space.size == problem.states and self._basis.triangular
         self._open_gap = gap if wide and plain else None
-        return super()._solution(hamiltonian, outcome, error)
+        return super()._solution(filling)
 
     def energy_density(self) -> BlockMatrix:
         return self._direct.energy_density() if self._direct else super().energy_density()

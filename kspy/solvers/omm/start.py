@@ -37,7 +37,7 @@ def cold_start(pencil: Pencil, states: int) -> tuple[Matrix, float]:
         for matrix in (pencil.hamiltonian, pencil.overlap)
     )
     levels, lowest = ritz_rotation(hamiltonian, overlap, states)
-    vectors = Matrix.zeros((pencil.dimension, states))
+    vectors = Matrix.zeros((pencil.dimension, states), pencil.overlap.data.dtype)
     held = chosen[vectors.rows]
     places = np.cumsum(chosen)[vectors.rows[held]] - 1
     vectors.local[held] = lowest.to_array()[np.ix_(places, vectors.columns)]
@@ -64,7 +64,8 @@ class Track:
         weights = fitted_weights([old for old, _ in self._past], sample)
         if weights is None:
             return orbitals
-        duals, change = duals.astype(np.float32), Matrix.zeros(orbitals.shape, np.float32)
+        duals = duals.astype(np.float32)
+        change = Matrix.zeros(orbitals.shape, duals.dtype)
         for weight, (_, old) in zip(weights, self._past, strict=True):
             dense.product(old, dense.product(old, duals, "TN"), "NN", weight, change)
         return orbitals.copy().add(change)

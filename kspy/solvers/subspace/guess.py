@@ -25,7 +25,7 @@ def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatr
     least = min(rows, problem.filled + spare_states(problem.filled))
     count = max(least, min(3 * problem.filled, rows // 2))
     if count == rows:
-        return Matrix.identity(rows)
+        return Matrix.identity(rows, problem.operator.dtype)
     norms = basis.overlap.diagonal()
     chosen = np.argsort(hamiltonian.diagonal() / norms, kind="stable")[:count]
     functions = Matrix.zeros((len(norms), count), precision)
@@ -79,9 +79,8 @@ class History:
 
     def move_to(self, basis: OrthonormalBasis) -> None:
         old, self._basis = self._basis, basis
-        self._mark = basis.coordinates(Matrix.random((basis.factor.shape[1], 1), 0)).to_array()[
-            :, 0
-        ]
+        probe = Matrix.random((basis.factor.shape[1], 1), 0, basis.factor.dtype)
+        self._mark = basis.coordinates(probe).to_array()[:, 0].real
         if self.vectors is None:
             return
         if old and not (old.triangular and basis.triangular):  # eigenvectors of S are not smooth
@@ -99,7 +98,8 @@ class History:
         weights = fitted_weights([mark for mark, _ in self._past], self._mark)
         if weights is None:
             return vectors
-        single, change = vectors.copy(np.float32), Matrix.zeros(vectors.shape, np.float32)
+        single = vectors.copy(np.float32)
+        change = Matrix.zeros(single.shape, single.dtype)
         for weight, (_, weighted) in zip(weights, self._past, strict=True):
             dense.product(weighted, dense.product(weighted, single, "TN"), "NN", weight, change)
         return vectors.add(change)
@@ -122,10 +122,10 @@ class History:
         )
         if not usable or not all(np.isfinite(array).all() for array in saved.values()):
             return
-        self.vectors, self._past = Matrix.from_array(vectors.astype(float)), []
+        self.vectors, self._past = Matrix.from_array(vectors).astype(float), []
         for index in range(_GEOMETRIES):
             mark, weighted = (
                 np.asarray(saved.get(f"{k}_{index}", ())) for k in ("mark", "weighted")
             )
             if mark.shape == weighted.shape[:1] == vectors.shape[:1] and weighted.ndim == 2:
-                self._past.append((mark, Matrix.from_array(weighted.astype(np.float32))))
+                self._past.append((mark, Matrix.from_array(weighted).astype(np.float32)))

@@ -80,7 +80,8 @@ class Iteration(ABC):
                 (vectors, error), may_grow, warm = self.improve(space, verdict), True, False
                 if not error <= problem.tolerance:
                     continue
-                outcome = Outcome(Subspace(vectors, space.levels, space.residuals), verdict, error)
+                improved = Subspace(vectors, space.levels, space.residuals)
+                outcome = Outcome(improved, verdict, error, ritz=False)
             if not (prove and (flaw := outcome.flaw(verdict.reach, problem.tolerance))):
                 return outcome
             self.work["repairs"] += 1
@@ -125,7 +126,7 @@ def _grown(vectors: Matrix, verdict: Assessment, count: int) -> Matrix:
     """Add the state at the floor, and random vectors from which high states have been damped."""
     (rows, size), operator, outside = vectors.shape, verdict.problem.operator, verdict.outside
     if size + count >= rows:
-        return Matrix.identity(rows)
+        return Matrix.identity(rows, operator.dtype)
     assert outside.vector
     inside = vectors.astype(operator.precision)
     extra = project_out(inside, Matrix.random((rows, count), size, operator.precision))

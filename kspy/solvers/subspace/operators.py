@@ -30,10 +30,12 @@ class LinearMap(Protocol):
 
 
 class Operator(ABC):
-    def __init__(self, dimension: int, magnitude: float, single: bool) -> None:
+    def __init__(self, dimension: int, magnitude: float, single: bool, dtype: np.dtype) -> None:
         self.dimension = dimension
-        #: The precision in which corrections are found.
-        self.precision = np.dtype("f4" if single and magnitude < LARGEST_SINGLE else "f8")
+        #: The types, real or complex like H's, of states and of their corrections.
+        self.dtype = self.precision = dense.in_precision(dtype, float)
+        if single and magnitude < LARGEST_SINGLE:
+            self.precision = dense.in_precision(dtype, np.float32)
         #: A residual below this is rounding error.
         self.noise = 100 * float(np.finfo(float).eps) * magnitude
 
@@ -50,7 +52,8 @@ class Explicit(Operator):
     """A matrix given by its lower triangle."""
 
     def __init__(self, matrix: Matrix, single: bool) -> None:
-        super().__init__(matrix.shape[0], float(np.abs(matrix.diagonal()).max()), single)
+        magnitude = float(np.abs(matrix.diagonal()).max())
+        super().__init__(matrix.shape[0], magnitude, single, matrix.dtype)
         self._matrix, self._products = matrix, dense.multipliers(matrix, self.precision)
 
     def apply(self, block: Matrix) -> Matrix:
@@ -65,11 +68,11 @@ class Factored(Operator):
 
     def __init__(self, basis: OrthonormalBasis, hamiltonian: BlockMatrix, single: bool) -> None:
         magnitude = float(np.abs(hamiltonian.data).max()) * basis.amplification
-        super().__init__(basis.dimension, magnitude, single)
+        super().__init__(basis.dimension, magnitude, single, hamiltonian.data.dtype)
         self._basis, self._hamiltonian = basis, hamiltonian
         self._tiled = {
             dtype: dense.TiledMatrix(hamiltonian, dtype)
-            for dtype in dict.fromkeys([np.dtype(float), self.precision])
+            for dtype in dict.fromkeys([self.dtype, self.precision])
         }
 
     def apply(self, block: Matrix) -> Matrix:
@@ -96,7 +99,7 @@ class Reducer:
     def reduce(self, hamiltonian: BlockMatrix, bearable: float) -> Matrix:
         """X H X^T, such that its product with a unit vector errs by less than `bearable`."""
         change = hamiltonian.data - self._last[0] if self._last else hamiltonian.data
-        row_norm = np.sqrt(2 * np.einsum("i,i", change, change) / self._basis.dimension)
+        row_norm = np.sqrt(2 * np.einsum("i,i", change.conj(), change).real / self._basis.dimension)
         self.drift += SINGLE_ROUNDING * self._basis.amplification * row_norm
         if self.drift < bearable:
             step = self._basis.reduce(BlockMatrix(hamiltonian.pattern, change), np.float32)

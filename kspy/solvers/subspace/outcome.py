@@ -39,6 +39,13 @@ class Outcome:
     space: Subspace
     assessment: Assessment
     error: float
+    #: False if the vectors have been improved, across a gap, since their levels were found.
+    ritz: bool = True
+
+    @property
+    def full(self) -> int:
+        """How many of the first states can only be full, since they are no Ritz vectors."""
+        return self.space.unresolved if self.ritz else self.space.size
 
     def flaw(self, window_top: float, tolerance: float) -> Flaw | None:
         """None if every state below `window_top` is proved to be held, and the error to be small.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,20 +12,21 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
 from kspy.solvers import options
-from kspy.solvers.base import Solution, Solver, require_finite
-from kspy.solvers.occupations import require_room
+from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
+from kspy.solvers.occupations import Filling, require_room
 from kspy.solvers.orthonormal import OrthonormalBasis
 from kspy.solvers.smearing import SMEARINGS
-from kspy.solvers.subspace.assessment import Problem
+from kspy.solvers.subspace.assessment import Assessment, Problem
 from kspy.solvers.subspace.guess import History, cold_start
 from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
 from kspy.solvers.subspace.outcome import PROVED_GAP, Outcome
+from kspy.solvers.subspace.space import orthonormalise
 
 LOOSEST, _TIGHTEST = 0.03, 1e-14
 
 
-class SubspaceSolver(Solver):
+class SubspaceSolver(LevelSolver):
     residual_share = 0.3  # its error estimate is a bound, and enters the energy squared
     smearings = tuple(SMEARINGS)
 
@@ -36,6 +38,8 @@ class SubspaceSolver(Solver):
         self._reduce = reduce
         self._history = History()
         self._typical_gap = 0.1
+        #: H and the outcome of the last survey, until its levels are occupied.
+        self._surveyed: tuple[BlockMatrix, Outcome] | None = None
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         self._operator: Operator | None = None
@@ -50,30 +54,70 @@ class SubspaceSolver(Solver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        problem = hamiltonian, states, kT, PROVED_GAP * tolerance
-        outcome = self._converge(*problem, prove=True)
-        if self._reducer.drift * outcome.susceptibility() > tolerance:
-            # H was reduced only as exactly as the last problem's gap needed, and that has closed.
-            self._history.vectors, self._typical_gap = outcome.space.vectors, 0.0
-            outcome = self._converge(*problem, prove=True)
-        return self._solution(hamiltonian, outcome, outcome.error / PROVED_GAP)
+        self.survey(hamiltonian, states, kT, tolerance, prove=True)
+        return self._solution(None)
 
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        """Trusts Lanczos to see missed states, until it has once failed at this geometry."""
-        outcome = self._converge(hamiltonian, states, kT, tolerance, prove=self._misled)
-        return self._solution(hamiltonian, outcome, outcome.error)
+        self.survey(hamiltonian, states, kT, tolerance, prove=False)
+        return self._solution(None)
+
+    def survey(
+        self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
+    ) -> Survey:
+        """Without `prove`, Lanczos is trusted to see missed states until it once fails to."""
+        self._margin = PROVED_GAP if prove else 1.0
+        problem = hamiltonian, states, kT, self._margin * tolerance
+        outcome = self._converge(*problem, prove=prove or self._misled)
+        if prove and self._reducer.drift * outcome.susceptibility() > tolerance:
+            # H was reduced only as exactly as the last problem's gap needed, and that has closed.
+            self._history.vectors, self._typical_gap = outcome.space.vectors, 0.0
+            outcome = self._converge(*problem, prove=True)
+        self._surveyed, self._history.vectors = (hamiltonian, outcome), outcome.space.vectors
+        return Survey(outcome.space.levels, outcome.full, outcome.assessment.outside.floor)
+
+    def serves(self, states: float) -> bool:
+        assert self._surveyed
+        (hamiltonian, outcome), unproved = self._surveyed, self._unproved
+        problem, space = outcome.assessment.problem, outcome.space
+        if abs(states - problem.states) <= 0.1 * problem.tolerance:
+            return True
+        if outcome.full or not unproved or states > space.size:
+            return False
+        verdict = Assessment(replace(problem, states=states), space, outcome.assessment.outside)
+        if not (verdict.sound and verdict.error <= problem.tolerance):
+            return False
+        self._unproved = Outcome(space, verdict, verdict.error)
+        self._surveyed = hamiltonian, self._unproved
+        return True
+
+    def occupy(self, filling: Filling) -> Solution:
+        return self._solution(filling)
 
     def confirm(self, tolerance: float) -> bool:
+        return self.confirm_above(-np.inf, tolerance)
+
+    def confirm_above(self, level: float, tolerance: float) -> bool:
         if self._unproved is None:
             return True
         verdict = self._unproved.assessment
         top = verdict.problem.window_top(verdict.last_filled, verdict.chemical_potential, tolerance)
-        self._misled = self._unproved.flaw(top, tolerance) is not None
+        self._misled = self._unproved.flaw(max(top, level), tolerance) is not None
         if not self._misled:
             self._unproved = None
         return not self._misled
+
+    def coefficients(self) -> Matrix | None:
+        """Of the last survey's states."""
+        return self._history.vectors and self._basis.apply(self._history.vectors, transpose=True)
+
+    def start_near(self, other: LevelSolver, phases: np.ndarray) -> None:
+        assert isinstance(other, SubspaceSolver)
+        start = self._basis.overlap.data.dtype.kind == "c" and other.coefficients()
+        if start and self._history.vectors is None and start.shape[1] < self._basis.dimension:
+            start = start.copy(complex).scale_rows(phases)
+            self._history.vectors = orthonormalise(self._basis.coordinates(start))
 
     def _converge(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
@@ -81,7 +125,7 @@ class SubspaceSolver(Solver):
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, self._basis.dimension)
         tolerance = min(max(tolerance, _TIGHTEST), LOOSEST)
-        self._operator = self._unproved = None  # frees their matrices first
+        self._operator = self._unproved = self._surveyed = None  # frees their matrices first
         self._operator = self._make_operator(hamiltonian, states, tolerance)
         problem = Problem(self._operator, states, kT, tolerance, self.smearing)
         first_guess = functools.partial(cold_start, problem, self._basis, hamiltonian)
@@ -89,8 +133,14 @@ class SubspaceSolver(Solver):
         self._unproved = None if prove else outcome
         return outcome
 
-    def _solution(self, hamiltonian: BlockMatrix, outcome: Outcome, error: float) -> Solution:
+    def _solution(self, filling: Filling | None) -> Solution:
+        """For the last survey. None stands for the filling of its own number of states."""
+        assert self._surveyed
+        (hamiltonian, outcome), self._surveyed = self._surveyed, None
         verdict, self._vectors = outcome.assessment, outcome.space.vectors
+        occupations, filled = verdict.occupations, filling or verdict
+        if filling:
+            occupations = np.append(np.ones(outcome.full), filling.occupations)
         if outcome.space.size == self._basis.dimension:
             self.note(
                 f"{self.name} needed all {outcome.space.size} states of the basis in its subspace, "
@@ -98,8 +148,8 @@ class SubspaceSolver(Solver):
             )
         self._typical_gap = min(verdict.typical_gap, 1.0)
         # Negative occupations have no root; then P = 2 P((1 + f) / 2) - P(1).
-        signed = verdict.occupations.min() < 0
-        occupations = (1 + verdict.occupations) / 2 if signed else verdict.occupations
+        signed = occupations.min() < 0
+        occupations = (1 + occupations) / 2 if signed else occupations
         weighted = outcome.space.weighted(occupations)
         self._history.record(self._vectors, weighted)
         self._orbitals = self._basis.apply(weighted, transpose=True)
@@ -113,8 +163,8 @@ class SubspaceSolver(Solver):
         density = functools.reduce(
             BlockMatrix.add, (square.scaled(f) for f, _, square in self._parts)
         )
-        energy = density.dot(hamiltonian)
-        return Solution(density, energy, verdict.entropy, verdict.chemical_potential, error)
+        energy, error = density.dot(hamiltonian), outcome.error / self._margin
+        return Solution(density, energy, filled.entropy, filled.chemical_potential, error)
 
     def _make_operator(self, hamiltonian: BlockMatrix, states: float, tolerance: float) -> Operator:
         reduce = self._reduce

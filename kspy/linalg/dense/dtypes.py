@@ -1,0 +1,15 @@
+"""A matrix's type says two things: its precision, and whether it is complex."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+
+def is_single(dtype: DTypeLike) -> bool:
+    return np.dtype(dtype).char in "fF"
+
+
+def in_precision(dtype: np.dtype, precision: DTypeLike) -> np.dtype:
+    """The type that has the second one's precision, and is complex if either is."""
+    return np.result_type(precision, np.complex64) if dtype.kind == "c" else np.dtype(precision)

@@ -1,0 +1,77 @@
+"""A Monkhorst-Pack mesh of k-points, and the lattice cells that it tells apart."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from kspy.linalg.cells import GAMMA, Period, cell_numbers
+from kspy.system.neighbours import Pairs
+
+
+@dataclass(frozen=True)
+class KMesh:
+    """The points (i + shift / 2) / n along each reciprocal lattice vector, for i from 0 to n - 1.
+
+    Unshifted, they are the waves of a supercell of n cells at its Gamma point.
+    """
+
+    shape: tuple[int, int, int] = (1, 1, 1)
+    shift: tuple[bool, bool, bool] = (False, False, False)
+
+    @property
+    def period(self) -> Period:
+        """After so many cells, the phases of all points repeat."""
+        a, b, c = (n * (1 + shifted) for n, shifted in zip(self.shape, self.shift, strict=True))
+        return a, b, c
+
+    @property
+    def is_gamma(self) -> bool:
+        return self.period == GAMMA
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def count(self) -> int:
+        """How many points are left by time reversal, which makes k and -k alike."""
+        axes = zip(self.shape, self.shift, strict=True)
+        return (self.size + math.prod(1 if n % 2 else 2 - 2 * s for n, s in axes)) // 2
+
+    def points(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those points, each next to the last if it can be, and how many each stands for."""
+        shape, shift = np.array(self.shape), np.array(self.shift)
+        a, b, c = np.indices(self.shape).reshape(3, -1)
+        rows = a * shape[1] + b  # every other row is walked backwards, and every other plane
+        b, c = np.where(a % 2, shape[1] - 1 - b, b), np.where(rows % 2, shape[2] - 1 - c, c)
+        indices = np.stack([a, b, c], axis=1)
+        own, opposite = (cell_numbers(i, self.shape) for i in (indices, -indices - shift))
+        kept = own <= opposite
+        points = (indices[kept] + shift / 2) / shape
+        return points - (points > 0.5), 1 + (own < opposite)[kept]
+
+
+GAMMA_POINT = KMesh()
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """Says in which cell the second atom of a pair lies, if the first is in the home cell.
+
+    The home cell holds the atoms where the user has them, not wrapped, so that a block of P keeps
+    its cell as they move.
+    """
+
+    period: Period
+    #: The user's lattice vectors, and the atoms' coordinates in them.
+    cell: np.ndarray
+    fractions: np.ndarray
+
+    def cells(self, pairs: Pairs) -> np.ndarray:
+        """The number of each pair's cell."""
+        within = self.fractions[pairs.second] - self.fractions[pairs.first]
+        vectors = np.rint(pairs.vectors @ np.linalg.inv(self.cell) - within)
+        return cell_numbers(vectors.astype(np.int64), self.period)
