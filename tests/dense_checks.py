@@ -17,7 +17,9 @@ from kspy.solvers.subspace.operators import Explicit
 def check_algebra(n, k, dtype):
     rng = np.random.default_rng(n)
     tall, square = rng.standard_normal((n, k)), rng.standard_normal((n, n))
-    symmetric, positive = square + square.T, square @ square.T / n + np.eye(n)
+    if np.dtype(dtype).kind == "c":
+        tall, square = (m + 1j * rng.standard_normal(m.shape) for m in (tall, square))
+    symmetric, positive = square + square.conj().T, square @ square.conj().T / n + np.eye(n)
     lower = np.linalg.cholesky(positive)
     inverse = np.linalg.inv(lower)
 
@@ -29,17 +31,22 @@ def check_algebra(n, k, dtype):
         assert error <= 1e3 * np.finfo(dtype).eps * max(1, np.abs(expected).max(initial=0))
 
     half = new(np.tril(symmetric))
-    same(dense.product(new(square), new(tall), "TN", 2.0, new(tall)), 2 * square.T @ tall + tall)
-    same(dense.product(new(tall), new(tall), "NT"), tall @ tall.T)
+    same(
+        dense.product(new(square), new(tall), "TN", 2.0, new(tall)),
+        2 * square.conj().T @ tall + tall,
+    )
+    same(dense.product(new(tall), new(tall), "NT"), tall @ tall.conj().T)
     same(dense.symmetric_product(half, new(tall)), symmetric @ tall)
     for precision, multiply in dense.multipliers(half.copy(), np.float64).items():
         same(multiply(new(tall).astype(precision)), symmetric @ tall)
-    same(dense.gram(new(tall), transpose=True).mirror(), tall.T @ tall)
-    same(dense.symmetric_inner(new(square), new(square)).mirror(), square.T @ square)
+    same(dense.gram(new(tall), transpose=True).mirror(), tall.conj().T @ tall)
+    same(dense.symmetric_inner(new(square), new(square)).mirror(), square.conj().T @ square)
     same(dense.inverse_factor(new(positive)), inverse)
     same(dense.invert_positive(new(positive)).mirror(), np.linalg.inv(positive))
-    same(dense.triangular_solve(new(lower), new(tall), transpose=True), inverse.T @ tall)
-    same(dense.congruence(new(inverse), half.copy()).mirror(), inverse @ symmetric @ inverse.T)
+    same(dense.triangular_solve(new(lower), new(tall), transpose=True), inverse.conj().T @ tall)
+    same(
+        dense.congruence(new(inverse), half.copy()).mirror(), inverse @ symmetric @ inverse.conj().T
+    )
     levels, lowest = dense.eigensystem(half)
     np.testing.assert_allclose(
         levels, np.linalg.eigvalsh(symmetric), atol=1e4 * np.finfo(dtype).eps
@@ -49,7 +56,7 @@ def check_algebra(n, k, dtype):
     same(dense.gram(vectors, transpose=True), np.eye(k))
 
     cut = n // 3
-    same(new(square)[cut:, :k].transposed(), square[cut:, :k].T)
+    same(new(square)[cut:, :k].transposed(), square[cut:, :k].conj().T)
     same(new(square)[cut:, cut:].add(new(square)[: n - cut, : n - cut], 2.0),
          square[cut:, cut:] + 2 * square[: n - cut, : n - cut])  # fmt: skip
     same(new(tall).beside(new(square)).shift(1.0), np.hstack([tall, square]) + np.eye(n, n + k))
@@ -111,8 +118,8 @@ def check_missed_states():
 
 def main():
     for n, k in (1, 1), (5, 2), (65, 1), (210, 70), (400, 130):
-        check_algebra(n, k, np.float64)
-        check_algebra(n, k, np.float32)
+        for dtype in "dfDF":
+            check_algebra(n, k, dtype)
     check_sums()
     check_missed_states()
     check_tiles()

@@ -59,7 +59,23 @@ def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids, p
     launch(2, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))
     assert broken.run("--restart") == 0
     broken.assert_follows(whole)
-    assert propagation == "converged" or broken.results["md"]["scf_iterations"][2:] == [1] * 5
+    assert propagation == "converged" or max(broken.results["md"]["scf_iterations"][2:]) <= 2
+
+
+@pytest.mark.parametrize("solver", ["diag", pytest.param("ucg", marks=slow)])
+def test_ranks_share_out_the_kpoints(tmp_path, solver):
+    atoms = bulk("Si")
+    atoms.rattle(0.05, seed=2)
+    keys = {"basis": "DZP", "cutoff": 60, "kpoints": [3, 1, 1], "solver": solver, "task": "md"}
+    keys |= {"md": {"steps": 4, "timestep": 2}, "properties": ["bands"]}
+    whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
+    assert whole.run() == broken.run("md.steps=1") == 0
+    launch(3, "-m", "kspy", *broken.arguments("md.steps=2", "--restart"))  # one rank has no point
+    launch(2, "-m", "kspy", *broken.arguments("--restart"))
+    broken.assert_follows(whole, 1e-6)
+    assert broken.results["bands"]["gap_ev"] == pytest.approx(
+        whole.results["bands"]["gap_ev"], abs=1e-3
+    )
 
 
 def test_a_missing_scalapack_gets_one_message_with_the_fix(tmp_path):

@@ -5,7 +5,7 @@ hartree, a state that should be empty falls below the Fermi level and the energy
 
 Screening counts on P being small between distant atoms. At the Gamma point all images of an atom
 share one block of P, so in a small cell it is not, and the products left out add up. With
-k-points, the cell that counts is the matching supercell.
+k-points, the cell that counts is the matching supercell. A magnet's soft modes magnify that noise.
 """
 
 import math
@@ -36,7 +36,7 @@ def precision_for(model: Model, structure: Structure) -> Precision:
     for_basis = math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))
     supercell = None if structure.cell is None else np.diag(model.kpoints.shape) @ structure.cell
     lattice = Structure(structure.symbols[:1], structure.positions[:1], supercell)
-    for_cell = int(len(find_pairs(lattice, _NEAREST_IMAGE)) > 1)
+    for_cell = (len(find_pairs(lattice, _NEAREST_IMAGE)) > 1) * (2 if model.magnetic else 1)
     return asked.tightened(max(for_basis, for_cell))
 
 

@@ -105,7 +105,7 @@ def test_elements_are_not_booleans(load):
         ("md:\n  time_step: 1", "line 6: md.time_step: .*did you mean md.timestep"),
         ("md:\nsteps: 5", "line 6: steps: .*md.steps.*indentation"),
         ("md.steps: 5", "nest it"),
-        ("kpts: [2, 2, 2]", "Gamma point.*repeat"),
+        ("kpts: [2, 2, 2]", "did you mean kpoints"),
         ("xc: PBE\nXC: LDA", "line 6: .*given twice.*line 5"),
         ("md: {steps: 1, steps: 2}", "md.steps.*twice"),
         ("md:\n\tsteps: 5", "line 6: .*tabs"),

@@ -165,7 +165,7 @@ def test_a_repeated_function_adds_no_level():
 
 
 def test_without_memory_for_the_levels_the_rest_is_kept(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("kspy.output.properties.spectrum.memory_limit", lambda: 10)
+    monkeypatch.setattr("kspy.output.properties.levels.memory_limit", lambda: 10)
     model = Model({"H": load_species("H", "DZ", "GTH-PADE")})
     atom = replace(WATER, symbols=("H",), positions=np.zeros((1, 3)))
     electrons = electrons_of(np.eye(2), np.eye(2), [1, 0])

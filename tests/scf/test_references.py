@@ -10,8 +10,9 @@ from kspy.input.job import load_job, to_structure
 from kspy.scf.engine import Engine
 
 FOLDER = Path(__file__).parents[1] / "references"
+QUICK = "si-8", "si-16-skew", "al-1"
 CASES = [
-    pytest.param(path.stem, marks=[pytest.mark.slow] * (path.stem not in ("si-8", "si-16-skew")))
+    pytest.param(path.stem, marks=[pytest.mark.slow] * (path.stem not in QUICK))
     for path in sorted(FOLDER.glob("*.json"))
 ]
 

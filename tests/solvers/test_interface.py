@@ -58,7 +58,7 @@ def test_every_option_gives_the_same_answer(solver, options, levels, kT):
 
 
 @pytest.mark.parametrize(("n", "k"), [(1, 1), (65, 1), (210, 70)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
 def test_dense_algebra_is_numpys(n, k, dtype):
     dense_checks.check_algebra(n, k, dtype)
 

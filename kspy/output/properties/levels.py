@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 def lacks_memory(size: int, points: int, what: str) -> str | None:
     """A warning, which is logged too, if H cannot be diagonalised at so many k-points."""
-    needed = 6 * size**2 * (8 if points == 1 else 16 * min(points, thread_count()))
+    needed = 8 * size**2 * (8 if points == 1 else 16 * min(points, thread_count()))
     free = min(
         psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss
     )

@@ -33,14 +33,7 @@ def write_report(folder: Path) -> Path:
             if name in (results.get("property_files") or ()):
                 try:
                     pictures.append(draw(results, folder / name))
-                except (
-                    OSError,
-                    ValueError,
-                    KeyError,
-                    IndexError,
-                    AttributeError,
-                    TypeError,
-                ) as error:
+                except (OSError, ValueError, LookupError, AttributeError, TypeError) as error:
                     notes.append(f"{name} cannot be read, and is left out: {error}")
                     log.warning("%s", notes[-1])
         if results.get("md"):

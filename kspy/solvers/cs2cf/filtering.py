@@ -22,7 +22,11 @@ class CheFsi(Iteration):
 
     def improve(self, space: Subspace, assessment: Assessment) -> tuple[Matrix, float]:
         outside, levels = assessment.outside, space.levels
-        top = max(outside.ceiling, levels.max()) + 0.01 * assessment.typical_gap
+        # A rough column may hold so much of the highest state that Lanczos has not seen it.
+        top = (
+            max(outside.ceiling, np.max(levels + assessment.residuals))
+            + 0.01 * assessment.typical_gap
+        )
         floor = outside.floor
         if assessment.crowded:  # it is then too low to say where the unwanted states begin
             floor = max(floor, min(levels.max(), (9 * assessment.reach + top) / 10))
