@@ -5,7 +5,7 @@ atoms: |
   Al 0.000 0.000 4.050
   O  1.432 1.432 4.650
 cell: [2.864, 2.864, 16]
-repeat: [4, 4, 1]
+kpoints: [10, 10, 1]
 dipole_correction: true
 smearing: gaussian
 electronic_temperature: 0.2 eV

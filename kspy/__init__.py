@@ -1,4 +1,4 @@
-"""Gamma-point Kohn-Sham DFT with Gaussians, plane waves and pluggable solvers."""
+"""Kohn-Sham DFT with Gaussians, plane waves and pluggable solvers."""
 
 from typing import Any
 

@@ -28,6 +28,15 @@ peers() {
 dynamics() {
     measure benchmark peers "$cases/water-32-md.yaml" --method none ${RELEASE:+--release "$RELEASE"}
 }
+kpoints() {
+    measure benchmark kpoint_peers tests/references/si-2.yaml --method diag --name "si-2, 8 x 8 x 8" \
+        --set 'kpoints=[8,8,8]' --set 'properties=[]' --set 'bands={}'
+    measure benchmark kpoint_peers tests/references/cu-1.yaml --method diag --name "cu-1, 16 x 16 x 16"
+}
+kpoint_starts() {
+    measure kpoint_starts kpoint_starts inputs/silicon.yaml --set 'kpoints=[9,9,9]' \
+        --set electronic_temperature=0
+}
 molecules() {
     measure benchmark_defaults molecules H2O C2H6 C6H6
 }
@@ -86,7 +95,7 @@ drifts() {
 water_drifts() { # PROPAGATIONS may name one
     for way in ${PROPAGATIONS:-converged shadow}; do
         local steps=800
-        [ "$way" = converged ] || steps=3000 # its energy wanders more, which hides a slope for longer
+        [ "$way" = converged ] || steps=2000 # its energy wanders more, which hides a slope for longer
         drift "water-32-md, $way" water-32-md --set md.steps=$steps --set "md.propagation=$way"
     done
 }
@@ -121,8 +130,8 @@ hard_systems() {
 }
 extrapolation() {
     measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \
-        --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
+        --set 'kpoints=[1,1,1]' --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
 }
 
-[ $# -gt 0 ] || set -- peers dynamics tube subspace kernels molecules
+[ $# -gt 0 ] || set -- peers dynamics kpoints tube subspace kernels molecules
 for part; do "$part"; done

@@ -66,6 +66,31 @@ def peers(figures: Figures) -> Rows:
                 ]
 
 
+def kpoint_peers(figures: Figures) -> Rows:
+    yield ["case", "kspy, s", "its peak, GB", "CP2K, s", "ratio"]
+    for case, runs in figures["kpoint_peers"].items():
+        ours, theirs, peak = (
+            runs["kspy"]["seconds"],
+            runs["CP2K"]["seconds"],
+            runs["kspy"]["peak_gb"],
+        )
+        cells = [case, f"{median(ours):.2f}", f"{peak:.2f}", f"{median(theirs):.1f}"]
+        yield [*cells, fits.ratio(theirs, ours)]
+
+
+def kpoint_starts(figures: Figures) -> Rows:
+    yield [
+        "solver",
+        "first step, cold",
+        "from the k-point before",
+        "whole SCF, cold",
+        "from the one before",
+    ]
+    for solver, runs in figures["kpoint_starts"]["silicon"].items():
+        cells = (runs[start][part] for part in ("first", "whole") for start in ("cold", "borrowed"))
+        yield [solver, *(f"{count:.1f}" for count in cells)]
+
+
 def costs(figures: Figures) -> Rows:
     yield ["case", "solver", "largest costs"]
     runs = {

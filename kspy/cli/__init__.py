@@ -22,7 +22,7 @@ def _positive(text: str) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="kspy", description="Kohn-Sham DFT at the Gamma point.", epilog=_STATUSES
+        prog="kspy", description="Kohn-Sham DFT with Gaussians and plane waves.", epilog=_STATUSES
     )
     parser.add_argument("--version", action="version", version=f"kspy {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

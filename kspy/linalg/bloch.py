@@ -13,12 +13,27 @@ from functools import cached_property
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
-from kspy.linalg.cells import cell_vectors
+from kspy.linalg.cells import cell_vectors, opposite_cells
+
+
+def _phases(points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """exp(2 pi i k.R) as [point, cell], from one factor for each axis."""
+    phases = np.ones((len(points), len(vectors)), complex)
+    for along, coordinates in zip(points.T, vectors.T, strict=True):
+        steps, which = np.unique(coordinates, return_inverse=True)
+        phases *= np.exp(2j * np.pi * np.outer(along, steps))[:, which]
+    return phases
+
+
+def _sum_and_difference(halves: np.ndarray) -> np.ndarray:
+    halves[0], halves[1] = halves[0] + halves[1], halves[0] - halves[1]
+    return halves
 
 
 class BlochSums:
-    """Both sums are products with a table that has one row for each R.
+    """Both sums are products with a table, which has a row for each two opposite cells.
 
+    Its first half holds A(R) + A(-R), for the cosines, and its second A(R) - A(-R), for the sines.
     A matrix at a k-point is a row too: the data of a `BlockMatrix` on the pattern `folded`.
     """
 
@@ -26,36 +41,39 @@ class BlochSums:
         """`points` are in reciprocal lattice vectors. Their phases have the pattern's period."""
         self.pattern = pattern
         self.folded = folded = BlockPattern(pattern.sizes, pattern.rows, pattern.columns)
-        cells, rows = np.unique(pattern.cells, return_inverse=True)
+        own, opposite = pattern.cells, opposite_cells(pattern.cells, pattern.period)
+        cells, rows = np.unique(np.minimum(own, opposite), return_inverse=True)
+        rows += len(cells) * (own > opposite)
         starts = rows * folded.stored + folded.offsets[folded.find(pattern.rows, pattern.columns)]
         self._places = np.repeat(starts - pattern.offsets[:-1], np.diff(pattern.offsets))
         self._places += np.arange(pattern.stored)
-        angles = 2 * np.pi * points @ cell_vectors(cells, pattern.period).T
-        self._cosines, self._sines = np.cos(angles), np.sin(angles)
+        phases = _phases(points, cell_vectors(cells, pattern.period))
+        self._cosines, self._sines = phases.real.copy(), phases.imag.copy()
         #: Whether each point is its own opposite, which makes its matrices real.
         self.real = np.all(np.abs(2 * points - np.round(2 * points)) < 1e-12, axis=1)
 
     def empty_table(self) -> np.ndarray:
-        return np.zeros((self._cosines.shape[1], self.folded.stored))
+        return np.zeros((2, self._cosines.shape[1], self.folded.stored))
 
     def table(self, matrix: BlockMatrix) -> np.ndarray:
-        table = self.empty_table()
-        table.ravel()[self._places] = matrix.on(self.pattern).data
-        return table
+        halves = self.empty_table()
+        halves.ravel()[self._places] = matrix.on(self.pattern).data
+        return _sum_and_difference(halves)
 
     def at(self, table: np.ndarray, which: slice) -> np.ndarray:
         """The rows A(k) of some points. They are real if all of those points are."""
-        rows = self._cosines[which] @ table
-        return rows if self.real[which].all() else rows + 1j * (self._sines[which] @ table)
+        rows = self._cosines[which] @ table[0]
+        return rows if self.real[which].all() else rows + 1j * (self._sines[which] @ table[1])
 
     def add_to(self, table: np.ndarray, rows: np.ndarray, which: slice) -> None:
         """Add the weighted rows P(k) of some points."""
-        table += self._cosines[which].T @ np.ascontiguousarray(rows.real)
+        table[0] += self._cosines[which].T @ np.ascontiguousarray(rows.real)
         if np.iscomplexobj(rows):
-            table += self._sines[which].T @ np.ascontiguousarray(rows.imag)
+            table[1] += self._sines[which].T @ np.ascontiguousarray(rows.imag)
 
     def matrix(self, table: np.ndarray) -> BlockMatrix:
-        return BlockMatrix(self.pattern, table.ravel()[self._places])
+        """The transpose of `table`. The table is overwritten."""
+        return BlockMatrix(self.pattern, _sum_and_difference(table).ravel()[self._places])
 
     @cached_property
     def _elements(self) -> tuple[np.ndarray, np.ndarray]:

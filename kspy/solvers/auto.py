@@ -100,7 +100,7 @@ def solver_memory(name: str, size: ProblemSize) -> int:
         n, stacked = size.dimension, name == "diag" and size.dimension <= LARGEST_STACKED
         squares = 2.3 if stacked else 3.0 if name == "diag" else 6.0
         each = 16 * n * (squares * n + size.states * (12 if name in SUBSPACE_SOLVERS else 2))
-        return int(size.kpoints * (each + (60 * n * world().size if stacked else 30_000)))
+        return int(size.kpoints * (each + (20_000 + 60 * n * world().size * stacked)))
     if size.free_spin and name in SUBSPACE_SOLVERS:
         return solver_memory(name, size.both_spins()) // 2
     n = size.dimension
@@ -139,6 +139,8 @@ def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple
         general = [name for name in ("diag", "pexsi") if name in names] or names
         return min(general, key=lambda name: solver_memory(name, size)), "needs the least memory"
     best = fitting[0]
+    if size.kpoints and best == "diag" and size.dimension <= LARGEST_STACKED:
+        return best, f"{size.dimension} functions are few enough to diagonalise at each k-point"
     if len(names) == 1:
         return best, "no other solver can do this problem"
     problem = f"{size.states:g} states in {size.dimension} functions{' with a gap' * size.gapped}"

@@ -9,7 +9,7 @@ import numpy as np
 from kspy.parallel.threads import split, thread_count
 from kspy.solvers.orthonormal import DEPENDENT, require_positive
 
-_BATCH = 40_000  # elements in the matrices of one batch of k-points, which a cache can hold
+_BATCH = 100_000  # elements in the matrices of one batch of k-points
 
 
 def batches(points: int, dimension: int) -> list[slice]:
