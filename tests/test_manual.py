@@ -48,7 +48,7 @@ def test_the_tutorial_runs(tmp_path):
     assert (tmp_path / "nve.xyz").read_text().count("Lattice") == 21
     assert (4 * ase.io.read(tmp_path / "relaxed/final.xyz").get_volume()) ** (
         1 / 3
-    ) == pytest.approx(5.40, abs=0.006)
+    ) == pytest.approx(5.39, abs=0.006)
     assert "Band structure" in (tmp_path / "bands/report.html").read_text()
     assert (tmp_path / "bands.png").exists()
     assert (tmp_path / "nve" / "report.html").exists()

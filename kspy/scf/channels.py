@@ -9,9 +9,8 @@ import numpy as np
 
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
-from kspy.solvers.base import Solution, Solver
-from kspy.solvers.diag import Diag
-from kspy.solvers.occupations import fill_together
+from kspy.solvers.base import LevelSolver, Solution, Solver
+from kspy.solvers.together import Together
 from kspy.system.derivatives import Derivatives
 
 
@@ -99,18 +98,33 @@ class FreeSpin(Channels):
 
 
 class FreeSpinByLevels(FreeSpin):
-    """Each spin is diagonalised, and then the levels of both are filled together."""
+    """Each spin's solver finds its levels, and those of both are filled together."""
 
-    solvers: Sequence[Diag]
+    def __init__(
+        self, solvers: Sequence[LevelSolver], electrons: Sequence[float], kT: float
+    ) -> None:
+        super().__init__(solvers, electrons, kT)
+        self._together = Together(solvers, np.ones(2), solvers[0].smearing, shared_out=False)
 
     def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
-        levels = list(map(Diag.diagonalise, self.solvers, hamiltonians))
-        fillings = fill_together(levels, sum(self.electrons), self.kT, self.solvers[0].smearing)
-        return list(map(Diag.occupy, self.solvers, fillings))
+        found: dict[int, Solution] = {}
+        problem = sum(self.electrons), self.kT, self.solvers[0].residual_share * residual
+        self._together.fill(hamiltonians.__getitem__, *problem, found.__setitem__, prove=False)
+        return [found[0], found[1]]
+
+    def confirm(self, tolerance: float) -> bool:
+        return self._together.confirm(tolerance)
+
+    def save(self) -> dict[str, np.ndarray]:
+        return super().save() | {"shares": self._together.shares}
+
+    def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        super().load(saved)
+        self._together.shares = saved.get("shares", self._together.shares)
 
 
 class FreeSpinInOneMatrix(FreeSpin):
-    """One solver of any kind fills the block-diagonal matrix that holds both spins."""
+    """One solver that finds no levels fills the block-diagonal matrix that holds both spins."""
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
         self._pattern = pattern = system.overlap.pattern

@@ -38,7 +38,7 @@ from kspy.scf.shadow import Shadow
 from kspy.scf.slabs import Slab, check_vacuum
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
-from kspy.solvers.base import SolverError
+from kspy.solvers.base import LevelSolver, SolverError
 from kspy.solvers.registry import create_solver
 from kspy.solvers.smearing import SMEARINGS
 from kspy.system.kpoints import Lattice
@@ -114,15 +114,14 @@ class Engine:
             from kspy.scf.kpoint_channels import kpoint_channels
 
             return kpoint_channels(self.model, self.plan, self._electrons)
-        free, by_levels = self.model.free_spin, name == "diag"
-        count = 1 + by_levels if free else sum(map(bool, self._electrons))
+        count = 2 if self.model.free_spin else sum(map(bool, self._electrons))
         solvers = [create_solver(name, **options) for _ in range(count)]
         for solver in solvers:
             solver.use_smearing(self.model.smearing)
-        if free:
-            return (FreeSpinByLevels if by_levels else FreeSpinInOneMatrix)(
-                solvers, self._electrons, kT
-            )
+        if self.model.free_spin:
+            if by_levels := [solver for solver in solvers if isinstance(solver, LevelSolver)]:
+                return FreeSpinByLevels(by_levels, self._electrons, kT)
+            return FreeSpinInOneMatrix(solvers[:1], self._electrons, kT)
         if self._centres is None:
             return Channels(solvers, self._electrons, kT)
         from kspy.scf.adaptive_channels import AdaptiveChannels

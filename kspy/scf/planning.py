@@ -66,9 +66,9 @@ def plan(model: Model, structure: Structure) -> Plan:
     states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
     gapped, whole = expects_gap(model, structure), model.kT < _COLD and not all_metals(structure)
     size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), gapped, whole)
-    size = replace(size, free_spin=model.free_spin, fermi_dirac=model.smearing == FERMI_DIRAC.name)
+    size = replace(size, fermi_dirac=model.smearing == FERMI_DIRAC.name)
     if not model.kpoints.is_gamma:
-        size = replace(size, free_spin=False, kpoints=-(-model.kpoints.count // world().size))
+        size = replace(size, kpoints=-(-model.kpoints.count // world().size))
     solver, reason, needed = _solver(model, box, size, available - memory, len(electrons))
     advice = ""
     adaptable = not (

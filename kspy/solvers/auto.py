@@ -41,17 +41,10 @@ class ProblemSize:
     contracted: bool = False
     #: Whether that basis, and `foe` in it, will stay in single precision.
     single: bool = False
-    #: Whether the spin is free, so that a subspace solver takes both spins as one problem.
-    free_spin: bool = False
     #: Whether the smearing is Fermi and Dirac's, which `pexsi` and `foe` need.
     fermi_dirac: bool = True
     #: How many k-points a rank has at most, each a problem of this size. 0 at the Gamma point.
     kpoints: int = 0
-
-    def both_spins(self) -> ProblemSize:
-        """The one problem that holds both spins."""
-        doubled = 2 * self.dimension, 2 * self.states, 2 * self.stored
-        return ProblemSize(*doubled, self.extent, self.gapped, self.whole)
 
     def shares(self, ranges: float) -> list[float]:
         """How much of each extent, longest first, lies within some times the matrices' range."""
@@ -75,8 +68,6 @@ class ProblemSize:
 
 def solver_seconds(name: str, size: ProblemSize) -> float:
     """For an average SCF step on one core; with k-points, for one of them as if it were real."""
-    if size.free_spin and name in SUBSPACE_SOLVERS:
-        return solver_seconds(name, size.both_spins()) / 2
     n, m = float(size.dimension), size.states
     if name == "diag":
         return n * n * (1.6e-10 * n + 1.3e-10 * m)
@@ -101,8 +92,6 @@ def solver_memory(name: str, size: ProblemSize) -> int:
         squares = 2.3 if stacked else 3.0 if name == "diag" else 6.0
         each = 16 * n * (squares * n + size.states * (12 if name in SUBSPACE_SOLVERS else 2))
         return int(size.kpoints * (each + (20_000 + 60 * n * world().size * stacked)))
-    if size.free_spin and name in SUBSPACE_SOLVERS:
-        return solver_memory(name, size.both_spins()) // 2
     n = size.dimension
     if name == "pexsi":
         return int(8 * 14 * size.stored + 48 * n * size.separator)
@@ -118,7 +107,6 @@ def solver_refusal(name: str, size: ProblemSize) -> str | None:
     """Why a solver's dense matrices are too large for the library's integers; None if not."""
     ranks = 1 if size.kpoints else world().size
     if name in SUBSPACE_SOLVERS:  # a cold start diagonalises H on three functions for each state
-        size = size.both_spins() if size.free_spin else size
         start = min(3 * math.ceil(size.states), size.dimension)
         return size_refusal(size.dimension, ranks, False) or size_refusal(start, ranks, True)
     return size_refusal(size.dimension, ranks, True) if name == "diag" else None

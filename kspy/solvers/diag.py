@@ -28,10 +28,10 @@ class Diag(LevelSolver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        return self.occupy(fill(self.diagonalise(hamiltonian), states, kT, self.smearing))
+        return self.occupy(fill(self._diagonalise(hamiltonian), states, kT, self.smearing))
 
-    def diagonalise(self, hamiltonian: BlockMatrix) -> np.ndarray:
-        """The first half of `solve`: all levels, ascending."""
+    def _diagonalise(self, hamiltonian: BlockMatrix) -> np.ndarray:
+        """All levels, ascending."""
         require_finite(hamiltonian, "Hamiltonian")
         self._levels, self._lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
         return self._levels
@@ -39,10 +39,9 @@ class Diag(LevelSolver):
     def survey(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
     ) -> Survey:
-        return Survey(self.diagonalise(hamiltonian), exact=True)
+        return Survey(self._diagonalise(hamiltonian), exact=True)
 
     def occupy(self, filling: Filling) -> Solution:
-        """The second half of `solve`: P for these occupations of the levels."""
         count = 1 + np.flatnonzero(np.abs(filling.occupations) > NEGLIGIBLE).max(initial=0)
         self._occupations, self._levels = filling.occupations[:count], self._levels[:count]
         vectors = self._lowest(int(count))
