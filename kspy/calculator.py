@@ -11,7 +11,8 @@ import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator, PropertyNotPresent, all_changes
 
-from kspy.input.job import job_from_keywords, keyword_settings, to_structure
+from kspy.input.ghosts import ghosts_of
+from kspy.input.job import job_from_keywords, keyword_settings, to_structure, with_ghosts
 from kspy.parallel.roll_call import roll_call
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine, Guess
@@ -79,6 +80,12 @@ class KSPy(Calculator):
         self._work_functions: tuple[float, float] | None = None
         self._told: set[str] = set()
 
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE's list of changes, and that of the array `ghost`."""
+        if (changes := super().check_state(atoms, tol)) or self.atoms is None:
+            return changes
+        return [] if np.array_equal(ghosts_of(atoms), ghosts_of(self.atoms)) else ["ghost"]
+
     def get_zero_kelvin_energy(self, atoms: Atoms | None = None) -> float:
         """The energy extrapolated to no smearing, in eV."""
         # It is not in `results`, since ASE refuses names there that it does not know.
@@ -115,7 +122,7 @@ class KSPy(Calculator):
         if len(set(world().allgather(self._past))) > 1:  # as after `reset` on some ranks only
             self._made, self._past = None, 0
         self._past = zlib.crc32(atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._past)
-        structure = to_structure(atoms)
+        structure = to_structure(with_ghosts(atoms, settings))
         engine = self._engine_for(atoms, structure)
         path, self._path = [*self._path, structure.positions], []
         state = converge(engine, structure, _guess(path))

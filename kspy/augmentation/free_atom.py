@@ -11,6 +11,7 @@ from kspy.augmentation import radial
 from kspy.augmentation.radial import RadialGrid
 from kspy.augmentation.splitting import COMPENSATION_DEGREE, Splitting
 from kspy.system.atom import shell_occupations
+from kspy.system.radial_function import STEP, RadialFunction
 from kspy.system.species import Species
 
 # The cutoff over the largest exponent that the mesh holds well enough for each purpose.
@@ -19,6 +20,8 @@ _COMPENSATION, _PROJECTOR, _FILLING = 24.0, 17.0, 23.0
 _PROJECTOR_RATIO = 1.35
 #: The filling's exponent times the hollow's radius squared, and the least that it may be.
 _FILLING_SHAPE, _WIDEST_FILLING = 2.7, 2.7
+_TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
+_CORE_SIZE = 0.02  # what the soft core's long waves count, beside those at the edge of the mesh
 _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 
 
@@ -37,6 +40,8 @@ class FreeAtom:
             self.hard_exponents + [self.filling_exponent] * bool(self.filling_height),
             default=self.filling_exponent,
         )
+        #: Of the sphere.
+        self.radius = math.sqrt(_TAIL / self.widest)
         self.compensation_exponent = min([splitting.cutoff / _COMPENSATION, *sharp])
         self.projector_exponent = min(splitting.cutoff / _PROJECTOR, _PROJECTOR_RATIO * self.widest)
         #: It holds the hard density, a sharp ion and their compensation charge to full precision.
@@ -63,6 +68,28 @@ class FreeAtom:
 
     def filling(self, radii: np.ndarray) -> np.ndarray:
         return self.filling_height * radial.primitives(0, self.filling_exponent, radii)
+
+    @cached_property
+    def soft_core(self) -> RadialFunction | None:
+        """The true core density outside the sphere, and within it the smoothest small one."""
+        if (core := self.species.pseudo.core) is None:
+            return None
+        inside = int(self.radius / STEP)
+        values = np.pad(core.values, (0, max(0, 2 * inside - len(core.values))))
+        values[:inside], points = 0, np.arange(len(values))
+        waves = np.pi * points[1:] / (STEP * len(values) * math.sqrt(2 * self.splitting.cutoff))
+        weights = _CORE_SIZE + waves**4 / (1 + (waves / 2) ** 2)
+        sines = (
+            weights[:, None] * np.sin(np.pi / len(values) * np.outer(points[1:], points)) * points
+        )
+        q, r = np.linalg.qr(sines[:, 1:inside])
+        values[1:inside] = -np.linalg.solve(r, q.T @ (sines @ values))
+        values[0] = (4 * values[1] - values[2]) / 3
+        return RadialFunction.of(values)
+
+    def smooth_additions(self, radii: np.ndarray) -> np.ndarray:
+        """What exchange and correlation see on the mesh beside the soft density."""
+        return self.filling(radii) + (self.soft_core(radii) if self.soft_core else 0)
 
     def compensate(self, l: int, charges: np.ndarray) -> np.ndarray:
         """For charges f(r) Y_lm on `grid`, the coefficients of r^(l + 2k) exp(-a r^2) that give

@@ -44,7 +44,6 @@ _RESOLUTIONS = (
     _Resolution(6, 6, 6, 23, 56),
 )
 _TINY = 8.0  # the least hard exponent of H or He in a tiny sphere
-_TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
 #: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
 _ENVELOPE = 0.255
 _FIT_RATIO = 1.6  # between the exponents of the projectors for a neighbour's function
@@ -68,7 +67,7 @@ class Sphere:
         self.highest = resolution.highest
         self._momenta = harmonics.momenta(self.highest)
         #: For exchange and correlation. Integrals that are done once use the free atom's.
-        self.grid = RadialGrid(math.sqrt(_TAIL / self.free_atom.widest), resolution.radii)
+        self.grid = RadialGrid(self.free_atom.radius, resolution.radii)
         self.angular_grid = harmonics.angular_grid(self.highest, resolution.lebedev_order)
         self._fine = self.free_atom.grid
         self._radii = np.append(self._fine.radii, self.grid.radii)
@@ -178,7 +177,8 @@ class Sphere:
             bases.append(np.tensordot(inverse, functions, 1))
         atom = self.free_atom.soft_density(self._radii)
         projections = self._projections(0, atom)
-        bases[0][0] += (atom - np.tensordot(projections, bases[0], 1)) / projections[0]
+        if self.species.pseudo.charge:
+            bases[0][0] += (atom - np.tensordot(projections, bases[0], 1)) / projections[0]
         return _padded(bases)
 
     @cached_property

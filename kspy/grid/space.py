@@ -83,7 +83,7 @@ def _vacuum(species: Species, snug: bool) -> float:
         inside = atomic_density(species, r) > _SNUG_DENSITY
     else:
         inside = np.max(radial_values(species.shells, r) ** 2, axis=0) > 4 * np.pi * _VACUUM_DENSITY
-    return max(6.0, r[inside][-1])
+    return r[inside].max(initial=6.0)
 
 
 def _straightening(cell: np.ndarray) -> np.ndarray:

@@ -70,7 +70,7 @@ class Builder:
         ]
         density: list[DensityTerm] = [
             Hartree(orbitals, space, sites),
-            ExchangeCorrelation(mesh, self.functional, atoms, sites),
+            ExchangeCorrelation(mesh, self.functional, orbitals, sites),
             *(SphereHartree(own, atoms) for own in sites),
             *(SphereExchangeCorrelation(own, self.functional, atoms) for own in sites),
         ]

@@ -65,8 +65,9 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
     from ase.data import atomic_numbers
     from dftd3.interface import DispersionModel
 
-    numbers = np.array([atomic_numbers[symbol] for symbol in structure.symbols])
-    positions, cell = structure.positions, structure.cell
+    real, forces = structure.without_ghosts(), np.zeros_like(structure.positions)
+    numbers = np.array([atomic_numbers[symbol] for symbol in real.symbols])
+    positions, cell = real.positions, real.cell
     if cell is None:
         model = DispersionModel(numbers, positions)
     else:
@@ -75,7 +76,8 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
         disp2=_PAIR_RANGE + _FADE / 2, disp3=0.0, cn=_COORDINATION_RANGE, width2=_FADE
     )
     result = model.get_dispersion(_damping(kind, xc), grad=True)
-    return float(result["energy"]), -result["gradient"], result["virial"]
+    forces[structure.real] = -result["gradient"]
+    return float(result["energy"]), forces, result["virial"]
 
 
 def _damping(kind: str, xc: str) -> DampingParam:

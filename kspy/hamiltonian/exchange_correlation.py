@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kspy.augmentation.sites import Sites
+from kspy.grid.centred_functions import CentredFunctions
 from kspy.grid.mesh import Mesh
 from kspy.grid.slopes import slope, slope_across
 from kspy.hamiltonian.density import Fields
@@ -12,10 +13,11 @@ from kspy.hamiltonian.functionals import Functional, with_gradients
 from kspy.parallel.threads import map_threads, split_in_cache
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
+from kspy.system.orbitals import Orbitals
 
 
 class ExchangeCorrelation:
-    """Of the soft density, plus a Gaussian filling at each nucleus that has an atomic grid.
+    """Of the soft density and the cores', plus a Gaussian filling at nuclei with an atomic grid.
 
     A pseudo-atom's density has a hollow there, in which e(n) is far less smooth than n.
     """
@@ -23,18 +25,28 @@ class ExchangeCorrelation:
     name = "exchange_correlation"
 
     def __init__(
-        self, mesh: Mesh, functional: Functional, atoms: int, sites: Sequence[Sites]
+        self, mesh: Mesh, functional: Functional, orbitals: Orbitals, sites: Sequence[Sites]
     ) -> None:
-        self._mesh, self._functional, self._atoms = mesh, functional, atoms
+        self._mesh, self._functional, self._atoms = mesh, functional, len(orbitals.kinds)
         self._to_steps = np.linalg.inv(mesh.steps)
         self._fillings = [
             (own.filling, np.full((len(own.atoms), 1), own.sphere.free_atom.filling_height))
             for own in sites
             if own.sphere.free_atom.filling_height
         ]
-        self._filled = mesh.slab_of_zeros() if self._fillings else np.zeros(0)
-        for gaussians, heights in self._fillings:
-            gaussians.add_to(self._filled, heights)
+        softened = {own.sphere.species: own.sphere.free_atom.soft_core for own in sites}
+        positions, kinds = orbitals.structure.positions, orbitals.kinds
+        self._cores = [
+            CentredFunctions(mesh, positions, np.flatnonzero(kinds == kind), core)
+            for kind, species in enumerate(orbitals.species)
+            if (core := softened.get(species, species.pseudo.core))
+        ]
+        self._filled = mesh.slab_of_zeros() if self._fillings or self._cores else None
+        if self._filled is not None:
+            for gaussians, heights in self._fillings:
+                gaussians.add_to(self._filled, heights)
+            for cores in self._cores:
+                cores.add_to(self._filled)
 
     def evaluate(self, density: Fields, potential: Fields) -> float:
         return self._on_mesh(density.values, potential.values, with_strain=False)[0]
@@ -46,6 +58,8 @@ class ExchangeCorrelation:
         result = Derivatives.zero(self._atoms)
         for gaussians, heights in self._fillings:
             result += gaussians.derivatives(own.mean(axis=0), heights)
+        for cores in self._cores:
+            result += cores.derivatives(own.mean(axis=0))
         result.energy = energy
         result.strain += energy * np.eye(3) - self._mesh.steps.T @ moments @ self._to_steps.T
         return result
@@ -58,7 +72,7 @@ class ExchangeCorrelation:
         Slopes are along the mesh's axes; the flux is the energy density's derivative by them.
         """
         mesh, gradients = self._mesh, self._functional.uses_gradients
-        if self._fillings:
+        if self._filled is not None:
             values = values + self._filled / len(values)
         across = [slope_across(mesh, channel) for channel in values] if gradients else []
         metric = self._to_steps.T @ self._to_steps

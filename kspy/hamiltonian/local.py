@@ -1,4 +1,4 @@
-"""The short-ranged local pseudopotential, exp(-a r^2) sum_k C_k (2 a r^2)^k, done analytically.
+"""The short-ranged local pseudopotential's terms exp(-a r^2) sum_k C_k (2 a r^2)^k, analytically.
 
 Against a Gaussian a distance d away it integrates to a polynomial in d^2 times exp(-g d^2).
 Hermite Gaussians give the derivatives of that, by the recursion of McMurchie and Davidson,
@@ -23,7 +23,7 @@ from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 from kspy.system.neighbours import Pairs, find_pairs
 from kspy.system.orbitals import Orbitals
-from kspy.system.species import Pseudopotential
+from kspy.system.species import LocalTerm
 
 _NOTHING = np.zeros((0, 3))
 _PART = 16384  # products whose integrals are held at once
@@ -39,7 +39,7 @@ class _Cores(NamedTuple):
 
 
 class _Integrals(NamedTuple):
-    """Of one pseudopotential against the Hermite Gaussians of each of some kinds of product."""
+    """Of one term against the Hermite Gaussians of each of some kinds of product."""
 
     decays: np.ndarray  # g
     #: The cores that matter to a product have d^2 < (its depth + margin) * area.
@@ -63,17 +63,14 @@ class LocalPotential:
     ) -> None:
         self._orbitals = orbitals
         self._products = [[part for p in share for part in p.parts(_PART)] for share in products]
-        pseudos = {
-            k: s.pseudo for k, s in enumerate(orbitals.species) if s.pseudo.local_coefficients
-        }
+        terms = [(k, term) for k, s in enumerate(orbitals.species) for term in s.pseudo.local_terms]
         families = {p.kinds for share in products for p in share}
-        reaches = [_reach(v, kinds, threshold) for kinds in families for v in pseudos.values()]
+        reaches = [_reach(term, kinds, threshold) for kinds in families for _, term in terms]
         pairs = find_pairs(orbitals.structure, max(reaches, default=0.0) + 0.1, both_ways=True)
         pairs = pairs[np.argsort(pairs.first + pairs.distances / (pairs.distances.max() + 1))]
-        self._cores = [
-            (pseudo, _cores(pairs[orbitals.kinds[pairs.second] == kind], len(orbitals.kinds)))
-            for kind, pseudo in pseudos.items()
-        ]
+        of_cores, atoms = orbitals.kinds[pairs.second], len(orbitals.kinds)
+        cores = {kind: _cores(pairs[of_cores == kind], atoms) for kind in dict(terms)}
+        self._cores = [(term, cores[kind]) for kind, term in terms]
 
     def matrix(self) -> BlockMatrix:
         return self._orbitals.assemble(self._add, self._products)
@@ -83,8 +80,8 @@ class LocalPotential:
     ) -> np.ndarray:
         """The integrals against Hermite Gaussians. Given their weights, also the derivatives."""
         sums = np.zeros((len(products), products.table.monomials))
-        for pseudo, cores in self._cores:
-            integrals = _integrals(pseudo, products.kinds, len(weights) > 0)
+        for term, cores in self._cores:
+            integrals = _integrals(term, products.kinds, len(weights) > 0)
             near = np.zeros((5, np.diff(cores.pointers).max() + ROW))
             work = np.empty(ROW * (integrals.seeds[-1] + 1 + sums.shape[1]))
             given = integrals, cores, products.runs, products.table.shares, weights
@@ -113,9 +110,9 @@ def _cores(pairs: Pairs, atoms: int) -> _Cores:
 
 
 @lru_cache(1024)
-def _reach(pseudo: Pseudopotential, kinds: tuple[ProductKind, ...], threshold: float) -> float:
+def _reach(term: LocalTerm, kinds: tuple[ProductKind, ...], threshold: float) -> float:
     """How far from a product's nearer atom a core can be that matters to it."""
-    integrals, reach = _integrals(pseudo, kinds, False), 0.0
+    integrals, reach = _integrals(term, kinds, False), 0.0
     for kind, margin, area in zip(kinds, integrals.margins, integrals.areas, strict=True):
         depths = kind.log_charges - math.log(threshold)
         away = min(kind.share, 1 - kind.share) * (kind.distances + kind.distances[1])
@@ -134,14 +131,14 @@ def _to_hermite(kinds: tuple[ProductKind, ...]) -> Transforms:
 
 
 @lru_cache(1024)
-def _integrals(pseudo: Pseudopotential, kinds: tuple[ProductKind, ...], forces: bool) -> _Integrals:
+def _integrals(term: LocalTerm, kinds: tuple[ProductKind, ...], forces: bool) -> _Integrals:
     # A core sees the product's polynomial at its own place, where d and f functions are large.
     stretch, degree = 1 + 0.12 * max(0, kinds[0].degree - 2), kinds[0].degree + forces
-    exponents, core = np.array([kind.exponent for kind in kinds]), pseudo.ion_exponent
+    exponents, core = np.array([kind.exponent for kind in kinds]), term.exponent
     both = exponents + core
     decays = exponents * core / both
     radial = np.zeros((degree + 1, 4, len(kinds)))
-    for k, coefficient in enumerate(pseudo.local_coefficients):
+    for k, coefficient in enumerate(term.coefficients):
         for j in range(k + 1):  # the mean of r^2k under a displaced Gaussian: Laguerre's L_k^1/2
             laguerre = math.comb(k, j) * math.gamma(k + 1.5) / math.gamma(j + 1.5)
             radial[0, j] += (

@@ -16,7 +16,7 @@ from kspy.system.derivatives import Derivatives
 
 
 class SphereExchangeCorrelation:
-    """The integral of e(soft + hard) - e(soft + filling) about the atoms of one species.
+    """The integral of e(soft + hard + core) - e(soft + filling + soft core) about some atoms.
 
     The mesh has the second term with the other sign. Both agree outside the sphere, so an error
     in the soft density's fit, or in the quadrature, nearly cancels.
@@ -32,7 +32,8 @@ class SphereExchangeCorrelation:
         #: [harmonic, (true, on the mesh), n, (value and slope, radius)]
         self._on_site = np.stack([sphere.true_on_grid, sphere.soft_on_grid], axis=1)
         self._on_site = self._on_site.reshape(*self._on_site.shape[:3], -1)
-        self._filling = math.sqrt(4 * np.pi) * sphere.free_atom.filling(self._radii).ravel()
+        added = sphere.species.pseudo.core_density, sphere.free_atom.smooth_additions
+        self._added = math.sqrt(4 * np.pi) * np.array([[f(self._radii).ravel()] for f in added])
         self._floor = sphere.fit_error
         #: [angle, (true, on the mesh), atom, radius]
         self._weights = np.multiply.outer(
@@ -66,7 +67,7 @@ class SphereExchangeCorrelation:
         spins, atoms, harmonics, _ = soft.shape
         both = on_site.swapaxes(1, 2)[:, :, None] @ self._on_site
         both += (soft.swapaxes(1, 2) @ self._fit)[:, :, None]
-        both[:, 0, 1] += self._filling / spins
+        both[:, 0] += self._added / spins
         values, slopes = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
         weights = np.broadcast_to(self._weights, (len(self._weights), 2, atoms, len(self._radii)))
         energy, by_values, by_slopes = self._on_points(values, slopes, weights.ravel())

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from ase import Atoms
 
+from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import Settings
 from kspy.scf.model import Model
 from kspy.system.confined import CONFINED_BASES
@@ -35,6 +36,8 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
     for symbol in settings.masses:
         if symbol.isalpha() and symbol not in model.species:
             yield f"The mass of {symbol} has no effect, since there is no such atom."
+    if (count := ghosts_of(atoms).sum()) and task != "energy":
+        yield f"The ghosts ({count}) are held still, since their forces come from the basis alone."
     if atoms.constraints and task != "energy":
         held = {index for each in atoms.constraints for index in getattr(each, "index", ())}
         formula = atoms.symbols[sorted(held)].get_chemical_formula()

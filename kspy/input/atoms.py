@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from ase import Atoms
 
+from kspy.input.ghosts import add_ghosts, ghosts_of
 from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.stated_pbc import remember_pbc
@@ -49,8 +50,10 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
         _weigh(atoms, settings.masses)
     with source.about("moments"):
         give_moments(atoms, settings.moments)
+    with source.about("ghosts"):
+        give_ghosts(atoms, settings.ghosts)
     with source.about("fixed"):
-        held = _selected(atoms, settings.fixed)
+        held = _selected(atoms, settings.fixed) | ghosts_of(atoms)
         atoms.constraints += constraints(np.outer(held, np.ones(3, bool)), np.eye(3))
         merge_constraints(atoms)
     with source.about("repeat"):
@@ -91,6 +94,13 @@ def _selected(atoms: Atoms, selections: Iterable[str]) -> np.ndarray:
 def _widest_first(selections: Iterable[str]) -> list[str]:
     """Elements, then ranges, then single atoms, so that the narrowest has the last word."""
     return sorted(selections, key=lambda each: (each.isdecimal(), not each.isalpha()))
+
+
+def give_ghosts(atoms: Atoms, selections: Iterable[str]) -> None:
+    """Beside those that the structure marks."""
+    add_ghosts(atoms, _selected(atoms, selections))
+    if ghosts_of(atoms).all():
+        raise ValueError("every atom is a ghost, which leaves no electrons; keep a real one.")
 
 
 def give_moments(atoms: Atoms, moments: Mapping[str, float]) -> None:

@@ -11,8 +11,9 @@ from ase import Atoms, units
 
 from kspy.errors import InputError
 from kspy.input.advice import advice
-from kspy.input.atoms import build_atoms, give_moments
+from kspy.input.atoms import build_atoms, give_ghosts, give_moments
 from kspy.input.defaults import fill_in, open_keys
+from kspy.input.ghosts import labels_of
 from kspy.input.model import build_model, completed
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
@@ -105,6 +106,8 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
         settle_boundaries(atoms, notes)
     with source.about("moments"):
         give_moments(atoms, settings.moments)
+    with source.about("ghosts"):
+        give_ghosts(atoms, settings.ghosts)
     if settings.task != "energy" or settings.properties:
         notes.append("`task` and `properties` have no effect on a calculator.")
     rows = zip(atoms.symbols, atoms.positions.tolist(), strict=True)
@@ -118,9 +121,17 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
 def _job(
     settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
 ) -> Job:
-    settings = completed(settings, source)
+    settings = completed(settings, atoms, source)
     model = replace(build_model(settings, atoms, source), geometries=geometries)
     return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
+
+
+def with_ghosts(atoms: Atoms, settings: Settings) -> Atoms:
+    """A calculator's atoms; a copy if its keywords make ghosts of some."""
+    if settings.ghosts:
+        with Source("KSPy", Path(), {}).about("ghosts"):
+            give_ghosts(atoms := atoms.copy(), settings.ghosts)
+    return atoms
 
 
 def to_structure(atoms: Atoms) -> Structure:
@@ -133,4 +144,4 @@ def to_structure(atoms: Atoms) -> Structure:
     except ValueError as error:
         raise InputError(f"atoms: {error}") from None
     cell = atoms.cell.array / units.Bohr if periodic else None
-    return Structure(tuple(atoms.get_chemical_symbols()), atoms.positions / units.Bohr, cell)
+    return Structure(labels_of(atoms), atoms.positions / units.Bohr, cell)

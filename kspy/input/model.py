@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from kspy.errors import InputError
 from kspy.hamiltonian.functional_limits import caveats, require_dispersion
 from kspy.input.atoms import collinear_moments
+from kspy.input.ghosts import ghosts_of, labels_of
 from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.stated_pbc import stated_pbc
@@ -21,8 +24,9 @@ from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Adaptation, Model
 from kspy.solvers.auto import KPOINT_SOLVERS
 from kspy.system.atom import correlated_momentum
+from kspy.system.files import BASIS_SUFFIXES, PSEUDO_SUFFIXES, files_in
 from kspy.system.kpoints import KMesh
-from kspy.system.library import SpeciesError, default_pseudo, load_species
+from kspy.system.library import SpeciesError, default_pseudo, load_pseudopotential, load_species
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
 from kspy.system.tables import revised_since_2023
@@ -30,7 +34,7 @@ from kspy.system.tables import revised_since_2023
 log = logging.getLogger(__name__)
 
 
-def completed(settings: Settings, source: Source) -> Settings:
+def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
     """With the defaults that follow from other keys, and with absolute paths."""
     from kspy.hamiltonian.functional_names import canonical_name
 
@@ -49,7 +53,20 @@ def completed(settings: Settings, source: Source) -> Settings:
     for key, value in (("basis", settings.basis), ("pseudo", pseudo)):
         with source.about(key):
             update[key] = _located(value, source)
+    if "basis" not in settings.model_fields_set:
+        tabulated = [s for s in dict.fromkeys(atoms.symbols) if _is_table(update["pseudo"], s)]
+        if tabulated:  # the named bases were made for GTH potentials
+            update["basis"] = MappingProxyType(
+                {OTHERS: settings.basis} | dict.fromkeys(tabulated, "DZP")
+            )
     return settings.model_copy(update=update)
+
+
+def _is_table(pseudo: str | Mapping[str, str], symbol: str) -> bool:
+    with suppress(InputError):  # `_species` says what is wrong
+        if Path(name := _of_element(pseudo, symbol) or "").is_absolute():
+            return bool(load_pseudopotential(symbol, Path(name)).checksum)
+    return False
 
 
 def _located(value: str | Mapping[str, str], source: Source) -> Any:
@@ -57,7 +74,8 @@ def _located(value: str | Mapping[str, str], source: Source) -> Any:
     if not isinstance(value, str):
         return MappingProxyType({key: _located(each, source) for key, each in value.items()})
     path = source.path(value)
-    return str(path.absolute()) if path.is_file() or set(value) & set("./\\") else value
+    found = path.is_file() or (path.is_dir() and files_in(path, PSEUDO_SUFFIXES + BASIS_SUFFIXES))
+    return str(path.absolute()) if found or set(value) & set("./\\") else value
 
 
 def _of_element(value: Any, symbol: str) -> Any:
@@ -96,6 +114,26 @@ def _revised_bases(settings: Settings, species: Mapping[str, Species]) -> Iterat
         )
 
 
+def _other_functionals(xc: str, species: Mapping[str, Species]) -> Iterator[str]:
+    """Of the files that say which functional they were made for. All LDAs count as one."""
+    from kspy.hamiltonian.functional_names import canonical_name
+
+    def kind(name: str) -> list[str]:
+        with suppress(InputError):
+            name = canonical_name(name)
+        parts = sorted(name.split("+"))
+        return ["LDA"] if all(part.startswith("LDA") for part in parts) else parts
+
+    made_for = {symbol: own.pseudo.functional for symbol, own in species.items()}
+    for other in dict.fromkeys(filter(None, made_for.values())):
+        if kind(other) != kind(xc):
+            symbols = listed([symbol for symbol in made_for if made_for[symbol] == other], "and")
+            yield (
+                f"The pseudopotential of {symbols} was made for another functional, {other}, and "
+                f"`xc` is {xc}. Use one that was made for this, or change `xc`."
+            )
+
+
 def _has(settings: Settings, key: str, symbol: str) -> bool:
     value = getattr(settings, key)
     return isinstance(value, Mapping) and symbol in value
@@ -131,7 +169,7 @@ def _moments(settings: Settings, atoms: Atoms, species: Mapping[str, Species]) -
     """The structure's own count only once the input asks for spin polarisation."""
     if not settings.is_polarised:
         return ()
-    moments = collinear_moments(atoms).tolist()
+    moments = np.where(ghosts_of(atoms), 0.0, collinear_moments(atoms)).tolist()
     for index, (symbol, moment) in enumerate(zip(atoms.symbols, moments, strict=True)):
         if abs(moment) > (valence := species[symbol].pseudo.charge):
             raise ValueError(
@@ -202,8 +240,14 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
         solver = _solver_name(settings.solver, settings.smearing)
     with source.about("kpoints"):
         kpoints = _kpoints(settings, atoms, solver)
-    for warning in (*caveats(settings.xc), *_revised_bases(settings, species)):
+    for warning in (
+        *caveats(settings.xc),
+        *_revised_bases(settings, species),
+        *_other_functionals(settings.xc, species),
+    ):
         log.warning("%s", warning)
+    ghosts = {own.ghost().symbol: own.ghost() for own in species.values()}
+    species = {label: (species | ghosts)[label] for label in dict.fromkeys(labels_of(atoms))}
     return Model(
         species=species,
         xc=settings.xc,

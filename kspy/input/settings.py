@@ -146,18 +146,25 @@ class Settings(Section):
     fixed: Annotated[tuple[str, ...], several(SELECTION, "list of selections")] = _key(
         [], "Atoms that are held still, as `[1, 5-8, Si]`. They are counted from 1."
     )
+    ghosts: Annotated[tuple[str, ...], several(SELECTION, "list of selections")] = _key(
+        [], "Atoms that keep their basis functions, and have no nucleus or electrons."
+    )
     masses: Annotated[
         Mapping[str, float],
         table(SELECTION.read, amount(1e9, units.MASS, "amu"), "map from selection to mass in amu"),
     ] = _key({}, "For dynamics, as `{H: 2.014, 3: 1.008}`. Atom numbers win over elements.")
     basis: Annotated[str | Mapping[str, str], _SOURCE] = _key(
-        "DZVP-MOLOPT-SR-GTH", "A basis set's name, a file in CP2K's format, or SZ, DZ or DZP."
+        "DZVP-MOLOPT-SR-GTH",
+        "A basis set's name; SZ, DZ or DZP; an orb file or one in CP2K's format; or a folder of "
+        "such files. With a UPF or psp8 file the default is DZP.",
     )
     orbital_radius: Annotated[
         float | Mapping[str, float] | None, optional(by_element(amount(100, units.LENGTH, "bohr")))
     ] = _key(None, "Confines the orbitals of SZ, DZ and DZP. By default it suits each element.")
     pseudo: Annotated[str | Mapping[str, str] | None, optional(_SOURCE)] = _key(
-        None, "A GTH pseudopotential's name, or a file in CP2K's format. By default that of `xc`."
+        None,
+        "A GTH pseudopotential's name; a UPF or psp8 file, or one in CP2K's format; or a folder of "
+        "such files. By default the GTH of `xc`.",
     )
     xc: Annotated[str, text("name")] = _key(
         "PBE", "LDA (Teter's Pade form), PBE, BLYP, or libxc's LDAs and GGAs joined by `+`."

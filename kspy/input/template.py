@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import re
 import textwrap
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 from ase import Atoms
 
 from kspy.errors import InputError
+from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import SECTIONS, Section, Settings
 from kspy.input.structures import read_structure
 from kspy.input.structures.checks import check_atoms, settle_boundaries
@@ -91,7 +93,7 @@ def _needs(atoms: Atoms) -> dict[str, tuple[Any, str]]:
     defaults = Settings()
     basis, pseudo = str(defaults.basis), default_pseudo(defaults.xc)
     lacking, electrons = {}, 0
-    for symbol, count in atoms.symbols.formula.count().items():
+    for symbol, count in Counter(atoms.symbols[~ghosts_of(atoms)]).items():
         for name in (basis, "DZP"):
             try:
                 electrons += count * load_species(symbol, name, pseudo).pseudo.charge

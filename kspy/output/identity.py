@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
-from ase.data import chemical_symbols
 
 from kspy.input.defaults import dotted
+from kspy.input.ghosts import ghosts_of
 from kspy.input.job import Job
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
 from kspy.output.results import plain
 from kspy.scf.mixing import DEFAULT_SHARE
 from kspy.scf.records import Plan
-from kspy.system.species import Species
+from kspy.system.species import Channel, Species
 
 #: These say when to stop, how to get there or what to write, and change no converged number.
 _FREE = {
@@ -30,19 +31,49 @@ _FREE = {
     "format_version",
 }
 #: These are compared by what they lead to, so that files may move but not change.
-_RESOLVED = {"structure", "format", "frame", "atoms", "cell", "fixed", "masses", "basis", "pseudo"}
+_RESOLVED = {
+    "structure",
+    "format",
+    "frame",
+    "atoms",
+    "cell",
+    "fixed",
+    "masses",
+    "ghosts",
+    "basis",
+    "pseudo",
+}
 _BASIS = "the basis of {}"
 
 
-def _numbers(species: Species) -> dict[str, list[float]]:
+def _numbers(species: Species) -> dict[str, list[float] | str]:
+    """What defines a species. A table is known by its file's checksum."""
     pseudo = species.pseudo
     basis = [[shell.l, *shell.exponents, *shell.coefficients] for shell in species.shells]
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
-    potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in pseudo.channels]
+    gth = (each for each in pseudo.channels if isinstance(each, Channel))
+    potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in gth]
+    potential += [pseudo.core.values.tolist()] if pseudo.core else []
     return {
-        _BASIS.format(species.symbol): np.concatenate(basis).tolist(),
-        f"the pseudopotential of {species.symbol}": np.concatenate(potential).tolist(),
+        _BASIS.format(species.symbol): species.basis_checksum or np.concatenate(basis).tolist(),
+        f"the pseudopotential of {species.symbol}": pseudo.checksum
+        or np.concatenate(potential).tolist(),
     }
+
+
+def species_results(species: Mapping[str, Species]) -> dict[str, Any]:
+    """Each one's names and checksums: the SHA-256 of a table's file, or else of the numbers."""
+    results = {}
+    for symbol, own in species.items():
+        basis, pseudo = (
+            held if isinstance(held, str) else sha256(np.array(held, "<f4").tobytes()).hexdigest()
+            for held in _numbers(own).values()
+        )
+        results[symbol] = {
+            "basis": {"name": own.basis_name, "checksum": basis},
+            "pseudo": {"name": own.pseudo.name, "checksum": pseudo},
+        }
+    return results
 
 
 def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
@@ -71,6 +102,7 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
     identity["the number of atoms"] = len(atoms)
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
+    identity["the ghosts"] = np.flatnonzero(ghosts_of(atoms))
     identity["the cell"] = atoms.cell.array
     identity["the mesh"] = plan.mesh
     identity["the atoms' starting moments"] = job.model.moments
@@ -93,7 +125,7 @@ def _same(name: str, old: Any, new: Any) -> bool:
     if not (_is_array(old) and _is_array(new) and np.shape(old) == np.shape(new)):
         return old == new
     # Another machine rounds differently, above all when it solves for confined orbitals.
-    is_basis = name in {_BASIS.format(symbol) for symbol in chemical_symbols}
+    is_basis = name.startswith(_BASIS.format(""))
     return np.allclose(old, new, rtol=1e-5 if is_basis else 0, atol=1e-8)
 
 

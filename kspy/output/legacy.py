@@ -60,7 +60,7 @@ def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
     if "defaults" not in identity:
         identity = _from_first_release(identity)
     unknown = {key: value for key, value in BEFORE_THE_KEY_EXISTED.items() if key not in identity}
-    return {**unknown, **identity, "defaults": unknown | identity["defaults"]}
+    return {"the ghosts": [], **unknown, **identity, "defaults": unknown | identity["defaults"]}
 
 
 def upgraded_results(results: dict[str, Any]) -> dict[str, Any]:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 from ase import Atoms
 
 from kspy.errors import InputError
+from kspy.input.ghosts import add_ghosts
 from kspy.output import h5md
 from kspy.output.frame import Frame
 
@@ -65,9 +68,14 @@ class Trajectory:
             pbc=self._file["parameters"].attrs.get("pbc", frame.cell is not None),
             info={"step": frame.step},
         )
+        add_ghosts(atoms, np.isin(np.arange(len(atoms)), self._ghosts))
         if frame.velocities is not None:
             atoms.info["time_fs"] = frame.time
         return frame.impose(atoms)
+
+    @cached_property
+    def _ghosts(self) -> list[int]:
+        return self.identity().get("the ghosts", []) if "parameters/identity" in self._file else []
 
     def observables(self) -> dict[str, list[float]]:
         """Each scalar observable over all frames, and `time`."""

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
+from kspy.input.ghosts import COLUMN, ghosts_of
 from kspy.output.files import replacing
 from kspy.output.frame import FORCE_UNIT, Frame
 
@@ -45,6 +46,8 @@ def write_geometry(path: Path, atoms: Atoms, frame: Frame) -> None:
         columns["masses"] = atoms.get_masses()[:, None]
     if (moments := atoms.get_initial_magnetic_moments()).any():
         columns["initial_magmoms"] = moments.reshape(len(atoms), -1)
+    if (ghosts := ghosts_of(atoms)).any():
+        columns[COLUMN] = ghosts[:, None]
     if frame.velocities is not None:
         columns["momenta"] = frame.momenta(atoms)
     columns["forces"] = frame.forces * FORCE_UNIT

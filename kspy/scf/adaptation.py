@@ -32,7 +32,7 @@ def adaptive_size(model: Model, structure: Structure) -> int:
 
 
 def all_metals(structure: Structure) -> bool:
-    return set(structure.symbols).isdisjoint(NONMETALS)
+    return set(structure.elements).isdisjoint(NONMETALS)
 
 
 def _metal(evidence: str) -> InputError:
@@ -49,6 +49,11 @@ def check_adaptive(model: Model, structure: Structure, electrons: Sequence[float
             "adaptive_basis does not work with `multiplicity: free`, since each spin's functions "
             "are made for a fixed number of electrons. Give the multiplicity as a number, which "
             "is 1 for an antiferromagnet."
+        )
+    if len(structure.real) < len(structure):
+        raise InputError(
+            "adaptive_basis does not work with ghosts, since it makes functions only for occupied "
+            "shells. Remove one of the two."
         )
     if all_metals(structure):
         elements = ", ".join(sorted(set(structure.symbols), key=atomic_numbers.__getitem__))

@@ -69,10 +69,12 @@ def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[_Curve,
     if splitting is None:
         density = atomic_density(species, _RADII)
         charge = density - species.pseudo.ion_charge(_RADII)
+        density = density + species.pseudo.core_density(_RADII)[0]
     else:
         atom = free_atom(species, splitting)
         soft = atom.soft_density(_RADII)[0]
-        density, charge = soft + atom.filling(_RADII)[0], soft + atom.compensation_charge(_RADII)
+        density = soft + atom.smooth_additions(_RADII)[0]
+        charge = soft + atom.compensation_charge(_RADII)
         if not atom.sharp_ion:
             charge -= species.pseudo.ion_charge(_RADII)
     sines = -np.fft.rfft(np.append(0, charge * _RADII * _TAPER), 2 * _POINTS + 2)[1:-1].imag

@@ -74,7 +74,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     adaptable = not (
         model.adaptive_basis or size.kpoints or model.free_spin or all_metals(structure)
     )
-    if memory + needed > available and adaptable:
+    if memory + needed > available and adaptable and len(structure.real) == len(structure):
         adapted = replace(model, adaptive_basis=Adaptation(), solver="auto")
         less = memory + _solver(adapted, box, size, available - memory, len(electrons))[2]
         if less <= available:
@@ -150,7 +150,7 @@ def electrons_by_spin(model: Model, structure: Structure) -> tuple[float, ...]:
 
 def check_distances(structure: Structure) -> None:
     """Refuse atoms closer than 35% of a bond, or than 0.35 Angstrom."""
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.symbols]].clip(min=0.5)
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.elements]].clip(min=0.5)
     pairs = find_pairs(structure, 0.7 * radii.max() / Bohr)[len(structure) :]
     close = pairs[pairs.distances * Bohr < 0.35 * (radii[pairs.first] + radii[pairs.second])]
     if len(close):
@@ -167,6 +167,7 @@ def check_distances(structure: Structure) -> None:
 
 def expects_gap(model: Model, structure: Structure) -> bool:
     """From the elements alone. A wrong guess costs time, but no accuracy."""
+    structure = structure.without_ghosts()
     light = sum(symbol in _GAP_MAKERS for symbol in structure.symbols)
     metals = set(structure.symbols) - _GAP_MAKERS - {"B", "C"}
     return not metals and 3 * light >= len(structure) and model.kT < 0.004

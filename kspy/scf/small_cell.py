@@ -30,7 +30,7 @@ def filled_extent(box: Box) -> np.ndarray:
 def _joined(structure: Structure, cell: np.ndarray) -> np.ndarray:
     """For each cell vector, whether no gap across it parts the atoms from their images."""
     _, gaps, _, fractions = find_gaps(structure.positions, cell)
-    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.symbols]] / Bohr
+    radii = covalent_radii[[atomic_numbers[symbol] for symbol in structure.elements]] / Bohr
     pairs = find_pairs(structure, 2 * _CONTACT[0] * radii.max() + _CONTACT[1])
     reach = _CONTACT[0] * (radii[pairs.first] + radii[pairs.second]) + _CONTACT[1]
     pairs = pairs[pairs.distances < reach]

@@ -20,7 +20,8 @@ def atomic_orbitals(species: Species) -> dict[int, np.ndarray]:
 
     For each l, a column of coefficients for each shell, lowest first, and within it for each m.
     """
-    filled = occupations(species.pseudo)
+    if not (filled := occupations(species.pseudo)):
+        return {}
     bases = {l: _radial_basis(species, l, len(f)) for l, f in filled.items()}
     atom, orbitals = solve_atom(species.pseudo, bases), {}
     momenta = np.array([shell.l for shell in species.shells for _ in range(shell.size)])
@@ -86,7 +87,7 @@ def atomic_spin_matrix(species: Species, moment: float) -> np.ndarray:
         outermost, taken = atomic_orbitals(species)[l][:, -(2 * l + 1) :], min(left, room)
         matrix += taken / (2 * l + 1) * outermost @ outermost.T
         left -= taken
-    matrix += left / species.pseudo.charge * atomic_density_matrix(species)
+    matrix += left / max(species.pseudo.charge, 1) * atomic_density_matrix(species)
     return np.sign(moment) * matrix
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.system import gaussians
 from kspy.system.radial import RADII, Atom, RadialBasis, occupations, solve_atom
-from kspy.system.species import Pseudopotential, Shell
+from kspy.system.species import Channel, Pseudopotential, Shell, TabulatedChannel
 
 CONFINED_BASES = ("SZ", "DZ", "DZP")
 #: The orbital radii that are accepted, in bohr.
@@ -65,13 +65,13 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
 @cache
 def default_radius(pseudo: Pseudopotential) -> float:
     """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
-    size = max(_outer_sizes(*_free_atom(_bonding_configuration(pseudo))).values())
+    size = max(_outer_sizes(*unconfined_atom(_bonding_configuration(pseudo))).values())
     return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
 
 
 def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
     """An atom that ends in a d or f shell, like palladium, bonds through the next s shell too."""
-    sizes = _outer_sizes(*_free_atom(pseudo))
+    sizes = _outer_sizes(*unconfined_atom(pseudo))
     outermost = max(sizes, key=sizes.__getitem__)
     electrons = list(pseudo.electrons)
     if outermost >= 2:
@@ -81,7 +81,7 @@ def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
 
 
 @cache
-def _free_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], Atom]:
+def unconfined_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], Atom]:
     bases = _complete_bases(pseudo, 0.01)
     return bases, solve_atom(pseudo, bases)
 
@@ -91,8 +91,17 @@ def _outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
     return {l: bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items()}
 
 
+def _width(channel: Channel | TabulatedChannel) -> float:
+    """GTH's r_l; for a table, that of a Gaussian with its first projector's mean square radius."""
+    if isinstance(channel, Channel):
+        return channel.radius
+    first = channel.projectors[0]
+    squares = first.integrals(first.values * first.radii**2) / first.integrals(first.values)
+    return math.sqrt(squares / (channel.l + 1.5))
+
+
 def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, RadialBasis]:
-    core = min([pseudo.local_radius, *(channel.radius for channel in pseudo.channels)])
+    core = min([pseudo.local_radius, *map(_width, pseudo.channels)])
     count = max(math.ceil(math.log(4 / core**2 / smallest, 1.8)), 8)
     exponents = smallest * 1.8 ** np.arange(count)
     return {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
@@ -130,7 +139,7 @@ def _polarisation(
     One that the free atom binds, like a metal's p, holds electrons in a solid and stays as it is.
     """
     level = atom.orbitals[l].shape[1] if l in atom.orbitals else 0
-    complete, free = _free_atom(pseudo)
+    complete, free = unconfined_atom(pseudo)
     if complete[l].solve(free.potential)[0][level] < _BOUND:
         return basis.solve(atom.potential)[1][:, level]
     return _squeezed(basis, atom, level, RADII**2, _POLARISATION_SIZE * size)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from kspy.errors import InputError
 from kspy.system import gaussians
+from kspy.system.radial_function import STEP, RadialFunction
 from kspy.system.species import Channel, Pseudopotential, Shell
+from kspy.system.tabulated.potential import core_density
 
 #: The highest angular momentum of a shell (g) and of a projector (f).
 MAX_SHELL_L, MAX_PROJECTOR_L = 4, 3
@@ -21,7 +25,6 @@ _COMMENT = re.compile(r"[#!].*")
 _REAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([EeDd][+-]?[0-9]{1,3})?")
 _ORBITAL_LABEL = re.compile(r"[0-9][spdfghi]")
 _UNSUPPORTED = {
-    "NLCC": "a non-linear core correction (NLCC)",
     "LPOT": "an extended local part (LPOT)",
     "LSD": "a spin-dependent part (LSD)",
     "SOC": "spin-orbit coupling (SOC)",
@@ -67,7 +70,7 @@ class _Rows:
         self._entry, self._kind, self._line = entry, kind, entry.line
         lines = enumerate(entry.text.split("\n")[1:], start=entry.line + 1)
         rows = ((number, _COMMENT.sub("", line).split()) for number, line in lines)
-        self._rows = ((number, words) for number, words in rows if words)
+        self._rows: Iterator[tuple[int, list[str]]] = (row for row in rows if row[1])
 
     def error(self, cause: str) -> InputError:
         entry = self._entry
@@ -78,6 +81,13 @@ class _Rows:
 
     def garbled(self, cause: str) -> InputError:
         return self.error(f"{cause}; check that this is a {self._kind} in CP2K's format")
+
+    def drop_keyword(self, keyword: str) -> bool:
+        """Whether the next line begins with this word, which is then taken off it."""
+        number, words = next(self._rows, (self._line, []))
+        found = bool(words) and words[0].upper() == keyword
+        self._rows = itertools.chain([(number, words[found:])], self._rows)
+        return found
 
     def take(self, what: str) -> list[float]:
         self._line, words = next(self._rows, (self._line, []))
@@ -182,6 +192,7 @@ def parse_pseudopotential(entry: Entry) -> Pseudopotential:
         raise rows.garbled(f"has {sum(electrons)} electrons, against its name")
     radius, coefficients = rows.take_radius_and_list("the local part", 4)
     rows.check_radius(radius)
+    core = _parse_core(rows) if rows.drop_keyword("NLCC") else None
     count = rows.take_count("the number of non-local channels", 0, MAX_PROJECTOR_L + 1)
     channels = [_parse_channel(rows, l) for l in range(count)]
     rows.finish()
@@ -191,7 +202,20 @@ def parse_pseudopotential(entry: Entry) -> Pseudopotential:
         radius,
         tuple(coefficients),
         tuple(channel for channel in channels if channel.coupling),
+        core=core,
     )
+
+
+def _parse_core(rows: _Rows) -> RadialFunction | None:
+    """The sum of exp(-x^2 / 2) (c_1 + c_2 x^2 + ...) / 4 pi, with x = r / radius."""
+    radii = STEP * np.arange(1001)
+    values = np.zeros(len(radii))
+    for _ in range(rows.take_count("the number of Gaussians in the core correction", 0, 10)):
+        radius, coefficients = rows.take_radius_and_list("the core correction", 4)
+        rows.check_radius(radius)
+        squares = (radii / radius) ** 2
+        values += np.exp(-squares / 2) * np.polyval(coefficients[::-1], squares) / (4 * np.pi)
+    return core_density(values)
 
 
 def _parse_channel(rows: _Rows, l: int) -> Channel:

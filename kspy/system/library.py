@@ -6,11 +6,20 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from kspy.errors import InputError
 from kspy.system.confined import CONFINED_BASES, confined_shells, default_radius
 from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
+from kspy.system.files import (
+    BASIS_SUFFIXES,
+    PSEUDO_SUFFIXES,
+    checksum,
+    file_for,
+    tabulated_pseudopotential,
+    tabulated_shells,
+)
 from kspy.system.species import Pseudopotential, Shell, Species
 from kspy.system.tables import BASIS_SETS, FILE_LIMIT, PSEUDOPOTENTIALS, family
 from kspy.system.text import read_text
@@ -22,6 +31,8 @@ _ALL_ELECTRON_NAME = re.compile(
 )
 #: Exponent times local radius squared: valence bases stay below this, and core functions do not.
 _SHARPEST_VALENCE = 6.0
+#: It stands for the local radius of a tabulated potential, whose own says nothing of the core.
+_TABLES_RADIUS = 0.3
 _PSEUDO_OF_PARTS = {
     ("BLYP",): "GTH-BLYP",
     ("GGA_C_LYP", "GGA_X_B88"): "GTH-BLYP",
@@ -57,19 +68,23 @@ def default_pseudo(xc: str) -> str:
 def load_species(
     symbol: str, basis: str | Path, pseudo: str | Path, *, orbital_radius: float | None = None
 ) -> Species:
-    """A str is a name in any letter case and a Path a file in CP2K's format.
+    """A str is a name in any letter case and a Path a file, or a folder with one for each element.
 
     `orbital_radius`, in bohr, confines SZ, DZ and DZP; the other bases do not depend on it.
     """
     with _blaming("pseudo"):
-        potential = _load_pseudopotential(symbol, pseudo)
+        potential = load_pseudopotential(symbol, pseudo)
     if isinstance(basis, str) and (name := basis.strip().upper()) in CONFINED_BASES:
         with _blaming("basis" if orbital_radius is None else "orbital_radius"):
             radius = default_radius(potential) if orbital_radius is None else orbital_radius
             return Species(symbol, name, confined_shells(name, potential, radius), potential)
     with _blaming("basis"):
         if isinstance(basis, Path):
-            entry = _file_entry(basis, symbol, "basis set", potential.charge)
+            text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
+            if fitted := tabulated_shells(text, basis, symbol, potential):
+                _check_room(f"{basis}: the basis set of {symbol}", fitted, potential)
+                return Species(symbol, basis.name, fitted, potential, checksum(basis))
+            entry = _file_entry(text, basis, symbol, "basis set", potential.charge)
         else:
             entry = _named_basis(symbol, basis.strip(), potential.charge)
         _check_valence(entry, potential)
@@ -78,9 +93,12 @@ def load_species(
     return Species(symbol, entry.names[0], shells, potential)
 
 
-def _load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
+def load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
     if isinstance(pseudo, Path):
-        return parse_pseudopotential(_file_entry(pseudo, symbol, "pseudopotential"))
+        text = read_text(pseudo := file_for(symbol, pseudo, PSEUDO_SUFFIXES), FILE_LIMIT)
+        if tabulated := tabulated_pseudopotential(text, pseudo, symbol):
+            return replace(tabulated, checksum=checksum(pseudo))
+        return parse_pseudopotential(_file_entry(text, pseudo, symbol, "pseudopotential"))
     name = pseudo.strip()
     if name == family(name) and len(only := PSEUDOPOTENTIALS.variants(symbol, name)) == 1:
         name = only[0]
@@ -88,8 +106,8 @@ def _load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
         return parse_pseudopotential(entry)
     if "NLCC" in name.upper():
         raise InputError(
-            f"The pseudopotential {name} has a non-linear core correction (NLCC), which kspy "
-            "lacks; choose one without it, such as GTH-PBE."
+            f"The pseudopotential {name}, with a core correction, is not in kspy's tables; give "
+            "the file that holds it, such as CP2K's NLCC_POTENTIALS."
         )
     if _ALL_ELECTRON_NAME.search(name):
         raise InputError(
@@ -108,9 +126,9 @@ def _named_basis(symbol: str, name: str, valence: int) -> Entry:
     return entry
 
 
-def _file_entry(path: Path, symbol: str, kind: str, valence: int | None = None) -> Entry:
+def _file_entry(text: str, path: Path, symbol: str, kind: str, valence: int | None = None) -> Entry:
     """The element's only entry, or its only one for this valence."""
-    entries = split_entries(read_text(path, FILE_LIMIT), str(path))
+    entries = split_entries(text, str(path))
     own = [entry for entry in entries if entry.symbol == symbol]
     if not own:
         symbols = list(dict.fromkeys(entry.symbol for entry in entries))
@@ -154,8 +172,13 @@ def _check_shells(entry: Entry, shells: tuple[Shell, ...], pseudo: Pseudopotenti
     """Catch by its content a basis whose name does not say what it was made for."""
     subject = f"{entry.source}: the basis set {entry.names[0]} of {entry.symbol}"
     sharpest = max(max(shell.exponents) for shell in shells)
-    if entry.valence is None and sharpest * pseudo.local_radius**2 > _SHARPEST_VALENCE:
+    radius = min(pseudo.local_radius, _TABLES_RADIUS if pseudo.checksum else math.inf)
+    if entry.valence is None and sharpest * radius**2 > _SHARPEST_VALENCE:
         raise _all_electron(f"{subject} has core functions (exponent {sharpest:g}), so it is")
+    _check_room(subject, shells, pseudo)
+
+
+def _check_room(subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential) -> None:
     for l, electrons in enumerate(pseudo.electrons):
         needed, given = math.ceil(electrons / (4 * l + 2)), sum(s.l == l for s in shells)
         if given < needed:
@@ -168,6 +191,6 @@ def _check_shells(entry: Entry, shells: tuple[Shell, ...], pseudo: Pseudopotenti
 
 def _all_electron(subject: str) -> InputError:
     return InputError(
-        f"{subject} an all-electron basis, and kspy works with GTH pseudopotentials; "
+        f"{subject} an all-electron basis, and kspy works with pseudopotentials; "
         "use a basis made for them, such as DZVP-MOLOPT-SR-GTH."
     )

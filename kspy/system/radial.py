@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from kspy.system import gaussians
-from kspy.system.species import Pseudopotential
+from kspy.system.species import Channel, Pseudopotential, TabulatedChannel
 
 _STEP = 0.04
 #: A logarithmic grid, on which the trapezoidal rule converges exponentially.
@@ -77,10 +77,17 @@ def occupations(pseudo: Pseudopotential) -> dict[int, np.ndarray]:
 
 
 def solve_atom(
-    pseudo: Pseudopotential, bases: Mapping[int, RadialBasis], external: np.ndarray | float = 0.0
+    pseudo: Pseudopotential,
+    bases: Mapping[int, RadialBasis],
+    external: np.ndarray | float = 0.0,
+    exchange_correlation: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Atom:
-    """The neutral atom, by Anderson mixing of the potential; the best step if it stalls."""
-    bare = _local(pseudo) + external
+    """The neutral atom, by Anderson mixing of the potential; the best step if it stalls.
+
+    `exchange_correlation` gives a density's potential, in place of the LDA's.
+    """
+    bare, core = local_potential(pseudo, RADII) + external, pseudo.core_density(RADII)[0]
+    exchange_correlation = exchange_correlation or _exchange_correlation
     filled = occupations(pseudo)
     # As if all electrons but one were spread over about the size of an atom.
     screening = (pseudo.charge - 1) / np.sqrt(RADII**2 + 1)
@@ -90,7 +97,7 @@ def solve_atom(
         density = sum((bases[l].values @ orbitals[l]) ** 2 @ f for l, f in filled.items())
         density = np.asarray(density) / (4 * np.pi)
         inputs.append(screening)
-        residuals.append(_hartree(density) + _exchange_correlation(density) - screening)
+        residuals.append(_hartree(density) + exchange_correlation(density + core) - screening)
         metric = np.sqrt(WEIGHTS * density)
         steps.append(Atom(bare + screening, orbitals, math.hypot(*(metric * residuals[-1]))))
         if steps[-1].residual < 1e-8:
@@ -106,27 +113,39 @@ def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> 
     return trials[-1] + shares @ (trials[:-1] - trials[-1])
 
 
-def _local(pseudo: Pseudopotential) -> np.ndarray:
-    x = RADII / pseudo.local_radius
-    ionic = -pseudo.charge * np.array([math.erf(v) for v in x / math.sqrt(2)]) / RADII
-    return ionic + np.exp(-(x**2) / 2) * np.polyval(pseudo.local_coefficients[::-1], x**2)
+def local_potential(pseudo: Pseudopotential, radii: np.ndarray) -> np.ndarray:
+    x = radii / pseudo.local_radius
+    potential = -pseudo.charge * np.array([math.erf(v) for v in x / math.sqrt(2)]) / radii
+    for exponent, coefficients in pseudo.local_terms:
+        squares = exponent * radii**2
+        potential += np.exp(-squares) * np.polyval(coefficients[::-1], 2 * squares)
+    return potential
 
 
 def _non_local(pseudo: Pseudopotential, l: int, exponents: np.ndarray) -> np.ndarray:
-    """Between primitives, for the normalised projectors r^(l + 2i) exp(-r^2 / 2 r_l^2)."""
+    """Between primitives."""
     matrix = np.zeros((len(exponents),) * 2)
     for channel in pseudo.channels:
         if channel.l == l:
-            own = np.array(0.5 / channel.radius**2)
-            overlaps = np.array(
-                [
-                    gaussians.moment(2 * (l + i + 1), exponents + own)
-                    / gaussians.norms(l + 2 * i, own)
-                    for i in range(len(channel.coupling))
-                ]
-            )
+            overlaps = _projections(channel, exponents)
             matrix += overlaps.T @ np.array(channel.coupling) @ overlaps
     return matrix
+
+
+def _projections(channel: Channel | TabulatedChannel, exponents: np.ndarray) -> np.ndarray:
+    """[projector, primitive]. GTH's are the normalised r^(l + 2i) exp(-r^2 / 2 r_l^2)."""
+    l = channel.l
+    if isinstance(channel, TabulatedChannel):
+        radii = channel.projectors[0].radii
+        primitives = radii**l * np.exp(-np.outer(exponents, radii**2))
+        return np.array([own.integrals(primitives) for own in channel.projectors])
+    own = np.array(0.5 / channel.radius**2)
+    return np.array(
+        [
+            gaussians.moment(2 * (l + i + 1), exponents + own) / gaussians.norms(l + 2 * i, own)
+            for i in range(len(channel.coupling))
+        ]
+    )
 
 
 def _hartree(density: np.ndarray) -> np.ndarray:
@@ -138,6 +157,6 @@ def _hartree(density: np.ndarray) -> np.ndarray:
 
 def _exchange_correlation(density: np.ndarray) -> np.ndarray:
     """The potential e - (r_s / 3) de/dr_s, with the derivative by a complex step."""
-    r_s = np.cbrt(3 / (4 * np.pi * (density + 1e-30))) * (1 + 1e-20j)
+    r_s = np.cbrt(3 / (4 * np.pi * (np.maximum(density, 0) + 1e-30))) * (1 + 1e-20j)
     energy = -np.polyval(PADE_TOP[::-1], r_s) / (np.polyval(PADE_BOTTOM[::-1], r_s) * r_s)
     return energy.real - energy.imag / 3e-20

@@ -22,7 +22,7 @@ from kspy.system import polynomials
 from kspy.system.interpolation import interpolate
 from kspy.system.libcint import along_z
 from kspy.system.neighbours import Pairs
-from kspy.system.species import Pseudopotential, Shell
+from kspy.system.species import Channel, Pseudopotential, Shell, TabulatedChannel
 
 _NODES = 240
 _STENCIL = 10  # nodes of each interpolating polynomial
@@ -141,22 +141,72 @@ def projector_table(
     shells: tuple[Shell, ...], pseudo: Pseudopotential
 ) -> tuple[RadialTable, np.ndarray]:
     """Overlaps of the projectors that make h diagonal with the shells, and h's eigenvalues."""
-    cores = tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in pseudo.channels)
-    nodes = _nodes(shells, cores)
+    nodes = _projector_nodes(shells, pseudo)
     blocks, momenta, strengths = [], [], []
-    for channel, core in zip(pseudo.channels, cores, strict=True):
-        raw = []
-        for i in range(len(channel.coupling)):  # the i-th is r^2i times the first
-            order = channel.l + 2 * i + 1.5
-            norm = math.sqrt(2 / math.gamma(order)) / channel.radius**order
-            name = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")[i]
-            raw.append(norm * along_z(name, (core,), shells, nodes.z))
+    for channel in pseudo.channels:
+        if isinstance(channel, Channel):
+            raw = _gth_overlaps(channel, shells, nodes.z)
+        else:
+            raw = _tabulated_overlaps(channel, shells, nodes.z)
         values, vectors = np.linalg.eigh(channel.coupling)
         blocks += list(np.tensordot(vectors.T, raw, axes=1))
         momenta += [channel.l] * len(values)
-        strengths.append(np.repeat(values, core.size))
+        strengths.append(np.repeat(values, 2 * channel.l + 1))
     table = RadialTable(momenta, [s.l for s in shells], nodes, np.concatenate(blocks, axis=1))
     return table, np.concatenate(strengths)
+
+
+def _gth_overlaps(channel: Channel, shells: tuple[Shell, ...], z: np.ndarray) -> np.ndarray:
+    """[projector, z, m, function], with the shells at (0, 0, z)."""
+    core, raw = Shell(channel.l, (0.5 / channel.radius**2,), (1.0,)), []
+    for i in range(len(channel.coupling)):  # the i-th is r^2i times the first
+        order = channel.l + 2 * i + 1.5
+        norm = math.sqrt(2 / math.gamma(order)) / channel.radius**order
+        name = ("int1e_ovlp", "int1e_r2_origi", "int1e_r4_origi")[i]
+        raw.append(norm * along_z(name, (core,), shells, z))
+    return np.array(raw)
+
+
+def _tabulated_overlaps(
+    channel: TabulatedChannel, shells: tuple[Shell, ...], z: np.ndarray
+) -> np.ndarray:
+    """The same from the radial Fourier transforms F: f_L = 8 i^(l - l' - L) integral of
+    G^2 F F' j_L(G z). The shells' transforms end that sum, whose equal steps make it exact."""
+    from scipy.special import spherical_jn  # slow to import
+
+    l, sharpest = channel.l, max(a for shell in shells for a in shell.exponents)
+    step = np.pi / z.max()
+    waves = np.arange(step, math.sqrt(150 * sharpest), step)
+    on_table = spherical_jn(l, np.outer(waves, channel.projectors[0].radii))
+    left = 8 * step * waves**2 * np.array([own.integrals(on_table) for own in channel.projectors])
+    orders = np.arange(l + max(shell.l for shell in shells) + 1)
+    bessels = spherical_jn(orders[:, None, None], np.outer(waves, np.abs(z)))
+    bessels *= np.sign(z) ** orders[:, None, None]
+    blocks = []
+    for shell in shells:
+        a, k, total = np.array(shell.exponents)[:, None], shell.l, 0.0
+        primitives = (
+            math.sqrt(np.pi / 2) * waves**k / (2 * a) ** (k + 1.5) * np.exp(-(waves**2) / (4 * a))
+        )
+        upward = polynomials.harmonics_up_to(l + k) @ polynomials.evaluate(np.eye(3)[2:], l + k)
+        for order in range(abs(l - k), l + k + 1, 2):
+            own = slice(order**2, (order + 1) ** 2)
+            angular = (-1.0) ** ((l - k - order) // 2) * gaunt(l, k)[:, :, own] @ upward[own, 0]
+            radial = (left * (shell.coefficients @ primitives)) @ bessels[order]
+            total = total + radial[:, :, None, None] * angular
+        blocks.append(total)
+    return np.concatenate(blocks, axis=-1)
+
+
+def _projector_nodes(shells: tuple[Shell, ...], pseudo: Pseudopotential) -> Nodes:
+    tables = [c.projectors[0] for c in pseudo.channels if isinstance(c, TabulatedChannel)]
+    if not tables:
+        gth = (c for c in pseudo.channels if isinstance(c, Channel))
+        return _nodes(shells, tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in gth))
+    exponents = [a for shell in shells for a in shell.exponents]
+    last = max(own.reach for own in tables) + math.sqrt(40 / min(exponents))
+    scale = 2 / math.sqrt(max(exponents))
+    return Nodes(scale, math.asinh(last / scale) / (_NODES - 1))
 
 
 def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Nodes:

@@ -6,6 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+#: It ends the symbol of a ghost atom, which has its element's basis functions and nothing else.
+GHOST = "_ghost"
+
+
+def element_of(symbol: str) -> str:
+    return symbol.removesuffix(GHOST)
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -18,6 +25,19 @@ class Structure:
 
     def __len__(self) -> int:
         return len(self.symbols)
+
+    @property
+    def elements(self) -> list[str]:
+        return list(map(element_of, self.symbols))
+
+    @property
+    def real(self) -> np.ndarray:
+        """The indices of the atoms that are no ghosts."""
+        return np.flatnonzero([not symbol.endswith(GHOST) for symbol in self.symbols])
+
+    def without_ghosts(self) -> Structure:
+        real = self.real
+        return Structure(tuple(self.symbols[i] for i in real), self.positions[real], self.cell)
 
 
 def wrapped(positions: np.ndarray, cell: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from ase import Atoms
 
 from kspy.errors import InputError
 from kspy.input.defaults import dotted
+from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import Settings
 from kspy.parallel.roll_call import roll_call
 from kspy.parallel.world import world
@@ -30,6 +31,7 @@ def agreed_atoms(atoms: Atoms, settings: Settings) -> Atoms:
     own = {
         "number of atoms": len(atoms),
         "elements": atoms.numbers,
+        "ghosts": ghosts_of(atoms).tolist(),
         "pbc": atoms.pbc,
         "cell": atoms.cell.array,
         "positions": atoms.positions,

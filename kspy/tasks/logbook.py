@@ -14,6 +14,7 @@ from kspy.output.checkpoint import Checkpoint, write_checkpoint
 from kspy.output.console import Console
 from kspy.output.folder import Past
 from kspy.output.frame import Frame
+from kspy.output.identity import species_results
 from kspy.output.legacy import upgraded_results
 from kspy.output.results import plan_results, write_results
 from kspy.output.xyz import write_geometry
@@ -37,6 +38,7 @@ class Logbook:
         self._folder, self._job, self._identity = folder, job, identity
         self._engine, self._mover, self._console, self._started = engine, mover, console, started
         self._head = plan_results(job.record(), engine.plan)
+        self._head["species"] = species_results(job.model.species)
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
         self._seconds = 0.0
         #: The step that the checkpoint is of.

@@ -173,7 +173,7 @@ DOUBLING = "@SET A xxxxxxxx\n" + "@SET A ${A}${A}\n" * 60
 @pytest.mark.parametrize(
     ("text", "pattern"),
     [
-        (water(subsys=section("KIND H", "GHOST")), "ghost"),
+        (water(subsys=section("KIND H", "FLOATING_BASIS_CENTER")), "ghost"),
         (water(subsys=section("KIND H", "CORE_CORRECTION 0.25")), "fractional"),
         (water(coord=ROWS.replace("O", "O_ghost")), "ghost"),
         (water("ABC 4 4 5\nSYMMETRY HEXAGONAL"), "not HEXAGONAL"),
@@ -212,3 +212,8 @@ def test_a_damaged_input_is_refused_or_gives_finite_atoms(cp2k, text, random):
         assert str(error).isprintable()
     else:
         assert np.isfinite(atoms.positions).all()
+
+
+def test_a_ghost_kind_makes_ghosts(read):
+    text = water(coord=ROWS.replace("O", "O_ghost"), subsys=section("KIND O_ghost", "GHOST"))
+    assert read("w.inp", text).atoms.arrays["ghost"].tolist() == [True, False, False]

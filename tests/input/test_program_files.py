@@ -10,6 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from kspy.errors import InputError
+from kspy.input.ghosts import labels_of
 
 N2 = "N 0.0 0.0 0.0\nN 0.0 0.0 2.074\n"  # in bohr; 1.0975 Ang
 BOX = "10 0 0\n0 10 0\n0 0 10\n"
@@ -135,17 +136,29 @@ def test_the_format_key(read, load, refused):
     refused("format: .*remove it", load, "atoms: He 0 0 0\nformat: xyz")
 
 
-GHOSTS = ["O_ghost", "ghost-O", "GHOST_O", "O:", "O :", "Bq", "bqO", "X", "X-O", "@O", "O-Bq"]
+GHOSTS = ["O_ghost", "ghost-O", "GHOST_O", "O:", "bqO", "X-O", "@O", "O-Bq", "Gh(O)", "O_g", "O.gh"]
 
 
-@pytest.mark.parametrize("label", [*GHOSTS, "Gh(O)", "O_g", "O.gh", "H1.25", "H.75", "H_0.5"])
+@pytest.mark.parametrize("label", GHOSTS)
+def test_a_ghosts_label_makes_a_ghost(load, read, label):
+    rows = f"{label} 0.0 0.0 0.0\nHe 0.0 0.0 3.0\n"
+    found = [load(f"atoms: '{rows.replace(chr(10), ';')}'").atoms, read("a.xyz", f"2\n\n{rows}")]
+    found.append(read("a.inp", f"* xyz 0 1\n{rows}*\n"))
+    if label == "O-Bq":
+        found.append(read("a.gjf", gaussian(rows=rows)))
+    assert {labels_of(getattr(own, "atoms", own)) for own in found} == {("O_ghost", "He")}
+
+
+@pytest.mark.parametrize("label", [*GHOSTS, "O :", "Bq", "X", "H1.25", "H.75", "H_0.5"])
 def test_no_label_of_a_ghost_or_pseudo_hydrogen_becomes_an_atom(load, read, refused, label):
     rows, pattern = f"{label} 0.0 0.0 0.0\nHe 0.0 0.0 3.0\n", "ghost|dummy|fractional"
-    refused(pattern, load, f"atoms: '{rows.replace(chr(10), ';')}'")
-    refused(pattern, read, "a.xyz", f"2\n\n{rows}")
-    refused(pattern, read, "a.inp", f"* xyz 0 1\n{rows}*\n")
-    if " " not in label:
+    if label not in GHOSTS:
+        refused(pattern, load, f"atoms: '{rows.replace(chr(10), ';')}'")
+        refused(pattern, read, "a.xyz", f"2\n\n{rows}")
+        refused(pattern, read, "a.inp", f"* xyz 0 1\n{rows}*\n")
+    if label not in GHOSTS and " " not in label:
         refused(pattern, read, "a.gjf", gaussian(rows=rows))
+    if " " not in label:
         refused(pattern, read, "a.nwi", f"geometry\n{rows}end\n")
         refused(pattern, read, "POSCAR", f"t\n1\n{BOX}{label}\n1\nDirect\n0 0 0\n")
         refused(pattern, read, "a.in", espresso(rows=rows))
@@ -155,7 +168,7 @@ def test_no_label_of_a_ghost_or_pseudo_hydrogen_becomes_an_atom(load, read, refu
     ("name", "text", "pattern"),
     [
         ("geometry.in", AIMS + "empty 0 0 3 O\n", "line 3: .*ghost"),
-        ("a.xyz", "1\nProperties=species:S:1:pos:R:3:ghost:L:1\nO 0 0 0 T\n", "ghost"),
+        ("a.xyz", "1\nProperties=species:S:1:pos:R:3:dummy:L:1\nO 0 0 0 T\n", "ghost"),
         ("a.cell", castep(rows=N2.replace("N", "N:ghost")), "ghost"),
         ("a.gro", gro(["OW", "MW"]), "dummy"),
         ("a.mol2", mol2([("Du.C", 0, 0, 0)]), "dummy"),

@@ -170,7 +170,10 @@ def test_bad_basis_files_are_refused(tmp_path, basis, cause):
 @pytest.mark.parametrize(
     ("pseudo", "cause"),
     [
-        (PSEUDO.replace("\n  1\n  0.22", "\n  NLCC 1\n  0.25 1 44.1\n  1\n  0.22"), "correction"),
+        (
+            PSEUDO.replace("\n  1\n  0.22", "\n  LSD 1\n  0.25 1 44.1\n  1\n  0.22"),
+            "spin-dependent",
+        ),
         (PSEUDO.replace("\n  1\n  0.22", "\n  1 SOC\n  0.22"), "spin-orbit"),
         (PSEUDO + "  0.1\n", "more lines"),
         (PSEUDO.rsplit("\n", 2)[0], "truncated"),

@@ -12,10 +12,16 @@ from ase import Atoms
 from ase import units as ase_units
 
 from kspy.input import units
+from kspy.input.ghosts import add_ghosts
 from kspy.input.structures.cp2k_cell import LENGTHS, periodicity, unit_cell
 from kspy.input.structures.cp2k_syntax import Line, Section, named_file, parse_cp2k
 from kspy.input.structures.held import constraints
-from kspy.input.structures.labels import fractional_nucleus_error, ghost_error, labelled_atoms
+from kspy.input.structures.labels import (
+    fractional_nucleus_error,
+    ghost_error,
+    labelled_atoms,
+    without_ghost_mark,
+)
 from kspy.input.structures.reading import Reading, check_count
 from kspy.input.structures.xyz import xyz_rows
 from kspy.input.words import listed, quoted
@@ -185,20 +191,23 @@ def _of_kinds(
 ) -> Atoms:
     """Atoms with the ELEMENT and MASS of their &KIND, which goes by their name or element."""
     kinds = {each.parameter.upper(): each for each in subsys.every("KIND")}
-    labels, masses = {}, {}
+    labels, masses, ghosts = {}, {}, {}
     for name in dict.fromkeys(names):
         keys = (name.upper(), re.sub("[^A-Z].*", "", name.upper()), "DEFAULT")
         kind = next((kinds[key] for key in keys if key in kinds), Section())
-        for mark in ("GHOST", "FLOATING_BASIS_CENTER"):
-            if kind.flag(mark):
-                raise ghost_error(f"{mark} in the &KIND of {quoted(name)}")
+        if kind.flag("FLOATING_BASIS_CENTER"):
+            raise ghost_error(f"FLOATING_BASIS_CENTER in the &KIND of {quoted(name)}")
+        ghosts[name] = kind.flag("GHOST")
         if (core := kind.keyword("CORE_CORRECTION")) and core.numbers(1)[0]:
             raise fractional_nucleus_error(f"CORE_CORRECTION in the &KIND of {quoted(name)}")
         element = kind.keyword("ELEMENT", "ELEMENT_SYMBOL")
         labels[name] = element.value().capitalize() if element else name
+        if ghosts[name]:
+            labels[name] = without_ghost_mark(labels[name])
         if mass := kind.keyword("MASS", "ATOMIC_MASS", "ATOMIC_WEIGHT", "WEIGHT"):
             masses[name] = mass.numbers(1, _MASSES)[0]
     atoms = labelled_atoms([labels[name] for name in names], positions, cell, notes)
+    add_ghosts(atoms, np.array([ghosts[name] for name in names]))
     if masses:
         usual = zip(names, atoms.get_masses(), strict=True)
         atoms.set_masses([masses.get(name, mass) for name, mass in usual])

@@ -12,9 +12,9 @@ from ase.units import Bohr
 from kspy.input import units
 from kspy.input.structures.held import constraints
 from kspy.input.structures.labels import (
+    atoms_with_ghosts,
     check_real,
     fractional_nucleus_error,
-    labelled_atoms,
 )
 from kspy.input.structures.reading import (
     Reading,
@@ -66,6 +66,8 @@ def _sections(job: list[Row]) -> tuple[str, list[list[Row]]]:
 def _label(row: Row) -> tuple[str, str | None]:
     """An atom's label without its force-field type and options, and its isotope if it has one."""
     label, _, options = row.words[0].partition("(")
+    if label.lower().endswith("-bq") and "(" not in row.words[0]:
+        return label, None
     check_real([label, row.words[0]])
     if "znuc" in options.lower():
         raise row.error(fractional_nucleus_error("Znuc"))
@@ -115,7 +117,7 @@ def read_gaussian(text: str, reading: Reading) -> Atoms:
             "a cell needs three Tv, with vacuum around a sheet or a wire; is the file truncated?"
         )
     cell = np.array([row.numbers(1) for row in vectors] + [[0.0] * 3] * (3 - len(vectors))) * length
-    atoms = labelled_atoms(labels, positions * length, cell if vectors else None, reading.notes)
+    atoms = atoms_with_ghosts(labels, positions * length, cell if vectors else None, reading.notes)
     atoms.pbc = cell.any(axis=1)
     atoms.set_constraint(constraints(np.outer(frozen, np.ones(3, bool)), np.eye(3)))
     atoms.info.update(charge=state.integer(0), multiplicity=state.integer(1))

@@ -11,6 +11,7 @@ from ase import Atoms
 from ase.data import atomic_names, atomic_numbers, chemical_symbols, covalent_radii
 
 from kspy.input import limits
+from kspy.input.ghosts import add_ghosts, ghosts_of
 from kspy.input.words import ELEMENTS, listed, quoted
 
 _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
@@ -18,6 +19,11 @@ _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
 _GHOST = re.compile(r"ghost|dummy|(?<![a-z])bq|bq(?![a-z])|^gh\b|^@|:$|^x[-_:]", re.IGNORECASE)
 #: SIESTA's and others' O_g and O-gh.
 _SHORT_GHOST = re.compile(r"[-_:.(](gh?|gho|x)[0-9]*\)?$", re.IGNORECASE)
+#: What is left of those labels without this mark is a ghost's element.
+_GHOST_MARK = re.compile(
+    r"^(ghost[-_:]?|bq[-_:]?|x[-_:]|@|gh\()|([-_:.]?(ghost|bq)|[-_:.](gh?|gho)|:)(?=[0-9]*$)",
+    re.IGNORECASE,
+)
 #: VASP's H1.25 and H.75, which have that nuclear charge.
 _PSEUDO_HYDROGEN = re.compile(r"H[-_.:]?([01]?\.|[01]p)[0-9]*[1-9]", re.IGNORECASE)
 _ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}
@@ -79,10 +85,28 @@ def labelled_atoms(
     return atoms
 
 
+def without_ghost_mark(label: str) -> str:
+    """O for O_ghost and its like. Any other label stays."""
+    bare = _GHOST_MARK.sub("", label, count=1).rstrip(")")
+    return bare if bare.rstrip("0123456789").capitalize() in ELEMENTS else label
+
+
+def atoms_with_ghosts(
+    labels: Sequence[str], positions: np.ndarray, cell: np.ndarray | None, notes: list[str]
+) -> Atoms:
+    """`labelled_atoms`, for a format in which a label such as O_ghost makes a ghost."""
+    bare = {label: without_ghost_mark(label) for label in dict.fromkeys(labels)}
+    atoms = labelled_atoms([bare[label] for label in labels], positions, cell, notes)
+    add_ghosts(atoms, np.array([bare[label] != label for label in labels]))
+    if count := ghosts_of(atoms).sum():
+        notes.append(f"its labels make ghosts of {count} of the atoms.")
+    return atoms
+
+
 def ghost_error(what: str) -> ValueError:
     return ValueError(
-        f"{what} marks a ghost or dummy atom, which kspy cannot treat. Remove it or, if it is a "
-        "real atom, give it only its element's symbol."
+        f"{what} marks a ghost or dummy atom, which is not read in this form. Remove it; or give "
+        "it only its element's symbol and, for a ghost, list it under `ghosts`."
     )
 
 

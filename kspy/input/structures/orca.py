@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from kspy.input.structures.files import contents, plain_text
-from kspy.input.structures.labels import fractional_nucleus_error, ghost_error, labelled_atoms
+from kspy.input.structures.labels import atoms_with_ghosts, fractional_nucleus_error, ghost_error
 from kspy.input.structures.reading import Reading, Row, check_count, filled_rows, truncated
 from kspy.input.structures.xyz import read_xyz
 from kspy.input.structures.zmatrix import zmatrix_positions
@@ -60,7 +60,7 @@ def _atoms(rows: list[Row], kind: str, bohrs: bool, reading: Reading) -> Atoms:
         raise ValueError("there are no atoms in it; check that it is not truncated.")
     for row in rows:
         line = " ".join(row.words)
-        if ":" in line or ">" in line:
+        if ":" in line.replace(row.words[0], "", 1) or ">" in line:
             raise row.error(ghost_error(quoted(line)))
         if re.search(r"\bZ ?=", line, re.IGNORECASE):
             raise row.error(fractional_nucleus_error("Z ="))
@@ -75,4 +75,4 @@ def _atoms(rows: list[Row], kind: str, bohrs: bool, reading: Reading) -> Atoms:
         woven = [Row(r.line, [r.words[k] for k in order[: 1 + 2 * i]]) for i, r in enumerate(rows)]
         positions = zmatrix_positions(woven, {})
     labels = [row.words[0] for row in rows]
-    return labelled_atoms(labels, positions * (Bohr if bohrs else 1), None, reading.notes)
+    return atoms_with_ghosts(labels, positions * (Bohr if bohrs else 1), None, reading.notes)

@@ -9,8 +9,9 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
+from kspy.input.ghosts import add_ghosts
 from kspy.input.structures.held import constraints
-from kspy.input.structures.labels import ghost_error, labelled_atoms
+from kspy.input.structures.labels import atoms_with_ghosts, ghost_error
 from kspy.input.structures.reading import (
     Reading,
     Row,
@@ -146,11 +147,13 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
     for name in columns.keys() & {"occupancy", "occupancies"}:
         if (occupancies := numbers(name, 1)[:, 0]).any():
             check_occupancies(occupancies.tolist(), labels)
-    for name in columns.keys() & {"ghost", "ghosts", "is_ghost", "dummy"}:
-        if any(logical(row.words[columns[name].start]) for row in rows):
-            raise ghost_error(f"the column {name}")
     cell = None if header.cell is None else header.cell * header.length_unit
-    atoms = labelled_atoms(labels, positions, cell, reading.notes)
+    atoms = atoms_with_ghosts(labels, positions, cell, reading.notes)
+    for name in columns.keys() & {"ghost", "ghosts", "is_ghost", "dummy"}:
+        flags = np.array([logical(row.words[columns[name].start]) for row in rows])
+        if name == "dummy" and flags.any():
+            raise ghost_error("the column dummy")
+        add_ghosts(atoms, flags)
     atoms.pbc = header.pbc
     atoms.info.update(header.state)
     if not header.declared:

@@ -41,7 +41,7 @@ def _geometry(structure: Structure, charges: Sequence[int], electrons: Electrons
     yield _line(len(structure), electrons.origin, 6)
     for count, vector in zip(electrons.density.shape[1:], cell, strict=True):
         yield _line(count, vector / count, 8)  # an error here adds up along the axis
-    for symbol, charge, position in zip(structure.symbols, charges, positions, strict=True):
+    for symbol, charge, position in zip(structure.elements, charges, positions, strict=True):
         yield _line(atomic_numbers[symbol], np.append(charge, position), 6)
 
 

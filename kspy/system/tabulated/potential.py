@@ -1,0 +1,112 @@
+"""From a file's radial tables to a pseudopotential."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import atomic_numbers
+
+from kspy.errors import InputError
+from kspy.system.radial_function import STEP, RadialFunction, fade, resampled
+from kspy.system.species import Pseudopotential, TabulatedChannel
+from kspy.system.tabulated.local_fit import fit_local
+
+_HIGHEST_L = 3
+_FARTHEST = 10.0  # bohr, beyond which a table holds only rounding errors
+#: A projector ends below the first share of its peak, and a core density below the second number.
+_NEGLIGIBLE, _THINNEST_CORE = 1e-12, 1e-8
+#: The l of each shell from the nucleus outwards, and the same with the 4f shell outside 5p.
+_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """What a file holds, in hartree and bohr."""
+
+    symbol: str
+    charge: float
+    functional: str
+    #: The l and the occupation of each valence shell; empty if the file does not say.
+    shells: list[tuple[int, float]]
+    radii: np.ndarray
+    local: np.ndarray
+    #: Each one's l, and r times its radial function.
+    projectors: list[tuple[int, np.ndarray]]
+    #: The non-local part is the sum of |i> coupling[i, j] <j|.
+    coupling: np.ndarray
+    #: The density of the core correction.
+    core: np.ndarray | None
+
+
+def unsupported(kind: str) -> InputError:
+    wanted = "scalar-relativistic" if kind == "spin-orbit" else "norm-conserving"
+    return InputError(
+        f"it is {'an' if kind[0] in 'au' else 'a'} {kind} potential, which kspy cannot use; "
+        f"choose a {wanted} pseudopotential"
+    )
+
+
+def pseudopotential(tables: Tables, name: str) -> Pseudopotential:
+    radii, charge = tables.radii, round(tables.charge)
+    if abs(tables.charge - charge) > 1e-6 or not 0 < charge <= atomic_numbers[tables.symbol]:
+        raise InputError(f"its valence of {tables.charge:g} is no whole number of its electrons")
+    if len(radii) < 50 or radii[0] < 0 or np.diff(radii).min() <= 0 or radii[-1] < 2:
+        raise InputError("its radial grid does not rise from the nucleus to 2 bohr or more")
+    steps = STEP * np.arange(int(min(radii[-1], _FARTHEST) / STEP + 1e-6) + 1)
+    first, *more = fit_local(steps, resampled(radii, tables.local, steps), charge)
+    core = None if tables.core is None else core_density(resampled(radii, tables.core, steps))
+    return Pseudopotential(
+        name,
+        _electrons(tables, charge),
+        (2 * first.exponent) ** -0.5,
+        first.coefficients,
+        _channels(tables, steps),
+        tuple(more),
+        core,
+        tables.functional,
+    )
+
+
+def core_density(values: np.ndarray) -> RadialFunction | None:
+    """From its values at equal steps. It is made to end smoothly where it is negligible."""
+    if not (held := np.flatnonzero(np.abs(values) > _THINNEST_CORE)).size:
+        return None
+    radii = STEP * np.arange(min(held[-1] + 30, len(values)))
+    return RadialFunction.of(values[: len(radii)] * fade(radii, radii[-1], 0.3))
+
+
+def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
+    momenta, channels = np.array([l for l, _ in tables.projectors], int), []
+    if ((momenta < 0) | (momenta > _HIGHEST_L)).any():
+        raise InputError("it has a projector beyond f, which kspy cannot use")
+    for l in np.unique(momenta).tolist():
+        (own,) = np.nonzero(momenta == l)
+        values = np.array([resampled(tables.radii, tables.projectors[i][1], steps) for i in own])
+        sizes = np.abs(values).max(axis=0)
+        end = 2 + np.flatnonzero(sizes > _NEGLIGIBLE * sizes.max()).max(initial=0)
+        values = values[:, :end] / np.maximum(steps[:end], STEP)  # at 0 it has no weight
+        coupling = tables.coupling[np.ix_(own, own)]
+        rows = tuple(map(tuple, ((coupling + coupling.T) / 2).tolist()))
+        channels.append(TabulatedChannel(l, tuple(map(RadialFunction.of, values)), rows))
+    return tuple(channels)
+
+
+def _electrons(tables: Tables, charge: int) -> tuple[int, ...]:
+    """In s, p, d and f: the file's if they are a neutral atom's, and else the ground state's."""
+    stated = np.array([sum(max(n, 0) for k, n in tables.shells if k == l) for l in range(4)])
+    if np.allclose(stated, stated.round()) and round(stated.sum()) == charge:
+        return tuple(map(round, stated))
+    from pyscf.data.elements import CONFIGURATION  # slow to import
+
+    for order in _ORDERS:
+        left = np.array(CONFIGURATION[atomic_numbers[tables.symbol]])
+        for l in map("spdf".index, order):
+            if left.sum() <= charge:
+                break
+            left[l] -= min(left[l], 4 * l + 2)
+        if left.sum() == charge:
+            return tuple(left.tolist())
+    if not 57 < atomic_numbers[tables.symbol] < 72 or not 9 < charge < 12:
+        raise InputError(f"no closed core of {tables.symbol} leaves its valence of {charge}")
+    return 4, 6, charge - 10, 0  # a lanthanide with its open 4f shell in the core
