@@ -6,6 +6,7 @@ import sys
 from ase import Atoms
 from ground_states import ground_state, skewed
 
+from kspy.input.job import job_from_keywords
 from kspy.parallel.world import world
 
 SYSTEMS = {
@@ -25,6 +26,10 @@ SYSTEMS = {
             "cutoff": 100,
         },
     ),
+    "a van der Waals molecule with a ghost": (
+        Atoms("H3", [[0, 0, 0], [0.4, 0.5, 0.4], [1, 1, 1]]),
+        {"xc": "vdW-DF2", "ghosts": [3], "basis": "SZ"},
+    ),
     "an open shell": (
         Atoms("SH", [[0, 0, 0], [0.5, 0.8, 1]]),
         {"multiplicity": 2, "basis": "SZ", "electronic_temperature": 600},
@@ -40,7 +45,9 @@ def results(solvers):
     found = {}
     for name, (atoms, keywords) in SYSTEMS.items():
         keywords = {"basis": "DZP", "cutoff": 40, "electronic_temperature": 3000, **keywords}
-        for solver in solvers[:2] if name in ("a polar magnet", "an open shell") else solvers:
+        atoms = job_from_keywords(atoms, keywords).atoms  # with its ghosts
+        few = {"a polar magnet": 2, "an open shell": 2, "a van der Waals molecule with a ghost": 1}
+        for solver in solvers[: few.get(name)]:
             state = ground_state(atoms, precision="tight", solver=solver, **keywords)
             found[f"{name} {solver}"] = [state.free_energy, *state.forces.ravel().tolist()]
     return found

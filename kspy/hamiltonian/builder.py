@@ -13,6 +13,7 @@ from kspy.grid.space import Box, Space
 from kspy.hamiltonian.density_map import DensityMap
 from kspy.hamiltonian.dispersion import Dispersion
 from kspy.hamiltonian.exchange_correlation import ExchangeCorrelation
+from kspy.hamiltonian.functional_names import VAN_DER_WAALS
 from kspy.hamiltonian.functionals import Functional
 from kspy.hamiltonian.hartree import Hartree
 from kspy.hamiltonian.hubbard import Hubbard
@@ -49,6 +50,8 @@ class Builder:
     hubbard_u: Mapping[str, float] = field(default_factory=dict)
     #: The cell vector across a slab's vacuum, if its dipole is to be corrected.
     dipole_axis: int | None = None
+    #: The job's, in hartree. The non-local correlation's mesh follows from it.
+    cutoff: float = 0.0
 
     def space(self, box: Box) -> Space:
         """The meshes of a box, which hold only soft primitives if there are atomic grids."""
@@ -74,6 +77,10 @@ class Builder:
             *(SphereHartree(own, atoms) for own in sites),
             *(SphereExchangeCorrelation(own, self.functional, atoms) for own in sites),
         ]
+        if factor := VAN_DER_WAALS.get(self.functional.name):
+            from kspy.hamiltonian.nonlocal_correlation import NonlocalCorrelation
+
+            density.append(NonlocalCorrelation(mesh, structure, factor, self.cutoff))
         hubbard = None
         if self.hubbard_u:
             first_column = sites[-1].on_site.stop if sites else 0

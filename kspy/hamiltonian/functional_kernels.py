@@ -47,6 +47,16 @@ _STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
 _MU = _BETA * math.pi**2 / 3
 
+#: The exchanges of the van der Waals functionals.
+REVISED_PBE, REFITTED_PW86, OPTIMISED_B88 = range(3)
+_ORIGINAL_GAS = (0.031091, *_PARAMAGNETIC[1:])  # as Perdew and Wang printed it
+_B88_BETA, _B88_GAMMA, _B88_X = (
+    0.00336865923905927,
+    6.98131700797731,
+    2 * (6 * math.pi**2) ** (1 / 3),
+)
+_B88_FRONT = _B88_BETA * _B88_X**2 / (1.5 * (3 / (4 * math.pi)) ** (1 / 3))
+
 
 @inline
 def _at_least(x: Any, floor: float) -> Any:
@@ -166,6 +176,60 @@ def pbe(
         store(address(by_rho), at, keep * (x_by_rho + c_by_rho))
         store(address(by_sigma), at, keep * (x_by_sigma + c_by_sigma))
         store(address(energies), at, keep * (x + density * c))
+
+
+@inline
+def _enhancement(form: int, s2: Any) -> tuple[Any, Any]:
+    """The factor on the LDA's exchange, and its slope by the reduced gradient squared.
+
+    Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998); Murray, Lee and Langreth, J. Chem. Theory
+    Comput. 5, 2754 (2009); Klimes, Bowler and Michaelides, J. Phys.: Condens. Matter 22, 022201.
+    """
+    if form == REVISED_PBE:
+        damping = 1.245 / (1.245 + _MU * s2)
+        factor, slope = 2.245 - 1.245 * damping, _MU * damping * damping
+    elif form == REFITTED_PW86:
+        series, rise = _cubic((1.0, 1.851, 17.33, 0.163), s2)
+        factor = exp((1 / 15) * log(series))
+        slope = (1 / 15) * factor * rise / series
+    else:
+        x = _B88_X * sqrt(_at_least(s2, 1e-30))
+        root = sqrt(1.0 + x * x)
+        arc = _B88_GAMMA * _B88_BETA * x * log(x + root)
+        inverse = 1.0 / (1.0 + arc)
+        factor = 1.0 + _B88_FRONT * s2 * inverse
+        slope = (
+            _B88_FRONT
+            * inverse
+            * (1.0 - 0.5 * inverse * (arc + _B88_GAMMA * _B88_BETA * x * x / root))
+        )
+    return factor, slope
+
+
+@bare_kernel
+def semilocal_vdw(
+    form: int,
+    rho: np.ndarray,
+    sigma: np.ndarray,
+    energies: np.ndarray,
+    by_rho: np.ndarray,
+    by_sigma: np.ndarray,
+) -> None:
+    """One of those exchanges with the LDA's correlation, without spin."""
+    for start in range(0, rho.shape[1], BATCH):
+        at = min(start, rho.shape[1] - BATCH)
+        given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
+        keep, density = if_above(given, DENSITY_FLOOR, 1.0, 0.0), _at_least(given, DENSITY_FLOOR)
+        third = cube_root(density)
+        local = -3 / (4 * math.pi) * _FERMI * third
+        scale = 1 / (4 * _FERMI**2) / (third * third * density * density)
+        factor, slope = _enhancement(form, scale * gradient)
+        x_by_sigma = local * scale * slope
+        gas, by_rs = _uniform_gas(_ORIGINAL_GAS, _SEITZ / third)
+        x_by_rho = (4 / 3) * (local * factor - 2.0 * gradient * x_by_sigma)
+        store(address(by_rho), at, keep * (x_by_rho + gas - (1 / 3) * by_rs))
+        store(address(by_sigma), at, keep * density * x_by_sigma)
+        store(address(energies), at, keep * density * (local * factor + gas))
 
 
 @inline

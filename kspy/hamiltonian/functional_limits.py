@@ -11,7 +11,10 @@ from collections.abc import Iterator
 from kspy.errors import InputError
 
 HYBRID = "is a hybrid functional and needs exact exchange, which kspy does not implement"
-NON_LOCAL = "needs non-local van der Waals correlation, which kspy does not implement"
+NON_LOCAL = (
+    "needs non-local van der Waals correlation, which kspy has only in vdW-DF, vdW-DF2 and "
+    "optB88-vdW"
+)
 COMPOSITE = (
     "is a composite method, which needs its own dispersion and short-range corrections and its own "
     "basis set; kspy does not implement these"
@@ -65,7 +68,9 @@ def shortcoming(name: str) -> str | None:
 
 
 def require_dispersion(xc: str, dispersion: str) -> None:
-    """Refuse a functional, by its canonical name, that lacks the dispersion it was fitted with."""
+    """Refuse a functional, by its canonical name, that would lack its dispersion or have two."""
+    if "vdW" in xc and dispersion != "none":
+        raise InputError(f"xc: {xc} has its own dispersion, so remove `dispersion`.")
     if xc in _NEEDING_D3 and dispersion == "none":
         raise InputError(
             f"xc: {xc} was fitted together with a dispersion correction, and lacks it. Add "

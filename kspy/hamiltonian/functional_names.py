@@ -15,9 +15,17 @@ NAMED = {
     "LDA": "LDA_XC_TETER93",
     "PBE": "GGA_X_PBE+GGA_C_PBE",
     "BLYP": "GGA_X_B88+GGA_C_LYP",
+    "vdW-DF": "GGA_X_PBE_R+LDA_C_PW",
+    "vdW-DF2": "GGA_X_RPW86+LDA_C_PW",
+    "optB88-vdW": "GGA_X_OPTB88_VDW+LDA_C_PW",
 }
+#: Those that add non-local correlation, each with the gradient's factor Z in its kernel.
+VAN_DER_WAALS = {"vdW-DF": -0.8491, "vdW-DF2": -1.887, "optB88-vdW": -0.8491}
+#: Their names without punctuation.
+_VDW_SPELLINGS = {name.upper().replace("-", ""): name for name in VAN_DER_WAALS}
+_VDW_SPELLINGS |= {"VDWDF1": "vdW-DF", "VDWDFOPTB88": "optB88-vdW", "VDWDFOBK8": "optB88-vdW"}
 _ALIASES = {"PADE": "LDA", "TETER93": "LDA", "B97D": "GGA_XC_B97_D"}
-_ALIASES |= {parts: name for name, parts in NAMED.items()}
+_ALIASES |= {parts: name for name, parts in NAMED.items() if name not in VAN_DER_WAALS}
 #: Patterns for what other programs call functionals that libxc has no one name for.
 _FOREIGN = {
     r".*(VDW|VV10).*": NON_LOCAL,
@@ -27,15 +35,15 @@ _FOREIGN = {
         "names a dispersion correction too. Give the functional alone, and `dispersion: d3` or "
         "`d3bj`, which are the only corrections that kspy has"
     ),
-    r".*\+ *U": "needs a Hubbard U, which kspy does not implement",
+    r".*\+ *U": "names a Hubbard U too. Give the functional alone, and `hubbard_u`",
 }
-_USAGE = "Give LDA, PBE, BLYP, or libxc names such as GGA_X_PBE_SOL+GGA_C_PBE_SOL."
+_USAGE = "Give LDA, PBE, BLYP, vdW-DF, or libxc names such as GGA_X_PBE_SOL+GGA_C_PBE_SOL."
 
 
 def canonical_name(xc: str) -> str:
-    """LDA, PBE, BLYP, or libxc's names joined by "+"."""
+    """One of the short names, or libxc's names joined by "+"."""
     name = xc.strip().upper()
-    name = _ALIASES.get(name, name)
+    name = _VDW_SPELLINGS.get(re.sub("[-_ ]", "", name), _ALIASES.get(name, name))
     if name not in NAMED:
         name = "+".join(sorted(_libxc_names(name), key=lambda part: ("_C_" in part, part)))
     return _ALIASES.get(name, name)

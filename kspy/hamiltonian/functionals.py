@@ -1,7 +1,9 @@
-"""Exchange-correlation functionals by name: vector kernels for LDA and PBE, libxc for the rest."""
+"""Exchange-correlation functionals by name: vector kernels for the usual, libxc for the rest."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +18,14 @@ Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CARTESIAN = np.eye(3)
 _SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
+#: By name: the kernel without spin, and any with it.
+_KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
+    "LDA": (kernels.lda, kernels.spin_lda),
+    "PBE": (kernels.pbe, kernels.spin_pbe),
+    "vdW-DF": (partial(kernels.semilocal_vdw, kernels.REVISED_PBE),),
+    "vdW-DF2": (partial(kernels.semilocal_vdw, kernels.REFITTED_PW86),),
+    "optB88-vdW": (partial(kernels.semilocal_vdw, kernels.OPTIMISED_B88),),
+}
 
 
 class Functional(Protocol):
@@ -28,7 +38,7 @@ class Functional(Protocol):
 
 def create_functional(xc: str) -> Functional:
     name = canonical_name(xc)
-    return Compiled(name) if name in ("LDA", "PBE") else Libxc(name)
+    return Compiled(name) if name in _KERNELS else Libxc(name)
 
 
 def with_gradients(
@@ -83,12 +93,15 @@ def _upper_triangle(m: np.ndarray) -> tuple[float, ...]:
 
 class Compiled:
     def __init__(self, name: str) -> None:
-        self.name, self.uses_gradients = name, name == "PBE"
-        self._kernels = (
-            (kernels.pbe, kernels.spin_pbe) if name == "PBE" else (kernels.lda, kernels.spin_lda)
-        )
+        self.name, self.uses_gradients, self._kernels = name, name != "LDA", _KERNELS[name]
+
+    @cached_property
+    def _libxc(self) -> Libxc:
+        return Libxc(self.name)
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> Values:
+        if len(rho) > len(self._kernels):
+            return self._libxc.evaluate(rho, sigma)
         points = rho.shape[1]
         if points < BATCH:
             rho, sigma = (np.pad(x, [(0, 0), (0, BATCH - points)]) for x in (rho, sigma))

@@ -167,7 +167,9 @@ class Settings(Section):
         "such files. By default the GTH of `xc`.",
     )
     xc: Annotated[str, text("name")] = _key(
-        "PBE", "LDA (Teter's Pade form), PBE, BLYP, or libxc's LDAs and GGAs joined by `+`."
+        "PBE",
+        "LDA (Teter's Pade form), PBE, BLYP, vdW-DF, vdW-DF2, optB88-vdW, or libxc's LDAs and "
+        "GGAs joined by `+`.",
     )
     dispersion: Annotated[str, choice("none", "d3", "d3bj")] = _key(
         "none", "Grimme's D3 correction, with zero or Becke-Johnson damping."

@@ -81,6 +81,7 @@ class Engine:
             spheres,
             model.hubbard_u,
             self._slab.axis if model.dipole_correction else None,
+            self.plan.cutoff,
         )
         self._electrons = electrons_by_spin(model, structure)
         self._centres = _centres(model, structure)
@@ -235,7 +236,7 @@ class Engine:
             return reduce(lambda core, term: term.matrix().add(core), system.terms.matrix, kinetic)
 
     @one_blas_thread()
-    def _system_in(self, box: Box, lattice: Lattice | None) -> KohnSham:
+    def _system_in(self, box: Box, lattice: Lattice | None = None) -> KohnSham:
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
         return self._builder.build(box.structure, self._space, lattice)

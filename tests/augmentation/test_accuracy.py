@@ -59,7 +59,12 @@ def radial_energy(species, xc):
     return simpson(shells * density * per_electron, x=r)
 
 
-LONE_ATOMS = [(s, xc) for xc in NAMED for s in chemical_symbols[1:104] if has_default_basis(s, xc)]
+LONE_ATOMS = [
+    (s, xc)
+    for xc in ("LDA", "PBE", "BLYP")
+    for s in chemical_symbols[1:104]
+    if has_default_basis(s, xc)
+]
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from kspy.hamiltonian.functional_names import canonical_name
 from kspy.input.job import job_from_keywords
 
 LACKING = {
-    "non-local": "BEEF-vdW GGA_XC_BEEFVDW GGA_X_BEEFVDW+GGA_C_PBE optPBE-vdW optB88-vdW vdW-DF2 "
+    "non-local": "BEEF-vdW GGA_XC_BEEFVDW GGA_X_BEEFVDW+GGA_C_PBE optPBE-vdW vdW-DF3 "
     "optB86b-vdW rVV10 VV10 GGA_X_C09X+LDA_C_PW LV_RPW86,PW GGA_X_B86_R+LDA_C_PW vdW-DF-cx",
     "long-range exact": "GGA_X_HJS_PBE+GGA_C_PBE HJS_B88,LYP LDA_X_ERF LDA_X_YUKAWA+LDA_C_PW "
     "GGA_X_ITYH+GGA_C_LYP GGA_X_SFAT_PBE GGA_X_WPBEH+GGA_C_PBE",

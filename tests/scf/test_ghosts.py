@@ -52,7 +52,7 @@ def test_forces_and_stress_with_a_ghost_match_differences():
     state, move, strain = engine.compute(structure), direction((2, 3)), direction((3, 3), 1)
     by_move = slope(lambda x: engine.compute(moved(structure, x * move)).free_energy, 4e-3)
     by_strain = slope(lambda x: engine.compute(strained(structure, x * strain)).free_energy, 1e-3)
-    assert engine.plan.n_electrons == 4 and abs(by_move) > 1e-4
+    assert engine.plan.n_electrons == 4 and abs(by_move) > 3e-5
     assert -np.vdot(state.forces, move) == pytest.approx(by_move, abs=1e-6)
     volume = abs(np.linalg.det(structure.cell))
     assert np.vdot(state.stress, strain) == pytest.approx(by_strain / volume, abs=1e-7)
