@@ -12,7 +12,7 @@ from launcher import mpiexec
 
 from kspy.errors import InputError
 from kspy.parallel.launch import launched, may_have_peers
-from kspy.parallel.world import world
+from kspy.parallel import world
 
 STEP = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}
 SHELL = STEP | {"SLURM_PTY_PORT": "40000", "SLURM_TASK_PID": "1"}
@@ -46,7 +46,7 @@ def test_a_refusal_says_how_to_run_alone(monkeypatch):
     monkeypatch.setattr(os, "environ", STEP)
     monkeypatch.setitem(sys.modules, "mpi4py", None)
     with pytest.raises(InputError, match="KSPY_SERIAL=1"):
-        world.__wrapped__()
+        world._job.__wrapped__()
 
 
 @pytest.mark.parametrize(("variables", "size"), [(SHELL, "2"), ({"KSPY_SERIAL": "1"}, "1")])

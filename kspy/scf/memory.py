@@ -11,6 +11,7 @@ from kspy.adaptive.sizes import default_radii, steps_kept, tailed_count
 from kspy.grid.mesh import Shape, cutoff_of, shape_for
 from kspy.grid.product_kinds import product_kinds
 from kspy.grid.space import Box
+from kspy.hamiltonian.functional_names import VAN_DER_WAALS
 from kspy.parallel.world import world
 from kspy.scf.guess import History, PolynomialHistory
 from kspy.scf.model import Model
@@ -109,4 +110,7 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     matrices = 1 + spins * (2.5 + past * (model.geometries > 1))
     shared = 8 * _NEIGHBOUR_OVERLAPS * augmented * pairs.with_images + 30 * pairs.products
     doubles = arrays * math.prod(box.shape) + matrices * pairs.stored
+    if model.xc in VAN_DER_WAALS:  # some 60 arrays on its coarse mesh, which a molecule pads
+        lengths = np.linalg.norm(box.cell, axis=1) + 16 * (box.structure.cell is None)
+        doubles += 60 * math.prod(3.6 * lengths)
     return int(_LIBRARIES + 8 * doubles + shared / ranks)

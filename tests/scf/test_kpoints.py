@@ -135,7 +135,7 @@ def test_the_mesh_refers_to_the_users_cell_however_skewed():
 @pytest.mark.parametrize(
     ("system", "solver"),
     [
-        pytest.param(system, solver, marks=[slow] * (index % 3 != 0))
+        pytest.param(system, solver, marks=[slow] * (index % 5 != 0))
         for index, (system, solver) in enumerate(
             itertools.product(list(SYSTEMS)[:5], ["omm", "diag", "cs2cf", "ucg"])
         )

@@ -23,7 +23,7 @@ H, S = with_levels(insulator_levels())
         ((H, np.where(S > 0.3, np.inf, S), 24), "not finite"),
         ((H[:-1], S, 24), "square"),
         ((H[:-1, :-1], S, 24), "rows"),
-        ((H + 1j, S, 24), "real"),
+        ((H + 1j, S, 24), "Hermitian"),
         ((H, S, 0), "above zero"),
         ((H, S, 122), "states to fill"),
     ],

@@ -15,6 +15,7 @@ from running import Case
 
 from kspy.errors import InputError
 from kspy.input.job import job_from_keywords, to_structure
+from kspy.system.gaussians import radial_values
 from kspy.system.library import load_pseudopotential, load_species
 from kspy.system.radial import local_potential
 from kspy.system.tabulated.local_fit import fit_local
@@ -83,7 +84,12 @@ def core(r):
 
 
 @pytest.mark.parametrize(
-    "keys", [{"cutoff": 120}, {"multiplicity": 3, "electronic_temperature": 6000}], ids=str
+    "keys",
+    [
+        {"cutoff": 120},
+        pytest.param({"multiplicity": 3, "electronic_temperature": 6000}, marks=pytest.mark.slow),
+    ],
+    ids=str,
 )
 def test_forces_and_stress_with_a_core_correction_match_differences(tmp_path, keys):
     atoms, pseudo = skewed(), folder_of(tmp_path, "upf", ["Si", "C"], core=core)
@@ -122,8 +128,9 @@ NLCC 1
 def test_a_gth_file_with_a_core_correction_gives_cp2ks_results(tmp_path):
     """CP2K 2023.1 gave these with `scripts/run_cp2k.py --tight` and `pseudo: GTH-NLCC-PBE`."""
     (tmp_path / "nlcc").write_text(NLCC)
-    state = ground_state(skewed(), pseudo=tmp_path / "nlcc", basis="SZV-GTH", mesh=[40] * 3)
-    assert state.free_energy == pytest.approx(-13.5011243, abs=2e-6)
+    keys = {"basis": "SZV-GTH", "mesh": [40] * 3, "precision": "tight"}
+    state = ground_state(skewed(), pseudo=tmp_path / "nlcc", **keys)
+    assert state.free_energy == pytest.approx(-13.5011243, abs=1e-6)
     np.testing.assert_allclose(state.forces[0], [0.2607737, -0.1904720, 0.2061126], atol=2e-5)
 
 
@@ -225,12 +232,11 @@ def test_a_table_gets_a_basis_of_its_own_by_default(tmp_path, caplog):
     assert json.dumps(job.record()) and "functional" not in caplog.text
 
 
-def test_an_orb_file_gives_about_the_energy_of_the_gaussians_that_it_holds(tmp_path):
-    atoms, keys = skewed(), {"orbital_radius": 6, "cutoff": 200}
-    for symbol in "Si", "C":
-        shells = load_species(symbol, "DZP", "GTH-PBE", orbital_radius=6).shells
-        (tmp_path / f"{symbol}_6au.orb").write_text(tabulating.orb(symbol, shells, spare=1))
-    found, expected = (engine_for(atoms, basis=name, **keys) for name in (str(tmp_path), "DZ"))
-    assert found.plan.n_basis == expected.plan.n_basis
-    energies = [engine.compute(to_structure(atoms)).free_energy for engine in (found, expected)]
-    assert energies[0] == pytest.approx(energies[1], abs=2e-3)
+@pytest.mark.parametrize("symbol", ["C", "Si", "Cu"])
+def test_an_orb_file_gives_back_the_orbitals_that_it_announces(tmp_path, symbol):
+    shells = load_species(symbol, "DZP", "GTH-PBE", orbital_radius=6).shells
+    (tmp_path / f"{symbol}_6au.orb").write_text(tabulating.orb(symbol, shells, spare=1))
+    found, r = load_species(symbol, tmp_path, "GTH-PBE").shells, 0.01 * np.arange(1500)
+    assert [shell.l for shell in found] == [shell.l for shell in shells[:-1]]
+    overlaps = (radial_values(found, r) * radial_values(shells[:-1], r)) @ (0.01 * r**2)
+    np.testing.assert_allclose(overlaps, 1, atol=3e-3)

@@ -31,7 +31,7 @@ def conserved(case):
     [
         {},
         {"solver": "ucg", "basis": "DZVP-MOLOPT-SR-GTH", "cutoff": None},
-        {"multiplicity": 2, "cutoff": None},
+        pytest.param({"multiplicity": 2, "cutoff": None}, marks=pytest.mark.slow),
         pytest.param({"solver": "pexsi", "scf": {"tolerance": 1e-4}}, marks=pytest.mark.slow),
         *(
             pytest.param({"solver": name}, marks=pytest.mark.slow)

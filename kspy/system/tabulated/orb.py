@@ -19,7 +19,7 @@ from kspy.system.tabulated.numbers import fortran_numbers, sized
 #: their widest Gaussian has fallen where the orbitals end.
 _COUNTS, _RATIOS, _DECAYS = range(5, 10), (1.6, 1.8, 2.0, 2.3, 2.6), (4.0, 6.0)
 #: In hartree: what a misfit of a whole orbital counts, and what one more Gaussian must gain.
-_MISFIT, _WORTHWHILE = 0.05, 2e-4
+_MISFIT, _WORTHWHILE = 0.2, 1e-4
 #: What the squares of the normalised primitives' coefficients count, so that they do not cancel.
 _RIDGE = 1e-5
 
