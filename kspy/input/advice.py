@@ -11,8 +11,7 @@ from ase import Atoms
 from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import Settings
 from kspy.scf.model import Model
-from kspy.system.confined import CONFINED_BASES
-from kspy.system.library import default_pseudo
+from kspy.system.library import MADE_BASES, default_pseudo
 
 
 def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
@@ -27,9 +26,9 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
         yield "`md.thermostat_time` has no effect, since `md.ensemble` is nve."
     if settings.is_shadow:
         yield "This is shadow dynamics: after the first two steps, the forces are not converged."
-    confined = any(species.basis_name in CONFINED_BASES for species in model.species.values())
-    if settings.orbital_radius is not None and not confined:
-        yield "`orbital_radius` has no effect, since no basis is SZ, DZ or DZP."
+    made = any(species.basis_name in MADE_BASES for species in model.species.values())
+    if settings.orbital_radius is not None and not made:
+        yield "`orbital_radius` has no effect, since no basis is SZ, DZ, DZP or TZDP."
     fitted = default_pseudo(settings.xc)
     if str(settings.pseudo).upper() in {"GTH-PADE", "GTH-PBE", "GTH-BLYP"} - {fitted}:
         yield f"{settings.pseudo} was fitted with another functional; {settings.xc} has {fitted}."

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from kspy.bases.making import made_species
 from kspy.errors import InputError
 from kspy.hamiltonian.functional_limits import caveats, require_dispersion
 from kspy.input.atoms import collinear_moments
@@ -93,7 +94,7 @@ def _species(settings: Settings, symbol: str, source: Source) -> Species:
     basis, pseudo = chosen
     radius = _of_element(settings.orbital_radius, symbol)
     try:
-        return load_species(symbol, basis, pseudo, orbital_radius=radius)
+        return load_species(symbol, basis, pseudo, orbital_radius=radius, make=made_species)
     except SpeciesError as error:
         key = f"{error.key}.{symbol}" if _has(settings, error.key, symbol) else error.key
         raise source.error(key, error) from None

@@ -155,12 +155,12 @@ class Settings(Section):
     ] = _key({}, "For dynamics, as `{H: 2.014, 3: 1.008}`. Atom numbers win over elements.")
     basis: Annotated[str | Mapping[str, str], _SOURCE] = _key(
         "DZVP-MOLOPT-SR-GTH",
-        "A basis set's name; SZ, DZ or DZP; an orb file or one in CP2K's format; or a folder of "
-        "such files. With a UPF or psp8 file the default is DZP.",
+        "A basis set's name; SZ, DZ, DZP or TZDP; an orb file or one in CP2K's format; or a folder "
+        "of such files. With a UPF or psp8 file the default is DZP.",
     )
     orbital_radius: Annotated[
         float | Mapping[str, float] | None, optional(by_element(amount(100, units.LENGTH, "bohr")))
-    ] = _key(None, "Confines the orbitals of SZ, DZ and DZP. By default it suits each element.")
+    ] = _key(None, "The range of SZ, DZ, DZP and TZDP. By default it suits each element.")
     pseudo: Annotated[str | Mapping[str, str] | None, optional(_SOURCE)] = _key(
         None,
         "A GTH pseudopotential's name; a UPF or psp8 file, or one in CP2K's format; or a folder of "

@@ -40,7 +40,7 @@ _CODE_SETTINGS = (
 
 
 @cache
-def _store() -> KernelStore:
+def user_store() -> KernelStore:
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     return KernelStore(Path(chosen, "kspy").absolute() if chosen else Path(user_cache_dir("kspy")))
 
@@ -76,11 +76,11 @@ class KernelCache(caching.NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)  # numba's own cache loads all that compiling needs too
-        content = _store().read(self._file_name(sig, target_context.codegen()))
+        content = user_store().read(self._file_name(sig, target_context.codegen()))
         if content is None:
             return None
         return CompileResult._rebuild(target_context, *pickle.loads(content))
 
     def save_overload(self, sig: Any, cres: Any) -> None:
         if not cres.library.has_dynamic_globals:  # addresses that hold in this process only
-            _store().write(self._file_name(sig, cres.codegen), dumps(cres._reduce()))
+            user_store().write(self._file_name(sig, cres.codegen), dumps(cres._reduce()))

@@ -1,4 +1,4 @@
-"""The user's folder of compiled kernels.
+"""The user's folder of compiled kernels, which holds the optimised bases too.
 
 A file's name says all that its content depends on, and a file appears whole or not at all. There
 is no index, so any number of processes and machines can share the folder without a lock.

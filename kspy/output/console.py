@@ -30,7 +30,7 @@ class Console(logging.Handler):
     """Prints progress, and each distinct record of the `kspy` logger once.
 
     `quiet` leaves only warnings; `mute` leaves nothing. Records are held back until `release_log`,
-    so that a job that is refused ends with just the reason.
+    so that a job that is refused ends with just the reason. One with `progress` is shown at once.
     """
 
     def __init__(self, *, quiet: bool = False, mute: bool = False) -> None:
@@ -61,7 +61,9 @@ class Console(logging.Handler):
             self.emit(record)
 
     def emit(self, record: logging.LogRecord) -> None:
-        if self._held is not None:
+        if progress := getattr(record, "progress", None):
+            self._advance(record.getMessage(), *progress)
+        elif self._held is not None:
             self._held.append(record)
         elif (text := record.getMessage()) not in self._seen:
             self._seen.add(text)
@@ -96,8 +98,20 @@ class Console(logging.Handler):
             self.say(f"{text}  {left} left")
             return
         self.say(text)
+        self._show_bar(f"{gauge}  {left} left", step, last)
+
+    def _advance(self, work: str, done: int, total: int) -> None:
+        """Slow work before the job starts: a bar on a terminal, and one line elsewhere."""
+        if not done:
+            self.say(work)
+        if done == total:
+            self.end_bar()
+        elif not self._quiet and sys.stdout.isatty():
+            self._show_bar("", done, total)
+
+    def _show_bar(self, description: str, done: int, total: int) -> None:
         bar = self._bar or self._start_bar()
-        bar.update(bar.task_ids[0], completed=step, total=last, description=f"{gauge}  {left} left")
+        bar.update(bar.task_ids[0], completed=done, total=total, description=description)
 
     def _start_bar(self) -> Progress:
         from rich.console import Console as Terminal

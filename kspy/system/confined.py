@@ -11,7 +11,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.system import gaussians
 from kspy.system.radial import RADII, Atom, RadialBasis, occupations, solve_atom
-from kspy.system.species import Channel, Pseudopotential, Shell, TabulatedChannel
+from kspy.system.species import Channel, Pseudopotential, Shell, Species, TabulatedChannel
 
 CONFINED_BASES = ("SZ", "DZ", "DZP")
 #: The orbital radii that are accepted, in bohr.
@@ -29,21 +29,31 @@ _SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.8, 0.75
 _BOUND = -0.01
 
 
-@cache
-def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[Shell, ...]:
-    """The shells in order of l. Within one l they are orthonormal."""
+def require_radius(radius: float) -> None:
     if not MIN_RADIUS <= radius <= MAX_RADIUS:
         raise InputError(
             f"orbital_radius is {radius:.3g} bohr; give one from {MIN_RADIUS:g} to "
             f"{MAX_RADIUS:g} bohr, or leave it out for each element's default."
         )
-    pseudo = _bonding_configuration(pseudo)
+
+
+def confined_species(symbol: str, name: str, pseudo: Pseudopotential, radius: float) -> Species:
+    if name not in CONFINED_BASES:
+        raise ValueError(f"the confined atom gives no {name}")
+    return Species(symbol, name, confined_shells(name, pseudo, radius), pseudo)
+
+
+@cache
+def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[Shell, ...]:
+    """The shells in order of l. Within one l they are orthonormal."""
+    require_radius(radius)
+    pseudo = bonding_configuration(pseudo)
     wall = _WALL * np.minimum(RADII / radius, 3) ** 6
     exponents = _shared_exponents(pseudo, _DECAY / radius**2, wall)
     bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
     atom = solve_atom(pseudo, bases, wall)
     orbitals = {l: list(atom.orbitals[l].T) if l in atom.orbitals else [] for l in bases}
-    sizes = _outer_sizes(bases, atom)
+    sizes = outer_sizes(bases, atom)
     for l, size in sizes.items():
         if name != "SZ":
             # Drawn in by a point charge, as in a cation. A harmonic well moves only the tail,
@@ -65,13 +75,13 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
 @cache
 def default_radius(pseudo: Pseudopotential) -> float:
     """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
-    size = max(_outer_sizes(*unconfined_atom(_bonding_configuration(pseudo))).values())
+    size = max(outer_sizes(*unconfined_atom(bonding_configuration(pseudo))).values())
     return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
 
 
-def _bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
+def bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
     """An atom that ends in a d or f shell, like palladium, bonds through the next s shell too."""
-    sizes = _outer_sizes(*unconfined_atom(pseudo))
+    sizes = outer_sizes(*unconfined_atom(pseudo))
     outermost = max(sizes, key=sizes.__getitem__)
     electrons = list(pseudo.electrons)
     if outermost >= 2:
@@ -86,7 +96,7 @@ def unconfined_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], At
     return bases, solve_atom(pseudo, bases)
 
 
-def _outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
+def outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
     """For each l that has electrons, the size of the outermost orbital."""
     return {l: bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items()}
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from kspy.errors import InputError
-from kspy.system.confined import CONFINED_BASES, confined_shells, default_radius
+from kspy.system.confined import CONFINED_BASES, confined_species, default_radius
 from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
 from kspy.system.files import (
     BASIS_SUFFIXES,
@@ -24,6 +24,8 @@ from kspy.system.species import Pseudopotential, Shell, Species
 from kspy.system.tables import BASIS_SETS, FILE_LIMIT, PSEUDOPOTENTIALS, family
 from kspy.system.text import read_text
 
+#: The bases that are in no table, but made from the pseudopotential.
+MADE_BASES = (*CONFINED_BASES, "TZDP")
 _ALL_ELECTRON_NAME = re.compile(
     r"(^|-)(AE|ALL|ALLELECTRON)(-|$)|^(STO-?\dG|\d-\d+\+*G|(AUG-)?CC-P|(AUG-)?PC(SEG)?-?\d|"
     r"(MA-)?DEF2|AHLRICHS|POB-|ANO-|SADLEJ|IGLO|MINI)",
@@ -66,18 +68,23 @@ def default_pseudo(xc: str) -> str:
 
 
 def load_species(
-    symbol: str, basis: str | Path, pseudo: str | Path, *, orbital_radius: float | None = None
+    symbol: str,
+    basis: str | Path,
+    pseudo: str | Path,
+    *,
+    orbital_radius: float | None = None,
+    make: Callable[[str, str, Pseudopotential, float], Species] = confined_species,
 ) -> Species:
     """A str is a name in any letter case and a Path a file, or a folder with one for each element.
 
-    `orbital_radius`, in bohr, confines SZ, DZ and DZP; the other bases do not depend on it.
+    `make` makes the `MADE_BASES`, and `orbital_radius`, in bohr, is their range.
     """
     with _blaming("pseudo"):
         potential = load_pseudopotential(symbol, pseudo)
-    if isinstance(basis, str) and (name := basis.strip().upper()) in CONFINED_BASES:
+    if isinstance(basis, str) and (name := basis.strip().upper()) in MADE_BASES:
         with _blaming("basis" if orbital_radius is None else "orbital_radius"):
             radius = default_radius(potential) if orbital_radius is None else orbital_radius
-            return Species(symbol, name, confined_shells(name, potential, radius), potential)
+            return make(symbol, name, potential, radius)
     with _blaming("basis"):
         if isinstance(basis, Path):
             text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
@@ -122,7 +129,7 @@ def _named_basis(symbol: str, name: str, valence: int) -> Entry:
         raise _all_electron(f"The basis set {name[:80]} is")
     entry = BASIS_SETS.find(symbol, name) or BASIS_SETS.find(symbol, f"{name}-q{valence}")
     if entry is None:
-        raise BASIS_SETS.missing(symbol, name, CONFINED_BASES)
+        raise BASIS_SETS.missing(symbol, name, MADE_BASES)
     return entry
 
 

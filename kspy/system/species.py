@@ -117,7 +117,7 @@ class Species:
     basis_name: str
     shells: tuple[Shell, ...]
     pseudo: Pseudopotential
-    #: The SHA-256 of the basis's file, if that is a table.
+    #: The SHA-256 of the basis's file, if that is a table, or of what it was optimised for.
     basis_checksum: str = field(default="", compare=False)
 
     @property

@@ -1,0 +1,1 @@
+"""Basis sets that are optimised on demand, for any pseudopotential."""

@@ -1,0 +1,77 @@
+"""How many shells of each l an optimised basis has, and the Gaussians that they share."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kspy.system.confined import bonding_configuration, outer_sizes, unconfined_atom
+from kspy.system.radial import RADII, RadialBasis, occupations
+from kspy.system.species import Pseudopotential
+
+
+class Quality(NamedTuple):
+    #: Shells for each valence orbital, and for each l that polarises one.
+    zetas: int
+    polarisations: int
+    #: What the few Gaussians may cost the atom against a complete set, in hartree per electron.
+    tolerance: float
+    fewest_gaussians: int
+
+
+QUALITIES = {
+    "SZ": Quality(1, 0, 1.5e-3, 4),
+    "DZ": Quality(2, 0, 1.5e-3, 5),
+    "DZP": Quality(2, 1, 1.5e-3, 5),
+    "TZDP": Quality(3, 2, 3e-4, 7),
+}
+_MOST_GAUSSIANS = 9
+_RATIOS = np.arange(1.8, 2.85, 0.1)
+#: The widest Gaussian has fallen to exp(-_DECAY) at the orbital radius.
+_DECAY = 7.0
+
+
+def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict[int, int]:
+    """By l, for the element of this atomic number. Each semicore orbital has one shell.
+
+    A p shell inside the last s shell is semicore, and so are d and f shells inside a valence p.
+    """
+    pseudo = bonding_configuration(pseudo)
+    sizes = outer_sizes(*unconfined_atom(pseudo))
+    counts = {l: len(occupations(pseudo).get(l, ())) for l in range(4)}
+    if sizes.get(1, 0.0) > 0.9 * sizes.get(0, 0.0):
+        valence = {0, 1} & set(sizes)
+    else:
+        valence = set(sizes) - {1} - ({3} if (*pseudo.electrons, 0, 0, 0)[3] == 14 else set())
+    polarising = {l + 1 for l in valence if l < 3} - valence
+    if number > 2 and 2 not in valence:  # the metals of the s block bond through d too
+        polarising.add(2)
+    for l in valence:
+        counts[l] += quality.zetas - 1
+    for l in polarising:
+        counts[l] += quality.polarisations
+    return {l: count for l, count in counts.items() if count}
+
+
+def shared_exponents(pseudo: Pseudopotential, quality: Quality, radius: float) -> np.ndarray:
+    """The shortest, then softest, geometric series that gives the atom's levels; largest first."""
+    pseudo, smallest = bonding_configuration(pseudo), _DECAY / radius**2
+    filled = occupations(pseudo)
+    potential = unconfined_atom(pseudo)[1].potential + np.minimum(RADII / radius, 3) ** 6
+
+    def band_energy(exponents: np.ndarray) -> float:
+        return sum(
+            RadialBasis(pseudo, l, exponents).solve(potential)[0][: len(f)] @ f
+            for l, f in filled.items()
+        )
+
+    enough = band_energy(smallest * 1.6 ** np.arange(16)) + quality.tolerance * pseudo.charge
+    tried = []
+    for count in range(quality.fewest_gaussians, _MOST_GAUSSIANS + 1):
+        for ratio in _RATIOS:
+            exponents = smallest * ratio ** np.arange(count)[::-1]
+            if (energy := band_energy(exponents)) < enough:
+                return exponents
+            tried.append((energy, exponents))
+    return min(tried, key=lambda trial: trial[0])[1]

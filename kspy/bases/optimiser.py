@@ -1,0 +1,172 @@
+"""The contractions of an element's Gaussians that give its references the lowest energy.
+
+With H and S fixed, a reference's band free energy F depends on the contractions C through the
+levels of C'HC c = e C'SC c, and dF/dC = 2 sum over states of f (H - e S) C c c'. The cost is
+
+    sum over references of [F + a Tr((C'SC)^-1 C'C)] / atoms + b Tr((C'C)^-1 C'RC).
+
+The term in a keeps the functions of neighbours independent. That in b, where c'Rc is the sum of the
+squared coefficients of normalised Gaussians, keeps those from cancelling. Each depends only on the
+span of the shells.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from kspy.bases.references import Reference
+from kspy.solvers.occupations import fill
+from kspy.system import gaussians
+from kspy.system.confined import bonding_configuration, unconfined_atom
+from kspy.system.radial import RADII, RadialBasis
+from kspy.system.species import Pseudopotential, Shell
+
+#: In hartree. It lets the lowest empty states count too.
+_KT = 0.02
+#: a and b, in hartree.
+_DEPENDENCE, _CANCELLATION = 1e-7, 1e-7
+#: L-BFGS starts so many times, each time with new natural orbitals, and takes so many steps.
+ROUNDS, _STEPS = 4, 40
+#: A shell with fewer electrons than this is preconditioned as if it had so many.
+_FEWEST_ELECTRONS = 3e-3
+
+#: By l, an array [radial function, shell].
+Contractions = dict[int, np.ndarray]
+
+
+def uncontracted_shells(exponents: np.ndarray, momenta: Sequence[int]) -> tuple[Shell, ...]:
+    """Each Gaussian by itself, normalised, in order of l."""
+    return tuple(
+        gaussians.normalised_shell(l, np.array([exponent]), np.ones(1))
+        for l in momenta
+        for exponent in exponents
+    )
+
+
+def _repeated(blocks: Contractions, atoms: int) -> np.ndarray:
+    """The block-diagonal matrix with each l's block for each m of each atom."""
+    from scipy.linalg import block_diag
+
+    return block_diag(*[np.kron(block, np.eye(2 * l + 1)) for l, block in blocks.items()] * atoms)
+
+
+def _gathered(matrix: np.ndarray, like: Contractions, atoms: int) -> Contractions:
+    """The transpose of `_repeated`."""
+    blocks, row, column = {l: np.zeros(block.shape) for l, block in like.items()}, 0, 0
+    for l, block in list(blocks.items()) * atoms:
+        (rows, columns), size = block.shape, 2 * l + 1
+        part = matrix[row : row + rows * size, column : column + columns * size]
+        block += np.einsum("imjm->ij", part.reshape(rows, size, columns, size))
+        row, column = row + rows * size, column + columns * size
+    return blocks
+
+
+class Optimiser:
+    """Contractions are over the confined atom's orbitals in the Gaussians, which are orthonormal."""
+
+    def __init__(
+        self,
+        pseudo: Pseudopotential,
+        exponents: np.ndarray,
+        counts: Mapping[int, int],
+        references: Sequence[Reference],
+    ) -> None:
+        """The references are in the `uncontracted_shells` of the l that are counted."""
+        self._exponents, self._electrons = exponents, pseudo.charge
+        potential = unconfined_atom(bonding_configuration(pseudo))[1].potential + 2e-3 * RADII**2
+        #: Coefficients of the normalised Gaussians, and the levels above the lowest.
+        self._orbitals: Contractions = {}
+        self._levels: dict[int, np.ndarray] = {}
+        for l in counts:
+            basis = RadialBasis(pseudo, l, exponents)
+            levels, orbitals = basis.solve(potential)
+            self._orbitals[l], self._levels[l] = basis.from_functions @ orbitals, levels - levels[0]
+        self._references = [self._in_orbitals(reference) for reference in references]
+        self._contractions = {l: np.eye(len(self._levels[l]), n) for l, n in counts.items()}
+
+    def _in_orbitals(self, reference: Reference) -> Reference:
+        change = _repeated(self._orbitals, reference.atoms)
+        matrices = reference.hamiltonians, reference.overlaps
+        return Reference(reference.atoms, *(change.T @ own @ change for own in matrices))
+
+    def _terms(
+        self, reference: Reference, contractions: Contractions
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """A reference's cost, its gradient by the `_repeated` contractions, and its P."""
+        c, points = _repeated(contractions, reference.atoms), len(reference.overlaps)
+        hc, sc = reference.hamiltonians @ c, reference.overlaps @ c
+        roots = np.linalg.inv(np.linalg.cholesky(c.T @ sc))
+        levels, vectors = np.linalg.eigh(roots @ (c.T @ hc) @ roots.mT)
+        vectors, order = roots.mT @ vectors, np.argsort(levels, axis=None)
+        filling = fill(levels.ravel()[order], points * reference.atoms * self._electrons / 2, _KT)
+        electrons = np.zeros(levels.shape)
+        electrons.ravel()[order] = 2 * filling.occupations
+        density = (vectors * electrons[:, None]) @ vectors.mT
+        weighted = (vectors * (electrons * levels)[:, None]) @ vectors.mT
+        inverse, on_site = roots.mT @ roots, c.T @ c
+        cost = np.sum(electrons * levels) - 2 * _KT * filling.entropy
+        cost += _DEPENDENCE * np.sum(inverse * on_site)
+        weighted += _DEPENDENCE * inverse @ on_site @ inverse
+        gradient = (hc @ density - sc @ weighted).sum(0) + _DEPENDENCE * c @ inverse.sum(0)
+        share = 1 / (points * reference.atoms * len(self._references))
+        return share * cost, 2 * share * gradient, share * density.sum(0)
+
+    def cost(self, contractions: Contractions) -> tuple[float, Contractions, Contractions]:
+        """With its gradient, and each l's P between its shells, in the mean over the references."""
+        cost, gradient, density = 0.0, {}, {}
+        for l, c in contractions.items():
+            inverse, squares = np.linalg.inv(c.T @ c), self._orbitals[l].T @ self._orbitals[l] @ c
+            cost += _CANCELLATION * np.sum(inverse * (c.T @ squares))
+            gradient[l] = 2 * _CANCELLATION * (squares - c @ inverse @ c.T @ squares) @ inverse
+            density[l] = np.zeros(inverse.shape)
+        for reference in self._references:
+            own, *matrices = self._terms(reference, contractions)
+            cost += own
+            for total, matrix in zip((gradient, density), matrices, strict=True):
+                for l, block in _gathered(matrix, total, reference.atoms).items():
+                    total[l] += block
+        return cost, gradient, density
+
+    def _natural_orbitals(self) -> dict[int, np.ndarray]:
+        """Make the shells orthonormal and P diagonal; return their electrons, most first."""
+        contractions = {l: np.linalg.qr(c)[0] for l, c in self._contractions.items()}
+        electrons = {}
+        for l, density in self.cost(contractions)[2].items():
+            values, vectors = np.linalg.eigh(density)
+            self._contractions[l], electrons[l] = contractions[l] @ vectors[:, ::-1], values[::-1]
+        return electrons
+
+    def improve(self) -> float:
+        """One round of L-BFGS, scaled by the cost's rough curvatures. Returns the cost."""
+        from scipy.optimize import minimize
+
+        electrons, start = self._natural_orbitals(), self._contractions
+        scales = {
+            l: 0.03 * np.outer(self._levels[l] + 0.5, own + _FEWEST_ELECTRONS) ** -0.5
+            for l, own in electrons.items()
+        }
+        ends = np.cumsum([scale.size for scale in scales.values()])
+
+        def moved(step: np.ndarray) -> Contractions:
+            parts = zip(scales.items(), np.split(step, ends[:-1]), strict=True)
+            return {l: start[l] + scale * part.reshape(scale.shape) for (l, scale), part in parts}
+
+        def evaluate(step: np.ndarray) -> tuple[float, np.ndarray]:
+            cost, gradient, _ = self.cost(moved(step))
+            return cost, np.concatenate([(gradient[l] * scales[l]).ravel() for l in scales])
+
+        options = {"maxiter": _STEPS, "maxcor": _STEPS, "ftol": 0, "gtol": 1e-8}
+        found = minimize(evaluate, np.zeros(ends[-1]), jac=True, method="L-BFGS-B", options=options)
+        self._contractions = moved(found.x)
+        return float(found.fun)
+
+    def shells(self) -> tuple[Shell, ...]:
+        """In order of l, and within one l of their electrons."""
+        self._natural_orbitals()
+        return tuple(
+            gaussians.normalised_shell(l, self._exponents, column * np.sign(column[-1]))
+            for l, c in self._contractions.items()
+            for column in (self._orbitals[l] @ c).T / gaussians.norms(l, self._exponents)
+        )

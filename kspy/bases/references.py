@@ -1,0 +1,83 @@
+"""The systems that a basis is optimised for, as H and S between its uncontracted Gaussians.
+
+H is that of the free atoms' densities side by side, with PBE.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.data import atomic_numbers, covalent_radii
+from ase.units import Bohr
+
+from kspy.augmentation.sphere import sphere_of
+from kspy.augmentation.splitting import Splitting
+from kspy.grid.space import BoxRule
+from kspy.hamiltonian.builder import Builder
+from kspy.hamiltonian.functionals import create_functional
+from kspy.linalg.bloch import BlochSums
+from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.cells import UNFOLDED
+from kspy.scf.guess import atomic_matrices
+from kspy.system.kpoints import Lattice
+from kspy.system.precision import PRECISIONS
+from kspy.system.species import Species
+from kspy.system.structure import Structure
+
+#: Lattice vectors for a bond of length 1.
+_LATTICES = {"sc": np.eye(3), "fcc": (1 - np.eye(3)) / np.sqrt(2)}
+#: For each shape, the least that counts as the element's bond, in Angstrom, and the multiples of
+#: that bond which are used. Small atoms are never packed as closely as they pair up.
+_BONDS = {"dimer": (0.75, (0.85, 1.0, 1.25)), "sc": (1.7, (1.0,)), "fcc": (2.3, (0.9, 1.05, 1.2))}
+#: A sequence that fills the Brillouin zone evenly: multiples of the powers of 1 / x, for
+#: x^4 = x + 1.
+_KPOINTS = (0.5 + np.outer(np.arange(1, 9), 1.2207440846 ** -np.arange(1.0, 4))) % 1
+_CUTOFF = 100.0  # hartree
+
+
+@dataclass(frozen=True, eq=False)
+class Reference:
+    atoms: int
+    #: Real arrays [k-point, row, column].
+    hamiltonians: np.ndarray
+    overlaps: np.ndarray
+
+
+def reference_structures(symbol: str) -> list[Structure]:
+    """The atom, and dimers and crystals whose bonds are about twice its covalent radius."""
+    structures = [Structure((symbol,), np.zeros((1, 3)), None)]
+    for shape, (least, multiples) in _BONDS.items():
+        bond = max(2 * covalent_radii[atomic_numbers[symbol]], least) / Bohr
+        for length in bond * np.array(multiples):
+            if shape == "dimer":
+                structures.append(Structure((symbol,) * 2, np.outer([0, length], [0, 0, 1]), None))
+            else:
+                structures.append(Structure((symbol,), np.zeros((1, 3)), length * _LATTICES[shape]))
+    return structures
+
+
+def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, BlockMatrix]:
+    """H and S, with no two lattice cells added up."""
+    kinds, cell = {species.symbol: species}, structure.cell
+    spheres = {species.symbol: sphere_of(species, Splitting(_CUTOFF))}
+    builder = Builder(kinds, create_functional("PBE"), PRECISIONS["normal"], spheres=spheres)
+    box = BoxRule(structure, kinds, _CUTOFF, None, snug=True).box(structure)
+    lattice = None if cell is None else Lattice(UNFOLDED, cell, np.zeros((1, 3)))
+    system = builder.build(box.structure, builder.space(box), lattice)
+    density = system.density(atomic_matrices(system.orbitals, np.zeros(len(structure)), 1))
+    (hamiltonian,) = system.matrices(system.field(density)[1])
+    for term in (system.terms.kinetic, *system.terms.matrix):
+        hamiltonian = term.matrix().add(hamiltonian)
+    return hamiltonian, system.overlap
+
+
+def reference(species: Species, structure: Structure) -> Reference:
+    hamiltonian, overlap = _matrices(species, structure)
+    if structure.cell is None:
+        return Reference(len(structure), hamiltonian.to_dense()[None], overlap.to_dense()[None])
+    # The atom is a centre of inversion, so a factor i^l on each function makes the matrices real.
+    phases = np.array([1j**shell.l for shell in species.shells for _ in range(shell.size)])
+    sums, factors = BlochSums(overlap.pattern, _KPOINTS), np.outer(phases.conj(), phases)
+    dense = (sums.dense_at(sums.table(matrix), slice(None)) for matrix in (hamiltonian, overlap))
+    return Reference(1, *((factors * matrices).real.copy() for matrices in dense))
