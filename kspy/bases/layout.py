@@ -24,10 +24,10 @@ QUALITIES = {
     "SZ": Quality(1, 0, 1.5e-3, 4),
     "DZ": Quality(2, 0, 1.5e-3, 5),
     "DZP": Quality(2, 1, 1.5e-3, 5),
-    "TZDP": Quality(3, 2, 3e-4, 7),
+    "TZDP": Quality(3, 2, 6e-4, 7),
 }
-_MOST_GAUSSIANS = 9
-_RATIOS = np.arange(1.8, 2.85, 0.1)
+_MOST_GAUSSIANS = 8
+_RATIOS = np.arange(1.7, 2.82, 0.05)
 #: The widest Gaussian has fallen to exp(-_DECAY) at the orbital radius.
 _DECAY = 7.0
 
@@ -36,6 +36,7 @@ def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict
     """By l, for the element of this atomic number. Each semicore orbital has one shell.
 
     A p shell inside the last s shell is semicore, and so are d and f shells inside a valence p.
+    With double polarisation a semicore d gets an f.
     """
     pseudo = bonding_configuration(pseudo)
     sizes = outer_sizes(*unconfined_atom(pseudo))
@@ -51,6 +52,8 @@ def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict
         counts[l] += quality.zetas - 1
     for l in polarising:
         counts[l] += quality.polarisations
+    if 2 in set(sizes) - valence and quality.polarisations > 1:
+        counts[3] += 1
     return {l: count for l, count in counts.items() if count}
 
 

@@ -21,7 +21,7 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.cells import UNFOLDED
 from kspy.scf.guess import atomic_matrices
 from kspy.system.kpoints import Lattice
-from kspy.system.precision import PRECISIONS
+from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
@@ -34,6 +34,7 @@ _BONDS = {"dimer": (0.75, (0.85, 1.0, 1.25)), "sc": (1.7, (1.0,)), "fcc": (2.3, 
 #: x^4 = x + 1.
 _KPOINTS = (0.5 + np.outer(np.arange(1, 9), 1.2207440846 ** -np.arange(1.0, 4))) % 1
 _CUTOFF = 100.0  # hartree
+_PRECISION = Precision(integral=1e-8, product=3e-7, aliasing=3e-6, tolerance=0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, Bloc
     """H and S, with no two lattice cells added up."""
     kinds, cell = {species.symbol: species}, structure.cell
     spheres = {species.symbol: sphere_of(species, Splitting(_CUTOFF))}
-    builder = Builder(kinds, create_functional("PBE"), PRECISIONS["normal"], spheres=spheres)
+    builder = Builder(kinds, create_functional("PBE"), _PRECISION, spheres=spheres)
     box = BoxRule(structure, kinds, _CUTOFF, None, snug=True).box(structure)
     lattice = None if cell is None else Lattice(UNFOLDED, cell, np.zeros((1, 3)))
     system = builder.build(box.structure, builder.space(box), lattice)

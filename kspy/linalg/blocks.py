@@ -96,6 +96,12 @@ class BlockPattern:
         atoms = self.rows[blocks]
         return self.find(atoms, atoms, opposite_cells(self.cells[blocks], self.period))
 
+    def add_transposes(self, data: np.ndarray) -> None:
+        """To each block between an atom and itself, add that of the transposed matrix."""
+        (blocks,) = np.nonzero(self.rows == self.columns)
+        starts = self.offsets[blocks], self.offsets[self.transposes(blocks)]
+        _add_transposes(*starts, self.sizes[self.rows[blocks]], data)
+
     @cached_property
     def diagonal_elements(self) -> tuple[np.ndarray, np.ndarray]:
         """Where the elements between an atom and itself lie, and where their transposes do."""
@@ -276,6 +282,18 @@ def _add_blocks(
             target, addend = new[offsets[block] :], old[old_offsets[source[block]] :]
             for k in range(offsets[block + 1] - offsets[block]):
                 target[k] += factor * addend[k]
+
+
+@kernel
+def _add_transposes(
+    starts: np.ndarray, mirrors: np.ndarray, sizes: np.ndarray, data: np.ndarray
+) -> None:
+    for block, size in enumerate(sizes):
+        start, mirror = starts[block], mirrors[block]
+        for i in range(size if start <= mirror else 0):
+            for j in range(i if start == mirror else 0, size):
+                here, there = start + i * size + j, mirror + j * size + i
+                data[here] = data[there] = data[here] + data[there]
 
 
 @kernel

@@ -111,8 +111,7 @@ class Orbitals:
         """The matrix dE/dP, made in place from each rank's derivatives by the stored elements."""
         world().sum(data)
         data *= 0.5
-        diagonal, transposed = self.pattern.diagonal_elements
-        data[diagonal] += data[transposed]
+        self.pattern.add_transposes(data)
         return BlockMatrix(self.pattern, data)
 
     def differentiate(
