@@ -24,10 +24,11 @@ QUALITIES = {
     "SZ": Quality(1, 0, 1.5e-3, 4),
     "DZ": Quality(2, 0, 1.5e-3, 5),
     "DZP": Quality(2, 1, 1.5e-3, 5),
-    "TZDP": Quality(3, 2, 6e-4, 7),
+    "TZDP": Quality(3, 2, 8e-4, 7),
 }
 _MOST_GAUSSIANS = 8
-_RATIOS = np.arange(1.7, 2.82, 0.05)
+#: Gaussians that lie closer would be used with large, cancelling coefficients.
+_RATIOS = np.arange(1.9, 2.82, 0.05)
 #: The widest Gaussian has fallen to exp(-_DECAY) at the orbital radius.
 _DECAY = 7.0
 
