@@ -27,9 +27,6 @@ from kspy.system.species import Pseudopotential, Shell
 _KT = 0.02
 #: a and b, in hartree.
 _DEPENDENCE, _CANCELLATION = 1e-7, 1e-7
-#: Screening leaves noise in H and S, from which a combination with no norm could take any level.
-#: So S is raised to this floor, and H so that such a combination has this level, in hartree.
-_OVERLAP_FLOOR, _NULL_LEVEL = 1e-7, 10.0
 #: L-BFGS starts so many times, each time with new natural orbitals, and takes so many steps.
 ROUNDS, _STEPS = 4, 40
 #: A shell with fewer electrons than this is preconditioned as if it had so many.
@@ -91,9 +88,7 @@ class Optimiser:
 
     def _in_orbitals(self, reference: Reference) -> Reference:
         change = _repeated(self._orbitals, reference.atoms)
-        floor = _OVERLAP_FLOOR - 2 * min(np.linalg.eigvalsh(reference.overlaps).min(), 0)
-        shift = floor * np.eye(len(change))
-        matrices = reference.hamiltonians + _NULL_LEVEL * shift, reference.overlaps + shift
+        matrices = reference.hamiltonians, reference.overlaps
         return Reference(reference.atoms, *(change.T @ own @ change for own in matrices))
 
     def _terms(

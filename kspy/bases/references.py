@@ -11,8 +11,6 @@ import numpy as np
 from ase.data import atomic_numbers, covalent_radii
 from ase.units import Bohr
 
-from kspy.augmentation.sphere import sphere_of
-from kspy.augmentation.splitting import Splitting
 from kspy.grid.space import BoxRule
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.functionals import create_functional
@@ -33,7 +31,10 @@ _BONDS = {"dimer": (0.75, (0.85, 1.0, 1.25)), "sc": (1.7, (1.0,)), "fcc": (2.3, 
 #: A sequence that fills the Brillouin zone evenly: multiples of the powers of 1 / x, for
 #: x^4 = x + 1.
 _KPOINTS = (0.5 + np.outer(np.arange(1, 9), 1.2207440846 ** -np.arange(1.0, 4))) % 1
-_CUTOFF = 100.0  # hartree
+#: The least and the most, in hartree. The mesh is plain: the errors of atomic grids would give
+#: nearly dependent Gaussians levels far below the true ones, and the optimiser would find them.
+_CUTOFFS, _CUTOFF_PER_EXPONENT = (100.0, 250.0), 20.0
+_SHIFTS, _NULL_LEVEL = 1e-7 * 3.0 ** np.arange(9), 10.0
 _PRECISION = Precision(integral=1e-8, product=3e-7, aliasing=3e-6, tolerance=0.0)
 
 
@@ -61,9 +62,10 @@ def reference_structures(symbol: str) -> list[Structure]:
 def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, BlockMatrix]:
     """H and S, with no two lattice cells added up."""
     kinds, cell = {species.symbol: species}, structure.cell
-    spheres = {species.symbol: sphere_of(species, Splitting(_CUTOFF))}
-    builder = Builder(kinds, create_functional("PBE"), _PRECISION, spheres=spheres)
-    box = BoxRule(structure, kinds, _CUTOFF, None, snug=True).box(structure)
+    sharpest = max(species.pseudo.ion_exponent, *(max(shell.exponents) for shell in species.shells))
+    cutoff = float(np.clip(_CUTOFF_PER_EXPONENT * sharpest, *_CUTOFFS))
+    builder = Builder(kinds, create_functional("PBE"), _PRECISION)
+    box = BoxRule(structure, kinds, cutoff, None, snug=True).box(structure)
     lattice = None if cell is None else Lattice(UNFOLDED, cell, np.zeros((1, 3)))
     system = builder.build(box.structure, builder.space(box), lattice)
     density = system.density(atomic_matrices(system.orbitals, np.zeros(len(structure)), 1))
@@ -81,4 +83,25 @@ def reference(species: Species, structure: Structure) -> Reference:
     phases = np.array([1j**shell.l for shell in species.shells for _ in range(shell.size)])
     sums, factors = BlochSums(overlap.pattern, _KPOINTS), np.outer(phases.conj(), phases)
     dense = (sums.dense_at(sums.table(matrix), slice(None)) for matrix in (hamiltonian, overlap))
-    return Reference(1, *((factors * matrices).real.copy() for matrices in dense))
+    return Reference(1, *without_false_levels(*((factors * matrices).real for matrices in dense)))
+
+
+def without_false_levels(
+    hamiltonians: np.ndarray, overlaps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """H + d e and S + d, for a small d and a high level e.
+
+    A combination with almost no norm takes any level from the noise that screening leaves in H
+    and S. The shift d is a few times the least that lifts such levels above the lowest true one.
+    """
+    from scipy.linalg import eigvalsh
+
+    def shifted(shift: float) -> tuple[np.ndarray, np.ndarray]:
+        diagonal = shift * np.eye(overlaps.shape[-1])
+        return hamiltonians + _NULL_LEVEL * diagonal, overlaps + diagonal
+
+    def is_clean(h: np.ndarray, s: np.ndarray) -> bool:
+        return min(np.linalg.eigvalsh(s).min(), np.linalg.eigvalsh(h - bound * s).min()) > 0
+
+    bound = min(eigvalsh(h, s)[0] for h, s in zip(*shifted(_SHIFTS[-1]), strict=True)) - 0.2
+    return shifted(3 * next(shift for shift in _SHIFTS if is_clean(*shifted(shift))))
