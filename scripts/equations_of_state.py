@@ -1,6 +1,6 @@
 """The volumes of elemental crystals, against all-electron PBE.
 
-    python scripts/equations_of_state.py crystals.json [ELEMENT ...] --set pseudo=FOLDER --set basis=TZDP
+    python scripts/equations_of_state.py crystals.json [ELEMENT ...] [--set KEY=VALUE ...]
 
 The file gives each element's `structure`, `volume_per_atom_ang3` and `bulk_modulus_gpa`. The free
 energy and the pressure at three volumes are fitted together by Birch and Murnaghan's equation.

@@ -128,6 +128,13 @@ hard_systems() {
     python scripts/hard_systems.py --peers
     measure hard_systems hard_systems
 }
+equations_of_state() { # CRYSTALS names the all-electron figures, and PSEUDODOJO a folder of its files
+    for basis in TZDP DZP; do
+        measure equations_of_state volumes "$CRYSTALS" --set "pseudo=$PSEUDODOJO" --set basis=$basis \
+            --name "PseudoDojo, $basis"
+    done
+    measure equations_of_state volumes "$CRYSTALS" --name "the defaults"
+}
 extrapolation() {
     measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \
         --set 'kpoints=[1,1,1]' --set cutoff=100 --set md.steps=200 --set md.timestep=2.5

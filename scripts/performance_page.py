@@ -223,6 +223,16 @@ def hard_systems(figures: Figures) -> Rows:
         yield [group, len(runs), *counts, f"{median(taken):.0f}", max(taken), *peer]
 
 
+def volumes(figures: Figures) -> Rows:
+    columns = figures["volumes"].values()
+    yield ["crystal", *figures["volumes"]]
+    for symbol in next(iter(columns)):
+        errors = (own[symbol] for own in columns)
+        yield [symbol, *(f"{e['volume']:+.2f} ({e['bulk_modulus']:+.0f})" for e in errors)]
+    for name, reduce in ("median size", median), ("largest", max):
+        yield [name, *(f"{reduce(abs(e['volume']) for e in own.values()):.2f}" for own in columns)]
+
+
 def table(rows: Rows) -> str:
     head, *body = rows
     lines = [head, ["---"] * len(head), *body]

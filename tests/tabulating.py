@@ -1,10 +1,13 @@
 """A GTH potential written out as the tables of UPF and psp8, and Gaussians as an orb file."""
 
 import math
+from functools import partial
 
 import numpy as np
 from ase.data import atomic_numbers
 from scipy.special import erf
+
+from kspy.system.library import load_pseudopotential
 
 LINEAR, LOGARITHMIC = 0.01 * np.arange(800), np.exp(np.arange(-7, 3.5, 0.0125))
 
@@ -127,3 +130,43 @@ def orb(symbol, shells, r=LINEAR, spare=0):
         values = r**shell.l * (np.exp(-np.outer(r**2, shell.exponents)) @ shell.coefficients)
         lines += ["Type L N", f"0 {shell.l} {momenta[:index].count(shell.l)}", _numbers(values)]
     return "\n".join(lines) + "\n"
+
+
+FORMATS = {
+    "upf": upf,
+    "log.upf": partial(upf, r=LOGARITHMIC),
+    "1.upf": first_upf,
+    "psp8": psp8,
+}
+
+
+def gth(symbol):
+    return load_pseudopotential(symbol, "GTH-PBE")
+
+
+def folder_of(folder, suffix, symbols, **options):
+    for symbol in symbols:
+        (folder / f"{symbol}.{suffix}").write_text(FORMATS[suffix](symbol, gth(symbol), **options))
+    return str(folder)
+
+
+#: Willand et al., J. Chem. Phys. 138, 104109 (2013), in CP2K's format.
+NLCC = """
+C NLCC-q4
+2 2
+0.31478662 2 -6.92377020 0.96359690
+NLCC 1
+0.274399357915869 1 58.7058349842360
+2
+0.30228391 1 9.57595383
+0.36878252 1 -0.00996437
+Si NLCC-q4
+2 2
+0.33000000 2 -0.07845999 -0.79378214
+NLCC 1
+0.442792079831528 1 38.1776559763904
+2
+0.42179461 2 2.87392223 0.02558827
+2.59458148
+0.48800255 1 2.47962806
+"""

@@ -11,8 +11,8 @@ import pytest
 from launcher import mpiexec
 
 from kspy.errors import InputError
-from kspy.parallel.launch import launched, may_have_peers
 from kspy.parallel import world
+from kspy.parallel.launch import launched, may_have_peers
 
 STEP = {"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"}
 SHELL = STEP | {"SLURM_PTY_PORT": "40000", "SLURM_TASK_PID": "1"}

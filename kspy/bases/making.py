@@ -11,6 +11,7 @@ from hashlib import sha256
 from ase.data import atomic_numbers
 
 from kspy.bases.layout import QUALITIES, shared_exponents, shell_counts
+from kspy.jit.cache import user_store
 from kspy.parallel.world import alone, on_root
 from kspy.system.confined import CONFINED_BASES, confined_species, require_radius
 from kspy.system.species import Pseudopotential, Shell, Species
@@ -42,8 +43,6 @@ def _core_values(pseudo: Pseudopotential) -> list[str]:
 def _kept_shells(
     checksum: str, symbol: str, name: str, pseudo: Pseudopotential, radius: float
 ) -> tuple[Shell, ...]:
-    from kspy.jit.cache import user_store
-
     file = f"basis-{symbol}-{name}-{checksum[:32]}"
     if content := user_store().read(file):
         return tuple(Shell(l, tuple(a), tuple(c)) for l, a, c in json.loads(content))

@@ -64,7 +64,7 @@ def _gathered(matrix: np.ndarray, like: Contractions, atoms: int) -> Contraction
 
 
 class Optimiser:
-    """Contractions are over the confined atom's orbitals in the Gaussians, which are orthonormal."""
+    """Its contractions are over the confined atom's orthonormal orbitals in the Gaussians."""
 
     def __init__(
         self,

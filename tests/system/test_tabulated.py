@@ -3,7 +3,7 @@
 import hashlib
 import json
 import re
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,7 @@ import tabulating
 from ase.build import molecule
 from ground_states import direction, engine_for, ground_state, moved, skewed, slope, strained
 from running import Case
+from tabulating import FORMATS, NLCC, folder_of, gth
 
 from kspy.errors import InputError
 from kspy.input.job import job_from_keywords, to_structure
@@ -21,23 +22,7 @@ from kspy.system.radial import local_potential
 from kspy.system.tabulated.local_fit import fit_local
 from kspy.system.tabulated.numbers import fortran_numbers
 
-FORMATS = {
-    "upf": tabulating.upf,
-    "log.upf": partial(tabulating.upf, r=tabulating.LOGARITHMIC),
-    "1.upf": tabulating.first_upf,
-    "psp8": tabulating.psp8,
-}
 BASIS = {"basis": "DZVP-MOLOPT-SR-GTH"}
-
-
-def gth(symbol):
-    return load_pseudopotential(symbol, "GTH-PBE")
-
-
-def folder_of(folder, suffix, symbols, **options):
-    for symbol in symbols:
-        (folder / f"{symbol}.{suffix}").write_text(FORMATS[suffix](symbol, gth(symbol), **options))
-    return str(folder)
 
 
 @cache
@@ -86,14 +71,17 @@ def core(r):
 @pytest.mark.parametrize(
     "keys",
     [
-        {"cutoff": 120},
-        pytest.param({"multiplicity": 3, "electronic_temperature": 6000}, marks=pytest.mark.slow),
+        {"cutoff": 120, "basis": "SZV-GTH"},
+        pytest.param(
+            {"basis": "TZDP", "multiplicity": 3, "electronic_temperature": 6000},
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=str,
 )
 def test_forces_and_stress_with_a_core_correction_match_differences(tmp_path, keys):
     atoms, pseudo = skewed(), folder_of(tmp_path, "upf", ["Si", "C"], core=core)
-    engine = engine_for(atoms, pseudo=pseudo, basis="SZ", precision="tight", **keys)
+    engine = engine_for(atoms, pseudo=pseudo, precision="tight", **keys)
     structure, move, strain = to_structure(atoms), direction((2, 3)), direction((3, 3), 1)
     state = engine.compute(structure)
     by_move = slope(lambda x: engine.compute(moved(structure, x * move)).free_energy, 4e-3)
@@ -101,28 +89,6 @@ def test_forces_and_stress_with_a_core_correction_match_differences(tmp_path, ke
     assert -np.vdot(state.forces, move) == pytest.approx(by_move, abs=1e-6)
     volume = abs(np.linalg.det(structure.cell))
     assert np.vdot(state.stress, strain) == pytest.approx(by_strain / volume, abs=1e-7)
-
-
-#: Willand et al., J. Chem. Phys. 138, 104109 (2013), in CP2K's format.
-NLCC = """
-C NLCC-q4
-2 2
-0.31478662 2 -6.92377020 0.96359690
-NLCC 1
-0.274399357915869 1 58.7058349842360
-2
-0.30228391 1 9.57595383
-0.36878252 1 -0.00996437
-Si NLCC-q4
-2 2
-0.33000000 2 -0.07845999 -0.79378214
-NLCC 1
-0.442792079831528 1 38.1776559763904
-2
-0.42179461 2 2.87392223 0.02558827
-2.59458148
-0.48800255 1 2.47962806
-"""
 
 
 def test_a_gth_file_with_a_core_correction_gives_cp2ks_results(tmp_path):
@@ -220,7 +186,7 @@ def test_a_run_names_its_files_and_a_restart_refuses_a_changed_one(tmp_path, cap
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
     assert case.results["species"]["C"]["pseudo"] == {"name": "C.upf", "checksum": digest}
     assert case.run("--restart", "md.steps=2") == 0
-    folder_of(tmp_path, "upf", ["C"], core=core)
+    folder_of(tmp_path, "upf", ["C"], functional="PBE ")
     assert case.run("--restart", "md.steps=3") == 2
     assert "the pseudopotential of C changed" in capsys.readouterr().err
 
