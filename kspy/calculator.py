@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import zlib
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from ase.calculators.calculator import Calculator, PropertyNotPresent, all_chang
 
 from kspy.input.ghosts import ghosts_of
 from kspy.input.job import job_from_keywords, keyword_settings, to_structure, with_ghosts
+from kspy.input.settings import Settings
+from kspy.parallel.groups import Group, group_of
 from kspy.parallel.roll_call import roll_call
-from kspy.parallel.world import world
+from kspy.parallel.world import among, world
 from kspy.scf.engine import Engine, Guess
 from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
@@ -43,7 +46,8 @@ class KSPy(Calculator):
     Once the keywords ask for spin polarisation, the atoms' initial magnetic moments are the
     starting moments. `get_magnetic_moments` gives Mulliken's.
 
-    Under MPI all ranks share each calculation, and must have the same atoms and keywords.
+    Under MPI the ranks of `comm`, an mpi4py communicator, share each calculation; by default all
+    do. They must make the calculator together, and have the same atoms and keywords.
     """
 
     implemented_properties = [  # noqa: RUF012
@@ -58,13 +62,19 @@ class KSPy(Calculator):
     discard_results_on_any_change = True
 
     def __init__(self, *, atoms: Atoms | None = None, **keywords: Any) -> None:
-        roll_call()
+        self._group: Group | None = None
+        if keywords.get("comm") is None:
+            roll_call()
         self.reset()
         super().__init__(atoms=atoms)
         self.set(**keywords)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
+        comm = keywords.pop("comm", None)  # it is no setting, and cannot be stored with them
         keyword_settings({**self.parameters, **keywords})
+        if comm is not None and (group := group_of(comm)) is not self._group:
+            self._group = group
+            self.reset()
         return super().set(**keywords)
 
     def reset(self) -> None:
@@ -115,7 +125,11 @@ class KSPy(Calculator):
         if self.atoms is None:
             raise ValueError("KSPy has no atoms; set `atoms.calc`, or pass them")
         settings = keyword_settings(self.parameters)
-        atoms = agreed_atoms(self.atoms, settings)
+        present = self._group.roll_call if self._group else roll_call()
+        with among(self._group.ranks) if self._group else nullcontext():
+            self._calculate(agreed_atoms(self.atoms, settings, present), settings)
+
+    def _calculate(self, atoms: Atoms, settings: Settings) -> None:
         moments = atoms.get_initial_magnetic_moments().tolist() if settings.is_polarised else []
         if moments != self._moments:  # the user is after another magnetic state
             self._made, self._moments = None, moments

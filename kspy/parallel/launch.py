@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 
 import psutil
 
@@ -16,6 +17,12 @@ _LAUNCHERS = (
     ("MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_SIZE"),
     ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
 )
+_RANKS_ON_NODE = (
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",  # as in 4(x2),3
+)
 # The mpiexec of Open MPI, of MPICH and Intel MPI, and of MVAPICH each set one. srun sets none.
 _MPIEXEC_MARKS = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS", "MV2_COMM_WORLD_SIZE")
 _TERMINAL_MARKS = ("SLURM_PTY_PORT", "SLURM_PTY_WIN_COL", "SLURM_PTY_WIN_ROW")
@@ -28,6 +35,14 @@ def launched() -> tuple[int, int]:
         if rank.isdigit() and size.isdigit():
             return int(rank), int(size)
     return 0, 1
+
+
+def launched_on_node() -> int:
+    """How many ranks the launcher started on this machine; 0 if it does not say."""
+    for name in _RANKS_ON_NODE:
+        if count := re.match(r"\d+", os.environ.get(name, "")):
+            return int(count[0])
+    return 0
 
 
 def may_have_peers() -> bool:

@@ -24,41 +24,55 @@ _PATIENCE = 30.0
 
 
 class RollCall:
-    def __init__(self) -> None:
-        #: A communicator of its own, so that the script's messages never meet these.
-        self._ranks: Any = None
+    def __init__(self, ranks: Any = None) -> None:
+        """`ranks` is a communicator that nothing else uses; by default a copy of the job's."""
+        self._ranks = ranks
         self._gone: list[int] = []
-        atexit.register(self._leave)
+        _roll_calls().append(self)
 
     def absent(self) -> list[int]:
         """Wait for the other ranks, and return those whose script has ended."""
-        if may_have_peers() and _mpi_runs() and not self._gone:
-            self._answer(present=True)
+        if self._is_open():
+            if self._ranks is None:
+                self._ranks, request = sys.modules["mpi4py.MPI"].COMM_WORLD.Idup()
+                _wait(request)
+            _wait(self._answer(present=True))
+            self._gone = np.flatnonzero(self._answers == 0).tolist()
         return self._gone
 
-    def _leave(self) -> None:
-        if may_have_peers() and "mpi4py.MPI" in sys.modules and _mpi_runs() and not self._gone:
-            self._answer(present=False)
-
-    def _answer(self, *, present: bool) -> None:
-        from mpi4py import MPI
-
+    def leave(self) -> Any:
+        """Say that the script has ended. Returns the request to wait for, if there is one."""
+        if "mpi4py.MPI" not in sys.modules or not self._is_open():
+            return None
         if self._ranks is None:
-            ranks, request = MPI.COMM_WORLD.Idup()
+            self._ranks, request = sys.modules["mpi4py.MPI"].COMM_WORLD.Idup()
             # If nothing was ever computed, the others may have no calculator to answer with.
-            if not _finishes(request, _PATIENCE if present else _PATIENCE / 10):
-                if not present:
-                    return
-                _wait_aloud(request)
-            self._ranks = ranks
-        own, answers = np.array([present], np.uint8), np.empty(self._ranks.size, np.uint8)
-        request = self._ranks.Iallgather(own, answers)
-        if not present:
+            if not _finishes(request, _PATIENCE / 10):
+                return None
+        return self._answer(present=False)
+
+    def _is_open(self) -> bool:
+        return (self._ranks is not None or may_have_peers()) and _mpi_runs() and not self._gone
+
+    def _answer(self, *, present: bool) -> Any:
+        self._own = np.array([present], np.uint8)
+        self._answers = np.empty(self._ranks.size, np.uint8)
+        return self._ranks.Iallgather(self._own, self._answers)
+
+
+@cache
+def _roll_calls() -> list[RollCall]:
+    """All of this process. When the script ends it leaves each, and only then waits."""
+    calls: list[RollCall] = []
+
+    def leave() -> None:
+        for request in [call.leave() for call in calls]:
             # After an exception the others may never come, and `python -m mpi4py` aborts next.
-            _finishes(request, _PATIENCE / 3 if hasattr(sys, "last_value") else np.inf)
-        elif not _finishes(request, _PATIENCE):
-            _wait_aloud(request)
-        self._gone = np.flatnonzero(answers == 0).tolist()
+            if request is not None:
+                _finishes(request, _PATIENCE / 3 if hasattr(sys, "last_value") else np.inf)
+
+    atexit.register(leave)
+    return calls
 
 
 def _mpi_runs() -> bool:
@@ -79,7 +93,9 @@ def _finishes(request: Any, seconds: float) -> bool:
     return True
 
 
-def _wait_aloud(request: Any) -> None:
+def _wait(request: Any) -> None:
+    if _finishes(request, _PATIENCE):
+        return
     log.warning(
         "This rank has waited %.0f s for the others. All ranks share each calculation, so all "
         "must ask for it, with the same atoms.",
@@ -90,5 +106,5 @@ def _wait_aloud(request: Any) -> None:
 
 @cache
 def roll_call() -> RollCall:
-    """This process's. From the first call on, it answers when the script ends."""
+    """Of all the job's ranks. From the first call on, it answers when the script ends."""
     return RollCall()

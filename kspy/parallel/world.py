@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.parallel.launch import SERIAL_ADVICE, launched, may_have_peers
+from kspy.parallel.launch import SERIAL_ADVICE, launched, launched_on_node, may_have_peers
 
 Item = TypeVar("Item")
 
 _CHUNK = 1 << 17  # elements in one message of a sum, so that they stay in the cache
+_LONGEST = 1 << 26  # elements in any message
 _FEW = 1 << 12  # elements for each rank, below which it does not pay to share out a sum
 
 
@@ -28,6 +29,8 @@ class Communicator:
     ranks_on_node = 1
     #: How many of those may run on this rank's cores, itself included.
     ranks_on_my_cores = 1
+    #: The mpi4py communicator behind it, if it has several ranks.
+    mpi: Any = None
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         """Add a contiguous array over the ranks, in place; all end with the same bits."""
@@ -55,6 +58,10 @@ class Communicator:
         """Every rank's item, in order of rank."""
         return [item]
 
+    def alltoall(self, items: Sequence[Item]) -> list[Item]:
+        """Give items[r] to rank r, and return what each rank gives this one."""
+        return list(items)
+
     def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
         """Copy sent[r] to rank r, and what rank r sends here into received[r]."""
         if received[self.rank] is not sent[self.rank]:
@@ -66,20 +73,25 @@ class Communicator:
 
 
 class MpiCommunicator(Communicator):
-    """All the ranks that the launcher started."""
+    """The ranks of an mpi4py communicator; by default all that the launcher started."""
 
-    def __init__(self) -> None:
+    def __init__(self, ranks: Any = None) -> None:
         from mpi4py import MPI
         from mpi4py.util import pkl5
 
         self._mpi: Any = MPI
-        self._ranks: Any = pkl5.Intracomm(MPI.COMM_WORLD)  # sends arrays without pickling a copy
+        self.mpi = MPI.COMM_WORLD if ranks is None else ranks
+        self._ranks: Any = pkl5.Intracomm(self.mpi)  # sends arrays without pickling a copy
         self.rank, self.size = self._ranks.rank, self._ranks.size
-        node = MPI.COMM_WORLD.Split_type(MPI.COMM_TYPE_SHARED)
+        node = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
         self.ranks_on_node = node.size
         mine = usable_cores()
         self.ranks_on_my_cores = sum(bool(mine & cores) for cores in node.allgather(mine))
         node.Free()
+        if self.size < MPI.COMM_WORLD.size and (local := launched_on_node()) > self.ranks_on_node:
+            # The other groups cannot be asked, so they are taken to be spread evenly.
+            even = local * len(mine) // (os.cpu_count() or 1)
+            self.ranks_on_node, self.ranks_on_my_cores = local, max(self.ranks_on_my_cores, even)
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         if not array.flags.forc:
@@ -101,19 +113,36 @@ class MpiCommunicator(Communicator):
     def allgather(self, item: Item) -> list[Item]:
         return self._ranks.allgather(item)
 
+    def alltoall(self, items: Sequence[Item]) -> list[Item]:
+        received = list(items)
+        for to, source in self._partners():
+            received[source] = self._ranks.sendrecv(items[to], to, 0, None, source, 0)
+        return received
+
     def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
         super().exchange(sent, received)
-        for shift in range(1, self.size):
-            to, source = (self.rank + shift) % self.size, (self.rank - shift) % self.size
-            target = received[source]
+        for to, source in self._partners():
+            target, outgoing = received[source], np.ascontiguousarray(sent[to]).reshape(-1)
             buffer = target if target.flags.c_contiguous else np.empty(target.shape, target.dtype)
-            self._ranks.Sendrecv(np.ascontiguousarray(sent[to]), to, 0, buffer, source)
+            requests = [self._ranks.Irecv(part, source, 0) for part in _parts(buffer.reshape(-1))]
+            requests += [self._ranks.Isend(part, to, 0) for part in _parts(outgoing)]
+            self._mpi.Request.Waitall(requests)
             if buffer is not target:
                 target[...] = buffer
+
+    def _partners(self) -> Iterator[tuple[int, int]]:
+        """In each round, the rank to send to and the one to receive from."""
+        for shift in range(1, self.size):
+            yield (self.rank + shift) % self.size, (self.rank - shift) % self.size
 
     def abort(self, status: int) -> NoReturn:
         self._ranks.Abort(status)
         raise SystemExit(status)
+
+
+def _parts(flat: np.ndarray) -> list[np.ndarray]:
+    """Messages whose sizes fit in 32 bits. An empty array needs none."""
+    return [flat[start : start + _LONGEST] for start in range(0, len(flat), _LONGEST)]
 
 
 def usable_cores() -> set[int]:
@@ -128,21 +157,25 @@ _stand_ins: list[Communicator] = []
 
 
 def world() -> Communicator:
-    """The communicator of the ranks that work together now: the job's, unless within `alone`."""
+    """The communicator of the ranks that work together now: the job's, unless within `among`."""
     return _stand_ins[-1] if _stand_ins else _job()
 
 
 @contextmanager
-def alone() -> Iterator[None]:
-    """Let this rank work for itself. Dense matrices that are made within are whole, and must be
-    used only within."""
-    own = Communicator()
-    own.ranks_on_node, own.ranks_on_my_cores = world().ranks_on_node, world().ranks_on_my_cores
-    _stand_ins.append(own)
+def among(ranks: Communicator) -> Iterator[None]:
+    """Let these ranks work together. What is shared out within must be used only among them."""
+    _stand_ins.append(ranks)
     try:
         yield
     finally:
         _stand_ins.pop()
+
+
+def alone() -> AbstractContextManager[None]:
+    """Let this rank work for itself."""
+    own = Communicator()
+    own.ranks_on_node, own.ranks_on_my_cores = world().ranks_on_node, world().ranks_on_my_cores
+    return among(own)
 
 
 @cache

@@ -11,20 +11,20 @@ from kspy.errors import InputError
 from kspy.input.defaults import dotted
 from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import Settings
-from kspy.parallel.roll_call import roll_call
+from kspy.parallel.roll_call import RollCall
 from kspy.parallel.world import world
 
 #: In Angstrom. Unlike processors may round an optimiser's step differently.
 _ROUNDING = 1e-9
 _ADVICE = (
     "All ranks share one calculation, so each must ask for it with the same atoms and keywords. "
-    "To let each rank do its own, as in a parallel NEB, set KSPY_SERIAL=1."
+    "To let each rank do its own, as in a parallel NEB, give KSPy `comm`, or set KSPY_SERIAL=1."
 )
 
 
-def agreed_atoms(atoms: Atoms, settings: Settings) -> Atoms:
+def agreed_atoms(atoms: Atoms, settings: Settings, roll_call: RollCall) -> Atoms:
     """A copy with rank 0's coordinates to the bit. Raises InputError on all ranks if any differ."""
-    if gone := roll_call().absent():
+    if gone := roll_call.absent():
         raise InputError(f"MPI rank {gone[0]} has ended without this calculation. {_ADVICE}")
     if world().size == 1:
         return atoms

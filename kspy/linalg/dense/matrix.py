@@ -20,7 +20,7 @@ _lapack, _scalapack = Lapack(), cache(ScaLapack)
 
 def backend() -> Backend:
     """LAPACK for one process and ScaLAPACK for several; InputError if that cannot be loaded."""
-    return _lapack if world().size == 1 else _scalapack()
+    return _lapack if world().size == 1 else _scalapack(world())
 
 
 @lru_cache(maxsize=512)

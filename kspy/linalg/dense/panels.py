@@ -20,21 +20,27 @@ log = logging.getLogger(__name__)
 _SOURCE = "int kspy_panel = 32; int pilaenv_(void) { return kspy_panel; }"
 
 
-def best_width(routine: str, size: int) -> int:
-    """Routines for triangles treat a panel's square as full, so a small matrix needs it narrow."""
-    return 256 if routine == "gemm" else 32 * min(max(size // 700, 1), 8)
+#: This process's variable, or None if it cannot have one; empty until that is known.
+_variable: list[ctypes.c_int | None] = []
 
 
-def take_control() -> ctypes.c_int:
-    """The variable, which acts on all ranks or on none. Call this before ScaLAPACK is loaded."""
-    code = world().broadcast(_compiled() if world().rank == 0 else None)
-    library = _loaded(code) if code else None
-    if all(world().allgather(library is not None)) and library:
-        shared = ctypes.CDLL(library._name, ctypes.RTLD_GLOBAL | os.RTLD_NOLOAD)
-        return ctypes.c_int.in_dll(shared, "kspy_panel")
-    if world().rank == 0:
-        log.info("ScaLAPACK keeps its narrow, slower panels: widening them needs a C compiler.")
-    return ctypes.c_int()
+class Panels:
+    """Widened on all ranks that work together, or on none. Make one before ScaLAPACK is loaded."""
+
+    def __init__(self) -> None:
+        if not all(world().allgather(bool(_variable))):
+            code = world().broadcast(_compiled() if world().rank == 0 else None)
+            if not _variable:
+                _variable.append(_loaded(code) if code else None)
+        self._wide = all(world().allgather(_variable[0] is not None))
+        if not self._wide and world().rank == 0:
+            log.info("ScaLAPACK keeps its narrow, slower panels: widening them needs a C compiler.")
+
+    def suit(self, routine: str, size: int) -> None:
+        """Routines for triangles treat a panel's square as full, so small ones need it narrow."""
+        if (width := _variable[0]) is not None:
+            best = 256 if routine == "gemm" else 32 * min(max(size // 700, 1), 8)
+            width.value = best if self._wide else 32
 
 
 def _compiled() -> bytes | None:
@@ -54,12 +60,11 @@ def _compiled() -> bytes | None:
         return None
 
 
-def _loaded(code: bytes) -> ctypes.CDLL | None:
-    """The library, with its function still hidden from other libraries."""
+def _loaded(code: bytes) -> ctypes.c_int | None:
     try:
         with tempfile.NamedTemporaryFile(suffix=".so") as file:
             file.write(code)
             file.flush()
-            return ctypes.CDLL(file.name, ctypes.RTLD_LOCAL)
+            return ctypes.c_int.in_dll(ctypes.CDLL(file.name, ctypes.RTLD_GLOBAL), "kspy_panel")
     except OSError:
         return None

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.linalg.dense import panels
 from kspy.linalg.dense.backend import Backend, address, integers
 from kspy.linalg.dense.limits import BLOCK, process_grid
+from kspy.linalg.dense.panels import Panels
 from kspy.parallel.threads import share_cores
-from kspy.parallel.world import world
+from kspy.parallel.world import Communicator, world
 
 if TYPE_CHECKING:
     from kspy.linalg.dense.matrix import Matrix
@@ -50,13 +50,14 @@ class Libraries:
 
 
 class ScaLapack(Backend):
-    def __init__(self) -> None:
-        self._panel = panels.take_control()
+    def __init__(self, ranks: Communicator) -> None:
+        self._panels = Panels()
         self._libraries = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
-        self._grid = process_grid(world().size)
+        self._grid = process_grid(ranks.size)
         context, *place = (ctypes.c_int() for _ in range(5))
-        self._libraries["Cblacs_get"](-1, 0, ctypes.byref(context))
+        self._libraries["Cblacs_get"](-1, 0, ctypes.byref(context))  # it starts BLACS
+        context.value = self._libraries["Csys2blacs_handle"](ctypes.c_void_p(ranks.mpi.handle))
         self._libraries["Cblacs_gridinit"](ctypes.byref(context), b"Row", *self._grid)
         self._libraries["Cblacs_gridinfo"](context, *map(ctypes.byref, place))
         self._context, self._place = context.value, (place[2].value, place[3].value)
@@ -70,7 +71,7 @@ class ScaLapack(Backend):
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         # The first number is the order of the problem, and the same on all ranks.
         size = next(argument for argument in arguments if isinstance(argument, int))
-        self._panel.value = panels.best_width(name, size)
+        self._panels.suit(name, size)
         super().call(name, dtype, *arguments)
 
     def describe(self, matrix: Matrix) -> list[Any]:
