@@ -37,7 +37,8 @@ def minimum(
     slopes = np.pad(powers[:, :3] * [1, 2, 3], ((0, 0), (1, 0))) * (2 / 3 * x / volumes)[:, None]
     fit = np.linalg.lstsq(np.vstack([powers, step * slopes]), np.append(energies, step * pressures))
     energy = np.polynomial.Polynomial(fit[0])
-    root = min(energy.deriv().roots(), key=abs).real
+    roots = np.real(energy.deriv().roots())
+    root = roots[np.abs(roots).argmin()]
     volume = (root + x.mean()) ** -1.5
     return volume, energy.deriv(2)(root) * 4 / 9 * volume ** (-7 / 3)
 

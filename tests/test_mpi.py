@@ -46,17 +46,26 @@ def test_pblas_panels_widen_if_there_is_a_compiler(compiler, width):
 
 
 @pytest.mark.parametrize(
-    ("atomic_grids", "propagation"), [(False, "converged"), (True, "converged"), (False, "shadow")]
+    ("atomic_grids", "propagation", "solver"),
+    [
+        (False, "converged", "cs2cf"),
+        (True, "converged", "auto"),
+        (False, "shadow", "auto"),
+        pytest.param(False, "converged", "ucg", marks=slow),
+        pytest.param(False, "converged", "foe", marks=slow),
+    ],
 )
-def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids, propagation):
+def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids, propagation, solver):
     atoms = bulk("MgO", "rocksalt", a=4.2) if atomic_grids else bulk("Si").repeat((2, 1, 1))
     atoms.rattle(0.05, seed=2)
     md = {"steps": 6, "timestep": 1 if propagation == "shadow" else 2, "propagation": propagation}
     keys = {"cutoff": 60, "task": "md", "md": md, "properties": ["cube"]}
-    keys |= {"cutoff": None} if atomic_grids else {}
+    keys |= {"cutoff": None} if atomic_grids else {"solver": solver}
     whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
     assert whole.run() == broken.run("md.steps=2") == 0
     launch(2, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))
+    if solver != "auto":
+        launch(3, "-m", "kspy", *broken.arguments("md.steps=5", "--restart"))
     assert broken.run("--restart") == 0
     broken.assert_follows(whole)
     assert propagation == "converged" or max(broken.results["md"]["scf_iterations"][2:]) <= 2

@@ -44,7 +44,7 @@ class Support:
 
     def __init__(self, centres: Centres, orbitals: Orbitals) -> None:
         self.centres, self._sizes = centres, orbitals.pattern.sizes
-        self.tiling = Tiling(orbitals.pattern, centres.order)
+        self.tiling = Tiling(orbitals.pattern.whole, centres.order)
         #: Of C^T.
         self.shape = int(centres.counts.sum()), orbitals.pattern.dimension
         free, atoms = [free_atom(species) for species in orbitals.species], len(self._sizes)

@@ -96,8 +96,6 @@ class OnSiteMap:
         return _Neighbours(_Blocks(centres, offsets, strides, overlaps), table, pairs, places)
 
     def of(self, matrix: BlockMatrix) -> np.ndarray:
-        """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
-
         def gather(share: list[_Neighbours]) -> np.ndarray:
             sums = np.zeros(self._shape)
             for neighbours in share:

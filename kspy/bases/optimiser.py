@@ -56,7 +56,7 @@ def _gathered(matrix: np.ndarray, like: Contractions, atoms: int) -> Contraction
     """The transpose of `_repeated`."""
     blocks, row, column = {l: np.zeros(block.shape) for l, block in like.items()}, 0, 0
     for l, block in list(blocks.items()) * atoms:
-        (rows, columns), size = block.shape, 2 * l + 1
+        rows, columns, size = len(block), len(block.T), 2 * l + 1
         part = matrix[row : row + rows * size, column : column + columns * size]
         block += np.einsum("imjm->ij", part.reshape(rows, size, columns, size))
         row, column = row + rows * size, column + columns * size

@@ -10,14 +10,16 @@ averaged over both signs, so that no result depends on the order or the handedne
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
 from kspy.grid.fft import Action, fast_length, transform
 from kspy.grid.waves import Block, weighted_dot
+from kspy.parallel.spread import Spread, stacked
 from kspy.parallel.threads import map_threads, split, split_in_cache, thread_count
 from kspy.parallel.world import world
 from kspy.system import polynomials
@@ -136,16 +138,43 @@ class Mesh:
         """This rank's slab of the sum of all ranks' whole meshes, which is formed in place."""
         return world().sum_parts([whole[slab] for slab in self._slabs])
 
-    def all_waves(self, coefficients: np.ndarray) -> np.ndarray:
+    def spread_values(self, slabs: Sequence[np.ndarray]) -> np.ndarray | Spread:
+        """Every rank's slabs as one array, with a leading axis for those in the list."""
+
+        def planes(values: np.ndarray, wanted: slice) -> np.ndarray:
+            ends = np.maximum([wanted.start - self.slab.start, wanted.stop - self.slab.start], 0)
+            return np.concatenate(world().allgather(values[slice(*ends)]))
+
+        if world().size == 1:
+            return stacked(slabs)
+        points = self.shape[1] * self.shape[2]
+        return stacked(
+            [
+                Spread.by_rows(self.shape, v.dtype, points, functools.partial(planes, v))
+                for v in slabs
+            ]
+        )
+
+    def spread_waves(self, coefficients: np.ndarray) -> np.ndarray | Spread:
         """Every rank's Fourier coefficients as one array, with any leading axes."""
         if world().size == 1:
             return coefficients
-        joined = np.concatenate(world().allgather(coefficients), axis=-2)
-        return joined.take(np.argsort(np.concatenate(self._columns)), axis=-2)
+        *leading, mine, last = coefficients.shape
+        own = coefficients.reshape(math.prod(leading), mine, last)
+        order = np.argsort(np.concatenate(self._columns))
 
-    def my_waves(self, coefficients: np.ndarray) -> np.ndarray:
-        """This rank's part of `all_waves`."""
-        return coefficients.take(self._columns[world().rank], axis=-2)
+        def planes(wanted: slice) -> np.ndarray:
+            return np.concatenate(world().allgather(own[wanted]), axis=1).take(order, axis=1)
+
+        return Spread.by_rows((*leading, len(order), last), own.dtype, len(order) * last, planes)
+
+    def my_waves(self, waves: np.ndarray | Spread) -> np.ndarray:
+        """This rank's part of `spread_waves`."""
+        columns, (*leading, count, last) = self._columns[world().rank], waves.shape
+        if not isinstance(waves, Spread):
+            return waves.take(columns, axis=-2)
+        pieces = [p.reshape(-1, count, last)[:, columns] for _, p in waves.pieces(count * last)]
+        return np.concatenate(pieces).reshape(*leading, len(columns), last)
 
     def frequency_product(self, a: int, b: int) -> np.ndarray:
         """m_a m_b for the whole-number frequencies m, shaped to broadcast."""
@@ -155,7 +184,7 @@ class Mesh:
         left, right = (np.where(2 * np.abs(m[k]) == self.shape[k], 0, m[k]) for k in (a, b))
         return left * right
 
-    @cached_property
+    @functools.cached_property
     def g_squared(self) -> np.ndarray:
         metric = self.reciprocal @ self.reciprocal.T
         first, *others = (
@@ -164,7 +193,7 @@ class Mesh:
         )
         return sum(others, first)
 
-    @cached_property
+    @functools.cached_property
     def multiplicity(self) -> np.ndarray:
         """How many waves each coefficient along the last axis stands for."""
         return np.where(2 * self.frequencies[2] % self.shape[2] == 0, 1.0, 2.0)

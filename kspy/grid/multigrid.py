@@ -46,7 +46,6 @@ class Multigrid:
         self._shares = map_threads(patches, products)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
-        """Of the matrix, a rank reads only the blocks in `Orbitals.own`."""
         size = max(world().allgather(_largest(matrix.data)))
         density, precision = self._mesh.zeros(), self._precision_for(size, SCF_SINGLE_DEPTH)
         for group in self._groups:

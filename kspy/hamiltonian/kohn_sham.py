@@ -35,10 +35,7 @@ class KohnSham:
     def derivatives(
         self, matrices: Sequence[BlockMatrix], density: Density, energy_density: BlockMatrix
     ) -> tuple[dict[str, float], Derivatives]:
-        """The energies by name, and their sum's derivatives, from P, its density, and the total W.
-
-        Of W, a rank needs only its own blocks.
-        """
+        """The energies by name, and their sum's derivatives, from P, its density, and total W."""
         total, terms = sum(matrices[1:], matrices[0]), self.terms
         parts = [(term.name, term.derivatives(total)) for term in (terms.kinetic, *terms.matrix)]
         fields = self._maps.fields(density)
@@ -46,7 +43,7 @@ class KohnSham:
         parts += [(term.name, term.derivatives(fields, by_fields)) for term in terms.density]
         parts += [(term.name, term.derivatives()) for term in terms.ion]
         parts.append(("hartree", self._maps.derivatives(matrices, fields, by_fields)))
-        pulay = self.overlap_term.derivatives(energy_density.on(self.orbitals.pattern))
+        pulay = self.overlap_term.derivatives(energy_density)
         result, energies = Derivatives(0.0, -pulay.gradient, -pulay.strain), dict[str, float]()
         for name, part in parts:
             result += part

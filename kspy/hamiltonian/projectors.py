@@ -122,10 +122,7 @@ class Projections:
         return slopes
 
     def slopes(self, density_matrix: BlockMatrix) -> np.ndarray:
-        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P.
-
-        Of P, a rank needs only its own blocks.
-        """
+        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P."""
         data, shares = density_matrix.data, self._orbitals.blocks
         parts = map_threads(
             lambda blocks: self._sandwich(self.panels, blocks, data, self.zeros()), shares

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -14,9 +15,20 @@ from kspy.jit import kernel
 from kspy.jit.simd import address
 from kspy.linalg.cells import GAMMA, Period, opposite_cells
 from kspy.parallel.threads import map_threads, split
+from kspy.parallel.world import world
 
 if TYPE_CHECKING:
     import scipy.sparse
+
+
+class Parcel(NamedTuple):
+    """Some blocks of a matrix at the Gamma point, in any order."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    #: The first element of each block, then the number of elements.
+    offsets: np.ndarray
+    data: np.ndarray
 
 
 class BlockPattern:
@@ -27,7 +39,12 @@ class BlockPattern:
 
     With k-points a pair of atoms has a block for each cell R of the second atom, modulo a period.
     Block (i, i, R) is the transpose of (i, i, -R), and both are stored.
+
+    Each rank holds all of its blocks. A `SharedPattern` has the same methods, for a rank's share.
     """
+
+    #: Whether this rank is the one that counts the diagonal blocks in a sum over the matrix.
+    counts_diagonal = True
 
     def __init__(
         self,
@@ -91,6 +108,33 @@ class BlockPattern:
         alike = self.period == other.period and np.array_equal(self.sizes, other.sizes)
         return alike and np.array_equal(self.keys, other.keys)
 
+    def with_sizes(self, sizes: np.ndarray) -> BlockPattern:
+        return BlockPattern(sizes, self.rows, self.columns)
+
+    @property
+    def whole(self) -> BlockPattern:
+        """The blocks of all ranks."""
+        return self
+
+    def total(self, numbers: np.ndarray) -> np.ndarray:
+        """Sums over this rank's blocks, made into those over all blocks, in place."""
+        return numbers
+
+    def add_ranks_parts(self, data: np.ndarray) -> None:
+        """Add up, in place, what the ranks have each put into the blocks that they all hold."""
+        world().sum(data)
+
+    def from_other_ranks(self, data: np.ndarray, wanted: BlockPattern) -> Iterator[Parcel]:
+        """The blocks of a matrix on this pattern that this rank lacks, and another pattern has."""
+        return iter(())
+
+    def parcel(self, blocks: np.ndarray, data: np.ndarray) -> Parcel:
+        """A copy of some blocks of a matrix."""
+        offsets = np.append(0, np.cumsum(np.diff(self.offsets)[blocks]))
+        values = np.zeros(offsets[-1], data.dtype)
+        _add_blocks(blocks, self.offsets, data, 1.0, offsets, values)
+        return Parcel(self.rows[blocks], self.columns[blocks], offsets, values)
+
     def transposes(self, blocks: np.ndarray) -> np.ndarray:
         """For blocks between an atom and itself, the blocks that hold their transposes."""
         atoms = self.rows[blocks]
@@ -139,7 +183,7 @@ class BlockMatrix:
 
     def to_dense(self) -> np.ndarray:
         dense = np.zeros((self.pattern.dimension,) * 2, np.result_type(self.data, float))
-        self._exchange(dense, to_dense=True)
+        self.gathered()._exchange(dense, to_dense=True)
         return dense
 
     def _exchange(self, dense: np.ndarray, to_dense: bool) -> None:
@@ -178,8 +222,15 @@ class BlockMatrix:
     def dot(self, other: BlockMatrix) -> float:
         """Tr(AB), for two matrices on one pattern."""
         diagonal = self.pattern.diagonal_elements[0]
-        twice = 2 * np.vdot(self.data, other.data)
-        return float((twice - np.vdot(self.data[diagonal], other.data[diagonal])).real)
+        spare = np.vdot(self.data[diagonal], other.data[diagonal])
+        own = 2 * np.vdot(self.data, other.data) - (2 - self.pattern.counts_diagonal) * spare
+        return float(self.pattern.total(np.array([own.real], float))[0])
+
+    def largest(self) -> float:
+        """The size of the largest element; NaN if any is."""
+        sizes = np.zeros(world().size)
+        sizes[world().rank] = np.abs(self.data).max(initial=0)
+        return float(self.pattern.total(sizes).max())
 
     def __add__(self, other: BlockMatrix) -> BlockMatrix:
         return BlockMatrix(self.pattern, self.data + other.data)
@@ -197,21 +248,36 @@ class BlockMatrix:
         p, q = self.pattern, other.pattern
         if p.period != q.period:
             raise ValueError("the matrices belong to different meshes of k-points")
-        source = q.find(p.rows, p.columns, p.cells)
+        self._add(factor, q.find(p.rows, p.columns, p.cells), q.offsets, other.data)
+        for parcel in q.from_other_ranks(other.data, p):
+            self.add_parcel(factor, parcel)
+        return self
+
+    def add_parcel(self, factor: float, parcel: Parcel) -> None:
+        """Add a multiple of those of its blocks that this pattern has."""
+        places = self.pattern.find(parcel.rows, parcel.columns)
+        source = np.full(len(self.pattern.rows), -1)
+        source[places[places >= 0]] = np.flatnonzero(places >= 0)
+        self._add(factor, source, parcel.offsets, parcel.data)
+
+    def _add(
+        self, factor: float, source: np.ndarray, offsets: np.ndarray, data: np.ndarray
+    ) -> None:
+        own = self.pattern.offsets
         map_threads(
             lambda s: _add_blocks(
-                source[s], q.offsets, other.data, float(factor), p.offsets[s.start :], self.data
+                source[s], offsets, data, float(factor), own[s.start :], self.data
             ),
             split(len(source)),
         )
-        return self
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         """The product with a vector; with k-points, that of the matrix at Gamma."""
         vector = vector.astype(np.result_type(self.data, vector), copy=False)
         p, result = self.pattern, np.zeros(len(vector), vector.dtype)
-        _times(p.starts, p.rows, p.columns, *map(np.ascontiguousarray, (self.data, vector)), result)
-        return result
+        arrays = map(np.ascontiguousarray, (self.data, vector))
+        _times(p.starts, p.rows, p.columns, p.counts_diagonal, *arrays, result)
+        return p.total(result)
 
     def sample(self) -> np.ndarray:
         """The product with a fixed random unit vector, to stand for the matrix in a fit."""
@@ -222,17 +288,20 @@ class BlockMatrix:
         """The rows and columns of the functions for which `chosen` is true."""
         p, (rows, columns) = self.pattern, self.pattern.coordinates()
         sizes = np.diff(np.append(0, np.cumsum(chosen))[p.starts])
-        pattern = BlockPattern(sizes, p.rows, p.columns)
-        return BlockMatrix(pattern, self.data[chosen[rows] & chosen[columns]])
+        return BlockMatrix(p.with_sizes(sizes), self.data[chosen[rows] & chosen[columns]])
 
     def scaled(self, factor: float) -> BlockMatrix:
         return BlockMatrix(self.pattern, factor * self.data)
 
     def on(self, pattern: BlockPattern) -> BlockMatrix:
         """This matrix on another pattern: blocks that it lacks are zero, the rest are dropped."""
-        if pattern.same_as(self.pattern):
+        if self.pattern.same_as(pattern):
             return BlockMatrix(pattern, self.data)
         return BlockMatrix.zeros(pattern, self.data.dtype).add_multiple(1.0, self)
+
+    def gathered(self) -> BlockMatrix:
+        """With all its blocks on every rank."""
+        return self if self.pattern.whole is self.pattern else self.on(self.pattern.whole)
 
 
 @kernel
@@ -301,6 +370,7 @@ def _times(
     starts: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    with_diagonal: bool,
     data: np.ndarray,
     vector: np.ndarray,
     result: np.ndarray,
@@ -308,6 +378,9 @@ def _times(
     values, source, target, at = address(data), address(vector), address(result), 0
     for block in range(len(rows)):
         first, stop = starts[columns[block]], starts[columns[block] + 1]
+        if rows[block] == columns[block] and not with_diagonal:
+            at += (stop - first) ** 2
+            continue
         for i in range(starts[rows[block]], starts[rows[block] + 1]):
             total, mirrored = 0.0, source[i] * (rows[block] != columns[block])
             for j in range(first, stop):

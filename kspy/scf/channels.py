@@ -9,6 +9,7 @@ import numpy as np
 
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.spread import Saved
 from kspy.solvers.base import LevelSolver, Solution, Solver
 from kspy.solvers.together import Together
 from kspy.system.derivatives import Derivatives
@@ -36,8 +37,12 @@ class Channels:
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
         """Begin a geometry, which may be one equal time step after the last."""
+        overlap, kinetic = self._for_solvers(system.overlap), self._for_solvers(kinetic)
         for solver in self.solvers:
-            solver.set_overlap(system.overlap, kinetic)
+            solver.set_overlap(overlap, kinetic)
+
+    def _for_solvers(self, matrix: BlockMatrix) -> BlockMatrix:
+        return matrix if self.solvers[0].takes_shares else matrix.gathered()
 
     def finish(self) -> tuple[Derivatives, float] | None:
         """End a geometry. An adaptive basis returns its confinement and its estimated error."""
@@ -51,8 +56,10 @@ class Channels:
                 continue
             solver = self.solvers[spin]
             tolerance = solver.residual_share * residual
-            one = solver.solve_provisionally(matrix, electrons / n, self.kT, tolerance)
-            density, energy, entropy = one.density.scaled(n), n * one.band_energy, n * one.entropy
+            problem = self._for_solvers(matrix), electrons / n, self.kT, tolerance
+            one = solver.solve_provisionally(*problem)
+            density = one.density.on(matrix.pattern).scaled(n)
+            energy, entropy = n * one.band_energy, n * one.entropy
             solutions.append(replace(one, density=density, band_energy=energy, entropy=entropy))
         return solutions
 
@@ -75,12 +82,12 @@ class Channels:
     def notes(self) -> list[str]:
         return [note for solver in self.solvers for note in solver.notes]
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         """The solvers' warm starts."""
         return {
             f"{solver.name}{spin}.{key}": value
             for spin, solver in enumerate(self.solvers)
-            for key, value in solver.save().items()
+            for key, value in solver.save_shares().items()
         }
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
@@ -109,14 +116,16 @@ class FreeSpinByLevels(FreeSpin):
     def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
         found: dict[int, Solution] = {}
         problem = sum(self.electrons), self.kT, self.solvers[0].residual_share * residual
-        self._together.fill(hamiltonians.__getitem__, *problem, found.__setitem__, prove=False)
-        return [found[0], found[1]]
+        given = [self._for_solvers(matrix) for matrix in hamiltonians]
+        self._together.fill(given.__getitem__, *problem, found.__setitem__, prove=False)
+        pattern = hamiltonians[0].pattern
+        return [replace(found[spin], density=found[spin].density.on(pattern)) for spin in (0, 1)]
 
     def confirm(self, tolerance: float) -> bool:
         return self._together.confirm(tolerance)
 
-    def save(self) -> dict[str, np.ndarray]:
-        return super().save() | {"shares": self._together.shares}
+    def save(self) -> Saved:
+        return {**super().save(), "shares": self._together.shares}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         super().load(saved)
@@ -127,7 +136,7 @@ class FreeSpinInOneMatrix(FreeSpin):
     """One solver that finds no levels fills the block-diagonal matrix that holds both spins."""
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
-        self._pattern = pattern = system.overlap.pattern
+        self._pattern = pattern = system.overlap.pattern.whole
         pairs = np.stack([pattern.rows, pattern.columns])
         self._both = BlockPattern(
             np.tile(pattern.sizes, 2), *np.hstack([pairs, pairs + len(pattern.sizes)])
@@ -135,7 +144,7 @@ class FreeSpinInOneMatrix(FreeSpin):
         self.solvers[0].set_overlap(*(self._joined((m, m)) for m in (system.overlap, kinetic)))
 
     def _joined(self, spins: Sequence[BlockMatrix]) -> BlockMatrix:
-        return BlockMatrix(self._both, np.concatenate([matrix.data for matrix in spins]))
+        return BlockMatrix(self._both, np.concatenate([m.gathered().data for m in spins]))
 
     def _parted(self, both: BlockMatrix) -> list[BlockMatrix]:
         return [BlockMatrix(self._pattern, half) for half in np.split(both.on(self._both).data, 2)]
@@ -144,7 +153,8 @@ class FreeSpinInOneMatrix(FreeSpin):
         solver, joined = self.solvers[0], self._joined(hamiltonians)
         tolerance = solver.residual_share * residual
         both = solver.solve_provisionally(joined, sum(self.electrons), self.kT, tolerance)
-        halves = self._parted(both.density.scaled(1))  # a copy, for the SCF to overwrite
+        copies = self._parted(both.density.scaled(1))  # for the SCF to overwrite
+        halves = (half.on(hamiltonians[0].pattern) for half in copies)
         return [
             replace(both, density=half, band_energy=half.dot(matrix), entropy=both.entropy / 2)
             for half, matrix in zip(halves, hamiltonians, strict=True)

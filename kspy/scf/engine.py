@@ -20,6 +20,7 @@ from kspy.hamiltonian.functionals import create_functional
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.cells import UNFOLDED
+from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
@@ -270,7 +271,7 @@ class Engine:
         self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
     ) -> GroundState:
         with self._watch("solver"):
-            weighted = self._channels.energy_density(system.orbitals.own)
+            weighted = self._channels.energy_density(system.orbitals.pattern)
             adapted = self._channels.finish()
         with self._watch("forces"):
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
@@ -324,9 +325,11 @@ class Engine:
         potentials = system.matrices(system.field(density)[1])
         return system.overlap, tuple(matrix.add(core) for matrix in potentials)
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         """All that the next `compute` depends on; from within `on_step`, the SCF so far."""
-        saved = {"expected_residual": np.array(self._expected_residual)}
+        saved: dict[str, np.ndarray | Spread] = {
+            "expected_residual": np.array(self._expected_residual)
+        }
         for prefix, part in self._stateful().items():
             saved |= {prefix + key: value for key, value in part.save().items()}
         return saved

@@ -8,9 +8,10 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from kspy.grid.mesh import stack
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.cells import GAMMA
+from kspy.linalg.shared_blocks import share_blocks, spread_blocks
+from kspy.parallel.spread import Saved, Spread, stacked
 from kspy.parallel.world import world
 from kspy.scf.model import Model
 from kspy.system.atom import atomic_density_matrix, atomic_spin_matrix, hund_moment
@@ -113,7 +114,7 @@ class History:
         weights += free @ np.linalg.lstsq(rows @ free, wanted - rows @ weights)[0]
         return world().broadcast(weights.tolist())
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         return {**save_matrices(self._steps), "samples": np.array(self._samples)}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
@@ -144,16 +145,14 @@ def combination(
     return total
 
 
-def save_matrices(
-    steps: Sequence[Sequence[BlockMatrix]], prefix: str = ""
-) -> dict[str, np.ndarray]:
+def save_matrices(steps: Sequence[Sequence[BlockMatrix]], prefix: str = "") -> Saved:
     """For a checkpoint. The matrices of one step share a pattern."""
-    saved = {}
+    saved: dict[str, np.ndarray | Spread] = {}
     for age, step in enumerate(steps):
-        pattern, name = step[0].pattern, f"{prefix}{age}"
+        pattern, name = step[0].pattern.whole, f"{prefix}{age}"
         saved[f"{name}.pairs"] = np.stack([pattern.rows, pattern.columns])
         saved[f"{name}.sizes"] = pattern.sizes
-        saved[f"{name}.blocks"] = stack([matrix.data for matrix in step])
+        saved[f"{name}.blocks"] = stacked([spread_blocks(matrix) for matrix in step])
         if pattern.period != GAMMA:
             saved |= {f"{name}.cells": pattern.cells, f"{name}.period": np.array(pattern.period)}
     return saved
@@ -167,5 +166,5 @@ def load_matrices(
         (rows, columns), cells = saved[f"{name}.pairs"], saved.get(f"{name}.cells")
         a, b, c = map(int, saved.get(f"{name}.period", GAMMA))
         pattern = BlockPattern(saved[f"{name}.sizes"], rows, columns, cells, (a, b, c))
-        steps.append(tuple(BlockMatrix(pattern, data) for data in saved[f"{name}.blocks"]))
+        steps.append(share_blocks(pattern, saved[f"{name}.blocks"]))
     return steps

@@ -77,8 +77,7 @@ class Start:
 class Increments:
     """The density of P and the H of a density, each updated by its change.
 
-    Changes are cheap to put on the grid. Arrays are let go early, and a rank keeps only its own
-    blocks of the last P: they set the peak memory.
+    Changes are cheap to put on the grid. Arrays are let go early: they set the peak memory.
     """
 
     def __init__(
@@ -89,7 +88,7 @@ class Increments:
         with watch("collocate"):
             #: Of the last P. It is changed in place.
             self.density = system.density(matrices)
-        self._matrices = [matrix.on(system.orbitals.own) for matrix in matrices]
+        self._matrices = matrices
         self.hamiltonians = (core,) * len(matrices)
         self._applied = self.density.zeros_like()
 
@@ -106,13 +105,11 @@ class Increments:
 
     def collocate(self, matrices: Sequence[BlockMatrix]) -> None:
         """Make `density` that of a new P. The last P is overwritten."""
-        orbitals = self._system.orbitals
         with self._watch("collocate"):
-            latest = [matrix.on(orbitals.own) for matrix in matrices]
-            for new, old in zip(latest, self._matrices, strict=True):
+            for new, old in zip(matrices, self._matrices, strict=True):
                 np.subtract(new.data, old.data, out=old.data)
-            self.density += self._system.density([m.on(orbitals.pattern) for m in self._matrices])
-            self._matrices = latest
+            self.density += self._system.density(self._matrices)
+            self._matrices = matrices
 
 
 def residual_norm(system: KohnSham, change: Density, electrons: float) -> float:

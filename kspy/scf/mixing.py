@@ -11,6 +11,7 @@ import numpy as np
 from kspy.grid.mesh import Mesh
 from kspy.hamiltonian.density import Density
 from kspy.jit import bare_kernel
+from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
@@ -183,8 +184,9 @@ class Mixer:
         self._products[-1] = row = _dots(changes, new.test)
         self._products[:, -1] = _dots(tests, new.change) if self._cautious else row
 
-    def save(self) -> dict[str, np.ndarray]:
-        saved = {"cautious": np.array(self._cautious), "share": np.array(self._full_share)}
+    def save(self) -> Saved:
+        saved: dict[str, np.ndarray | Spread] = {"cautious": np.array(self._cautious)}
+        saved["share"] = np.array(self._full_share)
         if self._secants:
             saved |= {"cell": self._mesh.cell, "shape": np.array(self._mesh.shape)}
             saved |= {"positions": self._positions, "travels": self._travels.copy()}
@@ -192,7 +194,7 @@ class Mixer:
         for age, secant in enumerate(self._secants):
             for name in _Secant._fields[: 2 + self._cautious]:
                 part = getattr(secant, name)
-                saved[f"{age}.{name}"] = self._long.all_waves(part.waves)
+                saved[f"{age}.{name}"] = self._long.spread_waves(part.waves)
                 if part.on_site.size:
                     saved[f"{age}.{name}.on_site"] = part.on_site
         return saved

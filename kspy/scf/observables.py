@@ -19,7 +19,7 @@ def deferred_electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[]
     mesh, density = system.mesh, last.density.waves
     matrices = system.overlap, last.hamiltonians, last.matrices
     return lambda: Electrons(
-        *matrices, np.stack([mesh.whole(d) for d in density]), box.cell, box.origin
+        *matrices, mesh.spread_values([mesh.backward(d) for d in density]), box.cell, box.origin
     )
 
 
@@ -28,7 +28,8 @@ def populations(density: BlockMatrix, overlap: BlockMatrix) -> np.ndarray:
     pattern = overlap.pattern
     blocks = np.add.reduceat(density.on(pattern).data * overlap.data, pattern.offsets[:-1])
     mirrored = np.where(pattern.rows == pattern.columns, 0.0, blocks)
-    return np.bincount(pattern.rows, blocks) + np.bincount(pattern.columns, mirrored)
+    own = blocks if pattern.counts_diagonal else mirrored
+    return pattern.total(np.bincount(pattern.rows, own) + np.bincount(pattern.columns, mirrored))
 
 
 def atomic_moments(matrices: Sequence[BlockMatrix], overlap: BlockMatrix) -> np.ndarray | None:

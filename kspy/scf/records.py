@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.spread import Spread
 from kspy.solvers.smearing import FERMI_DIRAC, Smearing
 from kspy.system.kpoints import GAMMA_POINT, KMesh
 
@@ -55,9 +56,15 @@ class Electrons:
     #: Tr(PS), summed over spin, is the number of electrons.
     density_matrices: tuple[BlockMatrix, ...]
     #: (spin, *mesh); point (i, j, k) lies at origin + (i, j, k) / mesh @ cell.
-    density: np.ndarray
+    density: np.ndarray | Spread
     cell: np.ndarray
     origin: np.ndarray
+
+    def with_whole_matrices(self) -> Electrons:
+        spins = self.hamiltonians, self.density_matrices
+        hamiltonians, densities = (tuple(matrix.gathered() for matrix in own) for own in spins)
+        whole = self.overlap.gathered(), hamiltonians, densities
+        return Electrons(*whole, self.density, self.cell, self.origin)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,7 @@ from kspy.grid.mesh import Mesh
 from kspy.grid.poisson import PeriodicPoisson
 from kspy.hamiltonian.density import Density
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.spread import Saved
 from kspy.scf.guess import combination, load_matrices, save_matrices
 from kspy.scf.mixing import kerker_factor
 
@@ -178,7 +179,7 @@ class Shadow:
             earlier = self._inputs[: continues and not self._norms]
             self._inputs, self._norms = [_Input(outputs), *earlier], []
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         if (mesh := self._mesh) is None or not self._inputs:
             return {}
         known = [old.waves for old in self._inputs if old.waves is not None]  # the latest
@@ -186,7 +187,7 @@ class Shadow:
         return {
             **save_matrices([old.matrices for old in self._inputs], "inputs."),
             **save_matrices([self._first_output] if self._first_output else [], "first."),
-            "waves": mesh.all_waves(waves),
+            "waves": mesh.spread_waves(waves),
             "cell": mesh.cell,
             "origin": self._origin,
             "shape": np.array(mesh.shape),

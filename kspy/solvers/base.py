@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.spread import Saved
 from kspy.solvers.smearing import FERMI_DIRAC, SMEARINGS, Smearing
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ SINGULAR_OVERLAP = (
 
 
 def require_finite(matrix: BlockMatrix, name: str) -> None:
-    if not np.isfinite(matrix.data).all():
+    if not np.isfinite(matrix.largest()):
         raise SolverError(f"The {name} is not finite: it holds NaN or infinity.")
 
 
@@ -69,6 +70,8 @@ class Solver(ABC):
     #: The names of the smearings that it can fill the states with, and the one that it is to use.
     smearings: ClassVar[tuple[str, ...]] = (FERMI_DIRAC.name,)
     smearing: Smearing = FERMI_DIRAC
+    #: Whether under MPI it takes matrices of which each rank holds only a share, not whole ones.
+    takes_shares: ClassVar[bool] = False
 
     def __init__(self) -> None:
         #: What the user must know about how the answer was reached; it goes to log and results.
@@ -136,6 +139,10 @@ class Solver(ABC):
     def save(self) -> dict[str, np.ndarray]:
         """The warm start, for a checkpoint."""
         return {}
+
+    def save_shares(self) -> Saved:
+        """`save`, in which large arrays may stay on the ranks. `load` then gets them so too."""
+        return self.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Take up what `save` gave, before the first `set_overlap`."""

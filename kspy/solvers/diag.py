@@ -18,6 +18,7 @@ class Diag(LevelSolver):
     """Factors S once for each geometry, and forms only the eigenvectors that hold electrons."""
 
     name = "diag"
+    takes_shares = True
     smearings = tuple(SMEARINGS)
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:

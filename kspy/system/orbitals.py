@@ -13,6 +13,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.cells import GAMMA, Period, opposite_cells
+from kspy.linalg.shared_blocks import SharedPattern
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
@@ -54,8 +55,13 @@ class Orbitals:
         self.species, self.kinds = kinds_of(structure, species)
         sizes = np.array([s.size for s in self.species])[self.kinds]
         period, cells = lattice.period if lattice else GAMMA, self.cells(pairs)
-        self.pattern = pattern = BlockPattern(sizes, pairs.first, pairs.second, cells, period)
+        pattern = BlockPattern(sizes, pairs.first, pairs.second, cells, period)
         shares = _share_out(structure, pairs, cells, period)
+        if world().size > 1 and not lattice:
+            mine = np.concatenate(shares)
+            pattern = SharedPattern(pattern, pattern.find(pairs.first[mine], pairs.second[mine]))
+        #: At the Gamma point a rank holds the blocks of its shares, and the diagonal ones.
+        self.pattern = pattern
         blocks = [pattern.find(pairs.first[s], pairs.second[s], cells[s]) for s in shares]
         self.shares = [self._group(pairs[s], own) for s, own in zip(shares, blocks, strict=True)]
         #: The indices of each share's blocks, ascending.
@@ -63,13 +69,6 @@ class Orbitals:
             np.union1d(own, pattern.transposes(own[pattern.rows[own] == pattern.columns[own]]))
             for own in blocks
         ]
-        #: The blocks in this rank's shares, and the diagonal ones.
-        self.own = pattern
-        if world().size > 1:
-            mine = np.concatenate(shares)
-            self.own = BlockPattern(
-                sizes, pairs.first[mine], pairs.second[mine], cells[mine], period
-            )
 
     @classmethod
     def overlapping(
@@ -109,7 +108,7 @@ class Orbitals:
 
     def symmetrised(self, data: np.ndarray) -> BlockMatrix:
         """The matrix dE/dP, made in place from each rank's derivatives by the stored elements."""
-        world().sum(data)
+        self.pattern.add_ranks_parts(data)
         data *= 0.5
         self.pattern.add_transposes(data)
         return BlockMatrix(self.pattern, data)

@@ -18,7 +18,8 @@ from kspy.output.identity import species_results
 from kspy.output.legacy import upgraded_results
 from kspy.output.results import plan_results, write_results
 from kspy.output.xyz import write_geometry
-from kspy.parallel.world import on_root, world
+from kspy.parallel.spread import Saved, read_on_root
+from kspy.parallel.world import world
 from kspy.scf.engine import Engine
 from kspy.tasks.mover import Mover
 
@@ -49,8 +50,12 @@ class Logbook:
         self.rows = list(past.rows)
 
     def write(self, action: Callable[[], Any]) -> Any:
+        return self.write_arrays({}, lambda _: action())
+
+    def write_arrays(self, arrays: Saved, action: Callable[[Saved], Any]) -> Any:
+        """`write`, for arrays that may lie on all ranks."""
         start = time.perf_counter()
-        result = on_root(action)
+        result = read_on_root(arrays, action)
         self._seconds += time.perf_counter() - start
         return result
 
@@ -73,8 +78,11 @@ class Logbook:
         if now or world().broadcast(self._checkpoint_pace.due):
             with self._checkpoint_pace.writing():
                 results = {"solver": self._engine.plan.solver, **self.latest}
-                checkpoint = Checkpoint(self._identity, step, results, self._engine.save())
-                self.write(lambda: write_checkpoint(self._folder / files.CHECKPOINT, checkpoint))
+                head, path = (self._identity, step, results), self._folder / files.CHECKPOINT
+                self.write_arrays(
+                    self._engine.save(),
+                    lambda arrays: write_checkpoint(path, Checkpoint(*head, dict(arrays))),
+                )
             self.saved = step
 
     def results(self) -> dict[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from kspy.output.console import Console
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.output.results import scf_results, state_results
 from kspy.output.summary import describe_results
+from kspy.parallel.spread import Saved
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine, Guess
 from kspy.scf.records import GroundState, Step
@@ -178,9 +180,19 @@ class Run:
             self._evaluate(atoms, "previous")
         assert self._state is not None
         self._book.publish()
-        found = self._job.model, to_structure(atoms), self._state, self._engine.electrons()
+        found, electrons = (
+            (self._job.model, to_structure(atoms), self._state),
+            self._engine.electrons(),
+        )
+        if set(wanted) != {"cube"}:
+            electrons = electrons.with_whole_matrices()
         bands = self._band_problem(atoms) if "bands" in wanted else None
-        return self._book.write(lambda: write_properties(wanted, self._folder, *found, bands))
+
+        def write(arrays: Saved) -> dict[str, Any]:
+            readable = replace(electrons, density=arrays["density"])
+            return write_properties(wanted, self._folder, *found, readable, bands)
+
+        return self._book.write_arrays({"density": electrons.density}, write)
 
     def _band_problem(self, atoms: Atoms) -> BandProblem | None:
         from kspy.output.properties.bands import BandProblem

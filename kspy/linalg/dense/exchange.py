@@ -1,4 +1,4 @@
-"""Between block-sparse matrices, which every rank holds whole, and dense ones."""
+"""Between block-sparse matrices and dense ones."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from kspy.jit import bare_kernel
 from kspy.jit.simd import address
-from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.blocks import BlockMatrix, BlockPattern, Parcel
 from kspy.linalg.dense.dtypes import in_precision
 from kspy.linalg.dense.matrix import Matrix
 from kspy.parallel.threads import map_threads, split
@@ -16,40 +16,56 @@ from kspy.parallel.world import world
 
 def from_blocks(blocks: BlockMatrix, dtype: DTypeLike = np.float64) -> Matrix:
     """The lower triangle of a block-sparse matrix, with zeros above."""
-    dense = Matrix.zeros((blocks.pattern.dimension,) * 2, in_precision(blocks.data.dtype, dtype))
-    _exchange(blocks, dense, to_dense=True)
+    p = blocks.pattern
+    dense = Matrix.zeros((p.dimension,) * 2, in_precision(blocks.data.dtype, dtype))
+    _exchange(p, Parcel(p.rows, p.columns, p.offsets, blocks.data), dense, to_dense=True)
+    if p.whole is not p:
+        for parcel in world().alltoall([p.parcel(own, blocks.data) for own in _routes(p, dense)]):
+            _exchange(p, parcel, dense, to_dense=True)
     return dense
 
 
 def to_blocks(dense: Matrix, pattern: BlockPattern) -> BlockMatrix:
     """The pattern's part of a symmetric matrix that is given by its lower triangle."""
-    blocks = BlockMatrix.zeros(pattern, in_precision(dense.dtype, float))
-    _exchange(blocks, dense, to_dense=False)
-    world().sum(blocks.data)
+    blocks, p = BlockMatrix.zeros(pattern, in_precision(dense.dtype, float)), pattern
+    _exchange(p, Parcel(p.rows, p.columns, p.offsets, blocks.data), dense, to_dense=False)
+    p.add_ranks_parts(blocks.data)
+    if p.whole is not p:
+        filled = []
+        for rows, columns in world().alltoall(
+            [(p.rows[s], p.columns[s]) for s in _routes(p, dense)]
+        ):
+            offsets = np.append(0, np.cumsum(p.sizes[rows] * p.sizes[columns]))
+            filled.append(Parcel(rows, columns, offsets, np.zeros(offsets[-1], blocks.data.dtype)))
+            _exchange(p, filled[-1], dense, to_dense=False)
+        for parcel in world().alltoall(filled):
+            blocks.add_parcel(1.0, parcel)
     pairs = pattern.diagonal_elements
     blocks.data[np.maximum(*pairs)] = blocks.data[np.minimum(*pairs)].conj()
     return blocks
 
 
-def _exchange(blocks: BlockMatrix, dense: Matrix, to_dense: bool) -> None:
-    p = blocks.pattern
-    slots = np.full((2, p.dimension), -1)
+def _routes(pattern: BlockPattern, dense: Matrix) -> list[np.ndarray]:
+    """For each other rank, the off-diagonal blocks here of which its dense share has elements."""
+    atoms = np.repeat(np.arange(len(pattern.sizes)), pattern.sizes)
+    own = np.zeros((2, len(pattern.sizes)), bool)
+    own[0, atoms[dense.columns]] = own[1, atoms[dense.rows]] = True
+    rows, columns = pattern.rows, pattern.columns
+    return [
+        np.flatnonzero(first[rows] & second[columns] & (rows != columns) & (rank != world().rank))
+        for rank, (first, second) in enumerate(world().allgather(own))
+    ]
+
+
+def _exchange(pattern: BlockPattern, blocks: Parcel, dense: Matrix, to_dense: bool) -> None:
+    slots = np.full((2, pattern.dimension), -1)
     slots[0, dense.columns] = np.arange(len(dense.columns))
     slots[1, dense.rows] = np.arange(len(dense.rows))
-    flat, stride = dense.storage.ravel(order="F"), dense.storage.shape[0]
+    target = slots, dense.storage.ravel(order="F"), dense.storage.shape[0], to_dense
+    rows, columns, offsets, data = blocks
     map_threads(
-        lambda s: _copy(
-            p.starts,
-            p.rows[s],
-            p.columns[s],
-            p.offsets[s],
-            blocks.data,
-            slots,
-            flat,
-            stride,
-            to_dense,
-        ),
-        split(len(p.rows)),
+        lambda s: _copy(pattern.starts, rows[s], columns[s], offsets[s], data, *target),
+        split(len(rows)),
     )
 
 

@@ -13,6 +13,7 @@ from kspy.linalg.dense.dtypes import in_precision
 from kspy.linalg.dense.lapack import Lapack
 from kspy.linalg.dense.scalapack import ScaLapack
 from kspy.parallel.process import LARGEST_IN_HEAP, release_heap
+from kspy.parallel.spread import Spread
 from kspy.parallel.world import world
 
 _lapack, _scalapack = Lapack(), cache(ScaLapack)
@@ -84,11 +85,22 @@ class Matrix:
         return matrix
 
     @classmethod
-    def from_array(cls, array: np.ndarray) -> Matrix:
-        """Share out an array that every rank has."""
-        matrix = cls.empty(array.shape, array.dtype)
-        matrix.local[...] = array[np.ix_(matrix.rows, matrix.columns)]
+    def from_array(cls, array: np.ndarray | Spread) -> Matrix:
+        """Share out an array that every rank has, or can read."""
+        height, width = array.shape
+        matrix = cls.empty((height, width), array.dtype)
+        for first, piece in array.pieces(width) if isinstance(array, Spread) else [(0, array)]:
+            part = matrix[first : first + len(piece), :]
+            part.local[...] = piece[np.ix_(part.rows, part.columns)]
         return matrix
+
+    def spread(self) -> np.ndarray | Spread:
+        """The whole matrix, without gathering it."""
+        if world().size == 1:
+            return self.to_array()
+        return Spread.by_rows(
+            self.shape, self.dtype, self.shape[1], lambda s: self[s, :].to_array()
+        )
 
     def to_array(self) -> np.ndarray:
         """Gather the whole matrix on every rank."""

@@ -17,7 +17,7 @@ def _tiles(pattern: BlockPattern) -> tuple[np.ndarray, np.ndarray]:
     """Where tiles of whole atoms start, and which pairs (earlier, later) hold a block."""
     _, first_atoms, tile = np.unique(pattern.starts[:-1] // _TILE, True, True)
     filled = np.zeros((len(first_atoms),) * 2, dtype=bool)
-    filled[tile[pattern.rows], tile[pattern.columns]] = True
+    filled[tile[pattern.whole.rows], tile[pattern.whole.columns]] = True
     return np.append(pattern.starts[first_atoms], pattern.dimension), filled
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from kspy.output.files import replacing
+from kspy.parallel.spread import Spread
 from kspy.scf.records import Electrons
 from kspy.system.structure import Structure
 
@@ -19,17 +20,26 @@ def write_cubes(
     folder: Path, structure: Structure, charges: Sequence[int], electrons: Electrons
 ) -> list[Path]:
     """The valence density and, with two spins, up less down. `charges` are the ions'."""
-    fields = {"density": electrons.density.sum(axis=0)}
+    fields = {"density": (1, 1)}
     if len(electrons.density) == 2:
-        fields["spin_density"] = electrons.density[0] - electrons.density[1]
+        fields["spin_density"] = 1, -1
     paths = [folder / f"{name}.cube" for name in fields]
-    for path, (name, values) in zip(paths, fields.items(), strict=True):
+    for path, (name, signs) in zip(paths, fields.items(), strict=True):
         with replacing(path) as draft, draft.open("w") as file:
             file.write(f"kspy valence {name} in electrons/bohr^3, format_version {VERSION}\n")
             file.write("OUTER LOOP: X, MIDDLE LOOP: Y, INNER LOOP: Z\n")
             file.writelines(_geometry(structure, charges, electrons))
-            file.writelines(_rows(values))
+            for spins in zip(*map(_planes, electrons.density), strict=True):
+                file.writelines(_rows(sum(map(np.multiply, signs, spins))))
     return paths
+
+
+def _planes(values: np.ndarray | Spread) -> Iterator[np.ndarray]:
+    """A few at a time, so that rank 0 need not hold a whole mesh."""
+    if not isinstance(values, Spread):
+        return iter([values])
+    _, *plane = values.shape
+    return (piece.reshape(-1, *plane) for _, piece in values.pieces(plane[0] * plane[1]))
 
 
 def _geometry(structure: Structure, charges: Sequence[int], electrons: Electrons) -> Iterator[str]:

@@ -101,6 +101,10 @@ def _to_dense(matrices: Sequence[BlockMatrix], factor: np.ndarray) -> np.ndarray
     return (dense + dense.mT) / 2
 
 
+def _gathered(matrices: Sequence[BlockMatrix]) -> list[BlockMatrix]:
+    return [matrix.gathered() for matrix in matrices]
+
+
 def minimise(
     system: KohnSham,
     channels: Channels,
@@ -120,8 +124,10 @@ def minimise(
     if not origin.hamiltonians:
         state.build_hamiltonians(state.density)
     with watch("solver"):
-        hamiltonians = origin.hamiltonians or state.hamiltonians
-        on_root(partial(dense.start, system.overlap, hamiltonians, population, origin, limits))
+        given = system.overlap.gathered(), _gathered(origin.hamiltonians or state.hamiltonians)
+        origin = origin._replace(matrices=_gathered(origin.matrices))
+        on_root(partial(dense.start, *given, population, origin, limits))
+        del given
 
     density_per_distance = 0.1  # the norm of a change of the density, over that of P
 
@@ -129,7 +135,7 @@ def minimise(
         nonlocal density_per_distance
         with watch("solver"):
             proposed, entropy, distance = on_root(dense.propose)
-        trial, before = [BlockMatrix(core.pattern, m.data) for m in proposed], state.density.copy()
+        trial, before = [m.on(core.pattern) for m in proposed], state.density.copy()
         state.collocate([matrix.scaled(1) for matrix in trial])  # copies, to be overwritten
         if distance > _VISIBLE:
             moved = residual_norm(system, state.density - before, electrons)
@@ -138,7 +144,7 @@ def minimise(
         bands = list(map(BlockMatrix.dot, trial, state.hamiltonians))
         require_finite(energy := energy + sum(bands))
         with watch("solver"):
-            taken, distance = on_root(partial(dense.accepts, state.hamiltonians, energy))
+            taken, distance = on_root(partial(dense.accepts, _gathered(state.hamiltonians), energy))
         if best and not taken:
             return best
         share, heat = entropy / len(trial), -channels.kT * entropy
@@ -148,7 +154,8 @@ def minimise(
 
     def solvers_step(best: Iterate) -> Iterate:
         with watch("solver"):
-            shifted = tuple(map(BlockMatrix.add, on_root(dense.level_shift), best.hamiltonians))
+            shifts = (shift.on(core.pattern) for shift in on_root(dense.level_shift))
+            shifted = tuple(map(BlockMatrix.add, shifts, best.hamiltonians))
             solutions = channels.solve(shifted, tolerance)
         state.collocate([solution.density for solution in solutions])
         residual = residual_norm(system, state.density - best.density, electrons)

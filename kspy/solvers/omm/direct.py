@@ -17,6 +17,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import Saved
 from kspy.parallel.world import world
 from kspy.solvers.base import Solution, Survey
 from kspy.solvers.omm.bands import Preconditioner
@@ -302,12 +303,12 @@ class DirectMinimiser:
         density = self._density or dense.to_blocks(dense.gram(orbitals), pattern)
         return energy_density(orbitals, self._functional.projected(), density)
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         if not (self._pencil and self._functional):
             return {}
-        saved = {"coefficients": self._orbitals.to_array(), "gap": np.array(self._gap)}
+        saved = {"coefficients": self._orbitals.spread(), "gap": np.array(self._gap)}
         saved |= {"sample": self._pencil.sample, **self._track.save()}
-        return saved | {"duals": self._functional.duals.to_array()}
+        return saved | {"duals": self._functional.duals.spread()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self.start_from(orbitals := Matrix.from_array(saved["coefficients"]), float(saved["gap"]))

@@ -37,7 +37,7 @@ class Pencil:
     hamiltonian: BlockMatrix
 
     def __init__(self, overlap: BlockMatrix, single: bool) -> None:
-        if not np.isfinite(overlap.data).all():
+        if not np.isfinite(overlap.largest()):
             raise Unsuited("S is not finite")
         self.overlap, self.dimension = overlap, overlap.pattern.dimension
         self.sample = overlap.sample()

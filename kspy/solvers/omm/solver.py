@@ -10,6 +10,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import Saved, all_finite
 from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import Filling
 from kspy.solvers.omm.bands import Preconditioner
@@ -185,12 +186,12 @@ class Unconstrained(SubspaceSolver):
     def energy_density(self) -> BlockMatrix:
         return self._direct.energy_density() if self._direct else super().energy_density()
 
-    def save(self) -> dict[str, np.ndarray]:
-        return self._direct.save() if self._direct else super().save()
+    def save_shares(self) -> Saved:
+        return self._direct.save() if self._direct else super().save_shares()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         if "coefficients" not in saved:
             super().load(saved)
             self._direct = None if self._history.vectors else self._direct
-        elif self._direct and all(np.isfinite(array).all() for array in saved.values()):
+        elif self._direct and all_finite(saved):
             self._direct.load(saved)

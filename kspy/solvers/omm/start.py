@@ -8,6 +8,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import Saved, stacked
 from kspy.solvers.omm.pencil import Pencil, Unsuited
 from kspy.solvers.subspace.guess import fitted_weights
 
@@ -70,12 +71,12 @@ class Track:
             dense.product(old, dense.product(old, duals, "TN"), "NN", weight, change)
         return orbitals.copy().add(change)
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         if not self._past:
             return {}
         return {
             "samples": np.array([sample for sample, _ in self._past]),
-            "track": np.array([orbitals.to_array() for _, orbitals in self._past]),
+            "track": stacked([orbitals.spread() for _, orbitals in self._past]),
         }
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

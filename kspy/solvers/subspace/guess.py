@@ -9,6 +9,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import Saved, all_finite
 from kspy.parallel.world import world
 from kspy.solvers.orthonormal import OrthonormalBasis
 from kspy.solvers.subspace.assessment import Problem
@@ -104,28 +105,26 @@ class History:
             dense.product(weighted, dense.product(weighted, single, "TN"), "NN", weight, change)
         return vectors.add(change)
 
-    def save(self) -> dict[str, np.ndarray]:
+    def save(self) -> Saved:
         if self.vectors is None or (self._basis and not self._basis.triangular):
             return {}
-        saved = {"version": np.array(_VERSION), "vectors": self.vectors.to_array()}
+        saved = {"version": np.array(_VERSION), "vectors": self.vectors.spread()}
         for index, (mark, weighted) in enumerate(self._past):
-            saved |= {f"mark_{index}": mark, f"weighted_{index}": weighted.to_array()}
+            saved |= {f"mark_{index}": mark, f"weighted_{index}": weighted.spread()}
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         """A warm start only saves time, so one that cannot be used is passed over."""
-        vectors = np.asarray(saved.get("vectors", ()))
+        vectors = saved.get("vectors", np.empty(0))
         usable = (
             vectors.ndim == 2
             and vectors.size
             and np.array_equal(saved.get("version", ()), _VERSION)
         )
-        if not usable or not all(np.isfinite(array).all() for array in saved.values()):
+        if not usable or not all_finite(saved):
             return
         self.vectors, self._past = Matrix.from_array(vectors).astype(float), []
         for index in range(_GEOMETRIES):
-            mark, weighted = (
-                np.asarray(saved.get(f"{k}_{index}", ())) for k in ("mark", "weighted")
-            )
+            mark, weighted = (saved.get(f"{k}_{index}", np.empty(0)) for k in ("mark", "weighted"))
             if mark.shape == weighted.shape[:1] == vectors.shape[:1] and weighted.ndim == 2:
                 self._past.append((mark, Matrix.from_array(weighted).astype(np.float32)))

@@ -67,7 +67,7 @@ class Factored(Operator):
     """X H X^T as three products. It needs no reduction, and H stays sparse."""
 
     def __init__(self, basis: OrthonormalBasis, hamiltonian: BlockMatrix, single: bool) -> None:
-        magnitude = float(np.abs(hamiltonian.data).max()) * basis.amplification
+        magnitude = hamiltonian.largest() * basis.amplification
         super().__init__(basis.dimension, magnitude, single, hamiltonian.data.dtype)
         self._basis, self._hamiltonian = basis, hamiltonian
         self._tiled = {
@@ -92,20 +92,21 @@ class Reducer:
 
     def __init__(self, basis: OrthonormalBasis) -> None:
         self._basis = basis
-        self._last: tuple[np.ndarray, Matrix] | None = None
+        self._last: tuple[BlockMatrix, Matrix] | None = None
         #: The error of the last reduced H, in its product with a unit vector.
         self.drift = 0.0
 
     def reduce(self, hamiltonian: BlockMatrix, bearable: float) -> Matrix:
         """X H X^T, such that its product with a unit vector errs by less than `bearable`."""
-        change = hamiltonian.data - self._last[0] if self._last else hamiltonian.data
-        row_norm = np.sqrt(2 * np.einsum("i,i", change.conj(), change).real / self._basis.dimension)
+        change = hamiltonian - self._last[0] if self._last else hamiltonian
+        squares = np.array([np.einsum("i,i", change.data.conj(), change.data).real])
+        row_norm = np.sqrt(2 * change.pattern.total(squares)[0] / self._basis.dimension)
         self.drift += SINGLE_ROUNDING * self._basis.amplification * row_norm
         if self.drift < bearable:
-            step = self._basis.reduce(BlockMatrix(hamiltonian.pattern, change), np.float32)
+            step = self._basis.reduce(change, np.float32)
             reduced = self._last[1].add(step) if self._last else step.copy(float)
         else:
             self._last, self.drift = None, 0.0
             reduced = self._basis.reduce(hamiltonian)
-        self._last = hamiltonian.data.copy(), reduced
+        self._last = hamiltonian.scaled(1), reduced
         return reduced

@@ -11,6 +11,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import Saved, gathered
 from kspy.solvers import options
 from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import Filling, require_room
@@ -29,6 +30,8 @@ LOOSEST, _TIGHTEST = 0.03, 1e-14
 class SubspaceSolver(LevelSolver):
     residual_share = 0.3  # its error estimate is a bound, and enters the energy squared
     smearings = tuple(SMEARINGS)
+
+    takes_shares = True
 
     def __init__(self, iteration: Iteration, single_precision: bool, reduce: bool | None) -> None:
         """`reduce` says whether H is brought to standard form; None chooses by cost."""
@@ -186,6 +189,9 @@ class SubspaceSolver(LevelSolver):
         return functools.reduce(BlockMatrix.add, parts)
 
     def save(self) -> dict[str, np.ndarray]:
+        return gathered(self.save_shares())
+
+    def save_shares(self) -> Saved:
         return self._history.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
