@@ -30,6 +30,11 @@ def test_dense_algebra_and_solvers(ranks):
     assert launch(ranks, HERE / "dense_checks.py").count("checked") == ranks
 
 
+@pytest.mark.parametrize("ranks", [3, pytest.param(8, marks=slow)])
+def test_shares_of_matrices_meshes_and_checkpoints(ranks, tmp_path):
+    assert launch(ranks, HERE / "share_checks.py", tmp_path).count("checked") == ranks
+
+
 @pytest.mark.parametrize("ranks", [pytest.param(2, marks=slow), 3, pytest.param(4, marks=slow)])
 def test_every_solver_gives_the_serial_energy_and_forces(ranks):
     found = json.loads(launch(ranks, HERE / "rank_checks.py", *SOLVERS))

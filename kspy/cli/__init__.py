@@ -46,6 +46,9 @@ def _parser() -> argparse.ArgumentParser:
             metavar="KEY=VALUE",
             help="override the input, as in md.steps=200 or mesh=[48,48,48]",
         )
+    check.add_argument(
+        "--ranks", type=_positive, metavar="P", help="estimate the memory of each of P MPI ranks"
+    )
     check.set_defaults(output=None, restart=False)
     run.add_argument(
         "--restart", action="store_true", help="continue the folder's run, if there is one"

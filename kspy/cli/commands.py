@@ -43,7 +43,7 @@ def _run(arguments: Namespace, console: Console) -> None:
 
     with _about(path):
         if arguments.command == "check":
-            check_job(job, console)
+            check_job(job, console, arguments.ranks)
             return
         run_job(
             job,

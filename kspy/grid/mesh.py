@@ -41,7 +41,7 @@ def cutoff_of(cell: np.ndarray, shape: Shape) -> float:
 
 def stack(spins: list[np.ndarray]) -> np.ndarray:
     """With spin as the leading axis; a single spin is not copied."""
-    return spins[0][None] if len(spins) == 1 else np.stack(spins)
+    return np.asarray(stacked(spins))
 
 
 def shares_of(planes: int) -> list[slice]:
@@ -133,10 +133,6 @@ class Mesh:
 
         map_threads(within, split_in_cache(len(values), values.size))
         return values
-
-    def scatter_sum(self, whole: np.ndarray) -> np.ndarray:
-        """This rank's slab of the sum of all ranks' whole meshes, which is formed in place."""
-        return world().sum_parts([whole[slab] for slab in self._slabs])
 
     def spread_values(self, slabs: Sequence[np.ndarray]) -> np.ndarray | Spread:
         """Every rank's slabs as one array, with a leading axis for those in the list."""

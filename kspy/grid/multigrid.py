@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -11,6 +12,7 @@ from kspy.grid.levels import Level
 from kspy.grid.mesh import Mesh
 from kspy.grid.patches import Patch
 from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
+from kspy.grid.regions import Region
 from kspy.grid.waves import add_filtered
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split, thread_count
@@ -44,6 +46,16 @@ class Multigrid:
             return [Patch(level, some, positions) for level, some in parts.items() if some]
 
         self._shares = map_threads(patches, products)
+        self._patches = {
+            level: [patch for share in self._shares for patch in share if patch.level is level]
+            for level in levels
+        }
+        self._regions = {
+            level: Region(level.mesh, [patch.box for patch in own])
+            for level, own in self._patches.items()
+        }
+        for patch in itertools.chain(*self._shares):
+            patch.count_from(self._regions[patch.level].corner)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
         size = max(world().allgather(_largest(matrix.data)))
@@ -61,18 +73,15 @@ class Multigrid:
         self, levels: list[Level], data: np.ndarray, size: float, precision: type
     ) -> list[tuple[Level, np.ndarray]]:
         """The Fourier coefficients of each level's narrowed density."""
-        patches = {
-            level: [patch for share in self._shares for patch in share if patch.level is level]
-            for level in levels
-        }
-        every = [patch for own in patches.values() for patch in own]
+        every = [patch for level in levels for patch in self._patches[level]]
         values = dict(
             zip(every, map_threads(lambda p: p.collocate(data, size), every), strict=True)
         )
 
         def transform(level: Level) -> tuple[Level, np.ndarray]:
-            whole = _fold(level.mesh, [(p, values.pop(p)) for p in patches[level]], precision)
-            return level, level.mesh.forward(level.mesh.scatter_sum(whole))
+            region = self._regions[level]
+            folded = _fold(region, [(p, values.pop(p)) for p in self._patches[level]], precision)
+            return level, level.mesh.forward(region.to_slab(folded))
 
         return map_threads(transform, levels)
 
@@ -95,14 +104,15 @@ class Multigrid:
                 coefficients = level.mesh.zeros(precision)
                 common = self._mesh.common_waves(level.mesh)
                 add_filtered(potential, coefficients, level.filter, common)
-            return level, level.mesh.whole(coefficients)
+            return level, self._regions[level].from_slabs(level.mesh.backward(coefficients))
 
         return dict(item for group in self._groups for item in map_threads(transform, group))
 
     def integrate(self, potential: np.ndarray, data: np.ndarray) -> None:
         """Add this rank's part of the energy's derivative by the stored elements of P."""
         on_levels = self._on_levels(potential, SCF_SINGLE_DEPTH)
-        sizes = dict(zip(on_levels, map_threads(_largest, on_levels.values()), strict=True))
+        largest = np.max(world().allgather(map_threads(_largest, on_levels.values())), axis=0)
+        sizes = dict(zip(on_levels, largest.tolist(), strict=True))
 
         def add(share: list[Patch]) -> None:
             for patch in share:
@@ -134,11 +144,13 @@ def _groups(levels: Sequence[Level]) -> list[list[Level]]:
 
 
 def _largest(values: np.ndarray) -> float:
-    return float(max(values.max(), -values.min()))
+    return float(max(values.max(initial=0), -values.min(initial=0)))
 
 
-def _fold(mesh: Mesh, parts: list[tuple[Patch, list[np.ndarray]]], precision: type) -> np.ndarray:
-    whole: np.ndarray = np.zeros(mesh.shape, precision)
+def _fold(
+    region: Region, parts: list[tuple[Patch, list[np.ndarray]]], precision: type
+) -> np.ndarray:
+    whole: np.ndarray = np.zeros(region.shape, precision)
 
     def fold(planes: slice) -> None:
         for patch, tiers in parts:

@@ -61,6 +61,15 @@ class Patch:
         self._sweeps = [Sweep(level, *own, lowest) for own in zip(products, centres, strict=True)]
         self._deepest = max(some.deepest for some in products)
 
+    @property
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """Its corner on the level, and its shape."""
+        return self._corner, self._shape
+
+    def count_from(self, corner: np.ndarray) -> None:
+        """From now on, the arrays that stand for the level begin at this point of it."""
+        self._corner = (self._corner - corner) % self.level.mesh.shape
+
     def _cut(self, size: float) -> float:
         """How much depth can be spared for a matrix or a potential of this size.
 

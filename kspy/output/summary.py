@@ -38,7 +38,7 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "force error": f"about {plan.force_error:.1e} hartree/bohr expected",
             "solver": plan.solver
             + (f" (auto: {plan.solver_reason})" if plan.solver_reason else ""),
-            "expected memory": memory,
+            "expected memory": memory + f" on each of {plan.ranks} ranks" * (plan.ranks > 1),
         }
     )
 

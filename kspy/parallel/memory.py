@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from kspy.parallel.world import world
+from kspy.parallel.world import Imagined, world
 
 _OWN_GROUPS, _GROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -28,6 +29,8 @@ def memory_limit() -> int:
 
 def available_memory() -> int:
     """The bytes that each rank may use in all. All ranks must ask together."""
+    if isinstance(world(), Imagined):
+        return sys.maxsize
     share = memory_limit() // world().ranks_on_node
     return min(world().allgather(min(share, _address_space_limit() or share)))
 

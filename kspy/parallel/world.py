@@ -72,6 +72,13 @@ class Communicator:
         raise SystemExit(status)
 
 
+class Imagined(Communicator):
+    """So many ranks on machines that are not known. It serves only to plan a job."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+
 class MpiCommunicator(Communicator):
     """The ranks of an mpi4py communicator; by default all that the launcher started."""
 

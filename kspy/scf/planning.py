@@ -101,6 +101,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         solver=solver,
         solver_reason=reason,
         memory=memory,
+        ranks=world().size,
         warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, structure, box)),
         atomic_grids=model.atomic_grids,
         spheres=spheres,

@@ -26,7 +26,7 @@ class Plan:
     solver: str
     #: Why `auto` chose it; empty if the user did.
     solver_reason: str
-    #: The expected peak, in bytes.
+    #: The expected peak of one rank, in bytes.
     memory: int
     warnings: tuple[str, ...]
     atomic_grids: bool = False
@@ -37,6 +37,7 @@ class Plan:
     #: The size of the adaptive basis, if there is one.
     n_adaptive_basis: int | None = None
     kpoints: KMesh = GAMMA_POINT
+    ranks: int = 1
 
 
 @dataclass(frozen=True)

@@ -100,7 +100,7 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     if name == "foe":
         return int(8 * 6 * size.stored + 100 * size.patch**2)
     blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)
-    return int(8 * (size.stored + (4.2 * n * n + blocks) / world().size))
+    return int(8 * (size.stored + 4.2 * n * n + blocks) / world().size)
 
 
 def solver_refusal(name: str, size: ProblemSize) -> str | None:

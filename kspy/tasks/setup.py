@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from kspy.output.folder import Past, clear, protect, read_past
 from kspy.output.identity import identify
 from kspy.output.summary import describe_plan
 from kspy.parallel.threads import share_cores
-from kspy.parallel.world import on_root
+from kspy.parallel.world import Imagined, among, on_root
 from kspy.scf.engine import Engine
 from kspy.scf.planning import plan
 from kspy.scf.records import Plan
@@ -48,8 +48,10 @@ def _announce(job: Job, planned: Plan, console: Console) -> None:
         log.warning("%s", warning)
 
 
-def check_job(job: Job, console: Console) -> None:
-    planned = plan(job.model, to_structure(job.atoms))
+def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
+    """With `ranks`, the plan is that of a job on so many, whatever memory they would need."""
+    with among(Imagined(ranks)) if ranks else nullcontext():
+        planned = plan(job.model, to_structure(job.atoms))
     _mover(job)
     _announce(job, planned, console)
 
