@@ -91,7 +91,7 @@ def _mishap_on_one_rank(geometry):
     if (world().rank, geometry) == (int(rank), int(when)):
         if kind == "memory":
             raise MemoryError("on one rank")
-        os.kill(os.getpid(), signal.SIGTERM)
+        os.kill(os.getpid(), signal.SIGKILL if kind == "kill" else signal.SIGTERM)
         time.sleep(60 if kind == "stuck" else 0)
 
 

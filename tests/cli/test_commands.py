@@ -3,6 +3,7 @@
 import os
 import pty
 import select
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+from ase.build import bulk
 from ase import Atoms
 from pair_engine import morse
 from running import Case, crystal, pairs  # noqa: F401
@@ -120,6 +122,19 @@ def test_a_file_in_the_way_of_the_folder_is_refused(tmp_path, capsys):
     case = Case(tmp_path)
     assert case.run("-o", str(case.structure)) == 2
     assert "output folder" in capsys.readouterr().err
+
+
+def test_check_estimates_each_ranks_memory_for_a_job_that_this_machine_cannot_hold(tmp_path, capsys):
+    """Each of the 3 N^2 numbers of H, S and the vectors must lie on some rank."""
+    case = Case(tmp_path, bulk("Si", cubic=True), repeat=[16] * 3, cutoff=40, solver="diag")
+    assert main(["check", str(case.input)]) == 2
+    sizes = {}
+    for ranks in 64, 256:
+        assert main(["check", str(case.input), "--ranks", str(ranks)]) == 0
+        found = re.search(f"(\\S+) GB on each of {ranks} ranks", capsys.readouterr().out)
+        sizes[ranks] = float(found[1])
+        assert ranks * sizes[ranks] > 3 * 8e-9 * (4 * 8 * 16**3) ** 2
+    assert sizes[256] < sizes[64] / 2
 
 
 def test_check_prints_the_plan_and_writes_nothing(tmp_path, capsys):

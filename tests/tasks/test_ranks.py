@@ -1,6 +1,7 @@
 """The tasks under mpiexec, on the pair engine."""
 
 import os
+import signal
 import subprocess
 import sys
 
@@ -51,6 +52,15 @@ def test_trouble_on_one_rank_ends_all_with_one_message(cases, mishap, status, wo
     assert found == status
     assert len(messages) == 1 and words in messages[0]
     assert serial.run() == parallel.run("--restart") == 0
+    parallel.assert_follows(serial)
+
+
+@pytest.mark.parametrize("rank", [pytest.param(0, marks=slow), 1])
+def test_a_killed_rank_ends_the_job_and_leaves_a_whole_checkpoint(cases, rank, capsys):
+    serial, parallel = cases
+    assert launch(2, parallel, PAIR_MISHAP=f"{rank} 3 kill")[0] == 128 + signal.SIGKILL
+    assert serial.run() == parallel.run("--restart") == 0
+    assert "afresh" not in capsys.readouterr().err
     parallel.assert_follows(serial)
 
 
