@@ -95,7 +95,7 @@ drifts() {
 water_drifts() { # PROPAGATIONS may name one
     for way in ${PROPAGATIONS:-converged shadow}; do
         local steps=800
-        [ "$way" = converged ] || steps=2000 # its energy wanders more, which hides a slope for longer
+        [ "$way" = converged ] || steps=1080 # its energy wanders more, which hides a slope for longer
         drift "water-32-md, $way" water-32-md --set md.steps=$steps --set "md.propagation=$way"
     done
 }
@@ -134,6 +134,13 @@ equations_of_state() { # CRYSTALS names the all-electron figures, and PSEUDODOJO
             --name "PseudoDojo, $basis"
     done
     measure equations_of_state volumes "$CRYSTALS" --name "the defaults"
+}
+relative_costs() { # likewise
+    for case in si-64 water-32; do
+        measure relative_cost relative_costs "$cases/$case.yaml" --set cutoff=null --set xc=PBE \
+            --set pseudo=GTH-PBE --with "pseudo=$PSEUDODOJO" basis=DZP --name "$case with PseudoDojo and DZP"
+    done
+    measure relative_cost relative_costs "$cases/water-32.yaml" --with xc=vdW-DF --name "water-32 with vdW-DF"
 }
 extrapolation() {
     measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \

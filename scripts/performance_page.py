@@ -223,6 +223,13 @@ def hard_systems(figures: Figures) -> Rows:
         yield [group, len(runs), *counts, f"{median(taken):.0f}", max(taken), *peer]
 
 
+def relative_costs(figures: Figures) -> Rows:
+    yield ["case", "seconds", "without, s", "ratio"]
+    for case, runs in figures["relative_costs"].items():
+        both = runs["with"]["seconds"], runs["without"]["seconds"]
+        yield [case, *(f"{median(own):.1f}" for own in both), fits.ratio(*both)]
+
+
 def volumes(figures: Figures) -> Rows:
     columns = figures["volumes"].values()
     yield ["crystal", *figures["volumes"]]

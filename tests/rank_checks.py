@@ -34,6 +34,10 @@ SYSTEMS = {
         Atoms("SH", [[0, 0, 0], [0.5, 0.8, 1]]),
         {"multiplicity": 2, "basis": "SZ", "electronic_temperature": 600},
     ),
+    "a slab": (  # of eight ranks, some get no pair of atoms
+        Atoms("LiH", [[0, 0, 0], [1.6, 0.3, 0.2]], cell=[12, 4, 4], pbc=True),
+        {"basis": "SZ"},
+    ),
     "adaptive basis": (
         Atoms("HF", [[0, 0, 0], [0.9, 0.2, 0.1]], cell=[2.6, 4, 4], pbc=True).repeat((4, 1, 1)),
         {"adaptive_basis": {"radius": 3.5}, "basis": "DZ", "electronic_temperature": 300},
@@ -41,19 +45,19 @@ SYSTEMS = {
 }
 
 
-def results(solvers):
+def results(solvers, *names):
     found = {}
-    for name, (atoms, keywords) in SYSTEMS.items():
+    for name in names:
+        atoms, keywords = SYSTEMS[name]
         keywords = {"basis": "DZP", "cutoff": 40, "electronic_temperature": 3000, **keywords}
         atoms = job_from_keywords(atoms, keywords).atoms  # with its ghosts
-        few = {"a polar magnet": 2, "an open shell": 2, "a van der Waals molecule with a ghost": 1}
-        for solver in solvers[: few.get(name)]:
+        for solver in solvers.split():
             state = ground_state(atoms, precision="tight", solver=solver, **keywords)
             found[f"{name} {solver}"] = [state.free_energy, *state.forces.ravel().tolist()]
     return found
 
 
 if __name__ == "__main__":
-    text = json.dumps(results(sys.argv[1:]))
+    text = json.dumps(results(*sys.argv[1:]))
     if world().rank == 0:
         print(text)

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +12,7 @@ from rank_checks import results
 from running import Case
 
 HERE, slow = Path(__file__).parent, pytest.mark.slow
-SOLVERS = ("diag", "cs2cf", "omm", "ucg", "pexsi", "foe")
-serial = cache(results)
+SOLVERS = "diag cs2cf omm ucg pexsi foe"
 
 
 def launch(ranks, *arguments, **environment):
@@ -35,12 +33,22 @@ def test_shares_of_matrices_meshes_and_checkpoints(ranks, tmp_path):
     assert launch(ranks, HERE / "share_checks.py", tmp_path).count("checked") == ranks
 
 
-@pytest.mark.parametrize("ranks", [pytest.param(2, marks=slow), 3, pytest.param(4, marks=slow)])
-def test_every_solver_gives_the_serial_energy_and_forces(ranks):
-    found = json.loads(launch(ranks, HERE / "rank_checks.py", *SOLVERS))
-    for name, (energy, *forces) in serial(SOLVERS).items():
-        assert found[name][0] == pytest.approx(energy, abs=1e-8), name
-        np.testing.assert_allclose(found[name][1:], forces, atol=1e-6, err_msg=name)
+@pytest.mark.parametrize(
+    ("ranks", "solvers", "systems"),
+    [
+        (3, SOLVERS, ["crystal", "radical"]),
+        (2, "diag foe", ["atomic grids", "adaptive basis"]),
+        (2, "diag", ["an open shell", "a van der Waals molecule with a ghost"]),
+        pytest.param(3, "diag cs2cf", ["a polar magnet", "an open shell"], marks=slow),
+        pytest.param(4, SOLVERS, ["atomic grids", "adaptive basis"], marks=slow),
+        pytest.param(8, SOLVERS, ["a slab", "crystal"], marks=slow),
+    ],
+)
+def test_every_solver_gives_the_serial_energy_and_forces(ranks, solvers, systems):
+    found = json.loads(launch(ranks, HERE / "rank_checks.py", solvers, *systems, timeout=900))
+    for name, (energy, *forces) in results(solvers, *systems).items():
+        assert found[name][0] == pytest.approx(energy, abs=2e-9), name
+        np.testing.assert_allclose(found[name][1:], forces, atol=1e-7, err_msg=name)
 
 
 @pytest.mark.parametrize(("compiler", "width"), [("cc", "256"), ("no-such-compiler", "0")])

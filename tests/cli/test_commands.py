@@ -124,7 +124,9 @@ def test_a_file_in_the_way_of_the_folder_is_refused(tmp_path, capsys):
     assert "output folder" in capsys.readouterr().err
 
 
-def test_check_estimates_each_ranks_memory_for_a_job_that_this_machine_cannot_hold(tmp_path, capsys):
+def test_check_estimates_each_ranks_memory_for_a_job_that_this_machine_cannot_hold(
+    tmp_path, capsys
+):
     """Each of the 3 N^2 numbers of H, S and the vectors must lie on some rank."""
     case = Case(tmp_path, bulk("Si", cubic=True), repeat=[16] * 3, cutoff=40, solver="diag")
     assert main(["check", str(case.input)]) == 2
