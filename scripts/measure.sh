@@ -81,10 +81,10 @@ ranks() {
         --set scf.max_iterations=4 --set cutoff=200
 }
 memory() {
-    measure compare_solvers memory "$cases/si-512.yaml" --solvers diag --ranks 1 4 \
-        --set scf.max_iterations=1
-    measure compare_solvers memory "$cases/si-216.yaml" --solvers diag --ranks 1 2 3 4 \
-        --set scf.max_iterations=1
+    measure compare_solvers memory "$cases/si-512.yaml" --solvers cs2cf --ranks 1 4 8 \
+        --set scf.max_iterations=2
+    measure compare_solvers memory tests/references/si-8.yaml --solvers cs2cf --ranks 1 4 8 \
+        --set scf.max_iterations=2 --set cutoff=40
 }
 drifts() {
     for solver in diag cs2cf omm ucg; do

@@ -15,7 +15,7 @@ from kspy.hamiltonian.functional_names import VAN_DER_WAALS
 from kspy.parallel.world import world
 from kspy.scf.guess import History, PolynomialHistory
 from kspy.scf.model import Model
-from kspy.solvers.auto import ProblemSize
+from kspy.solvers.auto import ProblemSize, gathered_elements
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
 
@@ -23,6 +23,8 @@ _LIBRARIES = 280_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
 _SMALL_MESH = 3_000_000  # points, up to which the mixer remembers every wave
 _LONG_WAVES = 25.0  # hartree; on a larger mesh it remembers at least those with G^2 / 2 below this
+_HALOS = 40.0  # bohr by which the region of a rank's orbitals is thicker than its slab of atoms
+_REPEATED = 1.5  # the lists and the projectors' overlaps that every rank holds, over the size of S
 _NEIGHBOUR_OVERLAPS = 3.8  # the size of the atomic grids' overlaps, over that of S with images
 
 
@@ -96,7 +98,7 @@ def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) 
     track = 5 if model.geometries > 1 else 0
     tiles = size.stored + 1.6 * with_overlap * contracted * n + 3.2 * stored  # S, H; SC, HC; s, h
     preconditioner = rows @ rows * (0.35 + 0.25 / world().size)
-    doubles = (1 if size.single else 2) * tiles + preconditioner
+    doubles = (1 if size.single else 2) * tiles + preconditioner + gathered_elements(size)
     return int(8 * (doubles + amplitudes * (10 + track + steps_kept(amplitudes)) / 2)), int(stored)
 
 
@@ -105,9 +107,12 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     spins, ranks = model.spins, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
-    arrays = 4 + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
+    reached = min(1.0, 1 / ranks + _HALOS / np.linalg.norm(box.cell, axis=1).max())
+    arrays = 4 * reached + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
     past = (History if model.dynamics and not model.adaptive_basis else PolynomialHistory).depth
     matrices = 1 + spins * (2.5 + past * (model.geometries > 1))
+    if model.kpoints.is_gamma:
+        matrices = _REPEATED + (matrices - _REPEATED) / ranks
     shared = 8 * _NEIGHBOUR_OVERLAPS * augmented * pairs.with_images + 30 * pairs.products
     doubles = arrays * math.prod(box.shape) + matrices * pairs.stored
     if model.xc in VAN_DER_WAALS:  # some 60 arrays on its coarse mesh, which a molecule pads

@@ -85,6 +85,11 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
     return 0.025 + 1.5e-11 * n**3 + 1e-10 * n * m * (n + m) * (with_gap if size.gapped else without)
 
 
+def gathered_elements(size: ProblemSize) -> int:
+    """Of the whole S, H and P that a rank holds for a solver that takes no shares."""
+    return 3 * size.stored * (world().size > 1)
+
+
 def solver_memory(name: str, size: ProblemSize) -> int:
     """The bytes that one spin channel's solver needs on one rank, at its peak."""
     if size.kpoints:  # complex, and whole on one rank
@@ -94,11 +99,11 @@ def solver_memory(name: str, size: ProblemSize) -> int:
         return int(size.kpoints * (each + (20_000 + 60 * n * world().size * stacked)))
     n = size.dimension
     if name == "pexsi":
-        return int(8 * 14 * size.stored + 48 * n * size.separator)
+        return int(8 * (14 * size.stored + gathered_elements(size)) + 48 * n * size.separator)
     if name == "foe" and size.contracted:
         return int((4 if size.single else 8) * (2 * size.stored + 6 * n * size.patch))
     if name == "foe":
-        return int(8 * 6 * size.stored + 100 * size.patch**2)
+        return int(8 * (6 * size.stored + gathered_elements(size)) + 100 * size.patch**2)
     blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)
     return int(8 * (size.stored + 4.2 * n * n + blocks) / world().size)
 
