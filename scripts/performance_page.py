@@ -235,7 +235,7 @@ def volumes(figures: Figures) -> Rows:
     yield ["crystal", *figures["volumes"]]
     for symbol in next(iter(columns)):
         errors = (own[symbol] for own in columns)
-        yield [symbol, *(f"{e['volume']:+.2f} ({e['bulk_modulus']:+.0f})" for e in errors)]
+        yield [symbol, *(f"{e['volume']:+.2f} ({e['bulk_modulus']:+z.0f})" for e in errors)]
     for name, reduce in ("median size", median), ("largest", max):
         yield [name, *(f"{reduce(abs(e['volume']) for e in own.values()):.2f}" for own in columns)]
 
