@@ -32,6 +32,11 @@ def magnet():
     return sheared(Atoms("NH", [[0, 0, 0], [0.6, 0.5, 0.7]], cell=[2.6, 2.8, 3.0], pbc=True))
 
 
+def iron():
+    """A cube of the cells of `magnet` would find opposed moments, which lie lower."""
+    return sheared(bulk("Fe", a=3.0))
+
+
 def oxide():
     return sheared(bulk("MnS", "rocksalt", a=5.2))
 
@@ -42,6 +47,7 @@ SYSTEMS = {
     "cold metal": (metal, {"electronic_temperature": "0.5 eV", "smearing": "methfessel-paxton"}),
     "fixed spin": (magnet, {"multiplicity": 3, "electronic_temperature": 2000}),
     "free spin": (magnet, {"moments": {"N": 2}, "electronic_temperature": 6000}),
+    "ferromagnet": (iron, {"moments": {"Fe": 3}, "electronic_temperature": 5000, "mesh": [24] * 3}),
     "U": (oxide, {"moments": {"Mn": 5}, "hubbard_u": {"Mn": 4}, "electronic_temperature": 3000}),
     "atomic grids": (skewed, {"atomic_grids": True, "xc": "PBE", "mesh": [20, 20, 20]}),
 }
@@ -59,7 +65,7 @@ SYSTEMS = {
         pytest.param("cold metal", (4, 1, 1), marks=slow),
         *(
             pytest.param(system, (n, n, n), marks=slow)
-            for system in ("semiconductor", "hot metal", "free spin")
+            for system in ("semiconductor", "hot metal", "ferromagnet")
             for n in (2, 3)
         ),
     ],
