@@ -2,8 +2,8 @@
 
 import os
 import pty
-import select
 import re
+import select
 import subprocess
 import sys
 from pathlib import Path
@@ -11,8 +11,8 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk
 from ase import Atoms
+from ase.build import bulk
 from pair_engine import morse
 from running import Case, crystal, pairs  # noqa: F401
 from scipy import constants
