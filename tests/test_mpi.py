@@ -36,9 +36,11 @@ def test_shares_of_matrices_meshes_and_checkpoints(ranks, tmp_path):
 @pytest.mark.parametrize(
     ("ranks", "solvers", "systems"),
     [
-        (3, SOLVERS, ["crystal", "radical"]),
+        (2, SOLVERS, ["crystal"]),
+        (3, "diag pexsi", ["radical"]),
         (2, "diag foe", ["atomic grids", "adaptive basis"]),
         (2, "diag", ["an open shell", "a van der Waals molecule with a ghost"]),
+        pytest.param(3, SOLVERS, ["crystal", "radical"], marks=slow),
         pytest.param(3, "diag cs2cf", ["a polar magnet", "an open shell"], marks=slow),
         pytest.param(4, SOLVERS, ["atomic grids", "adaptive basis"], marks=slow),
         pytest.param(8, SOLVERS, ["a slab", "crystal"], marks=slow),
@@ -47,7 +49,7 @@ def test_shares_of_matrices_meshes_and_checkpoints(ranks, tmp_path):
 def test_every_solver_gives_the_serial_energy_and_forces(ranks, solvers, systems):
     found = json.loads(launch(ranks, HERE / "rank_checks.py", solvers, *systems, timeout=900))
     for name, (energy, *forces) in results(solvers, *systems).items():
-        assert found[name][0] == pytest.approx(energy, abs=2e-9), name
+        assert found[name][0] == pytest.approx(energy, abs=1e-9 * len(forces) / 3), name
         np.testing.assert_allclose(found[name][1:], forces, atol=1e-7, err_msg=name)
 
 

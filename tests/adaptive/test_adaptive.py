@@ -199,6 +199,7 @@ def test_a_partly_filled_level_gets_a_warning():
     assert "partly filled" in note
 
 
+@pytest.mark.slow
 def test_an_scf_that_fails_for_want_of_a_gap_says_so(tmp_path, capsys):
     atoms = bulk("Si", cubic=True)  # its gap is 0.05 eV
     atoms.rattle(0.05, seed=1)
