@@ -182,11 +182,12 @@ def ranks(figures: Figures) -> Rows:
 
 
 def memory(figures: Figures) -> Rows:
-    yield ["case", "ranks", "largest peak, GB", "of one rank's"]
-    for case, runs in sorted(figures["memory"].items()):
-        for run in runs:
-            share = run["peak_gb"] / runs[0]["peak_gb"]
-            yield [case, run["ranks"], f"{run['peak_gb']:.2f}", f"{share:.2f}"]
+    yield ["ranks", "largest peak, GB", "of a tiny job", "the difference, over one rank's"]
+    runs = list(zip(figures["memory"]["si-512"], figures["memory"]["si-8"], strict=True))
+    net = [run["peak_gb"] - tiny["peak_gb"] for run, tiny in runs]
+    for (run, tiny), own in zip(runs, net, strict=True):
+        peaks = f"{run['peak_gb']:.2f}", f"{tiny['peak_gb']:.2f}"
+        yield [run["ranks"], *peaks, f"{own / net[0]:.2f}"]
 
 
 def drifts(figures: Figures) -> Rows:
