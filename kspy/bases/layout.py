@@ -6,8 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kspy.system.confined import bonding_configuration, outer_sizes, unconfined_atom
-from kspy.system.radial import RADII, RadialBasis, occupations
+from kspy.system.confined import (
+    bonding_configuration,
+    confinement,
+    first_sufficient,
+    geometric_series,
+    outer_sizes,
+    unconfined_atom,
+)
+from kspy.system.radial import RadialBasis, occupations
 from kspy.system.species import Pseudopotential
 
 
@@ -29,8 +36,6 @@ QUALITIES = {
 _MOST_GAUSSIANS = 8
 #: Gaussians that lie closer would be used with large, cancelling coefficients.
 _RATIOS = np.arange(1.9, 2.82, 0.05)
-#: The widest Gaussian has fallen to exp(-_DECAY) at the orbital radius.
-_DECAY = 7.0
 
 
 def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict[int, int]:
@@ -60,22 +65,10 @@ def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict
 
 def shared_exponents(pseudo: Pseudopotential, quality: Quality, radius: float) -> np.ndarray:
     """The shortest, then softest, geometric series that gives the atom's levels; largest first."""
-    pseudo, smallest = bonding_configuration(pseudo), _DECAY / radius**2
-    filled = occupations(pseudo)
-    potential = unconfined_atom(pseudo)[1].potential + np.minimum(RADII / radius, 3) ** 6
-
-    def band_energy(exponents: np.ndarray) -> float:
-        return sum(
-            RadialBasis(pseudo, l, exponents).solve(potential)[0][: len(f)] @ f
-            for l, f in filled.items()
-        )
-
-    enough = band_energy(smallest * 1.6 ** np.arange(16)) + quality.tolerance * pseudo.charge
-    tried = []
-    for count in range(quality.fewest_gaussians, _MOST_GAUSSIANS + 1):
-        for ratio in _RATIOS:
-            exponents = smallest * ratio ** np.arange(count)[::-1]
-            if (energy := band_energy(exponents)) < enough:
-                return exponents
-            tried.append((energy, exponents))
-    return min(tried, key=lambda trial: trial[0])[1]
+    pseudo, (smallest, wall) = bonding_configuration(pseudo), confinement(radius)
+    potential = unconfined_atom(pseudo)[1].potential + wall
+    many = smallest * 1.6 ** np.arange(16)
+    complete = {l: RadialBasis(pseudo, l, many) for l in occupations(pseudo)}
+    counts = range(quality.fewest_gaussians, _MOST_GAUSSIANS + 1)
+    series = geometric_series(smallest, counts, _RATIOS)
+    return first_sufficient(pseudo, potential, series, complete, quality.tolerance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 
@@ -37,6 +38,11 @@ def require_radius(radius: float) -> None:
         )
 
 
+def confinement(radius: float) -> tuple[float, np.ndarray]:
+    """For an orbital radius, the smallest exponent and the soft wall's potential on `RADII`."""
+    return _DECAY / radius**2, _WALL * np.minimum(RADII / radius, 3) ** 6
+
+
 def confined_species(symbol: str, name: str, pseudo: Pseudopotential, radius: float) -> Species:
     if name not in CONFINED_BASES:
         raise ValueError(f"the confined atom gives no {name}")
@@ -48,8 +54,8 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
     """The shells in order of l. Within one l they are orthonormal."""
     require_radius(radius)
     pseudo = bonding_configuration(pseudo)
-    wall = _WALL * np.minimum(RADII / radius, 3) ** 6
-    exponents = _shared_exponents(pseudo, _DECAY / radius**2, wall)
+    smallest, wall = confinement(radius)
+    exponents = _shared_exponents(pseudo, smallest, wall)
     bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
     atom = solve_atom(pseudo, bases, wall)
     orbitals = {l: list(atom.orbitals[l].T) if l in atom.orbitals else [] for l in bases}
@@ -118,27 +124,41 @@ def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, Radia
 
 
 def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray) -> np.ndarray:
-    """The shortest, then softest, geometric series that gives the atom's levels; largest first.
+    complete = _complete_bases(pseudo, smallest)
+    potential = solve_atom(pseudo, complete, wall).potential
+    counts = range(max(4, 2 + max(map(len, occupations(pseudo).values()))), 9)
+    series = geometric_series(smallest, counts, np.arange(1.8, 3.65, 0.1))
+    return first_sufficient(pseudo, potential, series, complete, _TOLERANCE)
+
+
+def geometric_series(smallest: float, counts: range, ratios: np.ndarray) -> list[np.ndarray]:
+    """Exponents, largest first. The shortest series come first, and of those the softest.
 
     The grid's cost grows with the square of the count, and its cutoff with the largest exponent.
     """
+    return [smallest * ratio ** np.arange(count)[::-1] for count in counts for ratio in ratios]
+
+
+def first_sufficient(
+    pseudo: Pseudopotential,
+    potential: np.ndarray,
+    series: Sequence[np.ndarray],
+    complete: dict[int, RadialBasis],
+    tolerance: float,
+) -> np.ndarray:
+    """The first exponents whose band energy in the potential is within the tolerance, for each
+    electron, of the complete bases'; if none is, the best."""
     filled = occupations(pseudo)
-    complete = _complete_bases(pseudo, smallest)
-    potential = solve_atom(pseudo, complete, wall).potential
 
     def band_energy(bases: dict[int, RadialBasis]) -> float:
         return sum(bases[l].solve(potential)[0][: len(f)] @ f for l, f in filled.items())
 
-    enough = band_energy(complete) + _TOLERANCE * pseudo.charge
-    tried = []
-    for count in range(max(4, 2 + max(map(len, filled.values()))), 9):
-        for ratio in np.arange(1.8, 3.65, 0.1):
-            exponents = smallest * ratio ** np.arange(count)[::-1]
-            energy = band_energy({l: RadialBasis(pseudo, l, exponents) for l in filled})
-            if energy < enough:
-                return exponents
-            tried.append((energy, exponents))
-    return min(tried, key=lambda trial: trial[0])[1]
+    enough, energies = band_energy(complete) + tolerance * pseudo.charge, []
+    for exponents in series:
+        energies.append(band_energy({l: RadialBasis(pseudo, l, exponents) for l in filled}))
+        if energies[-1] < enough:
+            return exponents
+    return series[int(np.argmin(energies))]
 
 
 def _polarisation(
