@@ -38,6 +38,10 @@ SYSTEMS = {
         Atoms("LiH", [[0, 0, 0], [1.6, 0.3, 0.2]], cell=[12, 4, 4], pbc=True),
         {"basis": "SZ"},
     ),
+    "covalent tails": (  # more tails than filled states, so atoms have preconditioners too
+        skewed("SiSi", 5.4).repeat((5, 1, 1)),
+        {"adaptive_basis": {"radius": 3.5}, "basis": "DZ", "electronic_temperature": 0},
+    ),
     "adaptive basis": (
         Atoms("HF", [[0, 0, 0], [0.9, 0.2, 0.1]], cell=[2.6, 4, 4], pbc=True).repeat((4, 1, 1)),
         {"adaptive_basis": {"radius": 3.5}, "basis": "DZ", "electronic_temperature": 300},

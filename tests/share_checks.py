@@ -13,9 +13,10 @@ from kspy.grid.regions import Region
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.shared_blocks import SharedPattern
+from kspy.linalg.tiled import TILE, TileMatrix, Tiling, combine, ownership, product
 from kspy.output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from kspy.parallel import spread
-from kspy.parallel.world import on_root, world
+from kspy.parallel.world import alone, on_root, world
 from kspy.scf.guess import load_matrices, save_matrices
 from kspy.scf.observables import populations
 
@@ -23,6 +24,7 @@ RANK, RANKS = world().rank, world().size
 rng = np.random.default_rng(0)  # the same on every rank
 SIZES = rng.integers(1, 14, 40)
 spread._PIECE = 1013
+ownership._BATCH = 50_000
 sys.modules["kspy.parallel.world"]._LONGEST = 97
 
 
@@ -51,6 +53,38 @@ def check_blocks():
         lower = dense.from_blocks(a)
         assert_array_equal(lower.to_array(), np.tril(full))
         assert_array_equal(dense.to_blocks(lower, b.pattern).to_dense(), full * (other != 0))
+
+
+def check_tiles():
+    """A filtered product has the very tiles that one rank alone makes."""
+    (a, full), (b, other) = shared(), shared(1)
+    order, vectors = rng.permutation(len(SIZES)), rng.normal(size=(len(full), TILE))
+
+    def products(a, b, threshold):
+        tilings = [Tiling(matrix.pattern, order) for matrix in (a, b)]
+        left, right = tilings[0].to_tiles(a), tilings[1].to_tiles(b)
+        half = product(left, right, threshold)
+        terms = [(2.0, half, left), (-3.0, right), (0.5, TileMatrix.identity(len(full)))]
+        whole = combine(terms, threshold, symmetric=True, within=tilings[0].present)
+        numbers = whole.trace(), half.dot(half.T), whole.dot(right), len(half.columns)
+        return (
+            tilings[0].to_blocks(whole).to_dense(),
+            half.T.apply(vectors),
+            numbers,
+            len(half.tiles),
+        )
+
+    expected = (2 * full @ other @ full - 3 * other + 0.5 * np.eye(len(full))) * (full != 0)
+    assert_allclose(products(a, b, 0)[0], expected, atol=1e-9)
+    for given, threshold in ((a, b), 150), ((a.gathered(), b.gathered()), 150), ((a, b), 0):
+        wholes = [matrix.gathered() for matrix in given]
+        with alone():
+            *serial, count = products(*wholes, threshold)
+        *found, held = products(*given, threshold)
+        assert_array_equal(found[0], serial[0])
+        assert_allclose(found[1], serial[1], atol=1e-9)
+        assert_allclose(found[2], serial[2])
+        assert held < 0.6 * count and world().total(held) == count
 
 
 def check_regions():
@@ -104,6 +138,7 @@ def check_checkpoints(path):
 
 
 check_blocks()
+check_tiles()
 check_regions()
 check_checkpoints(Path(sys.argv[1], "checkpoint.npz"))
 print("checked")

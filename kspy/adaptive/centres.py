@@ -11,6 +11,8 @@ from ase.units import Bohr
 
 from kspy.adaptive.sizes import NONMETALS, default_radii, function_count, tailed_count
 from kspy.linalg.tiled import TILE
+from kspy.linalg.tiled.matrix import tile_count
+from kspy.linalg.tiled.ownership import row_ranks
 from kspy.system.neighbours import find_pairs
 from kspy.system.species import Species
 from kspy.system.structure import Structure, wrapped
@@ -51,6 +53,11 @@ class Centres:
         """The first adaptive function of each atom."""
         counts = self.counts[self.order]
         return (np.cumsum(counts) - counts)[np.argsort(self.order)]
+
+    @property
+    def ranks(self) -> np.ndarray:
+        """The rank that refines each atom's functions: the one with their first row of tiles."""
+        return row_ranks(tile_count(int(self.counts.sum())))[self.starts // TILE]
 
     def save(self) -> dict[str, np.ndarray]:
         return {"order": self.order, "widths": self.widths, "radii": self.radii}

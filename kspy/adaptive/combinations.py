@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from kspy.jit import bare_kernel, kernel
-from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split, thread_count
 
 
@@ -42,7 +42,7 @@ class Combinations:
     def between(self, matrix: BlockMatrix) -> BlockMatrix:
         """B^T A B."""
         old, matrices = matrix.pattern, (self._pointers, self._rows, self._columns, self._values)
-        result = BlockMatrix.zeros(BlockPattern(self.sizes, old.rows, old.columns))
+        result = BlockMatrix.zeros(old.with_sizes(self.sizes))
         sizes, offsets = (self._full, self.sizes), (old.offsets, result.pattern.offsets)
         map_threads(
             lambda s: _sandwich(

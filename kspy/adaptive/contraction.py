@@ -21,14 +21,22 @@ class Contraction:
     """
 
     def __init__(
-        self, support: Support, amplitudes: np.ndarray, overlap: TileMatrix, threshold: float
+        self,
+        support: Support,
+        amplitudes: np.ndarray,
+        overlap: TileMatrix,
+        threshold: float,
+        *,
+        shared: bool,
     ) -> None:
+        """If the contracted matrices are `shared`, each rank holds only some of their blocks."""
         self._support, self.threshold, self.dtype = support, threshold, overlap.dtype
         self._functions = support.functions(amplitudes, self.dtype)
         self._with_overlap = product(self._functions, overlap, threshold)
         tails = support.present.T.astype(bool).astype(np.float32)
         coupled = (self._with_overlap.norm_matrix() @ tails) > threshold / _TAIL
-        self._tiling = Tiling(tile_pattern(support.shape[0], scipy.sparse.csr_array(coupled)))
+        pattern = tile_pattern(support.shape[0], scipy.sparse.csr_array(coupled), shared=shared)
+        self._tiling = Tiling(pattern)
         self.overlap = self._closed(self._with_overlap)
 
     def _closed(self, half: TileMatrix) -> BlockMatrix:

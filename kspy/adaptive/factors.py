@@ -9,11 +9,10 @@ import numpy as np
 from kspy.jit import bare_kernel
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split, thread_count
-from kspy.parallel.world import world
 
 
 class Factors:
-    """A Cholesky factor for each of this rank's groups, packed, in single precision.
+    """A Cholesky factor for each group, packed, in single precision.
 
     Group g has `widths[g]` right-hand sides: the columns of a row-major block of a flat array,
     from `offsets[g]` to `offsets[g + 1]`.
@@ -24,24 +23,24 @@ class Factors:
     ) -> None:
         """`factorise` gives a group's lower factor."""
         self._offsets, self._widths = offsets, widths
-        self._mine = np.flatnonzero(np.diff(offsets))[world().rank :: world().size].copy()
-        heights = np.diff(offsets)[self._mine] // widths[self._mine]
+        self._groups = np.flatnonzero(np.diff(offsets))
+        heights = np.diff(offsets)[self._groups] // widths[self._groups]
         self._starts = np.append(0, np.cumsum(heights * (heights + 1) // 2))
         self._factors = np.empty(self._starts[-1], np.float32)
         map_threads(
-            lambda k: _pack(factorise(self._mine[k]), self._factors[self._starts[k] :]),
-            range(len(self._mine)),
+            lambda k: _pack(factorise(self._groups[k]), self._factors[self._starts[k] :]),
+            range(len(self._groups)),
         )
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
-        """In single precision. Other ranks' groups are left zero."""
+        """Each group's inverse matrix times its right-hand sides, in single precision."""
         result, layout = np.zeros_like(vectors), (self._offsets, self._widths)
         map_threads(
             lambda s: _solve(
-                self._mine[s], self._starts[s], self._factors, *layout, vectors, result,
-                np.empty(np.diff(self._offsets).max(), np.float32),
+                self._groups[s], self._starts[s], self._factors, *layout, vectors, result,
+                np.empty(np.diff(self._offsets).max(initial=0), np.float32),
             ),
-            split(len(self._mine), 4 * thread_count()),
+            split(len(self._groups), 4 * thread_count()),
         )  # fmt: skip
         return result
 

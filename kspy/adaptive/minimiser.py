@@ -19,6 +19,7 @@ class Lbfgs:
     """
 
     def __init__(self, size: int) -> None:
+        """`size` counts the amplitudes of all ranks; each rank's vectors hold its own."""
         self.pairs: deque[tuple[np.ndarray, np.ndarray, float]] = deque(maxlen=steps_kept(size))
         #: The inverse curvature along the last step, over the preconditioner's.
         self.scale = 1.0
@@ -26,7 +27,7 @@ class Lbfgs:
     def direction(
         self, gradient: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
-        """The quasi-Newton step, by Nocedal's two loops. All ranks get the same bits."""
+        """The quasi-Newton step, by Nocedal's two loops."""
         direction, shares = -gradient.astype(np.float32), []
         for step, change, curvature in reversed(self.pairs):
             shares.append(_dot(step, direction) / curvature)
@@ -34,21 +35,25 @@ class Lbfgs:
         direction = np.float32(self.scale) * precondition(direction)
         for (step, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
             _add(share - _dot(change, direction) / curvature, step, direction)
-        return world().broadcast(direction)
+        return direction
 
     def learn(
         self, step: np.ndarray, change: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> None:
         """A step along which the energy does not curve upwards teaches nothing."""
         step, change = step.astype(np.float32), change.astype(np.float32)
-        curvature = world().broadcast(_dot(step, change))
+        curvature = _dot(step, change)
         if curvature > 0:
             self.pairs.append((step, change, curvature))
             self.scale = curvature / _dot(change, precondition(change))
 
 
-@bare_kernel
 def _dot(left: np.ndarray, right: np.ndarray) -> float:
+    return world().total(_own_dot(left, right))
+
+
+@bare_kernel
+def _own_dot(left: np.ndarray, right: np.ndarray) -> float:
     total = 0.0
     for k in range(len(left)):
         total += np.float64(left[k]) * right[k]

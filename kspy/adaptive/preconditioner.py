@@ -19,10 +19,13 @@ from __future__ import annotations
 from contextlib import suppress
 
 import numpy as np
+import scipy.sparse
 
 from kspy.adaptive.factors import Factors, add_blocks
 from kspy.adaptive.support import Support
 from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.ranges import ranges
+from kspy.linalg.shared_blocks import blocks_among
 from kspy.linalg.tiled import TILE
 from kspy.parallel.world import world
 
@@ -37,30 +40,33 @@ class Preconditioner:
     def __init__(
         self, support: Support, overlap: BlockMatrix, kinetic: BlockMatrix, stiffness: float
     ) -> None:
-        between = support.orthonormal.between
-        curvature = between(kinetic).scaled(_KINETIC).add(between(overlap).scaled(_OVERLAP))
+        curvature = support.orthonormal.between(
+            kinetic.scaled(_KINETIC).add_multiple(_OVERLAP, overlap)
+        )
+        #: A, between the T and B of all atoms.
+        self.curvature = BlockMatrix(curvature.pattern, curvature.data.astype(np.float32))
+        del curvature
+        near = _blocks_among(self.curvature, support.pointers, support.atoms)
 
         def factorise(centre: int) -> np.ndarray:
             sites = slice(*support.pointers[centre:][:2])
             atoms = support.atoms[sites]
             sizes, counts = support.orthonormal.sizes[atoms], support.centres.counts[atoms]
-            in_tail = _ranges(np.zeros_like(sizes), sizes) >= np.repeat(counts, sizes)
+            in_tail = ranges(np.zeros_like(sizes), sizes) >= np.repeat(counts, sizes)
             factors = np.where(in_tail, np.repeat(support.envelope[sites], sizes), 1.0)
             places = np.argsort(np.argsort(in_tail, kind="stable"))  # every T before every B
             local = np.diag(np.where(np.sort(in_tail), stiffness, _SHIFT))
-            add_blocks(curvature, atoms, places, factors, local)
+            add_blocks(near, atoms, places, factors, local)
             return np.linalg.cholesky(local)[counts.sum() :, counts.sum() :]
 
         self._support = support
         offsets = support.offsets[support.pointers]
         self._by_centre = Factors(offsets, support.centres.widths, factorise)
         self._by_atom: _ByAtom | None = None
-        #: A, between the T and B of all atoms.
-        self.curvature = BlockMatrix(curvature.pattern, curvature.data.astype(np.float32))
 
     def set_density(self, density: BlockMatrix, states: float) -> None:
         """The contracted density matrix p, of so many filled states."""
-        if self._support.centres.widths.sum() > states and self._support.size:
+        if self._support.centres.widths.sum() > states and self._support.total_size:
             self._by_atom = self._by_atom or _ByAtom(self._support, self.curvature)
             self._by_atom.set_density(density)
 
@@ -69,33 +75,44 @@ class Preconditioner:
         result = self._by_centre.solve(gradient)
         if self._by_atom:
             self._by_atom.add(gradient, result)
-        return world().sum(result)
+        return result
 
 
 class _ByAtom:
     """The atoms' blocks. In their order, Y has a row for each tail that reaches the atom, and a
-    column for each function of the atom's complement."""
+    column for each function of the atom's complement. Each row goes to its atom's rank."""
 
     def __init__(self, support: Support, curvature: BlockMatrix) -> None:
         centres, self._sizes = support.centres, support.complements.sizes
-        sites = np.argsort(support.atoms, kind="stable")
+        ranks = centres.ranks
+        sites = np.argsort(ranks[support.atoms], kind="stable")
         owners = support.keys[sites] // len(self._sizes)
         widths = centres.widths[owners]
-        #: Of each row: its adaptive function, its envelope and its atom.
-        self._functions = _ranges(centres.starts[owners], widths)
-        self._envelope = np.repeat(support.envelope[sites], widths)
         atoms = np.repeat(support.atoms[sites], widths)
-        self._pointers = np.searchsorted(atoms, np.arange(len(self._sizes) + 1))
         lengths = self._sizes[atoms]
-        columns = _ranges(np.zeros_like(lengths), lengths)
-        #: Where each element lies in the support's order.
-        self._places = np.repeat(_ranges(support.offsets[sites], widths), lengths)
-        self._places += columns * np.repeat(np.repeat(widths, widths), lengths)
+        #: Where each element that is sent lies in the support's order.
+        self._places = np.repeat(ranges(support.offsets[sites], widths), lengths)
+        steps = np.repeat(np.repeat(widths, widths), lengths)
+        self._places += ranges(np.zeros_like(lengths), lengths) * steps
+        cuts = np.searchsorted(ranks[atoms], np.arange(1, world().size))
+        self._cuts = np.append(0, np.cumsum(lengths))[cuts]
+
+        rows = atoms, ranges(centres.starts[owners], widths), support.envelope[sites].repeat(widths)
+        atoms, functions, envelope = (
+            np.concatenate(world().alltoall(np.split(own, cuts))) for own in rows
+        )
+        order, lengths = np.lexsort((functions, atoms)), self._sizes[atoms]
+        #: Where each element of the atoms' order lies among those that arrive.
+        self._arrivals = ranges((np.cumsum(lengths) - lengths)[order], lengths[order])
+        #: The adaptive function and the envelope of each row.
+        self._functions, self._envelope, atoms = functions[order], envelope[order], atoms[order]
+        self._pointers = np.searchsorted(atoms, np.arange(len(self._sizes) + 1))
         complements = curvature.pattern.starts[atoms] + centres.counts[atoms]
-        inverse = (1 / curvature.diagonal()).astype(np.float32)
-        self._weights = inverse[_ranges(complements, lengths)]
+        self._weights = (1 / curvature.diagonal())[ranges(complements, lengths[order])]
 
     def set_density(self, density: BlockMatrix) -> None:
+        density = _blocks_among(density, self._pointers, self._functions // TILE)
+
         def factorise(atom: int) -> np.ndarray:
             rows = slice(*self._pointers[atom:][:2])
             functions = self._functions[rows]
@@ -111,7 +128,21 @@ class _ByAtom:
         self._factors = Factors(offsets, self._sizes, factorise)
 
     def add(self, gradient: np.ndarray, result: np.ndarray) -> None:
-        result[self._places] += self._weights * self._factors.solve(gradient[self._places])
+        """Add the blocks' inverses times the gradient to the result."""
+        parts = world().alltoall(np.split(gradient[self._places], self._cuts))
+        values = np.concatenate(parts)
+        values[self._arrivals] = self._weights * self._factors.solve(values[self._arrivals])
+        returned = world().alltoall(
+            np.split(values, np.cumsum([len(p) for p in parts[:-1]], dtype=int))
+        )
+        result[self._places] += np.concatenate(returned)
+
+
+def _blocks_among(matrix: BlockMatrix, pointers: np.ndarray, members: np.ndarray) -> BlockMatrix:
+    """With the blocks between those block rows that are members of one group."""
+    shape = len(pointers) - 1, len(matrix.pattern.sizes)
+    groups = np.ones(len(members), np.float32), members, pointers
+    return blocks_among(matrix, scipy.sparse.csr_array(groups, shape, copy=True))
 
 
 def _shifted_factor(filling: np.ndarray) -> np.ndarray:
@@ -120,8 +151,3 @@ def _shifted_factor(filling: np.ndarray) -> np.ndarray:
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(filling + shift * np.eye(len(filling)))
     return np.eye(len(filling))
-
-
-def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The runs of integers from each start, one after another."""
-    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)

@@ -23,10 +23,11 @@ from kspy.adaptive.estimate import energy_left
 from kspy.adaptive.minimiser import Lbfgs
 from kspy.adaptive.preconditioner import Preconditioner
 from kspy.adaptive.sizes import SINGLE_GRADIENT, SINGLE_RESIDUAL
-from kspy.adaptive.support import Amplitudes, Support
+from kspy.adaptive.support import Support
 from kspy.adaptive.track import Track
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix
+from kspy.parallel.spread import Saved, gathered
 from kspy.parallel.world import world
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.system.derivatives import Derivatives
@@ -55,6 +56,7 @@ class AdaptiveSolver(Solver):
     """
 
     name = "adaptive"
+    takes_shares = True
 
     def __init__(self, inner: Solver, scf_tolerance: float) -> None:
         self._finest = self.residual_share * scf_tolerance
@@ -66,7 +68,8 @@ class AdaptiveSolver(Solver):
     def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
         """Start a geometry from the earlier ones. `tolerance` bounds |dE/dY| / sqrt(states)."""
         self.tolerance = tolerance
-        self._support, self._continues, self._minimiser = support, extrapolate, Lbfgs(support.size)
+        self._support, self._continues = support, extrapolate
+        self._minimiser = Lbfgs(support.total_size)
         self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
@@ -120,7 +123,7 @@ class AdaptiveSolver(Solver):
         return replace(self._solution, density=density, band_energy=energy)
 
     def _confinement(self) -> float:
-        return world().broadcast(STIFFNESS / 2 * float(self._amplitudes @ self._amplitudes))
+        return STIFFNESS / 2 * world().total(self._amplitudes @ self._amplitudes)
 
     def _solve(self, hamiltonian: TileMatrix) -> None:
         """Contract H with the functions as they are, and solve."""
@@ -129,7 +132,11 @@ class AdaptiveSolver(Solver):
             if self._overlap is None:
                 self._overlap = self._support.tiling.to_tiles(self._full_overlap, hamiltonian.dtype)
             self._contraction = Contraction(
-                self._support, self._amplitudes, self._overlap, self._threshold
+                self._support,
+                self._amplitudes,
+                self._overlap,
+                self._threshold,
+                shared=self.inner.takes_shares,
             )
             self.inner.set_overlap(self._contraction.overlap)
         if self._settled:
@@ -151,7 +158,7 @@ class AdaptiveSolver(Solver):
         assert self._support
         gradient = self._support.enveloped(self._weighted_and_slopes()[1])
         gradient += STIFFNESS * self._amplitudes
-        return gradient, world().broadcast(math.sqrt(gradient @ gradient / self._filling[0]))
+        return gradient, math.sqrt(world().total(gradient @ gradient) / self._filling[0])
 
     def _refine(self, hamiltonian: TileMatrix, target: float) -> None:
         """Quasi-Newton steps, until the gradient has that size."""
@@ -162,7 +169,7 @@ class AdaptiveSolver(Solver):
             if steps % _STALE == 0:
                 self._preconditioner.set_density(self._solution.density, self._filling[0])
             step = self._minimiser.direction(gradient, self._preconditioner).astype(np.float64)
-            step *= min(1, _LONGEST_STEP / np.abs(step).max())
+            step *= min(1, _LONGEST_STEP / max(world().allgather(np.abs(step).max(initial=0))))
             start = self._amplitudes
             new, size = self._search(hamiltonian, step, gradient)
             self._minimiser.learn(self._amplitudes - start, new - gradient, self._preconditioner)
@@ -185,7 +192,7 @@ class AdaptiveSolver(Solver):
             self._amplitudes, self._contraction = start + step, None
             self._solve(hamiltonian)
             new, size = self._gradient()
-            fall, slope = world().broadcast((float(-gradient @ step), float(new @ step)))
+            fall, slope = world().sum(np.array([-gradient @ step, new @ step]))
             rise = world().broadcast(self._free_energy() - before)
             if rise <= noise and slope <= fall:
                 break
@@ -221,17 +228,20 @@ class AdaptiveSolver(Solver):
         self._contraction = self._overlap = self._preconditioner = self._slopes = None
         self._minimiser.pairs.clear()
         left = energy_left(self._support, curvature, *residuals)
-        self._track.add(Amplitudes(self._support.keys, self._amplitudes), continues=self._continues)
+        self._track.add(self._support.amplitudes(self._amplitudes), continues=self._continues)
         self._support = None
         return derivatives, derivatives.energy + left
 
     def save(self) -> dict[str, np.ndarray]:
+        return gathered(self.save_shares())
+
+    def save_shares(self) -> Saved:
         """From within an SCF, the functions as they are; after it, the whole track."""
         track = self._track
         if self._support:
             track = Track()
-            track.add(Amplitudes(self._support.keys, self._amplitudes), continues=False)
-        parts = {"track.": track.save(), f"{self.inner.name}.": self.inner.save()}
+            track.add(self._support.amplitudes(self._amplitudes), continues=False)
+        parts = {"track.": track.save(), f"{self.inner.name}.": self.inner.save_shares()}
         return {name + key: value for name, part in parts.items() for key, value in part.items()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

@@ -22,30 +22,49 @@ from kspy.adaptive.atoms import free_atom
 from kspy.adaptive.centres import Centres
 from kspy.adaptive.combinations import Combinations
 from kspy.jit import bare_kernel
+from kspy.linalg.ranges import ranges
 from kspy.linalg.tiled import TILE, TileMatrix, Tiling
-from kspy.linalg.tiled.matrix import empty_tiles
+from kspy.linalg.tiled.matrix import united
+from kspy.linalg.tiled.ownership import empty_tiles
 from kspy.linalg.tiled.tiling import tiles_touched
+from kspy.parallel.spread import Spread
+from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.neighbours import find_pairs
 from kspy.system.orbitals import Orbitals
 
 
 class Amplitudes(NamedTuple):
-    """Y, in a form that another geometry's support can take up."""
+    """This rank's Y, in a form that another geometry's support can take up."""
 
-    #: Of each site: its centre times the number of atoms, plus its atom. They rise.
+    #: For each site, its centre times the number of atoms, plus its atom. They rise.
     keys: np.ndarray
+    #: The number of amplitudes of each site.
+    lengths: np.ndarray
     values: np.ndarray
+
+    def of_all_ranks(self) -> tuple[np.ndarray, np.ndarray | Spread]:
+        """The keys and values that one rank alone would have, for a checkpoint."""
+        if world().size == 1:
+            return self.keys, self.values
+        keys, lengths = np.hstack(world().allgather((self.keys, self.lengths)))
+        order = np.argsort(keys)
+        offsets = np.append(0, np.cumsum(lengths[order]))
+        places = ranges(offsets[np.searchsorted(keys[order], self.keys)], self.lengths)
+        return keys[order], Spread.scattered(int(offsets[-1]), places, self.values)
 
 
 class Support:
     """A site is an atom within the radius of a centre. Y is flat: site by site, a row-major block
-    with a row for each function of the atom's complement and a column for each tail."""
+    with a row for each function of the atom's complement and a column for each tail.
+
+    Under MPI a rank has the sites of its own centres only.
+    """
 
     def __init__(self, centres: Centres, orbitals: Orbitals) -> None:
         self.centres, self._sizes = centres, orbitals.pattern.sizes
-        self.tiling = Tiling(orbitals.pattern.whole, centres.order)
-        #: Of C^T.
+        self.tiling = Tiling(orbitals.pattern, centres.order)
+        #: The shape of C^T.
         self.shape = int(centres.counts.sum()), orbitals.pattern.dimension
         free, atoms = [free_atom(species) for species in orbitals.species], len(self._sizes)
         self.complements = Combinations([atom.complement for atom in free], orbitals.kinds)
@@ -53,7 +72,9 @@ class Support:
         self.orthonormal = Combinations([np.hstack(atom) for atom in free], orbitals.kinds)
 
         pairs = find_pairs(orbitals.structure, centres.radii.max(), both_ways=True)
-        filled = centres.widths[pairs.first] * self.complements.sizes[pairs.second] > 0
+        self._mine = centres.ranks == world().rank
+        widths = centres.widths * self._mine
+        filled = widths[pairs.first] * self.complements.sizes[pairs.second] > 0
         self._pairs = pairs = pairs[filled & (pairs.distances < centres.radii[pairs.first])]
         self.keys, self._sites = np.unique(pairs.first * atoms + pairs.second, return_inverse=True)
         owners, self.atoms = np.divmod(self.keys, atoms)
@@ -62,21 +83,26 @@ class Support:
         self.pointers = np.searchsorted(owners, np.arange(atoms + 1))
         #: The first amplitude of each site, then the number of amplitudes.
         self.offsets = self._offsets(self.keys)
+        #: The number of amplitudes on all ranks.
+        self.total_size = round(world().total(self.size))
         self._falls = 1 - (pairs.distances / centres.radii[pairs.first]) ** 8
         self.envelope = np.sqrt(np.bincount(self._sites, self._falls**4))
 
-        everyone = np.arange(atoms)
-        blocks = (owners, self.atoms, self._widths), (everyone, everyone, centres.counts)
+        mine = np.flatnonzero(self._mine)
+        blocks = (owners, self.atoms, self._widths), (mine, mine, centres.counts[mine])
+        #: Has an entry for each tile of C^T in which this rank's functions lie.
+        self._touched = scipy.sparse.csr_array(sum(self._tiles_of(*each) for each in blocks))
+        self._touched.sort_indices()
         #: Has an entry for each tile of C^T.
-        self.present = scipy.sparse.csr_array(sum(self._tiles_of(*each) for each in blocks))
-        self.present.sort_indices()
-        #: Where the elements of X and of T lie in those tiles.
+        self.present = united(self._touched)
+        #: Where the elements of X and of T lie in the touched tiles.
         self._tails, self._heads = (self._elements_of(*each) for each in blocks)
-        self._orbitals = np.concatenate([free[k].orbitals for k in orbitals.kinds], axis=None)
+        heads = [free[kind].orbitals for kind in orbitals.kinds[mine]]
+        self._orbitals = np.concatenate([[], *heads], axis=None)
 
     @property
     def size(self) -> int:
-        """The number of amplitudes."""
+        """The number of amplitudes on this rank."""
         return int(self.offsets[-1])
 
     def _offsets(self, keys: np.ndarray) -> np.ndarray:
@@ -97,25 +123,24 @@ class Support:
             self._sizes[atoms],
         )
         elements = np.empty(sizes @ widths, np.int64)
-        _locate(*corners, sizes, widths, self.present.indptr, self.present.indices, elements)
+        _locate(*corners, sizes, widths, self._touched.indptr, self._touched.indices, elements)
         return elements
 
     def functions(self, amplitudes: np.ndarray, dtype: DTypeLike = np.float64) -> TileMatrix:
         """C^T: a row of coefficients for each adaptive function, in the order of `tiling`."""
-        tiles = empty_tiles(self.present.nnz, dtype)
+        tiles = empty_tiles(self._touched.nnz, dtype)
         tiles.fill(0)
         tails = self.complements.expand(self.atoms, self._widths, self.enveloped(amplitudes))
         tiles.reshape(-1)[self._tails] = tails
         tiles.reshape(-1)[self._heads] += self._orbitals
-        rows, columns = self.present.tocoo().coords
-        return TileMatrix.from_tiles(self.shape, rows, columns, tiles)
+        return TileMatrix.summed(self.shape, self._touched, tiles)
 
     def slopes(self, by_functions: TileMatrix) -> np.ndarray:
         """From dE/dC^T within `present`, the derivative by e Y."""
-        (rows, columns), width = self.present.tocoo().coords, np.int64(self.present.shape[1])
-        kept = by_functions.rows * width + by_functions.columns  # the filter may have dropped some
-        tiles = np.zeros((len(rows), TILE, TILE), by_functions.dtype)
-        tiles[np.searchsorted(rows * width + columns, kept)] = by_functions.tiles
+        entries = by_functions.find(*self._touched.tocoo().coords)
+        kept = by_functions.fetch(entries[entries >= 0])  # the filter may have dropped some
+        tiles = np.zeros((len(entries), TILE, TILE), by_functions.dtype)
+        tiles[entries >= 0] = kept.tiles[kept.places]
         by_tails = tiles.reshape(-1)[self._tails].astype(np.float64)
         return self.complements.project(self.atoms, self._widths, by_tails)
 
@@ -130,14 +155,26 @@ class Support:
         factors = -16 * pairs.distances**6 / self.centres.radii[pairs.first] ** 8
         factors *= self._falls**3 * (by_envelope / self.envelope)[self._sites]
         result.add_pairs(pairs, np.zeros(0), factors[:, None] * pairs.vectors)
+        world().sum(result.gradient)
+        world().sum(result.strain)
         return result
+
+    def amplitudes(self, values: np.ndarray) -> Amplitudes:
+        return Amplitudes(self.keys, np.diff(self.offsets), values)
+
+    def my_amplitudes(self, keys: np.ndarray, values: np.ndarray | Spread) -> Amplitudes:
+        """This rank's part of what `Amplitudes.of_all_ranks` gave, at any geometry."""
+        offsets, mine = self._offsets(keys), self._mine[keys // len(self._sizes)]
+        lengths = np.diff(offsets)[mine]
+        return Amplitudes(keys[mine], lengths, values.take(ranges(offsets[:-1][mine], lengths)))
 
     def take_up(self, earlier: Amplitudes) -> np.ndarray:
         """Another support's Y on this one. A site that is new starts from zero."""
         if np.array_equal(earlier.keys, self.keys):
             return earlier.values
-        old = np.searchsorted(earlier.keys, self.keys).clip(max=len(earlier.keys) - 1)
-        starts = np.where(earlier.keys[old] == self.keys, self._offsets(earlier.keys)[old], -1)
+        old = np.searchsorted(earlier.keys, self.keys)
+        known = np.append(earlier.keys, -1)[old] == self.keys
+        starts = np.where(known, self._offsets(earlier.keys)[old], -1)
         values = np.zeros(self.size, earlier.values.dtype)
         _copy_sites(starts, earlier.values, self.offsets, values)
         return values

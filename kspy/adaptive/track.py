@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from kspy.adaptive.support import Amplitudes, Support
+from kspy.parallel.spread import Saved, Spread
 
 _DEPTH = 5
 
@@ -16,6 +17,8 @@ class Track:
     def __init__(self) -> None:
         #: Newest first.
         self._steps: list[Amplitudes] = []
+        #: The keys and values of a checkpoint's steps, until a support says which are this rank's.
+        self._loaded: list[tuple[np.ndarray, np.ndarray | Spread]] = []
 
     def add(self, amplitudes: Amplitudes, *, continues: bool) -> None:
         """`continues` says that this geometry is one equal time step after the last."""
@@ -26,20 +29,21 @@ class Track:
 
         With no earlier geometry Y is zero: the functions are those of free atoms.
         """
+        while self._loaded:
+            self._steps.append(support.my_amplitudes(*self._loaded.pop(0)))
         steps = self._steps if extrapolate else self._steps[:1]
         amplitudes = np.zeros(support.size)
         for m, step in enumerate(steps, 1):
             amplitudes += (-1) ** (m + 1) * math.comb(len(steps), m) * support.take_up(step)
         return amplitudes
 
-    def save(self) -> dict[str, np.ndarray]:
-        return {
-            f"{age}.{name}": part
-            for age, step in enumerate(self._steps)
-            for name, part in step._asdict().items()
-        }
+    def save(self) -> Saved:
+        saved: dict[str, np.ndarray | Spread] = {}
+        for age, step in enumerate(self._loaded or map(Amplitudes.of_all_ranks, self._steps)):
+            saved[f"{age}.keys"], saved[f"{age}.values"] = step
+        return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        self._steps = []
-        while f"{(age := len(self._steps))}.keys" in saved:
-            self._steps.append(Amplitudes(saved[f"{age}.keys"], saved[f"{age}.values"]))
+        self._steps, self._loaded = [], []
+        while f"{(age := len(self._loaded))}.keys" in saved:
+            self._loaded.append((saved[f"{age}.keys"], saved[f"{age}.values"]))

@@ -229,7 +229,8 @@ class BlockMatrix:
     def largest(self) -> float:
         """The size of the largest element; NaN if any is."""
         sizes = np.zeros(world().size)
-        sizes[world().rank] = np.abs(self.data).max(initial=0)
+        values = np.abs(self.data) if np.iscomplexobj(self.data) else self.data
+        sizes[world().rank] = np.maximum(values.max(initial=0), -values.min(initial=0))
         return float(self.pattern.total(sizes).max())
 
     def __add__(self, other: BlockMatrix) -> BlockMatrix:

@@ -9,6 +9,7 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.shared_blocks import largest_elements
 from kspy.linalg.tiled import TILE
 
 #: The widest supernode: wider ones feed BLAS better, but spend more on their diagonal blocks.
@@ -43,11 +44,11 @@ def compact_order(overlap: BlockMatrix) -> np.ndarray:
     """An order in which the atoms of each tile overlap strongly, by METIS's recursive bisection."""
     import pymetis
 
-    pattern = overlap.pattern
+    pattern = overlap.pattern.whole
     count = min(pattern.dimension // TILE, len(pattern.sizes))
     if count < 8 or (pattern.sizes[:-1] == TILE).all():
         return np.arange(len(pattern.sizes))
-    largest = np.maximum.reduceat(np.abs(overlap.data), pattern.offsets[:-1])
+    largest = largest_elements(overlap)
     strongest = largest[pattern.rows != pattern.columns].max(initial=1e-300)
     bonds = atom_graph(pattern, np.floor(100 * np.minimum(largest, strongest) / strongest))
     bonds.eliminate_zeros()

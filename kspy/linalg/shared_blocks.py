@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern, Parcel
+from kspy.linalg.ranges import ranges
 from kspy.parallel.spread import Spread
 from kspy.parallel.world import world
+
+if TYPE_CHECKING:
+    import scipy.sparse
 
 
 class SharedPattern(BlockPattern):
@@ -32,7 +38,7 @@ class SharedPattern(BlockPattern):
         return self is other
 
     def with_sizes(self, sizes: np.ndarray) -> SharedPattern:
-        return SharedPattern(self.whole.with_sizes(sizes), self.whole.find(self.rows, self.columns))
+        return SharedPattern(self.whole.with_sizes(sizes), self.in_whole)
 
     def total(self, numbers: np.ndarray) -> np.ndarray:
         return world().sum(numbers)
@@ -53,11 +59,49 @@ class SharedPattern(BlockPattern):
                     yield parcel
             return
         # Between geometries few blocks change their rank.
-        held = self.whole.find(wanted.rows, wanted.columns) >= 0
-        lacking = held & (self.find(wanted.rows, wanted.columns) < 0)
-        asked = ranks.allgather((wanted.rows[lacking], wanted.columns[lacking]))
-        found = (self.find(*pairs) for pairs in asked)
-        yield from ranks.alltoall([self.parcel(blocks[blocks >= 0], data) for blocks in found])
+        blocks = self.whole.find(wanted.rows, wanted.columns)
+        lacking = blocks[(blocks >= 0) & (wanted.rows != wanted.columns)]
+        holders = self._holders[lacking]
+        asked = ranks.alltoall(
+            [lacking[(holders == rank) & (rank != ranks.rank)] for rank in range(ranks.size)]
+        )
+        found = (np.searchsorted(self.in_whole, blocks) for blocks in asked)
+        yield from ranks.alltoall([self.parcel(blocks, data) for blocks in found])
+
+    @cached_property
+    def in_whole(self) -> np.ndarray:
+        """The index of each of this rank's blocks in the whole pattern."""
+        return self.whole.find(self.rows, self.columns)
+
+    @cached_property
+    def _holders(self) -> np.ndarray:
+        """The rank that holds each off-diagonal block of the whole pattern."""
+        holders = np.zeros(len(self.whole.rows), np.int32)
+        holders[self.in_whole] = world().rank
+        return world().sum(holders)
+
+
+def blocks_among(matrix: BlockMatrix, groups: scipy.sparse.csr_array) -> BlockMatrix:
+    """A matrix that has here at least the blocks between two atoms of one group, from any rank.
+
+    `groups` has a row for each of this rank's groups, with an entry for each atom. The result is
+    only for looking up blocks.
+    """
+    whole = matrix.pattern.whole
+    if whole is matrix.pattern:
+        return matrix
+    blocks = whole.find(*(groups.T @ groups).tocoo().coords)
+    return matrix.on(SharedPattern(whole, blocks[blocks >= 0]))
+
+
+def largest_elements(matrix: BlockMatrix) -> np.ndarray:
+    """The size of the largest element of each block of the whole pattern."""
+    own, whole = matrix.pattern, matrix.pattern.whole
+    largest = np.zeros(len(whole.rows))
+    counted = (own.rows != own.columns) | own.counts_diagonal
+    sizes = np.maximum.reduceat(np.abs(matrix.data), own.offsets[:-1])
+    largest[whole.find(own.rows, own.columns)] = sizes * counted
+    return own.total(largest)
 
 
 def spread_blocks(matrix: BlockMatrix) -> np.ndarray | Spread:
@@ -72,7 +116,7 @@ def spread_blocks(matrix: BlockMatrix) -> np.ndarray | Spread:
         blocks = np.arange(first, np.searchsorted(starts, stop))
         blocks = blocks[(own.rows[blocks] != own.columns[blocks]) | own.counts_diagonal]
         _, _, offsets, data = own.parcel(blocks, matrix.data)
-        places = np.repeat(starts[blocks] - offsets[:-1], np.diff(offsets)) + np.arange(len(data))
+        places = ranges(starts[blocks], np.diff(offsets))
         inside, piece = (start <= places) & (places < stop), np.zeros(stop - start, data.dtype)
         piece[places[inside] - start] = data[inside]
         return world().sum(piece)
@@ -87,11 +131,5 @@ def share_blocks(whole: BlockPattern, spins: np.ndarray | Spread) -> tuple[Block
     own = SharedPattern(
         whole, np.array_split(np.arange(len(whole.rows)), world().size)[world().rank]
     )
-    shifts = whole.offsets[whole.find(own.rows, own.columns)] - own.offsets[:-1]
-    places = np.repeat(shifts, np.diff(own.offsets)) + np.arange(own.stored)
-    matrices = tuple(BlockMatrix.zeros(own, spins.dtype) for _ in range(len(spins)))
-    for matrix, data in zip(matrices, spins, strict=True):
-        for start, piece in data.pieces():
-            inside = slice(*np.searchsorted(places, [start, start + len(piece)]))
-            matrix.data[inside] = piece[places[inside] - start, 0]
-    return matrices
+    places = ranges(whole.offsets[own.in_whole], np.diff(own.offsets))
+    return tuple(BlockMatrix(own, data.take(places)) for data in spins)

@@ -40,6 +40,26 @@ class Spread:
 
         return cls(shape, dtype, read)
 
+    @classmethod
+    def scattered(cls, size: int, places: np.ndarray, values: np.ndarray) -> Spread:
+        """A flat array, of which this rank has the values at some ascending places."""
+
+        def read(start: int, stop: int) -> np.ndarray:
+            piece = np.zeros(stop - start, values.dtype)
+            inside = slice(*np.searchsorted(places, [start, stop]))
+            piece[places[inside] - start] = values[inside]
+            return world().sum(piece)
+
+        return cls((size,), values.dtype, read)
+
+    def take(self, places: np.ndarray) -> np.ndarray:
+        """The elements at some ascending flat places, which may differ between the ranks."""
+        values = np.empty(len(places), self.dtype)
+        for start, piece in self.pieces():
+            inside = slice(*np.searchsorted(places, [start, start + len(piece)]))
+            values[inside] = piece[places[inside] - start, 0]
+        return values
+
     @property
     def size(self) -> int:
         return math.prod(self.shape)

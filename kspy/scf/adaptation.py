@@ -17,7 +17,8 @@ LARGEST_ERROR = 3e-4
 #: Up to so many atoms a fully converged basis is cheap.
 _FEW_ATOMS = 100
 #: The default tolerance of the functions over the SCF's: for few atoms, in dynamics, and otherwise.
-_TIGHT, _DYNAMICS, _LOOSE = 10, 2, 300
+#: Forces err by about ten times that tolerance, so `precision: tight` has a factor of its own.
+_FEW, _DYNAMICS, _LOOSE = {"normal": 10, "tight": 0.1}, 2, 300
 _LOOSEST = 3e-4
 #: Entropies, in units of k. Above the first, some state is partly filled. A metal has more than
 #: the second, which is that of one half-filled threefold level, and more than the third per atom.
@@ -70,7 +71,7 @@ def check_adaptive(model: Model, structure: Structure, electrons: Sequence[float
 def basis_tolerances(model: Model, atoms: int) -> tuple[float, float]:
     """On the gradient of the energy by the adaptive functions: at rest, and in dynamics."""
     assert model.adaptive_basis
-    factors = _TIGHT if atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
+    factors = _FEW[model.precision] if atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
     rest, dynamics = (
         model.adaptive_basis.tolerance or min(factor * _scf_tolerance(model), _LOOSEST)
         for factor in factors

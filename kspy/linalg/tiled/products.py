@@ -9,24 +9,24 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse
 
 from kspy.jit import bare_kernel, inline, kernel
-from kspy.linalg.tiled.matrix import TileMatrix, empty_tiles, tile_count
+from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.ownership import empty_tiles, my_bands
+from kspy.linalg.tiled.panels import Term, panels
 from kspy.linalg.tiled.simd import TILE, add_product, prefetch_tile, transpose
-from kspy.parallel.threads import map_threads, split, thread_count
-from kspy.parallel.world import world
+from kspy.parallel.threads import map_threads, split
 
-#: A factor and a matrix, or a factor and two matrices to be multiplied.
-Term = tuple[float, TileMatrix] | tuple[float, TileMatrix, TileMatrix]
 #: Tiles of some rows of a result: their rows, columns, norms and elements.
 _Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-_BAND = 8  # rows of tiles that are made together, so that each tile of B is fetched once for all
 _ABSENT, _BARRED = -1, -2  # in place of a slot of the workspace
-_NOTHING: _Piece = (np.zeros(0),) * 4
+_NO_TILES = np.zeros((0, TILE, TILE), np.float32)
+_NOTHING: _Piece = np.zeros(0, np.int32), np.zeros(0, np.int32), _NO_TILES.ravel(), _NO_TILES
 _workspaces = threading.local()
 
 
@@ -58,27 +58,27 @@ def combine(
     """
     shape = terms[0][1].shape[0], terms[0][-1].shape[1]  # type: ignore[union-attr]
     height, width, dtype = tile_count(shape[0]), tile_count(shape[1]), terms[0][1].dtype
-    band = max(1, min(_BAND, height // (2 * thread_count() * world().size)))
-
     least = float(threshold) ** 2 if drop else -1.0
 
-    def make_band(first: int) -> _Piece:
-        last = min(first + band, height)
-        slots = np.full((last - first, width), _ABSENT if within is None else _BARRED, np.int32)
+    def make_band(local_terms: Sequence[Term], band: range) -> _Piece:
+        first = band.start
+        slots = np.full((len(band), width), _ABSENT if within is None else _BARRED, np.int32)
         if within is not None:
-            _allow(within.indptr[first : last + 1], within.indices, slots)
-        for row in range(first, last if symmetric else first):
+            _allow(within.indptr[first : band.stop + 1], within.indices, slots)
+        for row in band if symmetric else ():
             slots[row - first, :row] = _BARRED
-        work, used = _workspace(slots.size + band + 1, dtype), band + 1
-        for factor, *matrices in terms:
+        work, used = _workspace(slots.size + len(band) + 1, dtype), len(band) + 1
+        for factor, *matrices in local_terms:
             add = _add_matrix if len(matrices) == 1 else _add_product
             arrays = (matrix.arrays for matrix in matrices)
             used = add(first, float(factor), *arrays, float(threshold), slots, work, used)
         rows, columns, norms = _survivors(first, slots, work, used, least, symmetric)
         return rows + first, columns, norms, work[slots[rows, columns]]
 
-    pieces = map_threads(make_band, range(0, height, band)[world().rank :: world().size])
-    pieces = [piece for share in world().allgather(pieces) for piece in share]
+    pieces, bands = [_NOTHING], my_bands(height)
+    for panel in panels(terms, threshold, symmetric, within):
+        pieces += map_threads(partial(make_band, panel), bands)
+        del panel  # before the next one arrives
     rows, columns, norms = (np.concatenate([piece[k] for piece in pieces]) for k in range(3))
     tiles, starts = empty_tiles(len(rows), dtype), np.cumsum([0, *(len(p[0]) for p in pieces)])
 

@@ -8,22 +8,31 @@ from numpy.typing import DTypeLike
 
 from kspy.jit import bare_kernel
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
-from kspy.linalg.tiled.matrix import TileMatrix, empty_tiles, tile_count
+from kspy.linalg.ranges import ranges
+from kspy.linalg.shared_blocks import SharedPattern
+from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.ownership import my_rows
 from kspy.linalg.tiled.simd import TILE
-from kspy.parallel.threads import map_threads, split, thread_count
+from kspy.parallel.threads import map_threads, thread_count
+from kspy.parallel.world import world
 
 
-def tile_pattern(size: int, present: scipy.sparse.csr_array) -> BlockPattern:
-    """The pattern whose blocks are tiles: those for which `present` has an entry."""
+def tile_pattern(size: int, present: scipy.sparse.csr_array, *, shared: bool) -> BlockPattern:
+    """The pattern whose blocks are tiles: those for which `present` has an entry.
+
+    If it is `shared`, a rank holds the blocks in its own rows of tiles.
+    """
     sizes = np.minimum(TILE, size - TILE * np.arange(tile_count(size)))
-    return BlockPattern(sizes, *present.tocoo().coords)
+    whole = BlockPattern(sizes, *present.tocoo().coords)
+    if not shared or world().size == 1:
+        return whole
+    return SharedPattern(whole, my_rows(len(sizes))[whole.rows])
 
 
 def tiles_touched(starts: np.ndarray, sizes: np.ndarray, size: int) -> scipy.sparse.csr_array:
     """For each run of functions among so many, an entry for each tile that it lies in."""
     firsts, counts = starts // TILE, (starts + sizes - 1) // TILE + 1 - starts // TILE
-    pointers = np.append(0, np.cumsum(counts))
-    tiles = np.arange(pointers[-1]) + np.repeat(firsts - pointers[:-1], counts)
+    pointers, tiles = np.append(0, np.cumsum(counts)), ranges(firsts, counts)
     entries = np.ones(len(tiles), np.float32), tiles, pointers
     return scipy.sparse.csr_array(entries, shape=(len(starts), tile_count(size)))
 
@@ -38,35 +47,50 @@ class Tiling:
         #: Where each atom's functions start in the new order.
         self.starts = np.empty(len(sizes), np.int64)
         self.starts[order] = np.cumsum(sizes[order]) - sizes[order]
-        touched = tiles_touched(self.starts, sizes, pattern.dimension)
-        entries = np.ones(len(pattern.rows), np.float32), pattern.columns, pattern.row_pointers
-        half = touched.T @ scipy.sparse.csr_array(entries, shape=(len(sizes),) * 2) @ touched
-        #: Has an entry for each tile that holds part of a block.
+        half = self._touched_by(pattern.whole)
+        #: Has an entry for each tile that holds part of a block, on any rank.
         self.present = scipy.sparse.csr_array(half + half.T)
+        #: The row and column of each tile that this rank's blocks may share with other ranks.
+        self._mine = self._touched_by(pattern).tocoo().coords if world().size > 1 else None
+
+    def _touched_by(self, pattern: BlockPattern) -> scipy.sparse.csr_array:
+        touched = tiles_touched(self.starts, pattern.sizes, pattern.dimension)
+        entries = np.ones(len(pattern.rows), np.float32), pattern.columns, pattern.row_pointers
+        blocks = scipy.sparse.csr_array(entries, shape=(len(pattern.sizes),) * 2)
+        return touched.T @ blocks @ touched
+
+    def _my_entries(self, matrix: TileMatrix) -> np.ndarray:
+        entries = matrix.find(*self._mine) if self._mine else np.zeros(0, int)
+        return entries[entries >= 0]
 
     def to_tiles(self, matrix: BlockMatrix, dtype: DTypeLike = np.float64) -> TileMatrix:
-        """Of a matrix on the tiling's pattern."""
-        rows, columns = scipy.sparse.triu(self.present).coords
-        tiles, shape = empty_tiles(len(rows), dtype), (self.pattern.dimension,) * 2
-        map_threads(lambda part: tiles[part].fill(0), split(len(tiles)))
-        unfilled = np.zeros(len(rows), np.float32)
-        index = TileMatrix.from_tiles(shape, rows, columns, tiles, unfilled, symmetric=True)
-        self._exchange(matrix.data, index, to_tiles=True)
-        return TileMatrix.from_tiles(shape, rows, columns, tiles, symmetric=True)
+        """The tiles of a matrix on the tiling's pattern."""
+        p = self.pattern
+        tiled = TileMatrix.zeros((p.dimension,) * 2, self.present, dtype, symmetric=True)
+        # A block that every rank holds is left to the tile's owner.
+        sent = np.flatnonzero((p.rows != p.columns) & (p.whole is not p))
+        parts = tiled.writing(self._my_entries(tiled) if len(sent) else sent)
+        self._exchange(np.arange(len(p.rows)), matrix.data, next(parts), to_tiles=True)
+        for part in parts:
+            self._exchange(sent, matrix.data, part, to_tiles=True)
+        return tiled.measured()
 
     def to_blocks(self, matrix: TileMatrix) -> BlockMatrix:
-        """The pattern's part of a symmetric matrix."""
-        blocks = BlockMatrix.zeros(self.pattern)
-        self._exchange(blocks.data, matrix, to_tiles=False)
+        """The pattern's blocks of a symmetric matrix."""
+        blocks, every = BlockMatrix.zeros(self.pattern), np.arange(len(self.pattern.rows))
+        for part in matrix.reading(self._my_entries(matrix)):
+            self._exchange(every, blocks.data, part, to_tiles=False)
         return blocks
 
-    def _exchange(self, data: np.ndarray, matrix: TileMatrix, to_tiles: bool) -> None:
-        p, tiled = self.pattern, matrix.arrays
+    def _exchange(
+        self, blocks: np.ndarray, data: np.ndarray, part: TileMatrix, to_tiles: bool
+    ) -> None:
+        p, tiled = self.pattern, part.arrays
         map_threads(
             lambda s: _exchange(
                 self.starts, p.sizes, p.rows[s], p.columns[s], p.offsets[s], data, tiled, to_tiles
             ),
-            split(len(p.rows), 4 * thread_count()),
+            np.array_split(blocks, 4 * thread_count()),
         )
 
 

@@ -139,7 +139,7 @@ class Purification:
             high, low = self._to_unit(np.array(self.gap))
             plan = list(_plan(high, low, aim))
             projector = self._apply(plan, self._mapped())
-            if abs(world().broadcast(projector.trace()) - states) < 0.5:
+            if abs(projector.trace() - states) < 0.5:
                 impurity = norm(_impurity(projector, probes(size))) / math.sqrt(states)
                 if impurity < min(max(aim / 20, 15 * threshold), aim):
                     self._last_run = run
@@ -209,7 +209,7 @@ class Purification:
             self._apply(_plan(filled, empty, aim), matrix),
             energies[(empty < x) & (x < filled)],
         )
-        if not (len(gap) and abs(world().broadcast(matrix.trace()) - states) < 0.5):
+        if not (len(gap) and abs(matrix.trace() - states) < 0.5):
             return None
         self.gap = float(gap[0]), float(gap[-1])
         return matrix

@@ -13,7 +13,6 @@ from kspy.linalg.tiled import TILE, TileMatrix, combine
 from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
 from kspy.linalg.tiled.sieve import Sieve
-from kspy.parallel.world import world
 from kspy.solvers.foe import chebyshev
 from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum
 from kspy.solvers.foe.root import InverseRoot
@@ -60,10 +59,10 @@ class Recursion:
                 2 * polynomial.dot(polynomial) - size,
                 2 * polynomial.dot(following) - first,
             ]
-            if not world().broadcast(moments[-2] < 1.01 * size):  # a level lies outside the bounds
+            if not moments[-2] < 1.01 * size:  # a level lies outside the bounds
                 self.ends = bounds
                 return None
-        return Spectrum(world().broadcast(np.array(moments)), bounds)
+        return Spectrum(np.array(moments), bounds)
 
     def _pairs(self) -> Iterator[tuple[TileMatrix, TileMatrix]]:
         """T_k and T_(k+1), for half of the terms."""

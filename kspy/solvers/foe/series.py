@@ -71,7 +71,9 @@ class Series(Solver):
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
+        if not self._root:  # a patch may take blocks from anywhere
+            self._overlap = self._overlap.gathered()
+        hamiltonian = hamiltonian.on(self._overlap.pattern).scaled(1)
         aim = min(max(tolerance, TIGHTEST), LOOSEST)
         solution = self._solve(hamiltonian, states, kT, aim)
         if solution.error > tolerance > TIGHTEST:  # its parts were each small enough, but not all

@@ -30,6 +30,7 @@ class Foe(Solver):
     """
 
     name = "foe"
+    takes_shares = True
 
     def __init__(
         self, bounds: Interval | None = None, radius: float | None = None, method: str = "auto"
@@ -80,6 +81,7 @@ class Foe(Solver):
                     "wide against the electronic temperature. Leave out the option method."
                 )
             solution = self._series.solve(hamiltonian, states, kT, tolerance)
+            solution = replace(solution, density=solution.density.on(hamiltonian.pattern))
             self._purification.gap = self._series.gap
         if solution.limited_by_option:
             self.note("foe filters P only to the accuracy that the adaptive functions have.")
@@ -109,7 +111,7 @@ class Foe(Solver):
         return replace(solution, band_energy=scale * solution.band_energy)
 
     def energy_density(self) -> BlockMatrix:
-        return self._last.energy_density()
+        return self._last.energy_density().on(self._overlap.pattern)
 
     def save(self) -> dict[str, np.ndarray]:
         return self._last.save()
