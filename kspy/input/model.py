@@ -22,13 +22,12 @@ from kspy.input.source import Source
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
-from kspy.scf.model import Adaptation, Model
+from kspy.scf.model import Adaptation, Model, default_tolerance
 from kspy.solvers.auto import KPOINT_SOLVERS
 from kspy.system.atom import correlated_momentum
 from kspy.system.files import BASIS_SUFFIXES, PSEUDO_SUFFIXES, files_in
 from kspy.system.kpoints import KMesh
 from kspy.system.library import SpeciesError, default_pseudo, load_pseudopotential, load_species
-from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
 from kspy.system.tables import revised_since_2023
 
@@ -41,7 +40,9 @@ def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
 
     with source.about("xc"):
         xc = canonical_name(settings.xc)
-    tolerance = settings.scf.tolerance or PRECISIONS[settings.precision].tolerance
+    tolerance = settings.scf.tolerance or default_tolerance(
+        settings.precision, adaptive=settings.adaptive_basis is not None
+    )
     update: dict[str, Any] = {
         "xc": xc,
         "scf": settings.scf.model_copy(update={"tolerance": tolerance}),

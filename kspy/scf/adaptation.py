@@ -9,7 +9,6 @@ from ase.data import atomic_numbers
 from kspy.adaptive.sizes import NONMETALS, SINGLE_GRADIENT, SINGLE_RESIDUAL, function_count
 from kspy.errors import InputError
 from kspy.scf.model import Model
-from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
 
 #: The contraction's error, in hartree per atom, above which the user is told.
@@ -17,8 +16,7 @@ LARGEST_ERROR = 3e-4
 #: Up to so many atoms a fully converged basis is cheap.
 _FEW_ATOMS = 100
 #: The default tolerance of the functions over the SCF's: for few atoms, in dynamics, and otherwise.
-#: Forces err by about ten times that tolerance, so `precision: tight` has a factor of its own.
-_FEW, _DYNAMICS, _LOOSE = {"normal": 10, "tight": 0.1}, 2, 300
+_FEW, _DYNAMICS, _LOOSE = {"normal": 10, "tight": 1}, 2, 300
 _LOOSEST = 3e-4
 #: Entropies, in units of k. Above the first, some state is partly filled. A metal has more than
 #: the second, which is that of one half-filled threefold level, and more than the third per atom.
@@ -73,7 +71,7 @@ def basis_tolerances(model: Model, atoms: int) -> tuple[float, float]:
     assert model.adaptive_basis
     factors = _FEW[model.precision] if atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
     rest, dynamics = (
-        model.adaptive_basis.tolerance or min(factor * _scf_tolerance(model), _LOOSEST)
+        model.adaptive_basis.tolerance or min(factor * model.scf_tolerance, _LOOSEST)
         for factor in factors
     )
     return rest, dynamics
@@ -82,11 +80,7 @@ def basis_tolerances(model: Model, atoms: int) -> tuple[float, float]:
 def stays_single(model: Model, atoms: int) -> bool:
     """Whether single precision will serve throughout. Atoms that move may be in dynamics."""
     tolerance = basis_tolerances(model, atoms)[model.geometries > 1]
-    return tolerance >= SINGLE_GRADIENT and _scf_tolerance(model) >= SINGLE_RESIDUAL
-
-
-def _scf_tolerance(model: Model) -> float:
-    return model.tolerance or PRECISIONS[model.precision].tolerance
+    return tolerance >= SINGLE_GRADIENT and model.scf_tolerance >= SINGLE_RESIDUAL
 
 
 def check_gap(entropy: float, residual: float, atoms: int) -> None:

@@ -15,7 +15,7 @@ from kspy.hamiltonian.functional_names import VAN_DER_WAALS
 from kspy.parallel.world import world
 from kspy.scf.guess import History, PolynomialHistory
 from kspy.scf.model import Model
-from kspy.solvers.auto import ProblemSize, gathered_elements
+from kspy.solvers.auto import ProblemSize, share_of_tiles
 from kspy.system.orbitals import kinds_of, overlap_reach
 from kspy.system.precision import PRECISIONS
 
@@ -97,9 +97,9 @@ def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) 
     amplitudes, stored = rows @ widths, coupled * contracted**2 / 2
     track = 5 if model.geometries > 1 else 0
     tiles = size.stored + 1.6 * with_overlap * contracted * n + 3.2 * stored  # S, H; SC, HC; s, h
-    preconditioner = rows @ rows * (0.35 + 0.25 / world().size)
-    doubles = (1 if size.single else 2) * tiles + preconditioner + gathered_elements(size)
-    return int(8 * (doubles + amplitudes * (10 + track + steps_kept(amplitudes)) / 2)), int(stored)
+    doubles = (1 if size.single else 2) * tiles + 0.6 * rows @ rows  # with the preconditioner
+    doubles += amplitudes * (10 + track + steps_kept(amplitudes)) / 2
+    return int(8 * doubles * share_of_tiles()), int(stored)
 
 
 def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: float) -> int:

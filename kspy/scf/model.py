@@ -7,7 +7,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from kspy.system.kpoints import GAMMA_POINT, KMesh
+from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
+
+
+def default_tolerance(precision: str, *, adaptive: bool) -> float:
+    """The bound on the SCF's residual, where the input gives none.
+
+    Rounding steers the refinement of an adaptive basis, so two runs agree only as far as each is
+    converged. `tight` takes a digit more there, to keep their forces within 1e-7 hartree/bohr.
+    """
+    return 1e-9 if adaptive and precision == "tight" else PRECISIONS[precision].tolerance
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,11 @@ class Model:
         """With spin in open d or f shells, an SCF has many saddles, and needs care."""
         shells = (item for own in self.species.values() for item in enumerate(own.pseudo.electrons))
         return self.spins == 2 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
+
+    @property
+    def scf_tolerance(self) -> float:
+        adaptive = self.adaptive_basis is not None
+        return self.tolerance or default_tolerance(self.precision, adaptive=adaptive)
 
     @property
     def mixer_history(self) -> int:

@@ -27,7 +27,6 @@ from kspy.scf.small_cell import filled_extent, small_cell_warning
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
 from kspy.solvers.smearing import FERMI_DIRAC
 from kspy.system.neighbours import find_pairs
-from kspy.system.precision import PRECISIONS
 from kspy.system.structure import Structure
 
 #: The most points along one axis of the mesh.
@@ -54,7 +53,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     box = _box(model, structure, cutoff)
     held = cutoff_of(box.cell, box.shape)
     cutoff = held if model.mesh else cutoff
-    precision, available = PRECISIONS[model.precision], available_memory()
+    available = available_memory()
     _check_memory(hamiltonian_memory(model, box, PairCounts(), 0), available, box, "")
     check_distances(structure)
     check_vacuum(model, box, slab_axis(model, box))
@@ -90,14 +89,13 @@ def plan(model: Model, structure: Structure) -> Plan:
             "GB are available. Use fewer k-points, or more nodes."
         )
     _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}", advice)
-    tolerance, adaptive = model.tolerance or precision.tolerance, model.adaptive_basis
     return Plan(
         n_atoms=len(structure),
         n_basis=n_basis,
         n_electrons=round(sum(electrons)),
         mesh=box.shape,
         cutoff=cutoff,
-        tolerance=tolerance,
+        tolerance=model.scf_tolerance,
         solver=solver,
         solver_reason=reason,
         memory=memory,
@@ -106,7 +104,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         atomic_grids=model.atomic_grids,
         spheres=spheres,
         force_error=error.at(cutoff, held),
-        n_adaptive_basis=adaptive_size(model, structure) if adaptive else None,
+        n_adaptive_basis=adaptive_size(model, structure) if model.adaptive_basis else None,
         kpoints=model.kpoints,
     )
 

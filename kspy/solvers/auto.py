@@ -90,6 +90,11 @@ def gathered_elements(size: ProblemSize) -> int:
     return 3 * size.stored * (world().size > 1)
 
 
+def share_of_tiles() -> float:
+    """A rank's share of a tiled matrix: its rows, its copies of others' tiles, and the index."""
+    return min(1.0, 1.3 / world().size + 0.03)
+
+
 def solver_memory(name: str, size: ProblemSize) -> int:
     """The bytes that one spin channel's solver needs on one rank, at its peak."""
     if size.kpoints:  # complex, and whole on one rank
@@ -101,7 +106,9 @@ def solver_memory(name: str, size: ProblemSize) -> int:
     if name == "pexsi":
         return int(8 * (14 * size.stored + gathered_elements(size)) + 48 * n * size.separator)
     if name == "foe" and size.contracted:
-        return int((4 if size.single else 8) * (2 * size.stored + 6 * n * size.patch))
+        return int(
+            (4 if size.single else 8) * (2 * size.stored + 6 * n * size.patch) * share_of_tiles()
+        )
     if name == "foe":
         return int(8 * (6 * size.stored + gathered_elements(size)) + 100 * size.patch**2)
     blocks = n * size.states * (12 if name in SUBSPACE_SOLVERS else 2)
