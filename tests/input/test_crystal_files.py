@@ -138,6 +138,13 @@ def test_poscar_velocities(read, head):
         RUTILE_CIF.replace("_symmetry_space_group_name_H-M 'P 42/m n m'", ""),
         RUTILE_CIF.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         RUTILE_CIF + "Ti2 1 0.5 0.5 0.5\n",
+        RUTILE_CIF.replace("'", ""),
+        RUTILE_CIF.replace("'", "").replace("_chemical_formula_sum O2 Ti", ""),
+        RUTILE_CIF.replace("1/2", "0.5").upper().replace("O2 TI", "O2 Ti"),
+        CIF.format("").replace("'P 42/m n m'", "\nP 4_2/m n m"),
+        CIF.format("_publ_author_name Müller, K.\n_title\n  ;\n_cell_length_c 9\n  ;\n;\nx\n;"),
+        CIF.format("_title\n;\n_cell_length_c 9\n ; more\n;").replace("90\n", "90 "),
+        RUTILE_CIF.replace("data_rutile", "data_my rutile") * 2,
         "data_global\n_journal_year 2000\n" + RUTILE_CIF,
     ],
 )
@@ -180,6 +187,8 @@ FILLER = PDB.replace("9.000   10.000   11.000", "1.000    1.000    1.000").repla
 
 def test_the_inputs_cell_replaces_a_filler(read):
     assert read("a.pdb", FILLER, "cell=[9, 9, 9]").atoms.cell.volume == pytest.approx(729)
+    text = simple_cif("P 1", [1, 1, 1, 90, 90, 90], "He 1 2 3").replace("_fract", ".Cartn")
+    assert read("a.cif", text, "cell=[9, 9, 9]").atoms.positions.tolist() == [[1, 2, 3]]
 
 
 @pytest.mark.parametrize(
@@ -209,9 +218,10 @@ def test_the_inputs_cell_replaces_a_filler(read):
         ("a.cif", RUTILE_CIF.replace("90.", "180"), "flat"),
         ("a.cif", RUTILE_CIF + "Ti2 1 1 0 0\n", "same atom"),
         ("a.cif", simple_cif("F d -3 m", [5] * 3 + [90] * 3, "Si 0 0 0"), "two settings"),
-        ("a.cif", simple_cif("P b n m", [5] * 3 + [90] * 3, "Si 0 0 0"), "list the symmetry"),
+        ("a.cif", simple_cif("P b q m", [5] * 3 + [90] * 3, "Si 0 0 0"), "list the symmetry"),
         ("a.pdb", FILLER, "1 Angstrom, a filler"),
         ("a.pdb", PDB.replace("P 1    ", "P 21 21"), "line 1: .*space group"),
+        ("a.pdb", PDB.replace("11.000", "11.00"), "line 1: .*column 56"),
         ("a.pdb", PDB.replace(" 1.00", " 0.50"), "partial occupancy"),
         ("a.pdb", PDB.replace("CA  GLY", "CA AGLY").replace("21 GLY", "21BGLY"), "alternate"),
         ("a.pdb", PDB[:-35], "truncated"),

@@ -1,4 +1,8 @@
-"""The Protein Data Bank's format, which has fixed columns."""
+"""The Protein Data Bank's format, which has fixed columns.
+
+gemmi reads the records on symmetry, but not the atoms: it would regroup them by residue, take a
+garbled number for zero, and stop at the first END of a trajectory.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 from ase import Atoms
 
+from kspy.input.structures.checks import check_atoms, check_cell
 from kspy.input.structures.labels import check_real, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
@@ -71,13 +76,41 @@ def _models(text: str, reading: Reading) -> list[tuple[list[Line], Line | None]]
 def _cell(line: Line | None) -> np.ndarray | None:
     if line is None or not any((parameters := _fields(line, _CELL_COLUMNS))[:3]):
         return None
-    group = line[1][55:66].strip()
-    if group.replace(" ", "").upper() not in ("", "P1", "P11"):
-        raise ValueError(
-            f"line {line[0]}: in the space group {quoted(group)} the file holds only part of the "
-            "cell. Expand it to P 1 or use the CIF file; for one molecule, delete the CRYST1 line."
-        )
     return cell_from_parameters(parameters)
+
+
+def _whole_cell(unit: Atoms, cryst1: Line, text: str, reading: Reading) -> Atoms:
+    """The atoms that the space group of CRYST1 makes of the listed ones."""
+    name = cryst1[1][55:66].strip()
+    if name.replace(" ", "").upper() in ("", "P1", "P11"):
+        return unit
+    import gemmi
+
+    from kspy.input.structures import space_groups, symmetry
+
+    check_atoms(unit)
+    check_cell(unit.cell.array)
+    records = [cryst1[1], *re.findall(r"^(?:SCALE|MTRIX)[123].*", text, re.MULTILINE)]
+    try:
+        if not name[0].isalpha():
+            raise ValueError("the name of its space group does not begin in column 56; align it.")
+        header = gemmi.read_pdb_string("\n".join(records) + "\n")
+        if not all(copy.given for copy in header.ncs):
+            raise ValueError("it leaves out the copies that MTRIX makes; list all atoms.")
+        # SCALE may turn the cell and move its origin.
+        to_fractional = np.array(header.cell.frac.mat.tolist()).T
+        sites = unit.positions @ to_fractional + header.cell.frac.vec.tolist()
+        turn = to_fractional @ unit.cell.array
+        if not np.allclose(turn @ turn.T, np.eye(3), atol=2e-3) or np.linalg.det(turn) < 0:
+            raise ValueError("SCALE does not match this cell; correct or delete its three lines.")
+        atoms = symmetry.expand(unit, sites, space_groups.from_name(name, unit.cell.array))
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"line {cryst1[0]}: {error}") from None
+    reading.notes.append(
+        f"its space group {quoted(name)} makes {len(atoms)} atoms of the {len(unit)} listed. For "
+        "those alone write P 1 in the CRYST1 line or, for a molecule, delete that line."
+    )
+    return atoms
 
 
 def _label(text: str) -> str:
@@ -97,7 +130,7 @@ def _label(text: str) -> str:
 
 def read_pdb(text: str, reading: Reading) -> Atoms:
     models = _models(text, reading)
-    lines, cell = models[reading.pick(len(models))]
+    lines, cryst1 = models[reading.pick(len(models))]
     check_count(len(lines))
     positions = np.array([_fields(line, (30, 38, 46, 54)) for line in lines])
     labels = [_label(line) for _, line in lines]
@@ -109,10 +142,14 @@ def read_pdb(text: str, reading: Reading) -> Atoms:
             f"it has the alternate locations {', '.join(sorted(places))}, which are partial "
             "occupancies; keep the atoms of one."
         )
-    atoms = labelled_atoms(labels, positions, _cell(cell), reading.notes, site_names=True)
-    formal = [line[78:80] for _, line in lines if re.fullmatch("[0-9][-+]", line[78:80])]
-    if formal:
-        atoms.info["charge"] = sum(int(each[::-1]) for each in formal)
+    atoms = labelled_atoms(labels, positions, _cell(cryst1), reading.notes, site_names=True)
+    formal = [re.fullmatch("([0-9])([-+])", line[78:80]) for _, line in lines]
+    atoms.new_array("formal", np.array([int(each[2] + each[1]) if each else 0 for each in formal]))
+    if cryst1 and atoms.pbc.any():
+        atoms = _whole_cell(atoms, cryst1, text, reading)
+    charge = int(atoms.arrays.pop("formal").sum())
+    if any(formal):
+        atoms.info["charge"] = charge
     return atoms
 
 

@@ -1,120 +1,131 @@
-"""From a crystal's listed sites and its symmetry to all the atoms of its cell."""
+"""Symmetry operations, and the atoms that they make of a crystal's asymmetric unit."""
 
 from __future__ import annotations
 
 import re
 from typing import NamedTuple
 
+import gemmi
 import numpy as np
-from ase.spacegroup.spacegroup import Spacegroup, SpacegroupError, parse_sitesym
+from ase import Atoms
 
-from kspy.input.structures.checks import fractional_bins
 from kspy.input.structures.reading import check_count
 from kspy.input.words import quoted
 
 #: Images of a site that are closer than this, in Angstrom, are one atom with rounded coordinates.
-_SAME_SITE = 0.1
-
-_TERM = r"(?:[xyz]|[0-9]{1,3}/[1-9][0-9]?|[0-9]?\.[0-9]+|[0-9]\.?)"
-_COMPONENT = rf"[-+]?{_TERM}(?:[-+]{_TERM}){{0,3}}"
-_OPERATION = re.compile(",".join([_COMPONENT] * 3))
+_SAME_IMAGE = 0.1
+#: A listed site repeats an image of another if no fractional coordinate differs by more.
+_SAME_SITE = 1e-3
 #: The 48 of a cube, in a conventional cell that is doubled along each vector.
 _MOST_OPERATIONS = 48 * 4 * 8
-_FIX = "list the symmetry operations in the file"
 
 
 class Symmetry(NamedTuple):
+    """The operations x -> R x + t on fractional coordinates."""
+
     rotations: np.ndarray
     translations: np.ndarray
 
-    def suits(self, cell: np.ndarray) -> bool:
-        """Whether the operations keep lengths and angles."""
+    def misfit(self, cell: np.ndarray) -> float:
+        """The largest relative change that an operation makes to the cell's metric tensor."""
         metric, lengths = cell @ cell.T, np.linalg.norm(cell, axis=1)
-        turned = self.rotations.transpose(0, 2, 1) @ metric @ self.rotations
-        return bool(np.abs((turned - metric) / np.outer(lengths, lengths)).max() < 0.02)
+        rotated = self.rotations.transpose(0, 2, 1) @ metric @ self.rotations
+        return float(np.abs((rotated - metric) / np.outer(lengths, lengths)).max())
+
+    def fits(self, cell: np.ndarray) -> bool:
+        """Whether the operations keep lengths and angles, as far as a measured cell can tell."""
+        return self.misfit(cell) < 0.02
+
+    def as_set(self) -> set[bytes]:
+        """The operations in a form that ignores their order, rounding and lattice vectors."""
+        steps = np.rint(48 * self.translations) % 48
+        return set(map(bytes, np.hstack([self.rotations.reshape(-1, 9), steps]).astype(np.int8)))
 
     def is_group(self) -> bool:
-        def keys(rotations: np.ndarray, translations: np.ndarray) -> set[bytes]:
-            steps = np.rint(48 * translations) % 48
-            rows = np.hstack([rotations.reshape(-1, 9), steps]).astype(np.int8)
-            return set(map(bytes, rows))
-
-        own = keys(*self)
+        """Whether the product of any two operations is among them."""
+        own = self.as_set()
         return all(
-            keys(rotation @ self.rotations, self.translations @ rotation.T + translation) <= own
-            for rotation, translation in zip(*self, strict=True)
+            Symmetry(rotation @ self.rotations, self.translations @ rotation.T + shift).as_set()
+            <= own
+            for rotation, shift in zip(*self, strict=True)
         )
 
-    def orbit(self, site: np.ndarray, cell: np.ndarray) -> np.ndarray:
-        """The distinct images of a site, which is first moved onto its special position."""
+    def on_special_position(self, site: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """The mean of the site's images that nearly coincide with it: 1/3 for 0.333."""
         offsets = self.rotations @ site + self.translations - site
         offsets -= np.rint(offsets)
-        site = site + offsets[np.linalg.norm(offsets @ cell, axis=1) < _SAME_SITE].mean(axis=0)
+        return site + offsets[np.linalg.norm(offsets @ cell, axis=1) < _SAME_IMAGE].mean(axis=0)
+
+    def orbit(self, site: np.ndarray, cell: np.ndarray) -> np.ndarray:
+        """The distinct images of a site, wrapped into the cell, in the order of the operations."""
         images, kept = self.rotations @ site + self.translations, []
         while len(images):
             kept.append(images[0])
             offsets = images - images[0]
             images = images[
-                np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=1) > _SAME_SITE
+                np.linalg.norm((offsets - np.rint(offsets)) @ cell, axis=1) > _SAME_IMAGE
             ]
-        return np.round(kept, 14) % 1
+        return _wrapped(np.array(kept))
 
 
-def from_operations(operations: list[str], cell: np.ndarray) -> Symmetry:
-    """From texts such as `-x+1/2, y, z`."""
-    if len(operations) > _MOST_OPERATIONS:
+def _wrapped(fractional: np.ndarray) -> np.ndarray:
+    return np.round(fractional, 14) % 1
+
+
+def from_triplets(triplets: list[str], cell: np.ndarray) -> Symmetry:
+    """The operations that a file lists as `-x+1/2, y, z`, which must be a group of this cell."""
+    if len(triplets) > _MOST_OPERATIONS:
         raise ValueError(f"it is over the limit of {_MOST_OPERATIONS} symmetry operations.")
-    bare = [re.sub(r"[\s'\"]", "", operation.lower()) for operation in operations]
-    for operation in bare:
-        if not _OPERATION.fullmatch(operation):
-            raise ValueError(
-                f"the symmetry operation {quoted(operation)} is not understood; "
-                "write it like '-x+1/2, y, z'."
-            )
-    symmetry = Symmetry(*parse_sitesym(bare))
-    if not symmetry.suits(cell):
+    symmetry = Symmetry(*map(np.array, zip(*map(_operation, triplets), strict=True)))
+    if not symmetry.fits(cell):
         raise ValueError("its symmetry operations do not fit its cell; correct the cell's lengths.")
     if not symmetry.is_group():
         raise ValueError("its list of symmetry operations is incomplete or truncated; restore it.")
     return symmetry
 
 
-def from_name(name: str, origin: str, cell: np.ndarray) -> Symmetry:
-    """From a Hermann-Mauguin symbol or a number, if that and the cell leave one setting."""
-    symbol, _, suffix = (part.strip() for part in name.partition(":"))
-    found = {}
-    for setting in ("1", "2"):
-        try:
-            group = Spacegroup(int(symbol) if symbol.isdecimal() else symbol, int(setting))
-        except (SpacegroupError, ValueError, IndexError):
-            continue
-        rotations, translations = zip(*group.get_symop(), strict=True)
-        if (symmetry := Symmetry(np.array(rotations), np.array(translations))).suits(cell):
-            found[setting] = symmetry
-    if not found:
-        raise ValueError(f"no space group {quoted(name)} is known for such a cell; {_FIX}.")
-    if len(found) > 1 and (suffix or origin) not in found:
-        raise ValueError(
-            f"the space group {quoted(name)} has two settings; add :1 or :2 to its name, or {_FIX}."
-        )
-    return found.get(suffix or origin) or next(iter(found.values()))
+def _operation(triplet: str) -> tuple[list[list[float]], list[float]]:
+    """R and t. gemmi takes fractions only in 24ths, and a decimal only as the sole constant."""
+
+    def readable(fraction: re.Match[str]) -> str:
+        above, below = int(fraction[1]), int(fraction[2])
+        return f"{above / below:.16f}" if gemmi.Op.DEN % below else fraction[0]
+
+    error = ValueError(
+        f"the symmetry operation {quoted(triplet)} is not understood; write it like '-x+1/2, y, z'."
+    )
+    bare = re.sub(r"([0-9]{1,3})/([1-9][0-9]?)", readable, re.sub(r"[\s'\"]", "", triplet))
+    if any("." in part and len(re.findall("[0-9./]+", part)) > 1 for part in bare.split(",")):
+        raise error
+    try:
+        transform = gemmi.parse_triplet_as_ftransform(bare)
+    except (RuntimeError, ValueError):
+        raise error from None
+    return transform.mat.tolist(), transform.vec.tolist()
 
 
-def expand(
-    sites: np.ndarray, labels: list[str], symmetry: Symmetry, cell: np.ndarray
-) -> tuple[np.ndarray, list[int]]:
-    """Fractional positions, and the site of each. A site that repeats an image is left out."""
+def expand(unit: Atoms, sites: np.ndarray, symmetry: Symmetry) -> Atoms:
+    """All atoms of the cell, site by site, from the listed atoms at these fractional positions.
+
+    A site that repeats an image of an earlier one of its element is left out.
+    """
+    cell = unit.cell.array
     if len(symmetry.rotations) == 1:
-        return sites, list(range(len(sites)))
-    positions: list[np.ndarray] = []
+        unit.positions = sites @ cell
+        return unit
+    from scipy.spatial import KDTree  # slow to import
+
+    sites = np.array([symmetry.on_special_position(site, cell) for site in sites])
+    tree, repeated = KDTree(_wrapped(sites), boxsize=1), np.zeros(len(sites), bool)
+    orbits: list[np.ndarray] = []
     owners: list[int] = []
-    taken: set[tuple[str, int]] = set()
     for index, site in enumerate(sites):
-        orbit = symmetry.orbit(site, cell)
-        places = {(labels[index], place) for place in fractional_bins(orbit).tolist()}
-        if taken.isdisjoint(places):
-            check_count(len(owners) + len(orbit))
-            positions += list(orbit)
-            owners += [index] * len(orbit)
-            taken |= places
-    return np.array(positions), owners
+        if not repeated[index]:
+            orbits.append(symmetry.orbit(site, cell))
+            owners += [index] * len(orbits[-1])
+            check_count(len(owners))
+            near = np.concatenate(tree.query_ball_point(orbits[-1], _SAME_SITE, np.inf)).astype(int)
+            repeated[near] |= unit.numbers[near] == unit.numbers[index]
+    atoms: Atoms = unit[owners]
+    atoms.positions = np.concatenate(orbits) @ cell
+    return atoms
