@@ -19,6 +19,8 @@ from kspy.system.species import Pseudopotential
 
 
 class Quality(NamedTuple):
+    """The size of a named basis, and the accuracy asked of its Gaussians."""
+
     #: Shells for each valence orbital, and for each l that polarises one.
     zetas: int
     polarisations: int
@@ -34,15 +36,15 @@ QUALITIES = {
     "TZDP": Quality(3, 2, 8e-4, 7),
 }
 _MOST_GAUSSIANS = 8
-#: Gaussians that lie closer would be used with large, cancelling coefficients.
+#: The ratios of successive exponents. Smaller ones would bring large, cancelling coefficients.
 _RATIOS = np.arange(1.9, 2.82, 0.05)
 
 
 def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict[int, int]:
-    """By l, for the element of this atomic number. Each semicore orbital has one shell.
+    """The number of shells of each l, for the element of this atomic number.
 
-    A p shell inside the last s shell is semicore, and so are d and f shells inside a valence p.
-    With double polarisation a semicore d gets an f.
+    Each semicore orbital has one shell. A p shell inside the last s shell is semicore, and so are d
+    and f shells inside a valence p. With double polarisation a semicore d gets an f.
     """
     pseudo = bonding_configuration(pseudo)
     sizes = outer_sizes(*unconfined_atom(pseudo))
@@ -64,7 +66,7 @@ def shell_counts(pseudo: Pseudopotential, quality: Quality, number: int) -> dict
 
 
 def shared_exponents(pseudo: Pseudopotential, quality: Quality, radius: float) -> np.ndarray:
-    """The shortest, then softest, geometric series that gives the atom's levels; largest first."""
+    """The shortest, then softest, even-tempered exponents that give the atom's levels."""
     pseudo, (smallest, wall) = bonding_configuration(pseudo), confinement(radius)
     potential = unconfined_atom(pseudo)[1].potential + wall
     many = smallest * 1.6 ** np.arange(16)

@@ -24,25 +24,27 @@ _RECIPE = 1
 
 
 def made_species(symbol: str, name: str, pseudo: Pseudopotential, radius: float) -> Species:
-    """Optimised orbitals; but SZ, DZ and DZP of a plain GTH potential are the confined atom's."""
+    """An element with an optimised basis, or the confined atom's for plain GTH up to DZP."""
     if name in CONFINED_BASES and not (pseudo.further_local_terms or pseudo.core):
         return confined_species(symbol, name, pseudo, radius)
     require_radius(radius)
     # The checksum is of what the basis is made from, since machines round the result differently.
     numbers = pseudo.checksum or (replace(pseudo, name="", core=None), _core_values(pseudo))
     checksum = sha256(repr((_RECIPE, symbol, name, radius, numbers)).encode()).hexdigest()
-    shells = on_root(lambda: _kept_shells(checksum, symbol, name, pseudo, radius))
+    shells = on_root(lambda: _cached_shells(checksum, symbol, name, pseudo, radius))
     return Species(symbol, name, shells, pseudo, checksum)
 
 
 def _core_values(pseudo: Pseudopotential) -> list[str]:
+    """The core density, rounded so that its checksum is the same on any machine."""
     return [f"{value:.4e}" for value in pseudo.core.values] if pseudo.core else []
 
 
 @cache
-def _kept_shells(
+def _cached_shells(
     checksum: str, symbol: str, name: str, pseudo: Pseudopotential, radius: float
 ) -> tuple[Shell, ...]:
+    """The optimised shells from the user's cache, where they are put when first made."""
     file = f"basis-{symbol}-{name}-{checksum[:32]}"
     if content := user_store().read(file):
         return tuple(Shell(l, tuple(a), tuple(c)) for l, a, c in json.loads(content))
@@ -55,7 +57,10 @@ def _kept_shells(
 def optimised_shells(
     symbol: str, name: str, pseudo: Pseudopotential, radius: float
 ) -> tuple[Shell, ...]:
-    """Each log record has `progress`: the steps that are done, and their number."""
+    """The shells that minimise the band energy of the element's reference systems.
+
+    Each log record has `progress`: the steps that are done, and their number.
+    """
     from kspy.bases.optimiser import ROUNDS, Optimiser, uncontracted_shells
     from kspy.bases.references import reference, reference_structures
 

@@ -23,11 +23,11 @@ from kspy.system.confined import bonding_configuration, unconfined_atom
 from kspy.system.radial import RADII, RadialBasis
 from kspy.system.species import Pseudopotential, Shell
 
-#: In hartree. It lets the lowest empty states count too.
+#: The Fermi smearing in hartree, which lets the lowest empty states count too.
 _KT = 0.02
-#: a and b, in hartree.
+#: The weights a and b of the cost's two penalties, in hartree.
 _DEPENDENCE, _CANCELLATION = 1e-7, 1e-7
-#: L-BFGS starts so many times, each time with new natural orbitals, and takes so many steps.
+#: The restarts of L-BFGS, each from new natural orbitals, and the steps in each.
 ROUNDS, _STEPS = 4, 40
 #: A shell with fewer electrons than this is preconditioned as if it had so many.
 _FEWEST_ELECTRONS = 3e-3
@@ -45,15 +45,15 @@ def uncontracted_shells(exponents: np.ndarray, momenta: Sequence[int]) -> tuple[
     )
 
 
-def _repeated(blocks: Contractions, atoms: int) -> np.ndarray:
+def _block_diagonal(blocks: Contractions, atoms: int) -> np.ndarray:
     """The block-diagonal matrix with each l's block for each m of each atom."""
     from scipy.linalg import block_diag
 
     return block_diag(*[np.kron(block, np.eye(2 * l + 1)) for l, block in blocks.items()] * atoms)
 
 
-def _gathered(matrix: np.ndarray, like: Contractions, atoms: int) -> Contractions:
-    """The transpose of `_repeated`."""
+def _summed_blocks(matrix: np.ndarray, like: Contractions, atoms: int) -> Contractions:
+    """Each l's diagonal blocks, summed over m and atoms: the transpose of `_block_diagonal`."""
     blocks, row, column = {l: np.zeros(block.shape) for l, block in like.items()}, 0, 0
     for l, block in list(blocks.items()) * atoms:
         rows, columns, size = len(block), len(block.T), 2 * l + 1
@@ -64,7 +64,7 @@ def _gathered(matrix: np.ndarray, like: Contractions, atoms: int) -> Contraction
 
 
 class Optimiser:
-    """Its contractions are over the confined atom's orthonormal orbitals in the Gaussians."""
+    """Minimises the cost over contractions of the confined atom's orthonormal orbitals."""
 
     def __init__(
         self,
@@ -73,7 +73,7 @@ class Optimiser:
         counts: Mapping[int, int],
         references: Sequence[Reference],
     ) -> None:
-        """The references are in the `uncontracted_shells` of the l that are counted."""
+        """`counts` are the shells wanted of each l. `references` are in `uncontracted_shells`."""
         self._exponents, self._electrons = exponents, pseudo.charge
         potential = unconfined_atom(bonding_configuration(pseudo))[1].potential + 2e-3 * RADII**2
         #: Coefficients of the normalised Gaussians, and the levels above the lowest.
@@ -87,15 +87,16 @@ class Optimiser:
         self._contractions = {l: np.eye(len(self._levels[l]), n) for l, n in counts.items()}
 
     def _in_orbitals(self, reference: Reference) -> Reference:
-        change = _repeated(self._orbitals, reference.atoms)
+        """The reference's H and S, transformed from the Gaussians to the atom's orbitals."""
+        change = _block_diagonal(self._orbitals, reference.atoms)
         matrices = reference.hamiltonians, reference.overlaps
         return Reference(reference.atoms, *(change.T @ own @ change for own in matrices))
 
     def _terms(
         self, reference: Reference, contractions: Contractions
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """A reference's cost, its gradient by the `_repeated` contractions, and its P."""
-        c, points = _repeated(contractions, reference.atoms), len(reference.overlaps)
+        """A reference's cost, its gradient by the `_block_diagonal` contractions, and its P."""
+        c, points = _block_diagonal(contractions, reference.atoms), len(reference.overlaps)
         hc, sc = reference.hamiltonians @ c, reference.overlaps @ c
         roots = np.linalg.inv(np.linalg.cholesky(c.T @ sc))
         levels, vectors = np.linalg.eigh(roots @ (c.T @ hc) @ roots.mT)
@@ -110,11 +111,14 @@ class Optimiser:
         cost += _DEPENDENCE * np.sum(inverse * on_site)
         weighted += _DEPENDENCE * inverse @ on_site @ inverse
         gradient = (hc @ density - sc @ weighted).sum(0) + _DEPENDENCE * c @ inverse.sum(0)
-        share = 1 / (points * reference.atoms * len(self._references))
-        return share * cost, 2 * share * gradient, share * density.sum(0)
+        weight = 1 / (points * reference.atoms * len(self._references))
+        return weight * cost, 2 * weight * gradient, weight * density.sum(0)
 
     def cost(self, contractions: Contractions) -> tuple[float, Contractions, Contractions]:
-        """With its gradient, and each l's P between its shells, in the mean over the references."""
+        """The cost, its gradient by the contractions, and each l's P between its shells.
+
+        Each is a mean over the references.
+        """
         cost, gradient, density = 0.0, {}, {}
         for l, c in contractions.items():
             inverse, squares = np.linalg.inv(c.T @ c), self._orbitals[l].T @ self._orbitals[l] @ c
@@ -125,7 +129,7 @@ class Optimiser:
             own, *matrices = self._terms(reference, contractions)
             cost += own
             for total, matrix in zip((gradient, density), matrices, strict=True):
-                for l, block in _gathered(matrix, total, reference.atoms).items():
+                for l, block in _summed_blocks(matrix, total, reference.atoms).items():
                     total[l] += block
         return cost, gradient, density
 
@@ -163,7 +167,7 @@ class Optimiser:
         return float(found.fun)
 
     def shells(self) -> tuple[Shell, ...]:
-        """In order of l, and within one l of their electrons."""
+        """The contracted shells: natural orbitals, in order of l and then of falling occupation."""
         self._natural_orbitals()
         return tuple(
             gaussians.normalised_shell(l, self._exponents, column * np.sign(column[-1]))

@@ -28,18 +28,21 @@ _LATTICES = {"sc": np.eye(3), "fcc": (1 - np.eye(3)) / np.sqrt(2)}
 #: For each shape, the least that counts as the element's bond, in Angstrom, and the multiples of
 #: that bond which are used. Small atoms are never packed as closely as they pair up.
 _BONDS = {"dimer": (0.75, (0.85, 1.0, 1.25)), "sc": (1.7, (1.0,)), "fcc": (2.3, (0.9, 1.05, 1.2))}
-#: A sequence that fills the Brillouin zone evenly: multiples of the powers of 1 / x, for
-#: x^4 = x + 1.
+#: Eight k-points of a low-discrepancy sequence: multiples of (1/x, 1/x^2, 1/x^3), x^4 = x + 1.
 _KPOINTS = (0.5 + np.outer(np.arange(1, 9), 1.2207440846 ** -np.arange(1.0, 4))) % 1
-#: The least and the most, in hartree. The mesh is plain: the errors of atomic grids would give
-#: nearly dependent Gaussians levels far below the true ones, and the optimiser would find them.
+#: The range of the mesh's cutoff in hartree, and its ratio to the sharpest exponent. There are no
+#: atomic grids: their errors would give nearly dependent Gaussians levels far below the true ones,
+#: and the optimiser would find them.
 _CUTOFFS, _CUTOFF_PER_EXPONENT = (100.0, 250.0), 20.0
+#: The shifts d that `without_false_levels` tries, and its level e in hartree.
 _SHIFTS, _NULL_LEVEL = 1e-7 * 3.0 ** np.arange(9), 10.0
 _PRECISION = Precision(integral=1e-8, product=3e-7, aliasing=3e-6, tolerance=0.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Reference:
+    """H and S of one reference system, at each of its k-points."""
+
     atoms: int
     #: Real arrays [k-point, row, column].
     hamiltonians: np.ndarray
@@ -60,7 +63,7 @@ def reference_structures(symbol: str) -> list[Structure]:
 
 
 def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, BlockMatrix]:
-    """H and S, with no two lattice cells added up."""
+    """H and S of overlapping free atoms, with a block for each pair and lattice cell."""
     kinds, cell = {species.symbol: species}, structure.cell
     sharpest = max(species.pseudo.ion_exponent, *(max(shell.exponents) for shell in species.shells))
     cutoff = float(np.clip(_CUTOFF_PER_EXPONENT * sharpest, *_CUTOFFS))
@@ -76,6 +79,7 @@ def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, Bloc
 
 
 def reference(species: Species, structure: Structure) -> Reference:
+    """H and S of a structure in the species' basis: at Gamma, or at `_KPOINTS` for a crystal."""
     hamiltonian, overlap = _matrices(species, structure)
     if structure.cell is None:
         return Reference(len(structure), hamiltonian.to_dense()[None], overlap.to_dense()[None])
@@ -89,10 +93,10 @@ def reference(species: Species, structure: Structure) -> Reference:
 def without_false_levels(
     hamiltonians: np.ndarray, overlaps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """H + d e and S + d, for a small d and a high level e.
+    """H + d e and S + d, for a small d and a high level e, which have no spurious low levels.
 
-    A combination with almost no norm takes any level from the noise that screening leaves in H
-    and S. The shift d is a few times the least that lifts such levels above the lowest true one.
+    A combination with almost no norm takes any level from the noise that screening leaves in H and
+    S. The shift d is a few times the least that lifts such levels above the lowest true one.
     """
     from scipy.linalg import eigvalsh
 

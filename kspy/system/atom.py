@@ -33,7 +33,7 @@ def atomic_orbitals(species: Species) -> dict[int, np.ndarray]:
 
 @cache
 def atomic_density_matrix(species: Species) -> np.ndarray:
-    """The spin-summed P of that atom. Read-only."""
+    """The free atom's spin-summed P = sum over orbitals of f c c^T. Read-only."""
     matrix = np.zeros((species.size, species.size))
     for l, electrons in occupations(species.pseudo).items():
         orbitals = atomic_orbitals(species)[l]
@@ -54,7 +54,7 @@ def correlated_momentum(species: Species) -> int | None:
 
 @cache
 def correlated_shell(species: Species) -> Shell:
-    """The free atom's orbitals of that shell."""
+    """The free atom's outermost orbital of `correlated_momentum`, on which DFT+U projects."""
     l = correlated_momentum(species)
     assert l is not None
     firsts = np.cumsum([0, *(shell.size for shell in species.shells)])
@@ -68,7 +68,7 @@ def correlated_shell(species: Species) -> Shell:
 
 
 def hund_moment(species: Species, lowest_l: int = 0) -> int:
-    """The free atom's unpaired electrons by Hund's rule, in shells from some l on."""
+    """The free atom's unpaired electrons by Hund's rule, in the shells with l >= `lowest_l`."""
     shells = occupations(species.pseudo).items()
     return int(sum(min(n[-1], 4 * l + 2 - n[-1]) for l, n in shells if l >= lowest_l))
 
@@ -92,18 +92,20 @@ def atomic_spin_matrix(species: Species, moment: float) -> np.ndarray:
 
 
 def shell_occupations(species: Species) -> np.ndarray:
-    """The free atom's P between shells, summed over m: 4 pi n(r) = R(r) . this . R(r)."""
+    """The free atom's P between shells, summed over m: 4 pi n(r) = sum of R_i(r) P_ij R_j(r)."""
     sizes = np.array([shell.size for shell in species.shells])
     firsts = np.cumsum(sizes) - sizes
     return sizes * atomic_density_matrix(species)[np.ix_(firsts, firsts)]
 
 
 def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
+    """The free atom's valence density n(r) at these radii."""
     values = radial_values(species.shells, radii)
     return np.sum(values * (shell_occupations(species) @ values), axis=0) / (4 * np.pi)
 
 
 def _radial_basis(species: Species, l: int, needed: int) -> RadialBasis:
+    """The species' shells of one l, which must span at least `needed` radial functions."""
     shells = [shell for shell in species.shells if shell.l == l]
     exponents = np.concatenate([shell.exponents for shell in shells])
     owner = np.repeat(np.arange(len(shells)), [len(shell.exponents) for shell in shells])

@@ -24,13 +24,14 @@ _DECAY = 7.0
 _WALL = 1.0
 #: What the few shared primitives may cost against a complete set, in hartree per electron.
 _TOLERANCE = 1.5e-3
-#: The sizes of a second zeta and of a polarisation shell, relative to their orbital's.
+#: The r_rms of a second zeta and of a polarisation shell, relative to their orbital's.
 _SECOND_ZETA_SIZE, _POLARISATION_SIZE = 0.8, 0.75
 #: An empty level of the free atom below this, in hartree, is a valence level.
 _BOUND = -0.01
 
 
 def require_radius(radius: float) -> None:
+    """Refuse an orbital radius, in bohr, that is outside the accepted range."""
     if not MIN_RADIUS <= radius <= MAX_RADIUS:
         raise InputError(
             f"orbital_radius is {radius:.3g} bohr; give one from {MIN_RADIUS:g} to "
@@ -44,6 +45,7 @@ def confinement(radius: float) -> tuple[float, np.ndarray]:
 
 
 def confined_species(symbol: str, name: str, pseudo: Pseudopotential, radius: float) -> Species:
+    """An element with the basis SZ, DZ or DZP of its confined atom."""
     if name not in CONFINED_BASES:
         raise ValueError(f"the confined atom gives no {name}")
     return Species(symbol, name, confined_shells(name, pseudo, radius), pseudo)
@@ -51,7 +53,7 @@ def confined_species(symbol: str, name: str, pseudo: Pseudopotential, radius: fl
 
 @cache
 def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[Shell, ...]:
-    """The shells in order of l. Within one l they are orthonormal."""
+    """The shells of the basis `name`, in order of l. Within one l they are orthonormal."""
     require_radius(radius)
     pseudo = bonding_configuration(pseudo)
     smallest, wall = confinement(radius)
@@ -65,11 +67,11 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
             # Drawn in by a point charge, as in a cation. A harmonic well moves only the tail,
             # and leaves water's bond 0.03 Angstrom too long.
             level, target = len(orbitals[l]) - 1, _SECOND_ZETA_SIZE * size
-            orbitals[l].append(_squeezed(bases[l], atom, level, -1 / RADII, target))
+            orbitals[l].append(_compressed_orbital(bases[l], atom, level, -1 / RADII, target))
     for l, size in sizes.items():
         # An occupied shell of l + 1 and of about the same size polarises this one already.
         if name == "DZP" and l + 1 in bases and sizes.get(l + 1, 0.0) < 0.7 * size:
-            orbitals[l + 1].append(_polarisation(pseudo, bases[l + 1], atom, l + 1, size))
+            orbitals[l + 1].append(_polarisation_orbital(pseudo, bases[l + 1], atom, l + 1, size))
     return tuple(
         gaussians.normalised_shell(l, exponents, column * np.sign(column[-1]))
         for l, own in orbitals.items()
@@ -80,13 +82,17 @@ def confined_shells(name: str, pseudo: Pseudopotential, radius: float) -> tuple[
 
 @cache
 def default_radius(pseudo: Pseudopotential) -> float:
-    """A radius that grows with the free atom's largest orbital, to the nearest half bohr."""
+    """The orbital radius 3 + 1.8 r_rms of the free atom's largest orbital, to half a bohr."""
     size = max(outer_sizes(*unconfined_atom(bonding_configuration(pseudo))).values())
     return min(round(2 * (3.0 + 1.8 * size)) / 2, MAX_RADIUS)
 
 
 def bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
-    """An atom that ends in a d or f shell, like palladium, bonds through the next s shell too."""
+    """The pseudopotential with the occupations that a basis is made for.
+
+    An atom whose outermost shell is d or f, like palladium, bonds through the next s shell too, so
+    one electron is moved there.
+    """
     sizes = outer_sizes(*unconfined_atom(pseudo))
     outermost = max(sizes, key=sizes.__getitem__)
     electrons = list(pseudo.electrons)
@@ -98,16 +104,17 @@ def bonding_configuration(pseudo: Pseudopotential) -> Pseudopotential:
 
 @cache
 def unconfined_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], Atom]:
+    """Nearly complete radial bases by l, and the free atom solved in them."""
     bases = _complete_bases(pseudo, 0.01)
     return bases, solve_atom(pseudo, bases)
 
 
 def outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
-    """For each l that has electrons, the size of the outermost orbital."""
+    """For each l that has electrons, the root-mean-square radius of the outermost orbital."""
     return {l: bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items()}
 
 
-def _width(channel: Channel | TabulatedChannel) -> float:
+def _projector_radius(channel: Channel | TabulatedChannel) -> float:
     """GTH's r_l; for a table, that of a Gaussian with its first projector's mean square radius."""
     if isinstance(channel, Channel):
         return channel.radius
@@ -117,13 +124,15 @@ def _width(channel: Channel | TabulatedChannel) -> float:
 
 
 def _complete_bases(pseudo: Pseudopotential, smallest: float) -> dict[int, RadialBasis]:
-    core = min([pseudo.local_radius, *map(_width, pseudo.channels)])
+    """For each l, even-tempered Gaussians from the exponent `smallest` to the core's."""
+    core = min([pseudo.local_radius, *map(_projector_radius, pseudo.channels)])
     count = max(math.ceil(math.log(4 / core**2 / smallest, 1.8)), 8)
     exponents = smallest * 1.8 ** np.arange(count)
     return {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
 
 
 def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray) -> np.ndarray:
+    """The fewest exponents, common to all l, that give the confined atom's band energy."""
     complete = _complete_bases(pseudo, smallest)
     potential = solve_atom(pseudo, complete, wall).potential
     counts = range(max(4, 2 + max(map(len, occupations(pseudo).values()))), 9)
@@ -132,7 +141,7 @@ def _shared_exponents(pseudo: Pseudopotential, smallest: float, wall: np.ndarray
 
 
 def geometric_series(smallest: float, counts: range, ratios: np.ndarray) -> list[np.ndarray]:
-    """Exponents, largest first. The shortest series come first, and of those the softest.
+    """Even-tempered sets of exponents, largest first, in order of length and then of ratio.
 
     The grid's cost grows with the square of the count, and its cutoff with the largest exponent.
     """
@@ -146,8 +155,11 @@ def first_sufficient(
     complete: dict[int, RadialBasis],
     tolerance: float,
 ) -> np.ndarray:
-    """The first exponents whose band energy in the potential is within the tolerance, for each
-    electron, of the complete bases'; if none is, the best."""
+    """The first set of exponents in `series` that is nearly complete, or else the best.
+
+    Nearly complete means that the band energy in `potential` is within `tolerance` per electron of
+    that in the `complete` bases.
+    """
     filled = occupations(pseudo)
 
     def band_energy(bases: dict[int, RadialBasis]) -> float:
@@ -161,7 +173,7 @@ def first_sufficient(
     return series[int(np.argmin(energies))]
 
 
-def _polarisation(
+def _polarisation_orbital(
     pseudo: Pseudopotential, basis: RadialBasis, atom: Atom, l: int, size: float
 ) -> np.ndarray:
     """The lowest empty orbital of l, drawn in to where the bonds are.
@@ -172,13 +184,13 @@ def _polarisation(
     complete, free = unconfined_atom(pseudo)
     if complete[l].solve(free.potential)[0][level] < _BOUND:
         return basis.solve(atom.potential)[1][:, level]
-    return _squeezed(basis, atom, level, RADII**2, _POLARISATION_SIZE * size)
+    return _compressed_orbital(basis, atom, level, RADII**2, _POLARISATION_SIZE * size)
 
 
-def _squeezed(
+def _compressed_orbital(
     basis: RadialBasis, atom: Atom, level: int, well: np.ndarray, size: float
 ) -> np.ndarray:
-    """An orbital in the multiple of a well that shrinks it to this size, by bisection."""
+    """The orbital `level` in V + depth * well, at the depth where its r_rms is `size`."""
     low, high = 1e-3, 1e2
     for _ in range(20):
         depth = math.sqrt(low * high)

@@ -52,6 +52,7 @@ class Entry:
 
 
 def split_entries(text: str, source: str) -> list[Entry]:
+    """The entries of a file's text. `source` names the file in errors."""
     headers = list(_HEADER.finditer(text))
     ends = [header.start() for header in headers[1:]] + [len(text)]
     entries, line, counted = [], 1, 0
@@ -123,7 +124,7 @@ class _Rows:
         return self.whole(self.take_exactly(1, what)[0], what, low, high)
 
     def take_radius_and_list(self, what: str, longest: int) -> tuple[float, list[float]]:
-        """A line that holds a radius, a count, and that many numbers."""
+        """The radius and the numbers of a line `radius count c_1 ... c_count`."""
         values = self.take(what)
         if len(values) < 2:
             raise self.garbled(f"lacks the radius or the count of {what}")
@@ -155,6 +156,7 @@ def parse_basis(entry: Entry, *, spare_columns: bool = False) -> tuple[Shell, ..
 
 
 def _parse_set(rows: _Rows, spare_columns: bool) -> list[Shell]:
+    """The shells of one set, which share their exponents."""
     what = "a set's n, lmin, lmax, number of exponents and numbers of shells"
     header = [rows.whole(value, what, 0, 100) for value in rows.take(what)]
     if len(header) < 5 or len(header) != 5 + header[2] - header[1] or header[3] == 0:
@@ -181,6 +183,7 @@ def _parse_set(rows: _Rows, spare_columns: bool) -> list[Shell]:
 
 
 def parse_pseudopotential(entry: Entry) -> Pseudopotential:
+    """The GTH potential of an entry: electrons, local part, core correction and projectors."""
     rows = _Rows(entry, "GTH pseudopotential")
     if any(name.upper().split("-")[0] in ("ALL", "ALLELECTRON") for name in entry.names):
         raise rows.error("is all-electron, which kspy lacks; choose one such as GTH-PBE")
@@ -207,7 +210,7 @@ def parse_pseudopotential(entry: Entry) -> Pseudopotential:
 
 
 def _parse_core(rows: _Rows) -> RadialFunction | None:
-    """The sum of exp(-x^2 / 2) (c_1 + c_2 x^2 + ...) / 4 pi, with x = r / radius."""
+    """The core density: a sum of exp(-x^2 / 2) (c_1 + c_2 x^2 + ...) / 4 pi, x = r / radius."""
     radii = STEP * np.arange(1001)
     values = np.zeros(len(radii))
     for _ in range(rows.take_count("the number of Gaussians in the core correction", 0, 10)):
@@ -219,6 +222,7 @@ def _parse_core(rows: _Rows) -> RadialFunction | None:
 
 
 def _parse_channel(rows: _Rows, l: int) -> Channel:
+    """The projectors of one l: their radius, and h from its upper triangle."""
     what = f"the projectors with l = {l}"
     radius, first = rows.take_radius_and_list(what, 3)
     size = len(first)

@@ -27,6 +27,7 @@ class Derivatives:
         )
 
     def add_atoms(self, atoms: np.ndarray, gradients: np.ndarray) -> None:
+        """Add gradients[k] to dE/dR of the atom atoms[k]. An atom may occur several times."""
         for axis in range(3):
             np.add.at(self.gradient[:, axis], atoms, gradients[:, axis])
 

@@ -21,6 +21,7 @@ PSEUDO_SUFFIXES, BASIS_SUFFIXES = (".upf", ".psp8", ".gth"), (".orb", ".basis")
 
 
 def checksum(path: Path) -> str:
+    """The SHA-256 of a file's bytes."""
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
@@ -51,7 +52,8 @@ def file_for(symbol: str, path: Path, suffixes: tuple[str, ...]) -> Path:
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
+def _naming_file(path: Path) -> Iterator[None]:
+    """Put the file's path before the message of an InputError."""
     try:
         yield
     except InputError as cause:
@@ -65,8 +67,8 @@ def _require_element(found: str, symbol: str) -> None:
 
 @lru_cache(maxsize=32)
 def tabulated_pseudopotential(text: str, path: Path, symbol: str) -> Pseudopotential | None:
-    """None if the text is in no such format."""
-    with _about(path):
+    """The pseudopotential in a UPF or psp8 file; None if the text is in neither format."""
+    with _naming_file(path):
         if re.search(r"<paw_(setup|dataset)|^\s*PAW(_[A-Z]+)? ", text[:2000]):
             raise unsupported("PAW")
         if re.search("(?i)<(UPF|PP_[A-Z]+)[ >\n]", text) or path.suffix.lower() == ".upf":
@@ -83,10 +85,10 @@ def tabulated_pseudopotential(text: str, path: Path, symbol: str) -> Pseudopoten
 def tabulated_shells(
     text: str, path: Path, symbol: str, pseudo: Pseudopotential
 ) -> tuple[Shell, ...] | None:
-    """None if the text is not in the orb format."""
+    """Gaussian fits of the orbitals in an orb file; None if the text is not in that format."""
     if not (is_orb_format(text) or path.suffix.lower() == ".orb"):
         return None
-    with _about(path):
+    with _naming_file(path):
         element, radii, orbitals = read_orb(text)
         _require_element(element, symbol)
         return fitted_shells(radii, orbitals, pseudo)

@@ -16,20 +16,23 @@ def moment(power: int, exponents: np.ndarray) -> np.ndarray:
 
 
 def norms(l: int, exponents: np.ndarray) -> np.ndarray:
+    """The norm of each primitive, sqrt(integral of r^(2l + 2) exp(-2 a r^2))."""
     return np.sqrt(moment(2 * l + 2, 2 * exponents))
 
 
 def overlap(l: int, exponents: np.ndarray) -> np.ndarray:
+    """S_ab, the integral of r^(2l + 2) exp(-(a + b) r^2)."""
     return moment(2 * l + 2, np.add.outer(exponents, exponents))
 
 
 def kinetic(l: int, exponents: np.ndarray) -> np.ndarray:
+    """T_ab = (2l + 3) a b / (a + b) S_ab."""
     reduced = np.outer(exponents, exponents) / np.add.outer(exponents, exponents)
     return (2 * l + 3) * reduced * overlap(l, exponents)
 
 
 def normalised_shell(l: int, exponents: np.ndarray, coefficients: np.ndarray) -> Shell:
-    """The shell along these coefficients of bare primitives, without those that are zero."""
+    """The shell sum_k c_k r^l exp(-a_k r^2), scaled to norm 1, without the terms of c_k = 0."""
     used = coefficients != 0
     exponents, coefficients = exponents[used], coefficients[used]
     norm = math.sqrt(coefficients @ overlap(l, exponents) @ coefficients)

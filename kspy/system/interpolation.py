@@ -37,7 +37,10 @@ def interpolate(
 
 @cache
 def _lagrange_polynomials(nodes: int, derivative: int) -> np.ndarray:
-    """[power, node], about the middle of the nodes, and padded to a batch of nodes."""
+    """[power, node]: the coefficients of Lagrange's basis polynomials, or of their derivatives.
+
+    The origin is the middle of the nodes, and the nodes are padded to a SIMD batch.
+    """
     places = np.arange(nodes) - (nodes - 1) / 2
     others = [np.delete(places, node) for node in range(nodes)]
     rows = [

@@ -23,7 +23,7 @@ class KMesh:
 
     @property
     def period(self) -> Period:
-        """After so many cells, the phases of all points repeat."""
+        """Along each lattice vector, the number of cells after which every exp(i k R) repeats."""
         a, b, c = (n * (1 + shifted) for n, shifted in zip(self.shape, self.shift, strict=True))
         return a, b, c
 
@@ -33,16 +33,20 @@ class KMesh:
 
     @property
     def size(self) -> int:
+        """The number of points in the full mesh."""
         return math.prod(self.shape)
 
     @property
     def count(self) -> int:
-        """How many points are left by time reversal, which makes k and -k alike."""
+        """The number of points that are left by time reversal, which makes k and -k alike."""
         axes = zip(self.shape, self.shift, strict=True)
         return (self.size + math.prod(1 if n % 2 else 2 - 2 * s for n, s in axes)) // 2
 
     def points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those points, each next to the last if it can be, and how many each stands for."""
+        """The fractional k-points that time reversal leaves, and their multiplicities, 1 or 2.
+
+        Successive points are neighbours in the mesh where they can be.
+        """
         shape, shift = np.array(self.shape), np.array(self.shift)
         a, b, c = np.indices(self.shape).reshape(3, -1)
         rows = a * shape[1] + b  # every other row is walked backwards, and every other plane
@@ -71,7 +75,7 @@ class Lattice:
     fractions: np.ndarray
 
     def cells(self, pairs: Pairs) -> np.ndarray:
-        """The number of each pair's cell."""
+        """For each pair, the number that `cell_numbers` gives to the cell of its second atom."""
         within = self.fractions[pairs.second] - self.fractions[pairs.first]
         vectors = np.rint(pairs.vectors @ np.linalg.inv(self.cell) - within)
         return cell_numbers(vectors.astype(np.int64), self.period)

@@ -33,9 +33,9 @@ _ALL_ELECTRON_NAME = re.compile(
 )
 #: Exponent times local radius squared: valence bases stay below this, and core functions do not.
 _SHARPEST_VALENCE = 6.0
-#: It stands for the local radius of a tabulated potential, whose own says nothing of the core.
-_TABLES_RADIUS = 0.3
-_PSEUDO_OF_PARTS = {
+#: In bohr: the local radius assumed for a tabulated potential, whose own says nothing of the core.
+_TABULATED_RADIUS = 0.3
+_PSEUDO_BY_FUNCTIONAL = {
     ("BLYP",): "GTH-BLYP",
     ("GGA_C_LYP", "GGA_X_B88"): "GTH-BLYP",
     ("GGA_C_P86", "GGA_X_B88"): "GTH-BP",
@@ -50,7 +50,8 @@ class SpeciesError(InputError):
 
 
 @contextmanager
-def _blaming(key: str) -> Iterator[None]:
+def _for_key(key: str) -> Iterator[None]:
+    """Turn an InputError into a SpeciesError that names this input key."""
     try:
         yield
     except InputError as cause:
@@ -64,7 +65,7 @@ def default_pseudo(xc: str) -> str:
     parts = tuple(sorted(xc.upper().split("+")))
     if all(part.startswith("LDA") for part in parts):
         return "GTH-PADE"
-    return _PSEUDO_OF_PARTS.get(parts, "GTH-PBE")
+    return _PSEUDO_BY_FUNCTIONAL.get(parts, "GTH-PBE")
 
 
 def load_species(
@@ -75,21 +76,22 @@ def load_species(
     orbital_radius: float | None = None,
     make: Callable[[str, str, Pseudopotential, float], Species] = confined_species,
 ) -> Species:
-    """A str is a name in any letter case and a Path a file, or a folder with one for each element.
+    """An element's basis set and pseudopotential, checked against each other.
 
+    A str is a name in any letter case, and a Path a file or a folder with one for each element.
     `make` makes the `MADE_BASES`, and `orbital_radius`, in bohr, is their range.
     """
-    with _blaming("pseudo"):
+    with _for_key("pseudo"):
         potential = load_pseudopotential(symbol, pseudo)
     if isinstance(basis, str) and (name := basis.strip().upper()) in MADE_BASES:
-        with _blaming("basis" if orbital_radius is None else "orbital_radius"):
+        with _for_key("basis" if orbital_radius is None else "orbital_radius"):
             radius = default_radius(potential) if orbital_radius is None else orbital_radius
             return make(symbol, name, potential, radius)
-    with _blaming("basis"):
+    with _for_key("basis"):
         if isinstance(basis, Path):
             text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
             if fitted := tabulated_shells(text, basis, symbol, potential):
-                _check_room(f"{basis}: the basis set of {symbol}", fitted, potential)
+                _check_occupied_shells(f"{basis}: the basis set of {symbol}", fitted, potential)
                 return Species(symbol, basis.name, fitted, potential, checksum(basis))
             entry = _file_entry(text, basis, symbol, "basis set", potential.charge)
         else:
@@ -101,6 +103,7 @@ def load_species(
 
 
 def load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:
+    """An element's pseudopotential, by its name in CP2K's table or from a file or folder."""
     if isinstance(pseudo, Path):
         text = read_text(pseudo := file_for(symbol, pseudo, PSEUDO_SUFFIXES), FILE_LIMIT)
         if tabulated := tabulated_pseudopotential(text, pseudo, symbol):
@@ -155,6 +158,7 @@ def _file_entry(text: str, path: Path, symbol: str, kind: str, valence: int | No
 
 
 def _check_valence(entry: Entry, pseudo: Pseudopotential) -> None:
+    """Refuse a basis whose name says that it is all-electron, or for another valence."""
     name, symbol = entry.names[0], entry.symbol
     if "GTH" not in name.upper() and entry.valence is None and _ALL_ELECTRON_NAME.search(name):
         raise _all_electron(f"{entry.source}: the basis set {name} of {symbol} is")
@@ -176,16 +180,19 @@ def _check_valence(entry: Entry, pseudo: Pseudopotential) -> None:
 
 
 def _check_shells(entry: Entry, shells: tuple[Shell, ...], pseudo: Pseudopotential) -> None:
-    """Catch by its content a basis whose name does not say what it was made for."""
+    """Refuse a basis with core functions or too few shells, whatever its name says."""
     subject = f"{entry.source}: the basis set {entry.names[0]} of {entry.symbol}"
     sharpest = max(max(shell.exponents) for shell in shells)
-    radius = min(pseudo.local_radius, _TABLES_RADIUS if pseudo.checksum else math.inf)
+    radius = min(pseudo.local_radius, _TABULATED_RADIUS if pseudo.checksum else math.inf)
     if entry.valence is None and sharpest * radius**2 > _SHARPEST_VALENCE:
         raise _all_electron(f"{subject} has core functions (exponent {sharpest:g}), so it is")
-    _check_room(subject, shells, pseudo)
+    _check_occupied_shells(subject, shells, pseudo)
 
 
-def _check_room(subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential) -> None:
+def _check_occupied_shells(
+    subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential
+) -> None:
+    """Refuse a basis with fewer shells of some l than the atom's electrons occupy."""
     for l, electrons in enumerate(pseudo.electrons):
         needed, given = math.ceil(electrons / (4 * l + 2)), sum(s.l == l for s in shells)
         if given < needed:

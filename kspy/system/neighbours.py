@@ -29,18 +29,20 @@ class Pairs:
 
     @classmethod
     def on_site(cls, atoms: int) -> Pairs:
+        """Each of so many atoms paired with itself, at distance zero."""
         return cls(np.arange(atoms), np.arange(atoms), np.zeros((atoms, 3)), np.zeros(atoms))
 
     @property
     def multiplicities(self) -> np.ndarray:
-        """How often a pair of a one-way list stands in a sum over ordered pairs."""
+        """Each pair's weight in a sum over ordered pairs: 2, or 1 for an atom with itself."""
         return np.where(self.distances > 0, 2.0, 1.0)
 
 
 def find_pairs(structure: Structure, cutoff: float, *, both_ways: bool = False) -> Pairs:
     """All pairs within the cutoff; the first len(structure) are each atom with itself.
 
-    One way, first <= second, and of an atom's own images only one of each opposite two is listed.
+    Unless `both_ways`, it is a half list: first <= second, and of an atom's own images at R and -R
+    only one is listed.
     """
     periodic = structure.cell is not None
     first, second, vectors = NeighborList(cutoff=cutoff, full_list=both_ways).compute(
@@ -64,7 +66,7 @@ def find_pairs(structure: Structure, cutoff: float, *, both_ways: bool = False) 
 
 
 def spatial_order(positions: np.ndarray, spacing: float = 6.0) -> np.ndarray:
-    """Each atom's place in a walk through space, slab by slab along the longest extent."""
+    """Each atom's rank when sorted by cubic bins, slab by slab along the longest extent."""
     bins = np.floor(positions / spacing)
     order = np.lexsort(bins.T[np.argsort(np.ptp(bins, axis=0), kind="stable")])
     return np.argsort(order)

@@ -37,10 +37,13 @@ class PairGroup:
 
 
 class Orbitals:
-    """The images of a pair of atoms add into one block, unless the k-points tell them apart.
+    """The basis functions of a structure: the sparsity pattern of H, S and P, and its pairs.
 
-    `shares` has a list of groups for each thread of this rank. A share is compact in space, and
-    no block belongs to two, so threads write to one array without locks.
+    The images of a pair of atoms add into one block, unless the k-points tell them apart.
+
+    A share is the pairs that one thread works on, and `shares` has each of this rank's as a list of
+    groups. A share is compact in space, and no block belongs to two, so threads write to one array
+    without locks.
     """
 
     def __init__(
@@ -56,7 +59,7 @@ class Orbitals:
         sizes = np.array([s.size for s in self.species])[self.kinds]
         period, cells = lattice.period if lattice else GAMMA, self.cells(pairs)
         pattern = BlockPattern(sizes, pairs.first, pairs.second, cells, period)
-        shares = _share_out(structure, pairs, cells, period)
+        shares = _partition_pairs(structure, pairs, cells, period)
         if world().size > 1 and not lattice:
             mine = np.concatenate(shares)
             pattern = SharedPattern(pattern, pattern.find(pairs.first[mine], pairs.second[mine]))
@@ -78,7 +81,7 @@ class Orbitals:
         threshold: float,
         lattice: Lattice | None = None,
     ) -> Orbitals:
-        """With every pair whose overlap reaches the threshold."""
+        """The orbitals with a block for every pair whose overlap reaches the threshold."""
         present, kinds = kinds_of(structure, species)
         reach = overlap_reach(present, threshold)
         pairs = find_pairs(structure, reach.max())
@@ -90,6 +93,7 @@ class Orbitals:
         return self.lattice.cells(pairs) if self.lattice else np.zeros(len(pairs), np.int64)
 
     def _group(self, pairs: Pairs, blocks: np.ndarray) -> list[PairGroup]:
+        """The pairs, whose blocks have these indices, split by their two species."""
         offsets = self.pattern.offsets[blocks]
         first, second, groups = self.kinds[pairs.first], self.kinds[pairs.second], []
         for (a, left), (b, right) in itertools.product(enumerate(self.species), repeat=2):
@@ -146,19 +150,19 @@ def overlap_reach(species: tuple[Species, ...], threshold: float) -> np.ndarray:
     return np.maximum(reach, reach.T)
 
 
-def _share_out(
+def _partition_pairs(
     structure: Structure, pairs: Pairs, cells: np.ndarray, period: Period
 ) -> list[np.ndarray]:
-    """Which pairs are in each of this rank's shares.
+    """The indices of the pairs that each of this rank's threads works on.
 
-    A share is a run of whole blocks along a walk through space, and all cost about the same.
+    Each gets a run of whole blocks in `spatial_order`, and all runs cost about the same.
     """
     keys = spatial_order(structure.positions)[pairs.first] * len(structure) + pairs.second
     if period != GAMMA:  # a block stays with its transpose
         keys = keys * math.prod(period) + np.minimum(cells, opposite_cells(cells, period))
     order = np.argsort(keys, kind="stable")
     keys, distances = keys[order], pairs.distances[order]
-    cost = np.cumsum((1.05 - distances / (distances.max() + 1e-9)) ** 4)  # near pairs have more
+    cost = np.cumsum((1.05 - distances / (distances.max() + 1e-9)) ** 4)  # near pairs cost more
     mine, workers = my_workers()
     cuts = np.searchsorted(cost, cost[-1] * np.arange(workers) / workers)
     cuts = np.append(np.searchsorted(keys, keys[cuts]), len(keys))

@@ -16,7 +16,7 @@ def count(degree: int) -> int:
 
 
 def index(powers: np.ndarray) -> np.ndarray:
-    """Where x^t y^u z^v stands, for powers (..., 3)."""
+    """The index of the monomial x^t y^u z^v, for an array (..., 3) of powers t, u, v."""
     n, m = powers.sum(axis=-1), powers[..., 1:].sum(axis=-1)
     return n * (n + 1) * (n + 2) // 6 + m * (m + 1) // 2 + powers[..., 2]
 
@@ -40,7 +40,7 @@ def evaluate(points: np.ndarray, degree: int) -> np.ndarray:
 
 @cache
 def parents(degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each monomial but the first: an axis, and the monomial that times it gives this one."""
+    """For each monomial m but the first, an axis a and the index of the monomial m / x_a."""
     rest = powers(degree)[1:]
     axes = (rest > 0).argmax(axis=1)
     return axes, index(rest - np.eye(3, dtype=int)[axes])
@@ -78,21 +78,22 @@ def substitution(vectors: np.ndarray, degree: int) -> np.ndarray:
 def shift_and_strain(
     exponent: float, coefficients: np.ndarray, moments: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Derivatives of the integral of v f, for functions f = polynomial * exp(-exponent r^2).
+    """The derivatives of the integral of v f by the centre of each f, and by strain.
 
-    A shift of each centre gives -grad f, and a strain of the points about it r (x) grad f, which
-    is summed. `moments` are those of v under each Gaussian, to two degrees above the polynomials'.
+    Each f is a polynomial times exp(-exponent r^2). A shift of its centre gives -grad f, and a
+    strain of the points about it the outer product of r and grad f, which is summed over all f.
+    `moments` are those of v under each Gaussian, to two degrees above the polynomials'.
     """
     degree = next(n for n in itertools.count() if count(n) == coefficients.shape[1])
-    slopes = _slopes(exponent, degree).transpose(0, 2, 1)
+    slopes = _gaussian_derivative(exponent, degree).transpose(0, 2, 1)
     by_centre = -np.einsum("apk,pk->pa", moments[:, : slopes.shape[1]] @ slopes, coefficients)
     summed = slopes @ (coefficients.T @ moments)
     return by_centre, np.einsum("aij,bij->ab", summed, times_axis(degree + 1))
 
 
 @cache
-def _slopes(exponent: float, degree: int) -> np.ndarray:
-    """c @ result[a] is the polynomial in the derivative along a of c times the Gaussian."""
+def _gaussian_derivative(exponent: float, degree: int) -> np.ndarray:
+    """c @ result[a] is the polynomial p in d/dx_a [c exp(-exponent r^2)] = p exp(-exponent r^2)."""
     result = -2 * exponent * times_axis(degree)
     result[:, :, : count(degree)] += derivative(degree)
     return result
@@ -108,7 +109,7 @@ def hermite(exponent: float, degree: int) -> np.ndarray:
 
 
 def on_each_axis(matrix: np.ndarray) -> np.ndarray:
-    """The map of polynomials that applies one map of powers to x, y and z alike."""
+    """The map M (x) M (x) M on monomials, for a linear map M on the powers of one coordinate."""
     t, u, v = powers(len(matrix) - 1).T
     return matrix[t][:, t] * matrix[u][:, u] * matrix[v][:, v]
 

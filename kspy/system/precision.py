@@ -11,12 +11,13 @@ class Precision:
     integral: float
     #: The charge that may be lost from one product of two Gaussians.
     product: float
-    #: The share of a product's Fourier transform that a coarse grid may alias.
+    #: The fraction of a product's Fourier transform that a coarse grid may alias.
     aliasing: float
     #: The default bound on the SCF residual.
     tolerance: float
 
     def tightened(self, digits: int) -> Precision:
+        """The screening thresholds divided by 10^digits. The SCF's tolerance stays."""
         scale = 10**digits
         return Precision(
             self.integral / scale, self.product / scale, self.aliasing / scale, self.tolerance

@@ -14,7 +14,7 @@ from kspy.system.species import Channel, Pseudopotential, TabulatedChannel
 _STEP = 0.04
 #: A logarithmic grid, on which the trapezoidal rule converges exponentially.
 RADII = np.exp(np.arange(math.log(1e-3), math.log(60.0), _STEP))
-#: Of integrals with the measure r^2 dr.
+#: Quadrature weights: the integral of f(r) r^2 dr is WEIGHTS @ f(RADII).
 WEIGHTS = _STEP * RADII**3
 
 #: Teter's LDA energy per electron is -top(r_s) / (r_s bottom(r_s)), lowest power first:
@@ -60,6 +60,8 @@ class RadialBasis:
 
 @dataclass(frozen=True, eq=False)
 class Atom:
+    """A self-consistent spherical atom. `residual` is the density-weighted |V_out - V_in|."""
+
     #: The self-consistent local potential on `RADII`, the external one included.
     potential: np.ndarray
     #: For each l, the occupied orbitals as columns, lowest first.
@@ -107,6 +109,7 @@ def solve_atom(
 
 
 def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """The next input potential: the mix of the earlier steps with the least residual."""
     changes = (residuals[:-1] - residuals[-1]) * metric
     shares = np.linalg.lstsq(changes.T, -residuals[-1] * metric, rcond=1e-10)[0]
     trials = inputs + 0.5 * residuals
@@ -114,6 +117,7 @@ def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> 
 
 
 def local_potential(pseudo: Pseudopotential, radii: np.ndarray) -> np.ndarray:
+    """V_loc(r) = -Z erf(r / (sqrt(2) r_loc)) / r, plus the pseudopotential's `local_terms`."""
     x = radii / pseudo.local_radius
     potential = -pseudo.charge * np.array([math.erf(v) for v in x / math.sqrt(2)]) / radii
     for exponent, coefficients in pseudo.local_terms:
@@ -123,7 +127,7 @@ def local_potential(pseudo: Pseudopotential, radii: np.ndarray) -> np.ndarray:
 
 
 def _non_local(pseudo: Pseudopotential, l: int, exponents: np.ndarray) -> np.ndarray:
-    """Between primitives."""
+    """V_nl between the primitives of one l: the sum of <a|p_i> h_ij <p_j|b>."""
     matrix = np.zeros((len(exponents),) * 2)
     for channel in pseudo.channels:
         if channel.l == l:
@@ -133,7 +137,10 @@ def _non_local(pseudo: Pseudopotential, l: int, exponents: np.ndarray) -> np.nda
 
 
 def _projections(channel: Channel | TabulatedChannel, exponents: np.ndarray) -> np.ndarray:
-    """[projector, primitive]. GTH's are the normalised r^(l + 2i) exp(-r^2 / 2 r_l^2)."""
+    """[i, a]: the overlaps <p_i|a> of a channel's projectors with primitives.
+
+    GTH's projectors are the normalised r^(l + 2i) exp(-r^2 / 2 r_l^2).
+    """
     l = channel.l
     if isinstance(channel, TabulatedChannel):
         radii = channel.projectors[0].radii
@@ -149,14 +156,17 @@ def _projections(channel: Channel | TabulatedChannel, exponents: np.ndarray) -> 
 
 
 def _hartree(density: np.ndarray) -> np.ndarray:
-    """The last term is Euler and Maclaurin's, for the kink of 1 / max(r, r') at r' = r."""
+    """V_H(r), the integral of 4 pi r'^2 n(r') / max(r, r'), on `RADII`.
+
+    The last term is Euler and Maclaurin's, for the kink at r' = r.
+    """
     charges = 4 * np.pi * WEIGHTS * density
     outside = np.cumsum((charges / RADII)[::-1])[::-1]
     return (np.cumsum(charges) - charges) / RADII + outside - _STEP / 12 * charges / RADII
 
 
 def _exchange_correlation(density: np.ndarray) -> np.ndarray:
-    """The potential e - (r_s / 3) de/dr_s, with the derivative by a complex step."""
+    """The LDA potential e - (r_s / 3) de/dr_s, with the derivative by a complex step."""
     r_s = np.cbrt(3 / (4 * np.pi * (np.maximum(density, 0) + 1e-30))) * (1 + 1e-20j)
     energy = -np.polyval(PADE_TOP[::-1], r_s) / (np.polyval(PADE_BOTTOM[::-1], r_s) * r_s)
     return energy.real - energy.imag / 3e-20

@@ -12,7 +12,7 @@ _STENCIL = 8
 
 
 def resampled(radii: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Values on any rising grid, at other radii, by polynomials through the nearest points."""
+    """A function on any rising grid, at the `wanted` radii, by local Lagrange interpolation."""
     if radii[0] < STEP:  # a logarithmic grid is too close there to be extrapolated
         wanted = np.maximum(wanted, radii[0])
     first = np.clip(np.searchsorted(radii, wanted) - _STENCIL // 2, 0, len(radii) - _STENCIL)
@@ -24,14 +24,14 @@ def resampled(radii: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.n
 
 
 def fade(radii: np.ndarray, end: float, width: float) -> np.ndarray:
-    """1 up to `width` before the end, and then smoothly down to 0 there."""
+    """A smooth step: 1 up to `width` before `end`, and 0 from `end` on."""
     x = np.clip((end - radii) / width, 0, 1)
     return x**3 * (10 - 15 * x + 6 * x * x)
 
 
 @dataclass(frozen=True)
 class RadialFunction:
-    """The values are at 0, `STEP`, 2 `STEP` and so on, and it is zero beyond them."""
+    """f(r), by its values at r = 0, `STEP`, 2 `STEP` and so on. It is zero beyond them."""
 
     #: The values, in a form that can be hashed and compared.
     data: bytes = field(repr=False)
@@ -50,16 +50,17 @@ class RadialFunction:
 
     @property
     def reach(self) -> float:
+        """The radius of the last value."""
         return STEP * (len(self.values) - 1)
 
     def integrals(self, functions: np.ndarray) -> np.ndarray:
-        """Of r^2 times this and each of some functions [..., radius] on `radii`."""
+        """The integral of f(r) g(r) r^2 dr, for each g in an array [..., radius] on `radii`."""
         return functions @ (STEP * self.radii**2 * self.values)
 
     def cubics(self) -> np.ndarray:
-        """[interval, power]: polynomials in r / `STEP` less the interval, for an even function.
+        """[interval, power]: the cubic Hermite spline of f, which is taken to be even in r.
 
-        They join with equal slopes, and the last is zero.
+        The variable is r / `STEP` minus the interval's index, and the last interval is zero.
         """
         padded = np.concatenate([self.values[3:0:-1], self.values, np.zeros(4)])
         slopes = np.convolve(padded, np.array([1, -9, 45, 0, -45, 9, -1]) / 60, "valid")
@@ -70,7 +71,7 @@ class RadialFunction:
         )
 
     def __call__(self, radii: np.ndarray) -> np.ndarray:
-        """[(value, slope), radius] of an even function."""
+        """[(f, df/dr), radius], from the spline of `cubics`."""
         intervals = np.minimum(radii / STEP, len(self.values) - 1).astype(int)
         x, (a, b, c, d) = radii / STEP - intervals, self.cubics()[intervals].T
         return np.array([a + x * (b + x * (c + x * d)), (b + x * (2 * c + 3 * x * d)) / STEP])

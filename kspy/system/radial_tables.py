@@ -57,7 +57,10 @@ class RadialTable:
     """The block of integrals between two sets of shells, as a function of their separation."""
 
     def __init__(self, left: list[int], right: list[int], nodes: Nodes, blocks: np.ndarray):
-        """`blocks[k]` is the block for the second set at (0, 0, z[k]); the lists hold each l."""
+        """`blocks[k]` is the block with the second set at (0, 0, z[k]).
+
+        `left` and `right` hold the l of each shell of the two sets.
+        """
         self._degree = max(left) + max(right)
         self._terms = terms = _terms(left, right)
         self._harmonics = polynomials.harmonics_up_to(self._degree)
@@ -83,6 +86,7 @@ class RadialTable:
         return float(np.interp(-math.log(threshold), decay, self._z))
 
     def _angular(self, directions: np.ndarray) -> np.ndarray:
+        """[pair, (L, M)]: the real spherical harmonics Y_LM of unit vectors."""
         return polynomials.evaluate(directions, self._degree).T @ self._harmonics.T
 
     def _registers(self) -> np.ndarray:
@@ -130,7 +134,7 @@ class RadialTable:
 
 @cache
 def basis_table(left: tuple[Shell, ...], right: tuple[Shell, ...], operator: str) -> RadialTable:
-    """`operator` is "ovlp" or "kin"."""
+    """The table of overlaps (`operator` "ovlp") or kinetic integrals ("kin") of two bases."""
     nodes = _nodes(left, right)
     blocks = along_z(f"int1e_{operator}", left, right, nodes.z)
     return RadialTable([s.l for s in left], [s.l for s in right], nodes, blocks)
@@ -157,7 +161,7 @@ def projector_table(
 
 
 def _gth_overlaps(channel: Channel, shells: tuple[Shell, ...], z: np.ndarray) -> np.ndarray:
-    """[projector, z, m, function], with the shells at (0, 0, z)."""
+    """[projector, z, m, function]: overlaps of GTH projectors with the shells at (0, 0, z)."""
     core, raw = Shell(channel.l, (0.5 / channel.radius**2,), (1.0,)), []
     for i in range(len(channel.coupling)):  # the i-th is r^2i times the first
         order = channel.l + 2 * i + 1.5
@@ -170,8 +174,11 @@ def _gth_overlaps(channel: Channel, shells: tuple[Shell, ...], z: np.ndarray) ->
 def _tabulated_overlaps(
     channel: TabulatedChannel, shells: tuple[Shell, ...], z: np.ndarray
 ) -> np.ndarray:
-    """The same from the radial Fourier transforms F: f_L = 8 i^(l - l' - L) integral of
-    G^2 F F' j_L(G z). The shells' transforms end that sum, whose equal steps make it exact."""
+    """[projector, z, m, function]: overlaps of tabulated projectors with shells at (0, 0, z).
+
+    From the radial Fourier transforms F, f_L = 8 i^(l - l' - L) integral of G^2 F F' j_L(G z) dG.
+    The shells' transforms end that sum, whose equal steps make it exact.
+    """
     from scipy.special import spherical_jn  # slow to import
 
     l, sharpest = channel.l, max(a for shell in shells for a in shell.exponents)
@@ -199,6 +206,7 @@ def _tabulated_overlaps(
 
 
 def _projector_nodes(shells: tuple[Shell, ...], pseudo: Pseudopotential) -> Nodes:
+    """The distances at which the overlaps of projectors and shells are tabulated."""
     tables = [c.projectors[0] for c in pseudo.channels if isinstance(c, TabulatedChannel)]
     if not tables:
         gth = (c for c in pseudo.channels if isinstance(c, Channel))
@@ -210,7 +218,7 @@ def _projector_nodes(shells: tuple[Shell, ...], pseudo: Pseudopotential) -> Node
 
 
 def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Nodes:
-    """Close where the sharpest primitives matter, and out to where the widest are 1e-17."""
+    """A table's distances: dense where the sharpest primitives matter, and out to 1e-17."""
     a, b = ([e for shell in side for e in shell.exponents] for side in (left, right))
     last = math.sqrt(45 * (1 / min(a) + 1 / min(b)))
     scale = math.sqrt(1 / max(a) + 1 / max(b))
@@ -218,13 +226,13 @@ def _nodes(left: tuple[Shell, ...], right: tuple[Shell, ...]) -> Nodes:
 
 
 def _directions(pairs: Pairs) -> np.ndarray:
-    """Unit vectors; zero for an atom with itself, where only L = 0 is left."""
+    """Each pair's unit vector; zero for an atom with itself, where only L = 0 is left."""
     return pairs.vectors / np.where(pairs.distances > 0, pairs.distances, 1.0)[:, None]
 
 
 @cache
 def gaunt(l: int, k: int) -> np.ndarray:
-    """[m, m', (L, M)], by a quadrature that is exact for the product of three harmonics."""
+    """[m, m', (L, M)]: Gaunt's integrals of Y_lm Y_km' Y_LM, by an exact quadrature."""
     degree = l + k
     heights, weights = np.polynomial.legendre.leggauss(degree + 1)
     height, angle = np.meshgrid(heights, np.linspace(0, 2 * np.pi, 2 * degree + 1, endpoint=False))
@@ -236,6 +244,7 @@ def gaunt(l: int, k: int) -> np.ndarray:
 
 
 def _terms(left: list[int], right: list[int]) -> Terms:
+    """The non-zero terms of the block between shells with these angular momenta."""
     parts, radial, row = [], 0, 0
     for l in left:
         column = 0
@@ -253,7 +262,7 @@ def _terms(left: list[int], right: list[int]) -> Terms:
 
 @inline
 def _to_lanes(rows: np.ndarray, first: int, registers: np.ndarray) -> None:
-    """Put a batch of rows side by side. Lanes beyond the last row repeat it."""
+    """Transpose a batch of rows into SIMD lanes. Lanes beyond the last row repeat it."""
     target, width = address(registers), rows.shape[1]
     for lane in range(BATCH):
         row = address(rows[min(first + lane, len(rows) - 1)])
@@ -263,6 +272,7 @@ def _to_lanes(rows: np.ndarray, first: int, registers: np.ndarray) -> None:
 
 @inline
 def _from_lanes(registers: np.ndarray, first: int, rows: np.ndarray) -> None:
+    """The inverse of `_to_lanes`."""
     source = address(registers)
     for lane in range(min(BATCH, len(rows) - first)):
         row = address(rows[first + lane])
@@ -285,7 +295,7 @@ def _add_blocks(
     data: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Each pair of a batch has a vector lane."""
+    """Add each pair's block, the sum of gaunt * f * Y, to `data`. A pair has one SIMD lane."""
     f, y, element = address(work[0]), address(work[1]), address(work[2])
     values, starts, steps = address(data), address(offsets), address(strides)
     for first in range(0, len(offsets), BATCH):

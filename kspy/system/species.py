@@ -64,12 +64,12 @@ class Pseudopotential:
     #: Valence electrons of the neutral atom in s, p, d, f.
     electrons: tuple[int, ...]
     local_radius: float
-    #: C1 to C4, as many as there are.
+    #: GTH's C1 to C4 of the local part, as many as there are.
     local_coefficients: tuple[float, ...]
-    #: Only those that have projectors.
+    #: The non-local part, for each l that has projectors.
     channels: tuple[Channel | TabulatedChannel, ...]
     further_local_terms: tuple[LocalTerm, ...] = ()
-    #: The density that exchange and correlation see beside the valence electrons'.
+    #: The non-linear core correction: a density that is added to the valence's in E_xc.
     core: RadialFunction | None = None
     #: The functional that it was made for, if its file says so.
     functional: str = ""
@@ -78,15 +78,17 @@ class Pseudopotential:
 
     @property
     def local_terms(self) -> tuple[LocalTerm, ...]:
+        """The short-ranged terms of the local potential, without empty ones."""
         first = LocalTerm(self.ion_exponent, self.local_coefficients)
         return tuple(term for term in (first, *self.further_local_terms) if term.coefficients)
 
     def core_density(self, radii: np.ndarray) -> np.ndarray:
-        """[(value, slope), radius]."""
+        """[(n, dn/dr), radius] of the non-linear core correction; zero if there is none."""
         return self.core(radii) if self.core else np.zeros((2, len(radii)))
 
     @property
     def charge(self) -> int:
+        """The ion's charge Z, which is the number of valence electrons."""
         return sum(self.electrons)
 
     @property
@@ -96,22 +98,22 @@ class Pseudopotential:
 
     @property
     def ion_exponent(self) -> float:
-        """Of the Gaussian charge whose field is the long-ranged part of the local potential."""
+        """a = 1 / (2 r_loc^2) of the Gaussian ion, whose field is the long range of V_loc."""
         return 0.5 / self.local_radius**2
 
     def ion_charge(self, radii: np.ndarray) -> np.ndarray:
-        """That Gaussian's density."""
+        """The Gaussian ion's charge density, Z (a / pi)^(3/2) exp(-a r^2)."""
         exponent = self.ion_exponent
         return self.charge * (exponent / np.pi) ** 1.5 * np.exp(-exponent * radii**2)
 
 
-#: A ghost's. Its radius is one that any mesh holds.
-_NOTHING = Pseudopotential("none", (0,), 0.5, (), ())
+#: A ghost atom's pseudopotential, which is zero. Its radius is one that any mesh resolves.
+_GHOST_PSEUDO = Pseudopotential("none", (0,), 0.5, (), ())
 
 
 @dataclass(frozen=True)
 class Species:
-    """An element's functions are its shells' functions, in order."""
+    """An element with its basis set and pseudopotential. Its functions go shell by shell."""
 
     symbol: str
     basis_name: str
@@ -122,8 +124,9 @@ class Species:
 
     @property
     def size(self) -> int:
+        """The number of basis functions on one atom."""
         return sum(shell.size for shell in self.shells)
 
     def ghost(self) -> Species:
-        """These functions about nothing."""
-        return replace(self, symbol=self.symbol + GHOST, pseudo=_NOTHING)
+        """The ghost of this species: the same basis functions, with no ion and no electrons."""
+        return replace(self, symbol=self.symbol + GHOST, pseudo=_GHOST_PSEUDO)

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-#: It ends the symbol of a ghost atom, which has its element's basis functions and nothing else.
+#: The suffix of a ghost atom's symbol. A ghost has its element's basis functions and nothing else.
 GHOST = "_ghost"
 
 
 def element_of(symbol: str) -> str:
+    """The element of an atom's symbol, which may be a ghost's."""
     return symbol.removesuffix(GHOST)
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Lengths are in bohr. Atoms may lie outside the cell."""
+    """The symbols, positions and cell, in bohr. Atoms may lie outside the cell."""
 
     symbols: tuple[str, ...]
     positions: np.ndarray
@@ -41,5 +42,5 @@ class Structure:
 
 
 def wrapped(positions: np.ndarray, cell: np.ndarray) -> np.ndarray:
-    """Moved into the cell by whole lattice vectors."""
+    """The positions, moved into the cell by whole lattice vectors."""
     return positions - np.floor(positions @ np.linalg.inv(cell)) @ cell

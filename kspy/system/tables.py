@@ -18,7 +18,7 @@ FILE_LIMIT = 32 * 2**20
 
 @dataclass(frozen=True)
 class Table:
-    """Files that are searched in order; as in CP2K, the first entry with a name wins."""
+    """A library of CP2K's: files that are searched in order, where the first match wins."""
 
     kind: str
     files: tuple[str, ...]
@@ -37,7 +37,7 @@ class Table:
         return list(dict.fromkeys(own for own in same if own != family(own)))
 
     def missing(self, symbol: str, name: str, others: Iterable[str] = ()) -> InputError:
-        """Why `find` found nothing; `others` are valid names from outside the table."""
+        """The error for a name that `find` lacks. `others` are valid names outside the table."""
         if variants := self.variants(symbol, name):
             return InputError(
                 f"There is no {self.kind} {name} for {symbol}; use {' or '.join(variants)}."
@@ -87,7 +87,7 @@ def revised_since_2023(symbol: str, basis: str) -> bool:
 
 
 def family(name: str) -> str:
-    """A name without its -qN."""
+    """A name without the suffix -qN that states its valence: GTH-PBE for GTH-PBE-q4."""
     return VALENCE_SUFFIX.sub("", name)
 
 

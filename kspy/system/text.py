@@ -54,6 +54,7 @@ def decode_text(data: bytes, source: str) -> str:
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """The name of the data's encoding if that is UTF-16 or UTF-32."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
@@ -65,7 +66,7 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_line(line: bytes) -> str:
-    """Line by line, so that one Latin-1 comment does not spoil the UTF-8 around it."""
+    """A line as UTF-8 or else Latin-1, so that one Latin-1 comment does not spoil the rest."""
     try:
         return line.decode("utf-8")
     except UnicodeDecodeError:

@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from ase.units import Bohr
 
-#: A gap between planes of atoms is vacuum from this width on.
+#: In bohr: the least width at which a gap between planes of atoms counts as vacuum.
 VACUUM = 5.0 / Bohr
 
 
 class Gaps(NamedTuple):
-    """For each cell vector, measured at right angles to the two faces that it joins."""
+    """The widest empty layer along each cell vector.
+
+    Widths are measured at right angles to the two faces that the vector joins.
+    """
 
     #: The distance between the faces.
     widths: np.ndarray

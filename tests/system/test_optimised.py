@@ -73,7 +73,7 @@ def test_a_basis_is_made_once_with_a_bar_and_a_restart_survives_its_loss(
     tmp_path, monkeypatch, capsys
 ):
     def run(store, *options):
-        making._kept_shells.cache_clear()
+        making._cached_shells.cache_clear()
         monkeypatch.setattr(making, "user_store", lambda: KernelStore(tmp_path / store))
         assert case.run(*options) == 0
         return capsys.readouterr().out

@@ -22,13 +22,13 @@ _POWERS = np.arange(4)
 _WAVES = 0.15 * np.arange(200)
 #: A density's transform falls off beyond this wave number, in 1 / bohr.
 _DENSITY_WAVE = 6.0
-#: Errors are about the energy in hartree for each electron near the nucleus. A fit of one term
-#: counts as exact below the first; the second is aimed at; and above the third a file is refused.
+#: A fit's error is about that of the energy, in hartree, of an electron near the nucleus. One
+#: term is kept below _EXACT, terms are added until _ENOUGH, and above _WORST a file is refused.
 _EXACT, _ENOUGH, _WORST = 1e-7, 1.5e-5, 1e-3
-#: What a coefficient of 1 hartree counts as an error, so that large ones do not cancel.
+#: The penalty on a coefficient of 1 hartree, which keeps large ones from cancelling.
 _RIDGE = 2e-7
 _MOST_TERMS = 6
-#: The table ends at the first radius, in bohr, if r V + Z is below the second number there.
+#: The table is cut at _USUAL_END, in bohr, if |r V + Z| stays below _COULOMBIC beyond it.
 _USUAL_END, _COULOMBIC = 6.0, 1e-4
 
 
@@ -38,7 +38,9 @@ class _Fit(NamedTuple):
     coefficients: np.ndarray
 
 
-class _Problem:
+class _LocalFitter:
+    """The least-squares fit of one local potential, in reciprocal space."""
+
     def __init__(self, radii: np.ndarray, values: np.ndarray, charge: int) -> None:
         tail = np.abs(radii * values + charge)
         if tail[-1] > 0.01 * charge:
@@ -49,7 +51,7 @@ class _Problem:
         radii, values = radii[kept], values[kept]
         self._charge, self._weights = charge, 0.08 / (1 + (_WAVES / _DENSITY_WAVE) ** 2) ** 2
         self._weights *= np.sqrt(0.15 * (0.3 + _WAVES**2)) / np.pi
-        # The transform of V + Z / r, which has an end.
+        # The Fourier transform of V + Z / r, which is short-ranged.
         short = (radii * values + charge) * fade(radii, radii[-1], 0.5)
         transform = np.sinc(np.outer(_WAVES, radii) / np.pi) @ (STEP * radii * short)
         # Euler and Maclaurin's terms for the part Z r sinc(G r), which is odd in r.
@@ -57,6 +59,7 @@ class _Problem:
         self._transform = 4 * np.pi * transform
 
     def fit(self, exponents: np.ndarray, ridge: float = _RIDGE) -> _Fit:
+        """The best coefficients C_tk for these exponents, by ridge regression."""
         x = _WAVES[:, None] ** 2 / (4 * exponents)
         screened = np.append(1, -np.expm1(-x[1:, 0]) / x[1:, 0]) * np.pi / exponents[0]
         target = self._weights * (self._transform - self._charge * screened)
@@ -71,7 +74,7 @@ class _Problem:
         return _Fit(error, exponents, found.reshape(-1, len(_POWERS)))
 
     def single_term(self) -> _Fit:
-        """The best, by narrowing a scan of its exponent. There may be several close minima."""
+        """The best fit of one term, by refining each minimum of a scan of its exponent."""
         logs, best = np.linspace(np.log(0.3), np.log(60), 107), []
         errors = np.array([self.fit(np.exp([x]), 0).error for x in logs])
         dips = 1 + np.flatnonzero((errors[1:-1] < errors[:-2]) & (errors[1:-1] < errors[2:]))
@@ -84,8 +87,8 @@ class _Problem:
 
 
 def fit_local(radii: np.ndarray, values: np.ndarray, charge: int) -> list[LocalTerm]:
-    """The fewest terms that are good enough. The first one's exponent is a_0."""
-    problem = _Problem(radii, values, charge)
+    """The fewest terms that fit V(r) well enough. The first one's exponent is a_0."""
+    problem = _LocalFitter(radii, values, charge)
     best = problem.single_term()
     for count in range(2, _MOST_TERMS + 1):
         if best.error < (_EXACT if count == 2 else _ENOUGH):

@@ -36,7 +36,7 @@ def fortran_numbers(text: str, what: str) -> np.ndarray:
 
 
 def sized(numbers: np.ndarray, count: int, what: str) -> np.ndarray:
-    """The first so many."""
+    """The first `count` numbers. With fewer, the file is refused as truncated within `what`."""
     if len(numbers) < count:
         raise InputError(f"it is truncated: {what} has {len(numbers)} of {count} numbers")
     return numbers[:count]

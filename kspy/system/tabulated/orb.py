@@ -18,9 +18,9 @@ from kspy.system.tabulated.numbers import fortran_numbers, sized
 #: The geometric series that are tried: their lengths, their ratios, and the power of e by which
 #: their widest Gaussian has fallen where the orbitals end.
 _COUNTS, _RATIOS, _DECAYS = range(5, 10), (1.6, 1.8, 2.0, 2.3, 2.6), (4.0, 6.0)
-#: In hartree: what a misfit of a whole orbital counts, and what one more Gaussian must gain.
+#: In hartree: the cost of a relative squared error of 1 in the orbitals, and that of a Gaussian.
 _MISFIT, _WORTHWHILE = 0.2, 1e-4
-#: What the squares of the normalised primitives' coefficients count, so that they do not cancel.
+#: The penalty on the squared coefficients of normalised primitives, so that they do not cancel.
 _RIDGE = 1e-5
 
 
@@ -61,7 +61,10 @@ def read_orb(text: str) -> tuple[str, np.ndarray, list[tuple[int, np.ndarray]]]:
 def _fit(
     radii: np.ndarray, l: int, orbitals: np.ndarray, exponents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Coefficients [orbital, primitive], and each fit's relative error squared."""
+    """Least squares in the norm of 1 + T: coefficients [orbital, primitive], and errors^2.
+
+    Each error is relative to its orbital's norm.
+    """
     weights, scales = (radii[1] - radii[0]) * radii**2, 1 / gaussians.norms(l, exponents)
     a = exponents[:, None]
     primitives = scales[:, None] * radii**l * np.exp(-a * radii**2)

@@ -14,15 +14,15 @@ from kspy.system.tabulated.local_fit import fit_local
 
 _HIGHEST_L = 3
 _FARTHEST = 10.0  # bohr, beyond which a table holds only rounding errors
-#: A projector ends below the first share of its peak, and a core density below the second number.
+#: A projector is cut below _NEGLIGIBLE times its peak, and a core density below _THINNEST_CORE.
 _NEGLIGIBLE, _THINNEST_CORE = 1e-12, 1e-8
 #: The l of each shell from the nucleus outwards, and the same with the 4f shell outside 5p.
-_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
+_SHELL_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """What a file holds, in hartree and bohr."""
+    """The radial tables of a pseudopotential file, in hartree and bohr."""
 
     symbol: str
     charge: float
@@ -31,7 +31,7 @@ class Tables:
     shells: list[tuple[int, float]]
     radii: np.ndarray
     local: np.ndarray
-    #: Each one's l, and r times its radial function.
+    #: Each projector's l, and r times its radial function.
     projectors: list[tuple[int, np.ndarray]]
     #: The non-local part is the sum of |i> coupling[i, j] <j|.
     coupling: np.ndarray
@@ -40,6 +40,7 @@ class Tables:
 
 
 def unsupported(kind: str) -> InputError:
+    """The error for a kind of potential that kspy cannot use, such as PAW or ultrasoft."""
     wanted = "scalar-relativistic" if kind == "spin-orbit" else "norm-conserving"
     return InputError(
         f"it is {'an' if kind[0] in 'au' else 'a'} {kind} potential, which kspy cannot use; "
@@ -48,6 +49,7 @@ def unsupported(kind: str) -> InputError:
 
 
 def pseudopotential(tables: Tables, name: str) -> Pseudopotential:
+    """The tables resampled at equal steps, with the local part fitted by Gaussians."""
     radii, charge = tables.radii, round(tables.charge)
     if abs(tables.charge - charge) > 1e-6 or not 0 < charge <= atomic_numbers[tables.symbol]:
         raise InputError(f"its valence of {tables.charge:g} is no whole number of its electrons")
@@ -69,7 +71,7 @@ def pseudopotential(tables: Tables, name: str) -> Pseudopotential:
 
 
 def core_density(values: np.ndarray) -> RadialFunction | None:
-    """From its values at equal steps. It is made to end smoothly where it is negligible."""
+    """A core density from its values at equal steps, faded out where it is negligible."""
     if not (held := np.flatnonzero(np.abs(values) > _THINNEST_CORE)).size:
         return None
     radii = STEP * np.arange(min(held[-1] + 30, len(values)))
@@ -77,6 +79,7 @@ def core_density(values: np.ndarray) -> RadialFunction | None:
 
 
 def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
+    """The projectors by l, resampled at `steps` and cut where they are negligible."""
     momenta, channels = np.array([l for l, _ in tables.projectors], int), []
     if ((momenta < 0) | (momenta > _HIGHEST_L)).any():
         raise InputError("it has a projector beyond f, which kspy cannot use")
@@ -93,13 +96,16 @@ def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]
 
 
 def _electrons(tables: Tables, charge: int) -> tuple[int, ...]:
-    """In s, p, d and f: the file's if they are a neutral atom's, and else the ground state's."""
+    """The valence electrons in s, p, d and f.
+
+    They are the file's if those make a neutral atom, and else the ground state's.
+    """
     stated = np.array([sum(max(n, 0) for k, n in tables.shells if k == l) for l in range(4)])
     if np.allclose(stated, stated.round()) and round(stated.sum()) == charge:
         return tuple(map(round, stated))
     from pyscf.data.elements import CONFIGURATION  # slow to import
 
-    for order in _ORDERS:
+    for order in _SHELL_ORDERS:
         left = np.array(CONFIGURATION[atomic_numbers[tables.symbol]])
         for l in map("spdf".index, order):
             if left.sum() <= charge:

@@ -11,7 +11,7 @@ from kspy.errors import InputError
 from kspy.system.tabulated.numbers import fortran_numbers, sized
 from kspy.system.tabulated.potential import Tables, unsupported
 
-#: By ABINIT's number, or by libxc's two with a minus sign.
+#: Functionals by ABINIT's pspxc: its own number, or libxc's two joined after a minus sign.
 _FUNCTIONALS = {
     **dict.fromkeys((1, 2, 7, -20, -1007, -1009, -1012), "LDA"),
     **dict.fromkeys((11, -101130, -130101), "PBE"),
@@ -39,13 +39,13 @@ class _Lines:
         return self._lines[self._next - count : self._next]
 
     def numbers(self, count: int, what: str) -> np.ndarray:
-        """The first of a line's numbers, which a comment may follow."""
+        """The first `count` numbers of the next line, which a comment may follow."""
         (line,) = self._take(1, what)
         found = _LEADING_NUMBERS.match(line)
         return sized(fortran_numbers(found[0] if found else "", what), count, what)
 
     def table(self, rows: int, columns: int, what: str) -> np.ndarray:
-        """[column, row] of so many functions, without the rows' numbers. The first is r."""
+        """[column, row]: r and then `columns` functions, from lines that begin with an index."""
         numbers = fortran_numbers(" ".join(self._take(rows, what)), what)
         width = max(len(numbers) // rows, columns + 2)
         table = sized(numbers, rows * width, what).reshape(rows, width).T

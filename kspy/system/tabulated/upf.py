@@ -51,7 +51,7 @@ def _is_true(word: str) -> bool:
 
 
 def _tags(text: str, name: str) -> list[_Tag]:
-    """All those with this name, which may end in a number, as PP_BETA.1 does."""
+    """All tags with this name, which may end in a number, as PP_BETA.1 does."""
     tags = []
     opening = rf"""<({name}(?:\.\d+)?)((?:\s(?:"[^"]*"|'[^']*'|[^>"'])*)?)>"""
     for found in re.finditer(opening, text, re.IGNORECASE):
@@ -73,6 +73,7 @@ def _only(text: str, name: str) -> _Tag:
 
 
 def _functional(words: str) -> str:
+    """kspy's name for the functional that a header describes, or else the header's words."""
     bare = " ".join(re.sub(r"NOGX|NOGC|[-+]", " ", words.upper()).split())
     for name, spellings in _FUNCTIONALS.items():
         if bare in spellings or bare.rpartition(" ")[0] in [s for s in spellings if " " in s]:
@@ -81,7 +82,7 @@ def _functional(words: str) -> str:
 
 
 def _first_version_header(text: str) -> tuple[_Tag, list[tuple[int, float]]]:
-    """Its lines as the attributes of version 2, and the l and occupation of each shell."""
+    """A version 1 header as the attributes of version 2, and each shell's l and occupation."""
     lines = [line for line in _only(text, "PP_HEADER").body.splitlines() if line.strip()]
     rows = [line.split() for line in lines]
     if len(rows) < 11 or len(rows[10]) < 2:
@@ -106,6 +107,7 @@ def _has_two_j(text: str) -> bool:
 def _first_version_projectors(
     text: str, count: int
 ) -> tuple[list[tuple[int, np.ndarray]], np.ndarray]:
+    """The l and r beta(r) of each projector of a version 1 file, and their matrix D."""
     projectors = []
     for tag in _tags(text, "PP_BETA"):
         rows = [line.split() for line in tag.body.splitlines() if line.strip()]
