@@ -14,7 +14,7 @@ from kspy.input.source import Source
 from kspy.input.stated_pbc import remember_pbc
 from kspy.input.structures import read_structure
 from kspy.input.structures.checks import check_atoms, check_cell, is_filler, settle_boundaries
-from kspy.input.structures.held import constraints, merge_constraints
+from kspy.input.structures.constraints import constraints, merge_constraints
 from kspy.input.structures.reading import Reading, check_count
 from kspy.input.structures.xyz import read_inline
 from kspy.input.words import listed

@@ -8,7 +8,7 @@ from ase.constraints import FixAtoms, FixBondLengths, FixCartesian, FixedLine, F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kspy.input.structures.held import merge_constraints
+from kspy.input.structures.constraints import merge_constraints
 
 CELL = np.array([(6, 0, 0), (2, 6, 0), (1, 1, 6)], float)
 

@@ -2,7 +2,7 @@
 
 The common formats have strict readers here, because ASE's give wrong atoms without a word for some
 ordinary files: labels such as CA, lengths in bohr, a file that stops early. The rest go through ASE
-(`foreign.py`). A reader is imported when it is needed, since some take half a second.
+(`ase_formats.py`). A reader is imported when it is needed, since some take half a second.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ __all__ = ["format_by_name", "read_structure"]
 
 
 def read_structure(path: Path, reading: Reading) -> Atoms:
-    """The atoms as the file has them. Raises ValueError, whose message leaves out the path."""
+    """The atoms of a structure file. Raises ValueError, whose message leaves out the path."""
     data = contents(path)
     reading.folder = path.parent
     try:
@@ -33,6 +33,6 @@ def read_structure(path: Path, reading: Reading) -> Atoms:
         reader = getattr(import_module(f"{__name__}.{module}"), f"read_{module}")
         atoms: Atoms = reader(plain_text(data) if text is None else text, reading)
         return atoms
-    from kspy.input.structures.foreign import read_foreign
+    from kspy.input.structures.ase_formats import read_with_ase
 
-    return read_foreign(path, name, text, len(data), reading)
+    return read_with_ase(path, name, text, len(data), reading)

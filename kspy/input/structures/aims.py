@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import ghost_error, labelled_atoms
 from kspy.input.structures.reading import Reading, Row, check_count, filled_rows
 from kspy.input.words import listed, quoted
@@ -16,7 +16,7 @@ _OF_AN_ATOM = ("constrain_relaxation", "velocity", "initial_moment", "initial_ch
 
 
 def read_aims(text: str, reading: Reading) -> Atoms:
-    reading.pick(1)
+    reading.select_frame(1)
     rows = filled_rows(text, "#")
     vectors: list[Row] = []
     sites: list[Row] = []
@@ -59,8 +59,8 @@ def read_aims(text: str, reading: Reading) -> Atoms:
 
 
 def _set_properties(atoms: Atoms, properties: list[tuple[int, Row]]) -> None:
-    """From the lines that follow an atom, each with that atom's index."""
-    held, velocities = np.zeros((len(atoms), 3), bool), np.zeros((len(atoms), 3))
+    """Set velocities, moments, charges and constraints from rows, each with its atom's index."""
+    fixed, velocities = np.zeros((len(atoms), 3), bool), np.zeros((len(atoms), 3))
     values = {name: np.zeros(len(atoms)) for name in ("initial_moment", "initial_charge")}
     for index, row in properties:
         if row.words[0] == "velocity":
@@ -72,11 +72,11 @@ def _set_properties(atoms: Atoms, properties: list[tuple[int, Row]]) -> None:
             axes = {".true.": "xyz", ".false.": ""}.get(word, word)
             if not word or set(axes) - set("xyz"):
                 raise row.error("expected .true., .false., x, y or z; is the line truncated?")
-            held[index] |= [axis in axes for axis in "xyz"]
+            fixed[index] |= [axis in axes for axis in "xyz"]
     if velocities.any():
         atoms.set_velocities(velocities * units.SPEED.sizes["Ang/ps"])
     if values["initial_moment"].any():
         atoms.set_initial_magnetic_moments(values["initial_moment"])
     if values["initial_charge"].any():
         atoms.set_initial_charges(values["initial_charge"])
-    atoms.set_constraint(constraints(held, np.eye(3)))
+    atoms.set_constraint(constraints(fixed, np.eye(3)))

@@ -26,13 +26,15 @@ from ase.io.formats import ioformats
 from kspy.input import limits
 from kspy.input.structures.reading import Reading, check_count
 
-#: A reader that waits, and so takes no processor time, may take this many times as long.
-_PATIENCE = 6
-_FIX = "Check that it is not truncated, or convert it to extended XYZ."
+#: The limit on a reader's wall time, as a multiple of that on its processor time.
+_WALL_TIME_FACTOR = 6
+_ADVICE = "Check that it is not truncated, or convert it to extended XYZ."
 
 
 @dataclass
 class Request:
+    """A file for ASE to read, as it is sent to the reading process."""
+
     path: str
     format: str
     #: What ASE is given in place of the file, if it is text.
@@ -43,10 +45,10 @@ class Request:
 
 
 class _ReadPastTheEnd(BaseException):
-    """Not an Exception, which a reader might catch and then go on."""
+    """Stops a reader at the end of its file. It is no Exception, which the reader might catch."""
 
 
-class _Text(io.StringIO):
+class _GuardedText(io.StringIO):
     """A file that stops a reader which keeps asking for lines after the last."""
 
     name = ""
@@ -60,8 +62,11 @@ class _Text(io.StringIO):
         return line
 
 
-def _limit(size: int) -> None:
-    """Have the system end this process, even if its parent is gone by then."""
+def _limit_resources(size: int) -> None:
+    """Limit this process's time and memory for a file of `size` bytes.
+
+    The system then ends it, even if its parent is gone.
+    """
     seconds = limits.READER_SECONDS + size // 2**20
     used = psutil.Process()
     most = {
@@ -73,28 +78,30 @@ def _limit(size: int) -> None:
         with contextlib.suppress(ValueError, OSError):  # a lower limit holds already
             resource.setrlimit(kind, (value, value))
     signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(_PATIENCE * seconds)
+    signal.alarm(_WALL_TIME_FACTOR * seconds)
 
 
 def _frames(request: Request) -> list[Atoms]:
     reader = ioformats[request.format]
     source: Any = request.path
     if request.text is not None and reader.acceptsfd and not reader.isbinary:
-        source = _Text(request.text)
+        source = _GuardedText(request.text)
         source.name = request.path
     try:
         reader.module  # noqa: B018 (imported before the limits, which are for the file)
-        _limit(request.size)
+        _limit_resources(request.size)
         frames: Any = ase.io.read(
             source, ":", request.format, False, do_not_split_by_at_sign=True, **request.options
         )
     except _ReadPastTheEnd:
         raise ValueError(f"as {request.format}, the file is truncated; copy it again.") from None
     except MemoryError:
-        raise ValueError(f"as {request.format}, it is over the limit on memory. {_FIX}") from None
+        raise ValueError(
+            f"as {request.format}, it is over the limit on memory. {_ADVICE}"
+        ) from None
     except Exception as error:  # its readers raise every kind
         cause = f"{type(error).__name__}: {str(error)[:100]!r}"
-        raise ValueError(f"ASE cannot read it as {request.format} ({cause}). {_FIX}") from None
+        raise ValueError(f"ASE cannot read it as {request.format} ({cause}). {_ADVICE}") from None
     return list(frames)
 
 
@@ -108,9 +115,9 @@ def _answer(request: Request, channel: BinaryIO) -> None:
         try:
             frames = _frames(request)
             reading.notes += [f"ASE warns: {str(each.message)[:200]!r}" for each in warned[:3]]
-            atoms = frames[reading.pick(len(frames))]
+            atoms = frames[reading.select_frame(len(frames))]
             if not isinstance(atoms, Atoms) or not len(atoms):
-                raise ValueError(f"as {request.format}, it has no atoms. {_FIX}")
+                raise ValueError(f"as {request.format}, it has no atoms. {_ADVICE}")
             check_count(len(atoms))
             atoms.calc = None
             answer = atoms, reading
@@ -121,6 +128,7 @@ def _answer(request: Request, channel: BinaryIO) -> None:
 
 
 def _in_fork(request: Request) -> bytes:
+    """The pickled answer, from a forked process."""
     inlet, outlet = os.pipe()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of threads, whose locks time out
@@ -141,7 +149,7 @@ def _in_fork(request: Request) -> bytes:
 
 
 def _in_new_interpreter(request: Request) -> bytes:
-    """Slower than a fork, which some of MPI's networks do not survive."""
+    """The pickled answer, from a new Python, since some MPI networks do not survive a fork."""
     path = {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
     code = f"from {__name__} import serve; serve()"
     command = [sys.executable, "-P", "-c", code]
@@ -156,14 +164,15 @@ def serve() -> None:
     _answer(pickle.load(sys.stdin.buffer), channel)
 
 
-def read_confined(request: Request) -> Atoms:
+def read_with_limits(request: Request) -> Atoms:
     """The wanted frame as ASE reads it. `request.reading` gets the frame's number and the notes."""
     sent = (_in_new_interpreter if "mpi4py.MPI" in sys.modules else _in_fork)(request)
     try:
         answer = pickle.loads(sent)
     except (EOFError, pickle.UnpicklingError):
         raise ValueError(
-            f"ASE's reader of {request.format} was stopped at the limit on time or memory. {_FIX}"
+            f"ASE's reader of {request.format} was stopped at the limit on time or memory. "
+            f"{_ADVICE}"
         ) from None
     if isinstance(answer, ValueError):
         raise answer

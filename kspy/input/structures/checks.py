@@ -14,6 +14,7 @@ _THINNEST, _LEAST_VACUUM = 0.2, 4.0
 
 
 def check_atoms(atoms: Atoms) -> None:
+    """Refuse no or too many atoms, dummies, and impossible positions, velocities or masses."""
     if len(atoms) == 0:
         raise ValueError("there are no atoms; give at least one.")
     check_count(len(atoms))
@@ -33,11 +34,12 @@ def check_atoms(atoms: Atoms) -> None:
 
 
 def is_filler(cell: np.ndarray) -> bool:
-    """The cube of 1 Angstrom that the PDB format prescribes for a structure with no cell."""
+    """Whether the cell is the 1 Angstrom cube that the PDB format prescribes for having none."""
     return np.allclose(cell, np.eye(3), atol=1e-6)
 
 
 def check_cell(cell: np.ndarray) -> None:
+    """Refuse a cell that is not finite, too large, a filler or flat."""
     if not np.isfinite(cell).all():
         raise ValueError("the cell holds NaN or infinity; correct it.")
     if np.abs(cell).max() > limits.LENGTH:
@@ -57,27 +59,28 @@ def check_cell(cell: np.ndarray) -> None:
 
 
 def _is_flat(cell: np.ndarray) -> bool:
+    """Whether two opposite faces are within `_THINNEST` of each other."""
     faces = np.linalg.norm(np.cross(cell, np.roll(cell, 1, axis=0)), axis=1)
     return bool(abs(np.linalg.det(cell)) <= _THINNEST * faces.max())
 
 
 def _reduced(cell: np.ndarray) -> np.ndarray:
-    """The same lattice by its shortest vectors."""
+    """The Minkowski-reduced cell: the same lattice by its shortest vectors."""
     from ase.geometry import minkowski_reduce
 
     return np.asarray(minkowski_reduce(cell)[0])
 
 
-def fractional_bins(scaled: np.ndarray) -> np.ndarray:
-    """The same number for positions that agree to three decimals, but for lattice vectors."""
+def _fractional_bins(scaled: np.ndarray) -> np.ndarray:
+    """A bin for each fractional position, on a periodic grid of 1000 points along each vector."""
     # The odd offset keeps the usual special positions away from the edges of the bins.
     return np.floor((scaled + 0.00037) % 1 * 1000).astype(int) @ [1, 1000, 1000**2]
 
 
 def check_distinct(atoms: Atoms) -> None:
-    """Catch an atom that is listed on two opposite faces."""
+    """Refuse an atom that is listed twice, a lattice vector apart, as on two opposite faces."""
     scaled = atoms.get_scaled_positions(wrap=False)
-    bins = fractional_bins(scaled)
+    bins = _fractional_bins(scaled)
     order = np.argsort(bins, kind="stable")
     for at in np.flatnonzero(np.diff(bins[order]) == 0):
         first, second = order[at : at + 2]

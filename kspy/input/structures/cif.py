@@ -18,7 +18,7 @@ from kspy.input.structures.reading import (
     Row,
     cell_from_parameters,
     check_count,
-    check_ending,
+    check_last_number,
     check_occupancies,
     truncated,
 )
@@ -62,6 +62,7 @@ def _structures(text: str, last_needed: bool = False) -> list[Block]:
 
 
 def _symmetry(block: Block, cell: np.ndarray, reading: Reading) -> symmetry.Symmetry:
+    """The listed operations, or else those of the named space group, or else P 1."""
     if triplets := column(block, *OPERATION_TAGS):
         return symmetry.from_triplets(triplets, cell)
     name, code, hall = (
@@ -105,10 +106,11 @@ def _check_sites(block: Block) -> None:
         raise ValueError("it leaves out the copies that _struct_ncs_oper makes; list all atoms.")
 
 
-def _check_ending(text: str) -> None:
+def _check_last_row(text: str) -> None:
+    """Refuse a file that is cut inside the last number of a loop."""
     rows = [Row(at, line.split()) for at, line in enumerate(text.split("\n"), 1)][-4:]
     if len(rows[-1].words) >= 4:
-        check_ending(text, [row for row in rows if len(row.words) == len(rows[-1].words)])
+        check_last_number(text, [row for row in rows if len(row.words) == len(rows[-1].words)])
 
 
 def _cell(block: Block) -> np.ndarray:
@@ -118,13 +120,13 @@ def _cell(block: Block) -> np.ndarray:
 def cif_cell(text: str) -> np.ndarray:
     """The cell of the last structure in a CIF file."""
     blocks = _structures(text)
-    return _cell(blocks[Reading().pick(len(blocks))])
+    return _cell(blocks[Reading().select_frame(len(blocks))])
 
 
 def read_cif(text: str, reading: Reading) -> Atoms:
     blocks = _structures(text, last_needed=(reading.frame or 0) <= 0)
-    block = blocks[reading.pick(len(blocks))]
-    _check_ending(text)
+    block = blocks[reading.select_frame(len(blocks))]
+    _check_last_row(text)
     labels = column(block, "_atom_site_type_symbol", "_atom_site_label")
     check_count(len(labels))
     _check_sites(block)

@@ -13,9 +13,9 @@ from ase import units as ase_units
 
 from kspy.input import units
 from kspy.input.ghosts import add_ghosts
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.cp2k_cell import LENGTHS, periodicity, unit_cell
 from kspy.input.structures.cp2k_syntax import Line, Section, named_file, parse_cp2k
-from kspy.input.structures.held import constraints
 from kspy.input.structures.labels import (
     fractional_nucleus_error,
     ghost_error,
@@ -45,7 +45,9 @@ _BOOKKEEPING = re.compile(
 def read_cp2k(text: str, reading: Reading) -> Atoms:
     root = parse_cp2k(text, reading.folder)
     force_eval = _force_eval(root, reading)
-    if len(_with_atoms(root)) > 1:  # `frame` chose among them, and not in a coordinate file
+    if (
+        len(_force_evals_with_atoms(root)) > 1
+    ):  # `frame` chose among them, and not in a coordinate file
         reading = replace(reading, frame=None)
     subsys, notes = force_eval.section("SUBSYS"), reading.notes
     _follow_restart(root.section("EXT_RESTART"), subsys, reading)
@@ -54,7 +56,7 @@ def read_cp2k(text: str, reading: Reading) -> Atoms:
     if cell is None and pbc.any():
         notes.append("it has no &CELL.")
         pbc[:] = False
-    atoms = _of_kinds([row.words[0] for row in rows], positions, cell, subsys, notes)
+    atoms = _atoms_of_kinds([row.words[0] for row in rows], positions, cell, subsys, notes)
     atoms.pbc = pbc
     atoms = _multiplied(atoms, subsys)
     if (stated := subsys.section("TOPOLOGY").keyword("NUMBER_OF_ATOMS", "NATOMS", "NATOM")) and (
@@ -63,8 +65,8 @@ def read_cp2k(text: str, reading: Reading) -> Atoms:
         raise stated.error(f"it states {count} atoms but has {len(rows)}; is it truncated?")
     _set_velocities(atoms, subsys.section("VELOCITY"))
     molecules = [" ".join(row.words[4:5]).upper() for row in rows] * (len(atoms) // len(rows))
-    held = _fixed_atoms(root.section("MOTION", "CONSTRAINT"), molecules)
-    atoms.set_constraint(constraints(held, np.eye(3)))
+    fixed = _fixed_atoms(root.section("MOTION", "CONSTRAINT"), molecules)
+    atoms.set_constraint(constraints(fixed, np.eye(3)))
     for key, names in (("charge", ["CHARGE"]), ("multiplicity", ["MULTIPLICITY", "MULTIP"])):
         if line := force_eval.section("DFT").keyword(*names):
             line.used = False
@@ -85,11 +87,11 @@ def _force_eval(root: Section, reading: Reading) -> Section:
         if not (subsys[0].every("COORD") or subsys[0].every("TOPOLOGY")):
             raise ValueError("it has no &FORCE_EVAL with atoms; check that it is not truncated.")
         return Section(sections=subsys)
-    candidates = _with_atoms(root)
-    return candidates[reading.pick(len(candidates)) if len(candidates) != 1 else 0]
+    candidates = _force_evals_with_atoms(root)
+    return candidates[reading.select_frame(len(candidates)) if len(candidates) != 1 else 0]
 
 
-def _with_atoms(root: Section) -> list[Section]:
+def _force_evals_with_atoms(root: Section) -> list[Section]:
     return [each for each in root.every("FORCE_EVAL") if each.every("SUBSYS")]
 
 
@@ -125,20 +127,22 @@ def _coordinates(
     form = form or topology.keyword("COORDINATE")
     listed_here = any(line.words[0].upper() not in ("UNIT", "SCALED") for line in section.lines)
     if name and not listed_here:  # a restart still names the file that its run began with
-        kind = (form.value() if form else name.value().rpartition(".")[2]).upper()
+        file_format = (form.value() if form else name.value().rpartition(".")[2]).upper()
         text = named_file(name, reading.folder)
         keywords = section.keywords("UNIT", "SCALED")
-        if keywords and kind != "CP2K":
-            raise keywords[0].error(f"it does not apply to a file in {quoted(kind)}; remove it.")
+        if keywords and file_format != "CP2K":
+            raise keywords[0].error(
+                f"it does not apply to a file in {quoted(file_format)}; remove it."
+            )
         try:
-            section = _coordinate_file(text, kind, name.place, reading)
+            section = _coordinate_file(text, file_format, name.place, reading)
             section.lines += keywords
         except ValueError as error:
             raise name.error(f"{quoted(name.value())}: {error}") from None
     else:
-        reading.pick(1)
+        reading.select_frame(1)
     scaled, unit = section.flag("SCALED"), section.keyword("UNIT")
-    rows = _data(section)
+    rows = _data_lines(section)
     if not rows:
         raise ValueError("it has no atoms in &COORD, and names no COORD_FILE_NAME; give one.")
     given = np.array([row.numbers() for row in rows])
@@ -149,32 +153,32 @@ def _coordinates(
     return rows, given @ cell
 
 
-def _coordinate_file(text: str, kind: str, place: str, reading: Reading) -> Section:
+def _coordinate_file(text: str, file_format: str, place: str, reading: Reading) -> Section:
     """A file of coordinates as the &COORD that it stands for. The cell is always that of &CELL."""
-    if kind == "XYZ":
+    if file_format == "XYZ":
         rows = xyz_rows(text, reading)
         for row in rows:
             row.numbers(1)
         return Section(lines=[Line(place, row.words[:4]) for row in rows])
-    if kind == "CP2K":
+    if file_format == "CP2K":
         root = parse_cp2k(text, reading.folder)
         return root.section("COORD") if root.every("COORD") else root
-    if kind == "PDB":
+    if file_format == "PDB":
         from kspy.input.structures.pdb import cp2k_sites
 
         return Section(lines=[Line(place, words) for words in cp2k_sites(text, reading)])
-    if kind == "CIF":
+    if file_format == "CIF":
         from kspy.input.structures.cif import read_cif
 
         atoms = read_cif(text, reading)
         sites = zip(atoms.symbols, atoms.get_scaled_positions(wrap=False).tolist(), strict=True)
         lines = [Line(place, [symbol, *map(repr, site)]) for symbol, site in sites]
         return Section(lines=[*lines, Line(place, ["SCALED"])])
-    raise ValueError(f"the format {quoted(kind)} is not read; use XYZ, PDB, CIF or CP2K.")
+    raise ValueError(f"the format {quoted(file_format)} is not read; use XYZ, PDB, CIF or CP2K.")
 
 
-def _data(section: Section) -> list[Line]:
-    """The lines that are left once the section's keywords have been taken."""
+def _data_lines(section: Section) -> list[Line]:
+    """A section's lines of data: those that are left once its keywords have been taken."""
     rows = [line for line in section.lines if not line.used]
     check_count(len(rows))
     for row in rows:
@@ -182,7 +186,7 @@ def _data(section: Section) -> list[Line]:
     return rows
 
 
-def _of_kinds(
+def _atoms_of_kinds(
     names: list[str],
     positions: np.ndarray,
     cell: np.ndarray | None,
@@ -215,12 +219,13 @@ def _of_kinds(
 
 
 def _copies(section: Section) -> list[int]:
+    """The three counts of MULTIPLE_UNIT_CELL."""
     line = section.keyword("MULTIPLE_UNIT_CELL")
     return line.counts(3, least=1) if line else [1, 1, 1]
 
 
 def _multiplied(atoms: Atoms, subsys: Section) -> Atoms:
-    """The copies of MULTIPLE_UNIT_CELL in CP2K's order, by which its atoms are numbered."""
+    """The supercell of MULTIPLE_UNIT_CELL, with its atoms in CP2K's order."""
     copies = _copies(subsys.section("CELL"))
     if copies != _copies(subsys.section("TOPOLOGY")):
         raise ValueError("MULTIPLE_UNIT_CELL differs in &CELL and &TOPOLOGY; give both the same.")
@@ -235,7 +240,7 @@ def _multiplied(atoms: Atoms, subsys: Section) -> Atoms:
 def _set_velocities(atoms: Atoms, section: Section) -> None:
     unit = section.keyword("UNIT")
     size = unit.unit(unit.value(), _SPEEDS) if unit else units.SPEED.sizes["au"]
-    if rows := _data(section):
+    if rows := _data_lines(section):
         if len(rows) != len(atoms):
             raise rows[0].error(f"there are {len(rows)} velocities for {len(atoms)} atoms.")
         atoms.set_velocities(size * np.array([row.numbers(start=0) for row in rows]))
@@ -243,7 +248,7 @@ def _set_velocities(atoms: Atoms, section: Section) -> None:
 
 def _fixed_atoms(constraint: Section, molecules: list[str]) -> np.ndarray:
     """For each atom, which of x, y and z are fixed. `molecules` are the atoms' MOLNAMEs."""
-    held = np.zeros((len(molecules), 3), bool)
+    fixed = np.zeros((len(molecules), 3), bool)
     for section in constraint.every("FIXED_ATOMS"):
         if section.every("RESTRAINT"):  # a spring, and so among what is not taken over
             continue
@@ -260,15 +265,15 @@ def _fixed_atoms(constraint: Section, molecules: list[str]) -> np.ndarray:
                 r" ?\.\. ?", "..", " ".join(line.words[1:]).replace(",", " ")
             ).split():
                 found = re.fullmatch(r"([0-9]{1,9})(?:\.\.([0-9]{1,9}))?", word)
-                if not found or not 0 < int(found[1]) <= int(found[2] or found[1]) <= len(held):
-                    raise line.error(f"{quoted(word)} is not among the atoms 1..{len(held)}.")
-                held[int(found[1]) - 1 : int(found[2] or found[1])] |= mask
+                if not found or not 0 < int(found[1]) <= int(found[2] or found[1]) <= len(fixed):
+                    raise line.error(f"{quoted(word)} is not among the atoms 1..{len(fixed)}.")
+                fixed[int(found[1]) - 1 : int(found[2] or found[1])] |= mask
         for line in section.keywords("MOLNAME", "SEGNAME"):
             for word in line.words[1:]:
                 if word.upper() not in molecules:
                     raise line.error(f"no atom is in a molecule {quoted(word)}; LIST the atoms.")
-                held[np.equal(molecules, word.upper())] |= mask
-    return held
+                fixed[np.equal(molecules, word.upper())] |= mask
+    return fixed
 
 
 def _not_taken_over(section: Section) -> Iterator[str]:

@@ -55,16 +55,16 @@ def unit_cell(section: Section, reading: Reading) -> np.ndarray | None:
 
 def _cell_file(name: Line, form: Line | None, reading: Reading) -> np.ndarray:
     """The last cell of CP2K's own .cell file or of NAMD's XSC file, or that of a CIF file."""
-    kind, text = form.value().upper() if form else "CP2K", named_file(name, reading.folder)
+    file_format, text = form.value().upper() if form else "CP2K", named_file(name, reading.folder)
     try:
-        if kind == "CIF":
+        if file_format == "CIF":
             from kspy.input.structures.cif import cif_cell
 
             return cif_cell(text)
-        if kind not in ("CP2K", "XSC") or not (rows := filled_rows(text, "#")):
+        if file_format not in ("CP2K", "XSC") or not (rows := filled_rows(text, "#")):
             raise ValueError("no cell can be read from it; give A, B and C in &CELL.")
-        rows[-1].numbers(0, 12 if kind == "CP2K" else 11)  # a number follows the cell's nine
-        return np.reshape(rows[-1].numbers(2 if kind == "CP2K" else 1, 9), (3, 3))
+        rows[-1].numbers(0, 12 if file_format == "CP2K" else 11)  # a number follows the cell's nine
+        return np.reshape(rows[-1].numbers(2 if file_format == "CP2K" else 1, 9), (3, 3))
     except ValueError as error:
         raise name.error(f"{quoted(name.value())}: {error}") from None
 

@@ -41,7 +41,7 @@ class Line:
         return self.words[1]
 
     def flag(self) -> bool:
-        """A logical keyword that stands alone is true."""
+        """The value of a logical keyword, which is true if the keyword stands alone."""
         word = self.words[1].strip(".").upper() if len(self.words) > 1 else "T"
         if word not in _TRUE + _FALSE:
             raise self.error(f"{quoted(self.words[1])} stands where a flag belongs; write T or F.")
@@ -81,12 +81,15 @@ class Line:
 
 @dataclass
 class Section:
+    """A section `&NAME parameter`, with its own lines and its subsections."""
+
     name: str = ""
     parameter: str = ""
     lines: list[Line] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
 
     def every(self, name: str) -> list[Section]:
+        """All subsections with this name."""
         return [each for each in self.sections if each.name == name]
 
     def section(self, *path: str) -> Section:
@@ -130,12 +133,12 @@ class _Preprocessor:
         self._characters = self._lines = self._includes = 0
 
     def lines(self, text: str, within: tuple[str, ...] = ()) -> Iterator[Line]:
-        """`within` are the included files that lead to this text."""
+        """The preprocessed lines of a text. `within` names the included files that lead to it."""
         conditions: list[bool] = []
         carried = ""
         for at, content in enumerate(text.split("\n"), 1):
             place = f"line {at}" + (f" of {quoted(within[-1])}" if within else "")
-            self._spend(len(content := carried + content), place)
+            self._count_size(len(content := carried + content), place)
             words, carried = _words(content), ""
             if words and words[-1].endswith("\\"):
                 carried = content[: content.rindex("\\")] + " "
@@ -150,7 +153,7 @@ class _Preprocessor:
             elif words and (words := self._expanded(words, place)):
                 line = Line(place, [word.strip("\"'") or word for word in words])
                 if re.match(r"@IF\b", directive):
-                    conditions.append(_holds(" ".join(line.words)[3:]))
+                    conditions.append(_is_true(" ".join(line.words)[3:]))
                 elif directive == "@SET":
                     self._variables[line.value().upper()] = " ".join(words[2:])
                 elif directive == "@INCLUDE":
@@ -176,7 +179,7 @@ class _Preprocessor:
             if (filling := self._variables.get(name, found[2])) is None:
                 raise ValueError(f"{place}: the variable {quoted(name)} has no @SET; add one.")
             length += len(filling)
-            self._spend(length, place)
+            self._count_size(length, place)
             return filling
 
         for _ in range(limits.DEPTH):  # a name may itself hold a variable
@@ -186,7 +189,7 @@ class _Preprocessor:
             words = _words(text)
         return words
 
-    def _spend(self, length: int, place: str) -> None:
+    def _count_size(self, length: int, place: str) -> None:
         self._characters += length
         self._lines += 1
         if (
@@ -203,8 +206,8 @@ def _words(content: str) -> list[str]:
     return [word for word in _WORD.findall(content) if word[0] not in "#!"]
 
 
-def _holds(condition: str) -> bool:
-    """An @IF compares texts by == or /=. Anything else is true, but for nothing and 0."""
+def _is_true(condition: str) -> bool:
+    """Whether an @IF holds. It compares texts by == or /=; else only nothing and 0 are false."""
     text = condition.strip().upper().removeprefix("(").removesuffix(")").strip()
     for sign, equal in (("==", True), ("/=", False)):
         left, found, right = text.partition(sign)
@@ -215,7 +218,7 @@ def _holds(condition: str) -> bool:
 
 def parse_cp2k(text: str, folder: Path) -> Section:
     """The tree of sections, whose names are in upper case, under a root with no name."""
-    nest = [Section()]
+    open_sections = [Section()]
     lines = _Preprocessor(folder).lines(text)
     words = 0
     for line in lines:
@@ -223,18 +226,20 @@ def parse_cp2k(text: str, folder: Path) -> Section:
             raise line.error(f"it is over the limit of {limits.STRUCTURE_WORDS:,} words.")
         first = line.words[0].upper()
         if first == "&END":
-            if len(nest) == 1 or (line.words[1:] and line.words[1].upper() != nest[-1].name):
-                if len(nest) > 1 and next(lines, None) is None:
+            if len(open_sections) == 1 or (
+                line.words[1:] and line.words[1].upper() != open_sections[-1].name
+            ):
+                if len(open_sections) > 1 and next(lines, None) is None:
                     break
                 raise line.error(f"{quoted(' '.join(line.words))} closes no open section.")
-            nest.pop()
+            open_sections.pop()
         elif first.startswith("&"):
-            if len(nest) > limits.DEPTH:
+            if len(open_sections) > limits.DEPTH:
                 raise line.error("sections are nested over the limit; is an &END missing?")
-            nest.append(Section(first[1:], " ".join(line.words[1:])))
-            nest[-2].sections.append(nest[-1])
+            open_sections.append(Section(first[1:], " ".join(line.words[1:])))
+            open_sections[-2].sections.append(open_sections[-1])
         else:
-            nest[-1].lines.append(line)
-    if len(nest) > 1:
-        raise truncated(f"the section {quoted('&' + nest[-1].name)} has no &END")
-    return nest[0]
+            open_sections[-1].lines.append(line)
+    if len(open_sections) > 1:
+        raise truncated(f"the section {quoted('&' + open_sections[-1].name)} has no &END")
+    return open_sections[0]

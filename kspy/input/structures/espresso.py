@@ -13,14 +13,14 @@ from ase.data import atomic_masses
 from ase.units import Bohr
 
 from kspy.input import units
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import check_real, fractional_nucleus_error, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
     Row,
     cell_from_parameters,
     check_count,
-    check_ending,
+    check_last_number,
     filled_rows,
     truncated,
 )
@@ -53,7 +53,7 @@ _OPERATORS = {
 _ISOLATING = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
 
-class _Input:
+class _PwInput:
     """The namelist &system, by keys in lower case, and the cards."""
 
     def __init__(self, text: str) -> None:
@@ -131,11 +131,11 @@ def _arithmetic(word: str) -> float:
     return value(ast.parse(word.lower().replace("d", "e").replace("^", "**"), mode="eval").body)
 
 
-def _cell(given: _Input, text: str) -> np.ndarray:
+def _cell(given: _PwInput, text: str) -> np.ndarray:
     ibrav, alat = int(given.number("ibrav")), given.alat()
     if ibrav == 0:
         option, rows = given.card("CELL_PARAMETERS", 3)
-        check_ending(text, rows)
+        check_last_number(text, rows)
         unit = {"bohr": Bohr, "angstrom": 1.0, "alat": alat, "": alat or Bohr}.get(option)
         if "=" in option:  # as pasted from an output: (alat= 10.2)
             unit = units.number(option.partition("=")[2]) * Bohr
@@ -160,8 +160,8 @@ def _cell(given: _Input, text: str) -> np.ndarray:
 
 
 def read_espresso(text: str, reading: Reading) -> Atoms:
-    reading.pick(1)
-    given = _Input(text)
+    reading.select_frame(1)
+    given = _PwInput(text)
     check_count(count := int(given.number("nat")))
     option, rows = given.card("ATOMIC_POSITIONS", count)
     cell = _cell(given, text)
@@ -171,7 +171,7 @@ def read_espresso(text: str, reading: Reading) -> Atoms:
         raise ValueError(f"ATOMIC_POSITIONS {quoted(option)} is not read; list all the atoms.")
     positions = np.array([_vector(row, 1) for row in rows])
     positions = positions @ cell if option == "crystal" else positions * sizes[option]
-    check_ending(text, rows)
+    check_last_number(text, rows)
     species = given.card("ATOMIC_SPECIES", int(given.number("ntyp")))[1]
     names = [row.words[0] for row in rows]
     check_real(dict.fromkeys(names))
@@ -182,8 +182,8 @@ def read_espresso(text: str, reading: Reading) -> Atoms:
     # Species such as Feu and Fed, which tell two spins apart, are named by their first letters.
     labels = [name[:2] if name.isalpha() and name[:2].istitle() else name for name in names]
     atoms = labelled_atoms(labels, positions, cell, reading.notes)
-    held = np.array([row.numbers(4) if len(row.words) > 4 else [1] * 3 for row in rows]) == 0
-    atoms.set_constraint(constraints(held, np.eye(3)))
+    fixed = np.array([row.numbers(4) if len(row.words) > 4 else [1] * 3 for row in rows]) == 0
+    atoms.set_constraint(constraints(fixed, np.eye(3)))
     isolation = given.system.get("assume_isolated", "none")
     if isolation in (*_ISOLATING, "2d", "esm"):
         reading.notes.append(f"it has assume_isolated = {isolation}.")
@@ -198,8 +198,10 @@ def read_espresso(text: str, reading: Reading) -> Atoms:
         atoms.set_initial_magnetic_moments([moments.get(name, 0) for name in names])
     masses = {row.words[0]: row.numbers(1, 1)[0] for row in species}
     stated = np.array([masses.get(name, 0) for name in names])
-    if reading.moving and np.any((stated > 0) & (abs(stated - atomic_masses[atoms.numbers]) > 0.5)):
+    if reading.dynamics and np.any(
+        (stated > 0) & (abs(stated - atomic_masses[atoms.numbers]) > 0.5)
+    ):
         reading.notes.append("its masses are not used; give `masses` for them.")
-    if reading.moving and "ATOMIC_VELOCITIES" in text.upper():
+    if reading.dynamics and "ATOMIC_VELOCITIES" in text.upper():
         reading.notes.append("its ATOMIC_VELOCITIES are not used.")
     return atoms

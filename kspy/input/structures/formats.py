@@ -25,7 +25,7 @@ OWN_READERS = {
     "sdf": "sdf",
     "mol2": "mol2",
 }
-#: Endings that leave no doubt.
+#: The file endings that each belong to one format.
 _SUFFIXES = {
     ".xyz": "extxyz",
     ".extxyz": "extxyz",
@@ -67,7 +67,7 @@ _NOT_AN_INPUT = re.compile(
 )
 #: Endings that count when neither a signature nor ASE tells better.
 _LIKELY = {".restart": "cp2k", ".inp": "cp2k", ".data": "lammps-data", ".lmp": "lammps-data"}
-#: ASE would take the file's name for the address of a server.
+#: The formats in which ASE would take the file's name for the address of a server.
 _SERVERS = ("mysql", "postgresql")
 
 
@@ -125,7 +125,7 @@ def _ase_formats() -> list[str]:
 
 
 def _ase_guess(path: Path) -> str | None:
-    """The path is made absolute, or ASE might take it for a database server."""
+    """The format that ASE detects. The path is made absolute, lest it pass for a server's."""
     from ase.io.formats import filetype
 
     try:

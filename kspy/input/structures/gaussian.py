@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from kspy.input import units
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import (
     atoms_with_ghosts,
     check_real,
@@ -20,13 +20,13 @@ from kspy.input.structures.reading import (
     Reading,
     Row,
     check_count,
-    check_ending,
+    check_last_number,
     split_rows,
     truncated,
 )
 from kspy.input.structures.zmatrix import zmatrix_positions
 
-_STATE = re.compile(r"[-+]?[0-9]+ [0-9]+( [-+]?[0-9]+ [-+]?[0-9]+)*")
+_CHARGE_AND_SPIN = re.compile(r"[-+]?[0-9]+ [0-9]+( [-+]?[0-9]+ [-+]?[0-9]+)*")
 _UNITS = re.compile(r"(?<![\w=(])units?\s*(?:=?\s*\(([^()]*)\)|[= ]\s*(\w+))")
 
 
@@ -57,7 +57,7 @@ def _sections(job: list[Row]) -> tuple[str, list[list[Row]]]:
     route = " ".join(word for row in sections[0] for word in row.words).lower() if routed else ""
     for at, section in enumerate(sections):
         for start, row in enumerate(section[:-1]):
-            if _STATE.fullmatch(" ".join(_fields(row).words)):
+            if _CHARGE_AND_SPIN.fullmatch(" ".join(_fields(row).words)):
                 rest = [section[start:], *sections[at + 1 :]]
                 return route, [[*map(_fields, each)] for each in rest]
     return route, []
@@ -87,7 +87,7 @@ def read_gaussian(text: str, reading: Reading) -> Atoms:
             "it has no line of charge and multiplicity with atoms below it. It is truncated, or "
             "its geometry is in a checkpoint file."
         )
-    route, ((state, *rows), *later) = jobs[reading.pick(len(jobs))]
+    route, ((charge_and_spin, *rows), *later) = jobs[reading.select_frame(len(jobs))]
     stated = re.findall(r"\w+", " ".join(map(" ".join, _UNITS.findall(route))))
     length = Bohr if any(word.startswith(("au", "bohr")) for word in stated) else 1.0
     heading = re.compile("(variables|constants):?", re.IGNORECASE)
@@ -111,7 +111,7 @@ def read_gaussian(text: str, reading: Reading) -> Atoms:
                 raise row.error("expected an element and x, y, z; is there a decimal comma?")
         frozen = np.array(coded) & [row.words[1:2] == ["-1"] for row in sites]
         positions = np.array([r.numbers(1 + code) for r, code in zip(sites, coded, strict=True)])
-        check_ending(text, rows)
+        check_last_number(text, rows)
     if len(vectors) in (1, 2):
         raise vectors[-1].error(
             "a cell needs three Tv, with vacuum around a sheet or a wire; is the file truncated?"
@@ -120,7 +120,7 @@ def read_gaussian(text: str, reading: Reading) -> Atoms:
     atoms = atoms_with_ghosts(labels, positions * length, cell if vectors else None, reading.notes)
     atoms.pbc = cell.any(axis=1)
     atoms.set_constraint(constraints(np.outer(frozen, np.ones(3, bool)), np.eye(3)))
-    atoms.info.update(charge=state.integer(0), multiplicity=state.integer(1))
+    atoms.info.update(charge=charge_and_spin.integer(0), multiplicity=charge_and_spin.integer(1))
     if any(isotopes):
         reading.notes.append("its isotopes are not used; give `masses` for them.")
     if rows[-1].line >= text.count("\n"):

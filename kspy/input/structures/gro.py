@@ -7,7 +7,7 @@ from ase import Atoms
 
 from kspy.input import units
 from kspy.input.structures.labels import force_field_label, labelled_atoms
-from kspy.input.structures.reading import Reading, Row, check_count, check_ending, truncated
+from kspy.input.structures.reading import Reading, Row, check_count, check_last_number, truncated
 from kspy.input.words import quoted
 
 _FIRST_NUMBER = 20
@@ -43,9 +43,9 @@ def _numbers(at: int, line: str, width: int, count: int) -> list[float]:
 
 
 def _cell(box: Row, text: str) -> np.ndarray | None:
-    """The three diagonal elements come first, and then the other six if the cell is skewed."""
+    """The cell of a box line: three diagonal elements, then the other six if it is skewed."""
     numbers = box.numbers(0, 9 if len(box.words) > 3 else 3)
-    check_ending(text, [Row(box.line, [word]) for word in box.words])
+    check_last_number(text, [Row(box.line, [word]) for word in box.words])
     cell = np.diag(numbers[:3])
     cell[~np.eye(3, dtype=bool)] = numbers[3:] or 0
     return 10 * cell if cell.any() else None
@@ -54,7 +54,7 @@ def _cell(box: Row, text: str) -> np.ndarray | None:
 def read_gro(text: str, reading: Reading) -> Atoms:
     lines = text.rstrip().split("\n")
     frames = _frames(lines, reading.frame)
-    frame = frames[reading.pick(len(frames))]
+    frame = frames[reading.select_frame(len(frames))]
     if not frame:
         raise ValueError("there are no atoms in it; check the count on its second line.")
     if frame.stop == len(lines) and text[len(text.rstrip()) :].count("\n") < 2:

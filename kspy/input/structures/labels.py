@@ -17,14 +17,14 @@ from kspy.input.words import ELEMENTS, listed, quoted
 _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
 #: Ghosts in any format: O_ghost, ghost-O, O-Bq, BqO, Gh(O), @O, O: and X-O; and dummy atoms.
 _GHOST = re.compile(r"ghost|dummy|(?<![a-z])bq|bq(?![a-z])|^gh\b|^@|:$|^x[-_:]", re.IGNORECASE)
-#: SIESTA's and others' O_g and O-gh.
+#: Short marks of ghosts, as in SIESTA's O_g and in O-gh.
 _SHORT_GHOST = re.compile(r"[-_:.(](gh?|gho|x)[0-9]*\)?$", re.IGNORECASE)
-#: What is left of those labels without this mark is a ghost's element.
+#: The part of a ghost's label that is not its element.
 _GHOST_MARK = re.compile(
     r"^(ghost[-_:]?|bq[-_:]?|x[-_:]|@|gh\()|([-_:.]?(ghost|bq)|[-_:.](gh?|gho)|:)(?=[0-9]*$)",
     re.IGNORECASE,
 )
-#: VASP's H1.25 and H.75, which have that nuclear charge.
+#: VASP's pseudo-hydrogens, such as H1.25 and H.75, whose number is their nuclear charge.
 _PSEUDO_HYDROGEN = re.compile(r"H[-_.:]?([01]?\.|[01]p)[0-9]*[1-9]", re.IGNORECASE)
 _ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}
 _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
@@ -46,28 +46,29 @@ def labelled_atoms(
     notes: list[str],
     site_names: bool = False,
 ) -> Atoms:
-    """Periodic if there is a cell. D and T are hydrogen, with their masses.
+    """Atoms of the elements that the labels name, periodic if there is a cell.
 
-    `site_names` says that labels like CA for a carbon are usual in this format.
+    D and T are hydrogen, with their masses. `site_names` says that labels like CA for a carbon are
+    usual in this format.
     """
     stems = {label: _stem(label) for label in dict.fromkeys(labels)}
     check_real(stems)
     symbols = {stem: _symbol(stem, label) for label, stem in stems.items()}
-    typed = [stem for stem, symbol in symbols.items() if symbol != stem.capitalize()]
-    typed = [stem for stem in typed if len(stem) == 2]
+    force_field_types = [stem for stem, symbol in symbols.items() if symbol != stem.capitalize()]
+    force_field_types = [stem for stem in force_field_types if len(stem) == 2]
     atoms = Atoms(
         [symbols[stems[label]] for label in labels], positions, cell=cell, pbc=cell is not None
     )
     own = np.array([stems[label] for label in labels])
-    doubtful = [
+    ambiguous = [
         stem
         for stem in symbols
-        if len(stem) == 2 and stem[0].upper() in _ORGANIC and stem not in typed
-        if typed or not stem.istitle()
+        if len(stem) == 2 and stem[0].upper() in _ORGANIC and stem not in force_field_types
+        if force_field_types or not stem.istitle()
     ]
-    for index in _bonded_as_first_letter(atoms, own, doubtful):
+    for index in _bonded_as_first_letter(atoms, own, ambiguous):
         stem, letter = own[index], own[index][0].upper()
-        if not (typed or site_names):
+        if not (force_field_types or site_names):
             raise ValueError(
                 f"the label {stem} spells {_name(symbols[stem])}, but atom {index + 1} is bonded "
                 f"like {_name(letter)}; write {letter} or {symbols[stem]} for it."
@@ -75,7 +76,7 @@ def labelled_atoms(
         atoms.numbers[index] = atomic_numbers[letter]
     meanings = [
         f"{stem} as {' or '.join(map(_name, sorted(set(atoms.symbols[own == stem]))))}"
-        for stem in typed + doubtful
+        for stem in force_field_types + ambiguous
     ]
     if meanings:
         notes.append(f"reading {listed(meanings, 'and', most=20)}.")
@@ -86,7 +87,7 @@ def labelled_atoms(
 
 
 def without_ghost_mark(label: str) -> str:
-    """O for O_ghost and its like. Any other label stays."""
+    """The label without the mark of a ghost: O for O_ghost. Any other label is unchanged."""
     bare = _GHOST_MARK.sub("", label, count=1).rstrip(")")
     return bare if bare.rstrip("0123456789").capitalize() in ELEMENTS else label
 
@@ -118,9 +119,10 @@ def fractional_nucleus_error(what: str) -> ValueError:
 
 
 def check_real(labels: Iterable[str], free_names: bool = False) -> None:
-    """Refuse labels that begin like an element but stand for something else than its atom.
+    """Refuse the labels of ghosts, dummies and pseudo-hydrogens, which begin like an element.
 
-    `free_names` are atoms' own names, beside their elements, where only a plain word counts.
+    `free_names` says that the labels are names given beside the elements. A suffix such as _g or
+    .75 then means nothing, and only a plain mark such as `ghost` counts.
     """
     for label in labels:
         if _GHOST.search(label) or (not free_names and _SHORT_GHOST.search(label)):
@@ -148,7 +150,7 @@ def _name(symbol: str) -> str:
 
 
 def _stem(label: str) -> str:
-    """The letters that say which element it is."""
+    """The letters of a label that name its element: O for O1, and for the atomic number 8."""
     if (z := re.fullmatch(r"([0-9]{1,3})(\.0*)?", label)) and 0 < int(z[1]) <= len(ELEMENTS):
         return chemical_symbols[int(z[1])]
     if re.match("[A-Z][a-z][A-Z]", label):  # mineralogists' SiT and MgM1
@@ -158,6 +160,7 @@ def _stem(label: str) -> str:
 
 
 def _symbol(stem: str, label: str) -> str:
+    """The element that a label's stem names."""
     word = stem.capitalize()
     if word in ELEMENTS:
         return word
@@ -173,16 +176,16 @@ def _symbol(stem: str, label: str) -> str:
     )
 
 
-def _bonded_as_first_letter(atoms: Atoms, stems: np.ndarray, doubtful: list[str]) -> list[int]:
+def _bonded_as_first_letter(atoms: Atoms, stems: np.ndarray, ambiguous: list[str]) -> list[int]:
     """The atoms with a bond that suits their first letter, and is too short for their element.
 
     CA at 1.5 Angstrom from a carbon is an alpha carbon; no calcium comes that close.
     """
-    if not doubtful or np.abs(atoms.positions).max() > limits.LENGTH:
+    if not ambiguous or np.abs(atoms.positions).max() > limits.LENGTH:
         return []
     from scipy.spatial import KDTree
 
-    members = np.flatnonzero(np.isin(stems, doubtful))
+    members = np.flatnonzero(np.isin(stems, ambiguous))
     radii = covalent_radii[atoms.numbers]
     spelt = np.maximum(radii[members], _LEAST_RADIUS * np.isin(atoms.numbers[members], _UNBONDED))
     radii[members] = covalent_radii[[atomic_numbers[stem[0].upper()] for stem in stems[members]]]

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
 from kspy.input import units
-from kspy.input.structures.ase_process import Request, read_confined
+from kspy.input.structures.ase_process import Request, read_with_limits
 from kspy.input.structures.labels import check_real
 from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
@@ -26,8 +26,8 @@ def _read(request: Request, style: str | None) -> Atoms:
     if style is not None and style not in _STYLES:
         raise ValueError(f"its units are {quoted(style)}, which have no size; convert it.")
     request.options["units"] = style or "metal"
-    atoms, reading = read_confined(request), request.reading
-    if style is None and reading.moving and atoms.get_momenta().any():
+    atoms, reading = read_with_limits(request), request.reading
+    if style is None and reading.dynamics and atoms.get_momenta().any():
         speeds = units.SPEED.sizes
         if reading.velocity_unit:
             factor = speeds[reading.velocity_unit] / speeds["Ang/ps"]
@@ -48,10 +48,12 @@ def _section(rows: list[Row], name: str) -> list[Row]:
 
 
 def _titled(row: Row) -> bool:
+    """Whether a row is a heading of several words, such as Pair Coeffs."""
     return row.words[0][0].isalpha() and row.words[-1] in ("Coeffs", "Labels")
 
 
 def read_data(request: Request, text: str) -> Atoms:
+    """A data file, with its counts checked and its types named by their masses."""
     title, _, body = text.partition("\n")
     rows = filled_rows("\n" + body, "#")
     counts = {row.words[1]: row for row in reversed(rows) if len(row.words) == 2}
@@ -104,6 +106,7 @@ def _name_by_mass(atoms: Atoms, text: str, masses: list[Row]) -> None:
 
 
 def read_dump(request: Request, text: str) -> Atoms:
+    """A text dump, which must have a column of elements or masses."""
     last = text.rpartition("ITEM: TIMESTEP")[2]
     stated = re.search(r"ITEM: NUMBER OF ATOMS\s+([0-9]{1,18})", last)
     found = len(filled_rows(last.partition("ITEM: ATOMS")[2])) - 1

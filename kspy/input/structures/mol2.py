@@ -47,7 +47,7 @@ def _label(row: Row) -> str:
 def read_mol2(text: str, reading: Reading) -> Atoms:
     lines = text.split("\n")
     starts = [at for at, line in enumerate(lines) if line.strip().upper() == f"{_MARK}MOLECULE"]
-    index = reading.pick(len(starts))
+    index = reading.select_frame(len(starts))
     records = _records(lines, *[*starts, len(lines)][index : index + 2])
     if not records.get("MOLECULE"):
         raise truncated("it has no counts of atoms and bonds")

@@ -11,25 +11,25 @@ from ase.data import covalent_radii
 
 #: The bonds that a neutral atom forms; a charge moves it to its neighbour in the periodic table.
 _VALENCES = {5: 3, 6: 4, 7: 3, 8: 2, 9: 1, 14: 4, 15: 3, 16: 2, 17: 1, 34: 2, 35: 1, 53: 1}
-_FIX = "Make a 3D geometry with all hydrogens, as `obabel -h --gen3d` does."
+_ADVICE = "Make a 3D geometry with all hydrogens, as `obabel -h --gen3d` does."
 
 
 class Bond(NamedTuple):
     #: Atoms' indices, from 0.
     first: int
     second: int
-    #: 1.5 in an aromatic ring.
+    #: The bond order, which is 1.5 in an aromatic ring.
     order: float
 
 
 def drawing_error(cause: str) -> ValueError:
-    return ValueError(f"it is a 2D drawing, not a geometry: {cause}. {_FIX}")
+    return ValueError(f"it is a 2D drawing, not a geometry: {cause}. {_ADVICE}")
 
 
 def hydrogens_error(atoms: Atoms, index: int) -> ValueError:
     return ValueError(
         f"atom {index + 1}, {atoms.symbols[index]}, has implicit hydrogens, which have no "
-        f"positions. {_FIX} If it is a radical or an ion, mark it so or use XYZ."
+        f"positions. {_ADVICE} If it is a radical or an ion, mark it so or use XYZ."
     )
 
 

@@ -16,7 +16,7 @@ from kspy.input.structures.zmatrix import zmatrix_positions
 from kspy.input.words import quoted
 
 _BOHRS = re.compile(r"^(!.*\bbohrs?\b|.*\bunits bohrs?\b)", re.IGNORECASE)
-_KINDS = ("xyz", "xyzfile", "int", "internal", "gzmt")
+_COORDINATE_TYPES = ("xyz", "xyzfile", "int", "internal", "gzmt")
 
 
 def read_orca(text: str, reading: Reading) -> Atoms:
@@ -24,9 +24,9 @@ def read_orca(text: str, reading: Reading) -> Atoms:
     starts = [
         at
         for at, row in enumerate(rows)
-        if row.words[0] == "*" and "".join(row.words[1:2]).lower() in _KINDS
+        if row.words[0] == "*" and "".join(row.words[1:2]).lower() in _COORDINATE_TYPES
     ]
-    start = starts[reading.pick(len(starts))]
+    start = starts[reading.select_frame(len(starts))]
     head = rows[start]
     breaks = [at for at, row in enumerate(rows) if row.words[0].lower() == "$new_job"]
     first = max((at for at in breaks if at < start), default=0)
@@ -54,7 +54,7 @@ def read_orca(text: str, reading: Reading) -> Atoms:
     return atoms
 
 
-def _atoms(rows: list[Row], kind: str, bohrs: bool, reading: Reading) -> Atoms:
+def _atoms(rows: list[Row], coordinate_type: str, bohrs: bool, reading: Reading) -> Atoms:
     check_count(len(rows))
     if not rows:
         raise ValueError("there are no atoms in it; check that it is not truncated.")
@@ -64,15 +64,17 @@ def _atoms(rows: list[Row], kind: str, bohrs: bool, reading: Reading) -> Atoms:
             raise row.error(ghost_error(quoted(line)))
         if re.search(r"\bZ ?=", line, re.IGNORECASE):
             raise row.error(fractional_nucleus_error("Z ="))
-    if kind == "xyz":
+    if coordinate_type == "xyz":
         positions = np.array([row.numbers(1) for row in rows])
-    elif kind == "gzmt":
+    elif coordinate_type == "gzmt":
         positions = zmatrix_positions(rows, {})
     else:  # the three atoms come first, then the length and the two angles
         for row in rows:
             row.numbers(1, 6)
         order = (0, 1, 4, 2, 5, 3, 6)
-        woven = [Row(r.line, [r.words[k] for k in order[: 1 + 2 * i]]) for i, r in enumerate(rows)]
-        positions = zmatrix_positions(woven, {})
+        zmatrix = [
+            Row(r.line, [r.words[k] for k in order[: 1 + 2 * i]]) for i, r in enumerate(rows)
+        ]
+        positions = zmatrix_positions(zmatrix, {})
     labels = [row.words[0] for row in rows]
     return atoms_with_ghosts(labels, positions * (Bohr if bohrs else 1), None, reading.notes)

@@ -24,13 +24,15 @@ from kspy.input.structures.reading import (
 )
 from kspy.input.words import ELEMENTS, quoted
 
-Line = tuple[int, str]
+#: A line's number and its text.
+_Record = tuple[int, str]
 
 _CELL_COLUMNS = (6, 15, 24, 33, 40, 47, 54)
 _OTHER_RECORD = re.compile(r"[A-Z]{3}|(?i:remark|title|ter|conect)|\s*(#|$)")
 
 
-def _fields(line: Line, edges: tuple[int, ...]) -> list[float]:
+def _fields(line: _Record, edges: tuple[int, ...]) -> list[float]:
+    """The numbers between these columns of a record."""
     at, text = line
     row = Row(at, [text[start:stop] for start, stop in pairwise(edges)])
     if len(text) < edges[-1]:
@@ -42,10 +44,10 @@ def _fields(line: Line, edges: tuple[int, ...]) -> list[float]:
     return row.numbers(count=len(row.words))
 
 
-def _models(text: str, reading: Reading) -> list[tuple[list[Line], Line | None]]:
-    """The atoms of each, and the last CRYST1 before its end."""
-    models: list[tuple[list[Line], Line | None]] = []
-    atoms: list[Line] = []
+def _models(text: str, reading: Reading) -> list[tuple[list[_Record], _Record | None]]:
+    """Each model's ATOM and HETATM records, and the last CRYST1 before its end."""
+    models: list[tuple[list[_Record], _Record | None]] = []
+    atoms: list[_Record] = []
     cell, opened = None, False
     for at, line in enumerate(text.split("\n"), 1):
         record = line[:6].upper().rstrip()
@@ -73,13 +75,14 @@ def _models(text: str, reading: Reading) -> list[tuple[list[Line], Line | None]]
     return models
 
 
-def _cell(line: Line | None) -> np.ndarray | None:
+def _cell(line: _Record | None) -> np.ndarray | None:
+    """The cell of a CRYST1 record; None if there is none, or its lengths are zero."""
     if line is None or not any((parameters := _fields(line, _CELL_COLUMNS))[:3]):
         return None
     return cell_from_parameters(parameters)
 
 
-def _whole_cell(unit: Atoms, cryst1: Line, text: str, reading: Reading) -> Atoms:
+def _whole_cell(unit: Atoms, cryst1: _Record, text: str, reading: Reading) -> Atoms:
     """The atoms that the space group of CRYST1 makes of the listed ones."""
     name = cryst1[1][55:66].strip()
     if name.replace(" ", "").upper() in ("", "P1", "P11"):
@@ -114,7 +117,7 @@ def _whole_cell(unit: Atoms, cryst1: Line, text: str, reading: Reading) -> Atoms
 
 
 def _label(text: str) -> str:
-    """The element's column, or else what the atom's name says."""
+    """An atom's element from its column, or else a label from the atom's name."""
     element, name = text[76:78].strip().capitalize(), text[12:16]
     check_real([name.strip()], free_names=True)
     if element in ELEMENTS or element == "D":
@@ -130,16 +133,16 @@ def _label(text: str) -> str:
 
 def read_pdb(text: str, reading: Reading) -> Atoms:
     models = _models(text, reading)
-    lines, cryst1 = models[reading.pick(len(models))]
+    lines, cryst1 = models[reading.select_frame(len(models))]
     check_count(len(lines))
     positions = np.array([_fields(line, (30, 38, 46, 54)) for line in lines])
     labels = [_label(line) for _, line in lines]
-    shares = [Row(at, [line[54:60].strip() or "1"]).numbers(count=1)[0] for at, line in lines]
+    occupancies = [Row(at, [line[54:60].strip() or "1"]).numbers(count=1)[0] for at, line in lines]
     # Simulation programs write zeros here, or use the column for their own marks.
-    check_occupancies([share if 0 < share < 1 else 1 for share in shares], labels)
-    if len(places := {line[16] for _, line in lines} - {" "}) > 1:
+    check_occupancies([occupancy if 0 < occupancy < 1 else 1 for occupancy in occupancies], labels)
+    if len(locations := {line[16] for _, line in lines} - {" "}) > 1:
         raise ValueError(
-            f"it has the alternate locations {', '.join(sorted(places))}, which are partial "
+            f"it has the alternate locations {', '.join(sorted(locations))}, which are partial "
             "occupancies; keep the atoms of one."
         )
     atoms = labelled_atoms(labels, positions, _cell(cryst1), reading.notes, site_names=True)
@@ -162,5 +165,5 @@ def cp2k_sites(text: str, reading: Reading) -> list[list[str]]:
             *map(repr, _fields((at, line), (30, 38, 46, 54))),
             line[72:76].strip() or line[17:20].strip(),
         ]
-        for at, line in models[reading.pick(len(models))][0]
+        for at, line in models[reading.select_frame(len(models))][0]
     ]

@@ -10,9 +10,9 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import fractional_nucleus_error, labelled_atoms
-from kspy.input.structures.reading import Reading, Row, check_count, check_ending, filled_rows
+from kspy.input.structures.reading import Reading, Row, check_count, check_last_number, filled_rows
 from kspy.input.structures.xyz_header import logical
 from kspy.input.words import ELEMENTS, quoted
 
@@ -30,7 +30,7 @@ def _is_number(word: str) -> bool:
 
 
 def read_poscar(text: str, reading: Reading) -> Atoms:
-    reading.pick(1)
+    reading.select_frame(1)
     filled = filled_rows(text, "!#")
     # The title may be blank, or follow blank lines; the scale and the first vector are numbers.
     titled = bool(filled) and (filled[0].line == 1 or not _is_number(filled[0].words[0]))
@@ -45,12 +45,12 @@ def read_poscar(text: str, reading: Reading) -> Atoms:
     sites = _take(rows, len(labels), "positions")
     given = np.array([row.numbers() for row in sites])
     positions = given @ cell if mode.words[0][0] in "Dd" else given * scale
-    check_ending(text, sites)
+    check_last_number(text, sites)
     atoms = labelled_atoms(labels, positions, cell, reading.notes)
     rest = list(rows)
     if rest and _is_number(rest[0].words[0]) and rest[0].line == sites[-1].line + 1:
         raise rest[0].error(f"there are more positions than the {len(sites)} counted above.")
-    if reading.moving and (velocities := _velocities(rest, len(atoms), text)) is not None:
+    if reading.dynamics and (velocities := _velocities(rest, len(atoms), text)) is not None:
         atoms.set_velocities(velocities * units.SPEED.sizes["Ang/fs"])
     if selective:
         atoms.set_constraint(constraints(~np.array([_flags(row) for row in sites]), cell))
@@ -58,7 +58,7 @@ def read_poscar(text: str, reading: Reading) -> Atoms:
 
 
 def _cell(factors: Row, *vectors: Row) -> tuple[np.ndarray, np.ndarray]:
-    """A negative scale is the volume; three scales are for x, y and z."""
+    """The scaled cell and its scale. A negative scale is the volume; three are for x, y and z."""
     three = len(factors.words) >= 3 and all(map(_is_number, factors.words[:3]))
     scale = np.array(factors.numbers(count=3 if three else 1))
     cell = np.array([row.numbers() for row in vectors])
@@ -72,7 +72,7 @@ def _cell(factors: Row, *vectors: Row) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _labels(rows: Iterator[Row], title: list[str], reading: Reading) -> list[str]:
-    """Long lists of elements and of their counts go on over several lines."""
+    """Each atom's label, from the elements and their counts, which may take several lines."""
     names: list[str] = []
     while not _is_number((row := _take(rows, 1, "counts of atoms")[0]).words[0]):
         names += [word.split("/")[0] for word in row.words]
@@ -93,11 +93,12 @@ def _labels(rows: Iterator[Row], title: list[str], reading: Reading) -> list[str
         if re.fullmatch("H_?(0[0-9]+|1(25|33|5|50|66|75))", name):  # H.75 and H1.25 with no point
             raise fractional_nucleus_error(f"the label {quoted(name)}")
     check_count(total := sum(map(int, words)))
-    reading.pick(min(total, 1))
+    reading.select_frame(min(total, 1))
     return [name for name, word in zip(names, words, strict=True) for _ in range(int(word))]
 
 
 def _flags(row: Row) -> list[bool]:
+    """Whether an atom may move along each cell vector."""
     if len(row.words) < 6:
         raise row.error("selective dynamics needs three flags, T or F; the line is truncated.")
     try:
@@ -107,7 +108,7 @@ def _flags(row: Row) -> list[bool]:
 
 
 def _velocities(rows: list[Row], count: int, text: str) -> np.ndarray | None:
-    """In Angstrom per femtosecond. Those of the lattice come first, if there are any."""
+    """The atoms' velocities in Angstrom per femtosecond, which follow any of the lattice."""
     if rows and rows[0].words[0][0] in "Ll":
         rows = rows[8:]
     mode = rows.pop(0) if rows and not _is_number(rows[0].words[0]) else None
@@ -115,7 +116,7 @@ def _velocities(rows: list[Row], count: int, text: str) -> np.ndarray | None:
         return None
     rows = _take(iter(rows), count, "velocities")
     velocities = np.array([row.numbers() for row in rows])
-    check_ending(text, rows)
+    check_last_number(text, rows)
     if mode and mode.words[0][0] not in "CcKk" and velocities.any():
         raise mode.error(
             "direct velocities are per time step, which the file does not give; "

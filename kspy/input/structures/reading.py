@@ -20,19 +20,22 @@ _DECIMALS = re.compile(r"\.([0-9]*)")
 class Reading:
     """What the input asks of a reader, and what the reader has to tell the user."""
 
-    #: From 1, or from -1 backwards. Of a file with several, the reader sets the one that it used.
+    #: The wanted frame, from 1 or from -1 backwards. Of several, the reader sets the one it used.
     frame: int | None = None
     #: Whether the job will use velocities, and their unit where the file does not state it.
-    moving: bool = False
+    dynamics: bool = False
     velocity_unit: str | None = None
     notes: list[str] = field(default_factory=list)
-    #: As `formats.format_name` gives it. By default it is told from the file.
+    #: The file's format, as `formats.format_name` gives it. By default it is detected.
     format: str | None = None
     #: Where the files are that the structure file names.
     folder: Path = Path()
 
-    def pick(self, count: int) -> int:
-        """The index of the wanted one of `count` frames."""
+    def select_frame(self, count: int) -> int:
+        """The index of the frame that the input asks for, in a file with `count` of them.
+
+        A format with one frame calls this too, so that any other `frame` is refused.
+        """
         if count == 0:
             raise ValueError("there are no atoms in it; check that it is not truncated.")
         if self.frame is not None and not 0 < abs(self.frame) <= count:
@@ -49,6 +52,8 @@ class Reading:
 
 
 class Row(NamedTuple):
+    """A line's number and its words."""
+
     line: int
     words: list[str]
 
@@ -56,6 +61,7 @@ class Row(NamedTuple):
         return ValueError(f"line {self.line}: {message}")
 
     def numbers(self, start: int = 0, count: int = 3) -> list[float]:
+        """`count` numbers, from the word with the index `start` on."""
         try:
             found = [units.number(word) for word in self.words[start : start + count]]
         except ValueError as error:
@@ -68,6 +74,7 @@ class Row(NamedTuple):
         return found
 
     def integer(self, at: int) -> int:
+        """The whole number in the word with this index."""
         if not (value := self.numbers(at, 1)[0]).is_integer() or abs(value) > 1e18:
             raise self.error(f"{quoted(self.words[at])} is not a whole number; give one.")
         return int(value)
@@ -84,7 +91,7 @@ def split_rows(lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
 
 
 def filled_rows(text: str, comment: str = "") -> list[Row]:
-    """The lines that hold anything before one of the characters in `comment`."""
+    """The rows of a text that are not blank. Any character in `comment` begins a comment."""
     bare = re.sub(f"[{comment}].*", "", text) if comment else text
     return [row for row in split_rows(enumerate(bare.split("\n"), 1)) if row.words]
 
@@ -94,13 +101,14 @@ def truncated(cause: str) -> ValueError:
 
 
 def check_count(count: int) -> None:
+    """Refuse a number of atoms that is over the limit, before memory is taken for them."""
     if count > limits.ATOMS:
         shown = f"{count:,}" if count < 10**18 else "so many"
         raise ValueError(f"{shown} atoms are over the limit of {limits.ATOMS:,}; use fewer.")
 
 
-def check_ending(text: str, rows: Sequence[Row]) -> None:
-    """Catch a file that is cut inside its last number, which then is shorter than those above."""
+def check_last_number(text: str, rows: Sequence[Row]) -> None:
+    """Refuse a file that is cut inside its last number, which has fewer decimals than above."""
     if len(rows) < 2 or text[-1].isspace() or rows[-1].line <= text.count("\n"):
         return
     end = len(rows[-1].words)
@@ -114,10 +122,12 @@ def check_ending(text: str, rows: Sequence[Row]) -> None:
 
 
 def _decimals(words: list[str]) -> tuple[int, ...]:
+    """The number of digits after each word's decimal point."""
     return tuple(len(found[1]) if (found := _DECIMALS.search(word)) else 0 for word in words)
 
 
 def check_occupancies(occupancies: Sequence[float], labels: Sequence[str]) -> None:
+    """Refuse any site whose occupancy is not 1."""
     for index in np.flatnonzero(np.abs(np.subtract(occupancies, 1)) > 1e-3).tolist():
         raise ValueError(
             f"atom {index + 1}, {quoted(labels[index])}, has a partial occupancy of "
@@ -127,7 +137,7 @@ def check_occupancies(occupancies: Sequence[float], labels: Sequence[str]) -> No
 
 
 def cell_from_parameters(parameters: Sequence[float]) -> np.ndarray:
-    """From a, b, c and the angles in degrees, with a along x and b in the xy plane."""
+    """The cell of a, b, c, alpha, beta, gamma (degrees), with a along x and b in the xy plane."""
     from ase.geometry import cellpar_to_cell
 
     cosines = np.cos(np.radians(parameters[3:]))

@@ -20,7 +20,7 @@ _RADICALS = {1: (2, 0), 2: (1, 1), 3: (2, 2)}
 
 
 @dataclass
-class _Table:
+class _ConnectionTable:
     """A connection table, with atoms counted from 0."""
 
     labels: list[str] = field(default_factory=list)
@@ -54,8 +54,8 @@ def _columns(at: int, line: str, count: int) -> Row:
     return Row(at, fields if all(map(str.isdecimal, fields)) else line.split())
 
 
-def _v2000(lines: list[tuple[int, str]]) -> _Table:
-    counts, table = _columns(*lines[3], 2), _Table()
+def _v2000(lines: list[tuple[int, str]]) -> _ConnectionTable:
+    counts, table = _columns(*lines[3], 2), _ConnectionTable()
     atoms, bonds = counts.integer(0), counts.integer(1)
     if len(lines) < 4 + atoms + bonds or min(atoms, bonds) < 0:
         raise truncated(f"it has fewer than its {atoms} atoms and {bonds} bonds")
@@ -83,8 +83,8 @@ def _v2000(lines: list[tuple[int, str]]) -> _Table:
     return table
 
 
-def _v3000(lines: list[tuple[int, str]]) -> _Table:
-    table, block, carried, stated = _Table(), "", "", 0
+def _v3000(lines: list[tuple[int, str]]) -> _ConnectionTable:
+    table, block, carried, stated = _ConnectionTable(), "", "", 0
     indices: dict[str, int] = {}
     for at, line in lines[4:]:
         if not line.startswith("M  V30 "):
@@ -115,7 +115,7 @@ def _v3000(lines: list[tuple[int, str]]) -> _Table:
 
 def read_sdf(text: str, reading: Reading) -> Atoms:
     records = _records(text)
-    lines = records[reading.pick(len(records))]
+    lines = records[reading.select_frame(len(records))]
     ended = any(re.match(r"M\s+END", line) for _, line in lines)
     versioned = len(lines) > 3 and re.search("V[23]000", lines[3][1].upper())
     if len(lines) < 4 or (not ended and (versioned or not text.endswith("\n"))):

@@ -6,7 +6,7 @@ import re
 
 from ase import Atoms
 
-from kspy.input.structures.reading import Reading, check_ending, filled_rows, truncated
+from kspy.input.structures.reading import Reading, check_last_number, filled_rows, truncated
 
 #: By format, how a whole file ends.
 _ENDINGS = {
@@ -30,7 +30,7 @@ _COUNTS = {
     "jsv": r"^\[natom\] *([0-9]{1,18})",
 }
 #: By the format of a program's output, what it prints when it ends in good order.
-_FAREWELLS = {
+_NORMAL_TERMINATIONS = {
     "espresso-out": "JOB DONE",
     "gaussian-out": " termination ",
     "orca-output": "ORCA TERMINATED",
@@ -45,21 +45,21 @@ _FAREWELLS = {
 _TABLES = ("gen", "xsf", "sys", "v-sim", "vasp-xdatcar", "lammps-data", "lammps-dump-text")
 
 
-def check_end(name: str, text: str, reading: Reading) -> None:
+def check_file_end(name: str, text: str, reading: Reading) -> None:
     """Refuse a file that stops early, unless `frame` counts from its start to a whole frame."""
-    tail, counted = text[-100_000:], (reading.frame or 0) > 0
-    unfinished = name in _FAREWELLS and _FAREWELLS[name] not in tail
+    tail, from_start = text[-100_000:], (reading.frame or 0) > 0
+    unfinished = name in _NORMAL_TERMINATIONS and _NORMAL_TERMINATIONS[name] not in tail
     if unfinished:
         reading.notes.append("its run had not ended, so its last frame may not be the final one.")
     ended = _END_MARKS.get(name, "") in text and re.search(_ENDINGS.get(name, ""), tail[-5000:])
     if not ended or (unfinished and not text.endswith("\n")):
-        if not (counted and (unfinished or name in ("vasp-xml", "castep-geom", "castep-md"))):
+        if not (from_start and (unfinished or name in ("vasp-xml", "castep-geom", "castep-md"))):
             raise ValueError(
                 f"the file is truncated, as it does not end as {name} does. Copy it again or, for "
                 "the output of a run, count the `frame` from 1."
             )
         return
-    if counted and name in ("vasp-xdatcar", "lammps-dump-text"):
+    if from_start and name in ("vasp-xdatcar", "lammps-dump-text"):
         return
     rows = filled_rows(tail, "#")[-3:]
     rows = [row._replace(line=row.line + text.count("\n") - tail.count("\n")) for row in rows]
@@ -68,7 +68,7 @@ def check_end(name: str, text: str, reading: Reading) -> None:
         short = widths[-1] < widths[-2] and widths[-2] >= 3
         if short and name in _TABLES and not rows[-1].words[0].startswith("END"):
             raise rows[-1].error("the file is truncated within this line; copy it again.")
-        check_ending(text, [row for row in rows if len(row.words) == widths[-1]])
+        check_last_number(text, [row for row in rows if len(row.words) == widths[-1]])
     if name == "vasp-xdatcar" and (len(text.rpartition("configuration=")[2].split()) - 1) % 3:
         raise truncated("its last frame is not whole")
 

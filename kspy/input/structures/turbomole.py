@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import ghost_error, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
@@ -23,6 +23,7 @@ Groups = dict[str, list[Row]]
 
 
 def _unit(heading: Row) -> float:
+    """The length unit that a data group's heading names, in Angstrom."""
     word = "".join(heading.words[1:2]).lower()
     if word.startswith("file="):
         raise heading.error(f"its data are in {quoted(heading.words[1][5:])}; name that file.")
@@ -46,7 +47,7 @@ def _cell(groups: Groups) -> np.ndarray | None:
 
 
 def read_turbomole(text: str, reading: Reading) -> Atoms:
-    reading.pick(1)
+    reading.select_frame(1)
     groups: Groups = {}
     group: list[Row] = []
     for row in filled_rows(text, "#"):
@@ -76,8 +77,8 @@ def read_turbomole(text: str, reading: Reading) -> Atoms:
         ["".join(row.words[3:4]) for row in rows], positions, cell, reading.notes
     )
     flags = ["".join(row.words[4:5]).lower().replace("f", "xyz") for row in rows]
-    held = np.array([[axis in flag for axis in "xyz"] for flag in flags])
-    atoms.set_constraint(constraints(held, np.eye(3)))
+    fixed = np.array([[axis in flag for axis in "xyz"] for flag in flags])
+    atoms.set_constraint(constraints(fixed, np.eye(3)))
     for row in groups.get("$eht", [])[:1]:
         stated = Row(row.line, " ".join(row.words).replace("=", " ").lower().split())
         for word, key, offset in (("charge", "charge", 0), ("unpaired", "multiplicity", 1)):

@@ -10,13 +10,13 @@ from ase import Atoms
 
 from kspy.input import units
 from kspy.input.ghosts import add_ghosts
-from kspy.input.structures.held import constraints
+from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import atoms_with_ghosts, ghost_error
 from kspy.input.structures.reading import (
     Reading,
     Row,
     check_count,
-    check_ending,
+    check_last_number,
     check_occupancies,
     split_rows,
 )
@@ -31,7 +31,7 @@ _VELOCITIES = ("velocities", "velocity", "velo", "vel")
 
 
 class _Frame(NamedTuple):
-    """Indices of lines."""
+    """The indices of one frame's lines: its count, comment, atoms and cell vectors."""
 
     start: int
     comment: int | None
@@ -40,7 +40,7 @@ class _Frame(NamedTuple):
 
 
 def _frames(lines: list[str], wanted: int | None) -> list[_Frame]:
-    """Blank lines mean nothing, except in the place of a comment."""
+    """The frames of a file. Blank lines mean nothing, except in the place of a comment."""
     filled = [at for at, line in enumerate(lines) if line and not line.isspace()]
     frames: list[_Frame] = []
     at = 0
@@ -82,7 +82,7 @@ def _rows(lines: list[str], indices: list[int]) -> list[Row]:
 def read_xyz(text: str, reading: Reading) -> Atoms:
     lines = text.split("\n")
     frames = _frames(lines, reading.frame)
-    frame = frames[reading.pick(len(frames))]
+    frame = frames[reading.select_frame(len(frames))]
     try:
         header = parse_header("" if frame.comment is None else lines[frame.comment], reading.notes)
     except ValueError as error:
@@ -92,7 +92,7 @@ def read_xyz(text: str, reading: Reading) -> Atoms:
         cell = [row.numbers(1) for row in vectors] + [[0.0] * 3] * (3 - len(vectors))
         header = header._replace(cell=np.array(cell), pbc=np.any(cell, axis=1))
     atoms = _atoms(rows, header, reading)
-    check_ending(text, rows)
+    check_last_number(text, rows)
     return atoms
 
 
@@ -100,13 +100,13 @@ def xyz_rows(text: str, reading: Reading) -> list[Row]:
     """The atoms' lines of one frame, for a caller that knows what their labels mean."""
     lines = text.split("\n")
     frames = _frames(lines, reading.frame)
-    rows = _rows(lines, frames[reading.pick(len(frames))].atoms)
-    check_ending(text, rows)
+    rows = _rows(lines, frames[reading.select_frame(len(frames))].atoms)
+    check_last_number(text, rows)
     return rows
 
 
 def read_inline(text: str, reading: Reading) -> Atoms:
-    """A line, or a semicolon, for each atom. A whole XYZ file may be pasted too."""
+    """The input's `atoms`: one to a line or between semicolons, or a whole XYZ file."""
     if _COUNT.fullmatch(text.partition("\n")[0]):
         return read_xyz(text + "\n", reading)
     rows = [
@@ -116,7 +116,7 @@ def read_inline(text: str, reading: Reading) -> Atoms:
         if (words := part.split())
     ]
     check_count(len(rows))
-    reading.pick(min(len(rows), 1))
+    reading.select_frame(min(len(rows), 1))
     for row in rows:
         if len(row.words) >= 8 and _ATOM.match(" ".join(row.words[4:])):
             raise row.error("it holds several atoms; write `atoms: |`, then one atom a line.")
@@ -155,7 +155,7 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
             raise ghost_error("the column dummy")
         add_ghosts(atoms, flags)
     atoms.pbc = header.pbc
-    atoms.info.update(header.state)
+    atoms.info.update(header.charge_and_spin)
     if not header.declared:
         _check_extra_columns(rows, atoms, reading)
     for name in columns.keys() & {"masses", "mass"}:
@@ -165,7 +165,7 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
     velocities = next((name for name in _VELOCITIES if name in columns), None)
     if "momenta" in columns:
         atoms.set_momenta(numbers("momenta", 3))
-    elif velocities and reading.moving and (given := numbers(velocities, 3)).any():
+    elif velocities and reading.dynamics and (given := numbers(velocities, 3)).any():
         if reading.velocity_unit is None:
             raise ValueError(
                 f"its column {velocities} does not state a unit; set md.velocity_unit to "
@@ -181,7 +181,7 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
 
 
 def _check_extra_columns(rows: list[Row], atoms: Atoms, reading: Reading) -> None:
-    """They are ignored, unless it seems that they come before the coordinates."""
+    """Refuse unnamed columns that seem to come before x, y and z. Others are ignored."""
     if not all(len(row.words) > 4 and units.NUMBER.fullmatch(row.words[4]) for row in rows):
         return
     charges = len(rows) > 1 and np.array_equal(atoms.positions[:, 0], atoms.numbers)
@@ -192,5 +192,5 @@ def _check_extra_columns(rows: list[Row], atoms: Atoms, reading: Reading) -> Non
             "the second column looks like an atomic number or a flag, not like x; "
             "leave only the element and x, y, z on each line."
         )
-    if reading.moving and len(rows[0].words) >= 7:
+    if reading.dynamics and len(rows[0].words) >= 7:
         reading.notes.append("its extra columns are ignored, since no Properties= names them.")

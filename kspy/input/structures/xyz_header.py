@@ -14,11 +14,11 @@ _PAIR = re.compile(
     r"""(?<!\w)(\w+)"?\s*=\s*("(?:[^"\\]|\\.)*"|'[^']*'|\{[^{}]*\}|\[\s*\[[^=]*?\]\s*\]|\[[^][]*\]|\S*)"""
 )
 _PROPERTY = re.compile(r"([^:]+):[SRIL]:([0-9]{1,4})(?::|$)", re.IGNORECASE)
-_SHARE = re.compile(r":\s*([0-9.]+)")
+_OCCUPANCY = re.compile(r":\s*([0-9.]+)")
 _LONGEST = 2**20
 _UNIT_KEYS = ("length_unit", "length_units", "unit", "units")
 #: Each key of the input, other programs' names for it, and what to add to their value.
-_STATE_NAMES = (
+_CHARGE_AND_SPIN_KEYS = (
     ("charge", "(?:total_|tot_|net_)?charge|chrg", 0),
     ("multiplicity", "(?:spin_)?multiplicity|mult", 0),
     ("multiplicity", "uhf|unpaired", 1),
@@ -28,17 +28,18 @@ _STATE_NAMES = (
 class Header(NamedTuple):
     cell: np.ndarray | None
     pbc: np.ndarray
-    #: By name in lower case, and whether the file named them.
+    #: The columns of each property, by its name in lower case.
     columns: dict[str, range]
+    #: Whether the file named its columns, by Properties.
     declared: bool
-    #: What it says of the charge and multiplicity.
-    state: dict[str, float]
-    #: Of the positions and the cell, in Angstrom.
+    #: The charge and multiplicity, as far as the comment states them.
+    charge_and_spin: dict[str, float]
+    #: The unit of the positions and the cell, in Angstrom.
     length_unit: float
 
 
 def logical(word: str) -> bool:
-    """Fortran's and extended XYZ's spellings."""
+    """A flag in any of Fortran's and extended XYZ's spellings."""
     bare = word.strip(".").lower()
     if bare not in ("t", "true", "1", "f", "false", "0"):
         raise ValueError(f"{quoted(word)} stands where a flag belongs; write T or F.")
@@ -62,31 +63,33 @@ def parse_header(comment: str, notes: list[str]) -> Header:
         raise ValueError('pbc needs three flags; write it like pbc="T T T".')
     if cell is None and re.search(r"\b(cell|lattice|box|abc)\b", comment, re.IGNORECASE):
         notes.append('its comment speaks of a cell, but only Lattice="..." is read as one.')
-    shares = _SHARE.findall(pairs.get("occupancy", ""))  # where ASE has converted a CIF file
-    if any(abs(units.number(share) - 1) > 1e-3 for share in shares):
+    occupancies = _OCCUPANCY.findall(
+        pairs.get("occupancy", "")
+    )  # where ASE has converted a CIF file
+    if any(abs(units.number(occupancy) - 1) > 1e-3 for occupancy in occupancies):
         raise ValueError("it lists partial occupancies; choose one arrangement of whole atoms.")
     declared = "properties" in pairs and pairs["properties"].count(":") > 1
     columns = _columns(pairs["properties"].strip("\"'") if declared else "species:S:1:pos:R:3")
     unit = _length_unit(comment, pairs, notes)
-    return Header(cell, np.resize(pbc, 3), columns, declared, _state(comment), unit)
+    return Header(cell, np.resize(pbc, 3), columns, declared, _charge_and_spin(comment), unit)
 
 
-def _state(comment: str) -> dict[str, float]:
+def _charge_and_spin(comment: str) -> dict[str, float]:
     """The charge and multiplicity, as in `charge=1 mult=2`, `charge: 1`, or `1 2` alone."""
     if bare := re.fullmatch(r"\s*([-+]?[0-9])[ \t,]+([1-9])\s*", comment):
         return {"charge": int(bare[1]), "multiplicity": int(bare[2])}
-    state: dict[str, float] = {}
-    for key, names, offset in _STATE_NAMES:
+    charge_and_spin: dict[str, float] = {}
+    for key, names, offset in _CHARGE_AND_SPIN_KEYS:
         pattern = (
             rf"""(?<![\w.])(?:{names})"?\s{{0,9}}[=:\s][\s"']{{0,9}}({units.NUMBER.pattern})"""
         )
         if found := re.search(pattern + r"(?![\w.])", comment, re.IGNORECASE):
-            state.setdefault(key, units.number(found[1]) + offset)
-    return state
+            charge_and_spin.setdefault(key, units.number(found[1]) + offset)
+    return charge_and_spin
 
 
 def _length_unit(comment: str, pairs: dict[str, str], notes: list[str]) -> float:
-    """Angstrom, unless `units=bohr` or i-PI's `positions{atomic_unit}` says otherwise."""
+    """The length unit in Angstrom: 1, unless `units=bohr` or i-PI's `positions{...}` names one."""
     named = [pairs[key].strip("\"'") for key in _UNIT_KEYS if key in pairs]
     named += re.findall(r"\b(?:positions|x_centroid)\{(\w+)\}", comment)
     for word in named:
@@ -113,6 +116,7 @@ def _lattice(value: str) -> np.ndarray | None:
 
 
 def _columns(properties: str) -> dict[str, range]:
+    """The columns of each property, from the value of Properties."""
     columns: dict[str, range] = {}
     at = first = 0
     while match := _PROPERTY.match(properties, at):

@@ -15,7 +15,10 @@ from kspy.input.words import quoted
 def zmatrix_positions(
     rows: Sequence[Row], variables: Mapping[str, float], radians: bool = False
 ) -> np.ndarray:
-    """Rows are `label atom length atom angle atom dihedral`; `variables` go by lower-case names."""
+    """Cartesian positions from rows `label atom length atom angle atom dihedral`.
+
+    `variables` go by lower-case names.
+    """
     from ase.io.zmatrix import parse_zmatrix  # slow to import
 
     numbers: dict[str, int] = {}

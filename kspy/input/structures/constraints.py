@@ -8,24 +8,25 @@ import numpy as np
 from ase import Atoms
 
 
-def constraints(held: np.ndarray, axes: np.ndarray) -> list[Any]:
-    """`held[atom, i]` forbids motion along `axes[i]`; the atom moves in the span of the others.
+def constraints(fixed: np.ndarray, axes: np.ndarray) -> list[Any]:
+    """ASE's constraints for a mask, where `fixed[atom, i]` forbids motion along `axes[i]`.
 
-    In a skewed cell this is a line or a plane. Forces are projected onto it at right angles, which
-    conserves energy, where ASE's FixScaled projects along the cell's vectors.
+    An atom moves in the span of its free axes, which in a skewed cell is a line or a plane. Forces
+    are projected onto it at right angles, which conserves energy, where ASE's FixScaled projects
+    along the cell's vectors.
     """
-    if not held.any():
+    if not fixed.any():
         return []
     from ase.constraints import FixAtoms, FixCartesian, FixedLine, FixedPlane  # slow to import
 
     made: list[Any] = []
-    for mask in np.unique(held[held.any(axis=1)], axis=0):
-        members, free = np.flatnonzero((held == mask).all(axis=1)), axes[~mask]
-        unreached = np.all(np.abs(free) < 1e-9, axis=0)
+    for mask in np.unique(fixed[fixed.any(axis=1)], axis=0):
+        members, free = np.flatnonzero((fixed == mask).all(axis=1)), axes[~mask]
+        fixed_axes = np.all(np.abs(free) < 1e-9, axis=0)
         if mask.all():
             made.append(FixAtoms(members))
-        elif unreached.sum() == mask.sum():
-            made.append(FixCartesian(members, unreached))
+        elif fixed_axes.sum() == mask.sum():
+            made.append(FixCartesian(members, fixed_axes))
         elif len(free) == 1:
             made.append(FixedLine(members, free[0]))
         else:
@@ -34,7 +35,7 @@ def constraints(held: np.ndarray, axes: np.ndarray) -> list[Any]:
 
 
 def merge_constraints(atoms: Atoms) -> None:
-    """Leave each fixed coordinate in one constraint, and drop constraints that hold nothing.
+    """Leave each fixed coordinate in one constraint, and drop constraints that fix nothing.
 
     ASE counts the degrees of freedom by adding up what each constraint removes, so a coordinate
     that is named twice would raise the temperature that the same momenta stand for.
@@ -56,12 +57,12 @@ def merge_constraints(atoms: Atoms) -> None:
                 forbidden.setdefault(int(index), []).append(directions)
     if any(len(each) > 1 for each in forbidden.values()):
         simple = _one_for_each_atom(forbidden, len(atoms))
-    still = {i for each in simple if type(each).__name__ == "FixAtoms" for i in each.index}
+    frozen = {i for each in simple if type(each).__name__ == "FixAtoms" for i in each.index}
     bonds: set[frozenset[int]] = set()
     for each in [each for each in others if isinstance(each, FixBondLengths)]:
         kept = []
         for at, pair in enumerate(map(frozenset, each.pairs.tolist())):
-            kept += [] if pair <= still or pair in bonds else [at]
+            kept += [] if pair <= frozen or pair in bonds else [at]
             bonds.add(pair)
         each.pairs = each.pairs[kept]
         if each.bondlengths is not None:
@@ -72,7 +73,7 @@ def merge_constraints(atoms: Atoms) -> None:
 
 
 def _forbidden_directions(constraint: Any, atoms: Atoms) -> np.ndarray | None:
-    """Rows along which its atoms may not move; None for a constraint that couples atoms."""
+    """The directions, as rows, in which a constraint's atoms are fixed; None if it couples them."""
     match type(constraint).__name__:
         case "FixAtoms":
             return np.eye(3)
@@ -92,7 +93,7 @@ def _one_for_each_atom(forbidden: dict[int, list[np.ndarray]], count: int) -> li
     alike: dict[bytes, list[int]] = {}
     for index, directions in forbidden.items():
         alike.setdefault(np.vstack(directions).tobytes(), []).append(index)
-    cartesian, slanted = np.zeros((count, 3), bool), []
+    cartesian, oblique = np.zeros((count, 3), bool), []
     for members in alike.values():
         _, sizes, axes = np.linalg.svd(np.vstack(forbidden[members[0]]))
         mask = np.arange(3) < np.sum(sizes > 1e-6 * sizes[0])
@@ -100,5 +101,5 @@ def _one_for_each_atom(forbidden: dict[int, list[np.ndarray]], count: int) -> li
         if along_xyz.sum() == mask.sum():
             cartesian[members] = along_xyz
         else:
-            slanted += constraints(np.outer(np.isin(np.arange(count), members), mask), axes)
-    return constraints(cartesian, np.eye(3)) + slanted
+            oblique += constraints(np.outer(np.isin(np.arange(count), members), mask), axes)
+    return constraints(cartesian, np.eye(3)) + oblique

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from kspy.input import units
-from kspy.input.structures.ase_process import Request, read_confined
+from kspy.input.structures.ase_process import Request, read_with_limits
 from kspy.input.structures.labels import check_real, force_field_label, labelled_atoms
 from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
@@ -19,7 +19,7 @@ _CASTEP_UNITS = ("ang", "bohr", "m", "cm", "nm", "pm")
 
 
 def read_castep_cell(request: Request, text: str) -> Atoms:
-    """ASE takes any unit that it does not know, such as a0, for Angstrom."""
+    """CASTEP's .cell file. ASE takes any unit that it does not know, such as a0, for Angstrom."""
     request.text = text = re.sub(r"^[ \t]*a0[ \t]*(?=$|[!#])", "bohr", text, flags=_FLAGS)
     block = ""
     for row in filled_rows(text, "!#;"):
@@ -33,14 +33,14 @@ def read_castep_cell(request: Request, text: str) -> Atoms:
             check_real(row.words[:1])
     if block and not block.startswith("%endblock"):
         raise truncated("its last block has no %ENDBLOCK")
-    return read_confined(request)
+    return read_with_limits(request)
 
 
 def read_nwchem(request: Request, text: str) -> Atoms:
-    """ASE ignores the units, and drops each atom whose tag is more than a symbol."""
+    """NWChem's input. ASE ignores its units, and drops atoms whose tags are more than symbols."""
     rows, reading = filled_rows(text, "#"), request.reading
     starts = [at for at, row in enumerate(rows) if row.words[0].lower() == "geometry"]
-    head, *rest = rows[starts[reading.pick(len(starts))] :]
+    head, *rest = rows[starts[reading.select_frame(len(starts))] :]
     sites, crystal = [], list[Row]()
     remaining = iter(rest)
     for row in remaining:
@@ -67,7 +67,7 @@ def read_nwchem(request: Request, text: str) -> Atoms:
     lines = [" ".join(row.words) for row in crystal] + [f"H {x} {y} {z}" for x, y, z in positions]
     request.text = "\n  ".join(["geometry", *lines]) + "\nend\n\n"
     frame, reading.frame = reading.frame, None
-    placed = read_confined(request)
+    placed = read_with_limits(request)
     reading.frame = frame
     if not placed.pbc.any():
         raise crystal[0].error("no cell is found in this system; give its lattice_vectors.")
@@ -78,6 +78,7 @@ def read_nwchem(request: Request, text: str) -> Atoms:
 
 
 def _nwchem_unit(head: Row) -> float:
+    """The length unit that a `geometry` or `system` line names, in Angstrom."""
     if not (found := re.search(r"\bunits? (\S+)", " ".join(head.words).lower())):
         return 1.0
     sizes = {"an": 1.0, "au": Bohr, "a.": Bohr, "at": Bohr, "bo": Bohr, "nm": 10.0, "na": 10.0}
@@ -87,12 +88,12 @@ def _nwchem_unit(head: Row) -> float:
 
 
 def read_abinit(request: Request, text: str) -> Atoms:
-    """ASE ignores the unit after xcart, units other than Angstrom after acell, and scalecart."""
+    """ABINIT's input. ASE ignores scalecart, the unit after xcart, and nm after acell."""
     words = [word.lower() for row in filled_rows(text, "#!") for word in row.words]
     for name in {"scalecart", "natrd", "spgroup", "nobj", "mixalch"}.intersection(words):
         raise ValueError(f"{name} is not read; give the whole cell by acell, rprim and xred.")
     request.text = " ".join(words)
-    atoms = read_confined(request)
+    atoms = read_with_limits(request)
 
     def unit_after(name: str, count: int) -> float:
         word = "".join(words[words.index(name) + count + 1 :][:1])
@@ -107,21 +108,21 @@ def read_abinit(request: Request, text: str) -> Atoms:
 
 
 def read_cube(request: Request, text: str) -> Atoms:
-    """A negative count of points says that lengths are in Angstrom, which ASE does not know."""
+    """A cube file. A negative count of points means Angstrom, which ASE does not know."""
     lines = text.split("\n", 6)
     if len(lines) < 7 or not any(line.lstrip().startswith("-") for line in lines[3:6]):
-        return read_confined(request)
+        return read_with_limits(request)
     lines[3:6] = [line.lstrip().removeprefix("-") for line in lines[3:6]]
     request.text = "\n".join(lines)
-    atoms = read_confined(request)
+    atoms = read_with_limits(request)
     atoms.set_cell(atoms.cell / Bohr, scale_atoms=True)
     request.reading.notes.append("its counts of points are negative, so lengths are in Angstrom.")
     return atoms
 
 
 def read_gromos(request: Request, text: str) -> Atoms:
-    """ASE takes the element from the first letter of a name such as CL or NA."""
-    atoms, rows = read_confined(request), filled_rows(text, "#")
+    """A GROMOS file. ASE takes the element from the first letter of a name such as CL or NA."""
+    atoms, rows = read_with_limits(request), filled_rows(text, "#")
     starts = [at for at, row in enumerate(rows) if row.words == ["POSITION"]]
     if not starts:
         raise ValueError("it has no block POSITION, which names the atoms.")

@@ -1,4 +1,4 @@
-"""Every other format, through ASE, with the checks that its readers leave out."""
+"""The formats that have no reader here: read by ASE, with the checks that it leaves out."""
 
 from __future__ import annotations
 
@@ -10,26 +10,26 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
-from kspy.input.structures import lammps, repairs
-from kspy.input.structures.ase_process import Request, read_confined
+from kspy.input.structures import ase_corrections, lammps
+from kspy.input.structures.ase_process import Request, read_with_limits
 from kspy.input.structures.checks import check_atoms
 from kspy.input.structures.labels import fractional_nucleus_error, ghost_error
 from kspy.input.structures.reading import Reading, check_occupancies
-from kspy.input.structures.truncation import check_end, check_stated_count
+from kspy.input.structures.truncation import check_file_end, check_stated_count
 from kspy.input.words import quoted
 
 #: The formats that need more than a call of ASE's reader.
 _READERS: dict[str, Callable[[Request, str], Atoms]] = {
     "lammps-data": lammps.read_data,
     "lammps-dump-text": lammps.read_dump,
-    "castep-cell": repairs.read_castep_cell,
-    "nwchem-in": repairs.read_nwchem,
-    "abinit-in": repairs.read_abinit,
-    "cube": repairs.read_cube,
-    "gromos": repairs.read_gromos,
+    "castep-cell": ase_corrections.read_castep_cell,
+    "nwchem-in": ase_corrections.read_nwchem,
+    "abinit-in": ase_corrections.read_abinit,
+    "cube": ase_corrections.read_cube,
+    "gromos": ase_corrections.read_gromos,
 }
 #: By format, what precedes the total charge, and the multiplicity.
-_STATE = {
+_CHARGE_AND_SPIN = {
     "gaussian-out": (r"^ Charge =", r"^ Charge =.{1,9}Multiplicity ="),
     "orca-output": (r"Total Charge +Charge +\.+", r"Multiplicity +Mult +\.+"),
     "nwchem-in": (r"^[ \t]*charge", r"^[ \t]*mult"),
@@ -54,33 +54,38 @@ _GHOSTS = {
 _PSEUDO_HYDROGEN = re.compile(r"PAW\w{0,9} H[01]?\.[0-9]+")
 
 
-def read_foreign(path: Path, name: str, text: str | None, size: int, reading: Reading) -> Atoms:
-    """`text` is None for a binary file, and `size` is that of the unpacked file in bytes."""
+def read_with_ase(path: Path, name: str, text: str | None, size: int, reading: Reading) -> Atoms:
+    """The atoms of a file in ASE's format `name`.
+
+    `text` is None for a binary file, and `size` is that of the unpacked file in bytes.
+    """
     request = Request(str(path.absolute()), name, text, size, reading)
     if text is None:
-        atoms = read_confined(request)
+        atoms = read_with_limits(request)
         check_atoms(atoms)
     else:
-        _check_real(name, text)
-        check_end(name, text, reading)
-        atoms = _READERS[name](request, text) if name in _READERS else read_confined(request)
+        _refuse_ghosts_and_fractional_nuclei(name, text)
+        check_file_end(name, text, reading)
+        atoms = _READERS[name](request, text) if name in _READERS else read_with_limits(request)
         check_atoms(atoms)
         check_stated_count(name, text, atoms)
-        for key, lead in zip(("charge", "multiplicity"), _STATE.get(name, ()), strict=False):
+        for key, lead in zip(
+            ("charge", "multiplicity"), _CHARGE_AND_SPIN.get(name, ()), strict=False
+        ):
             pattern = rf"{lead}[ \t]*({units.NUMBER.pattern})"
             if lead and (found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE)):
                 atoms.info[key] = units.number(found[-1])
     if name == "lammps-dump-binary" and np.array_equal(atoms.arrays.get("type", ()), atoms.numbers):
         raise ValueError("it has atom types but no elements; add its masses or elements.")
-    shares = atoms.info.get("occupancy")
-    for site in shares.values() if isinstance(shares, dict) else ():
+    occupancies = atoms.info.get("occupancy")
+    for site in occupancies.values() if isinstance(occupancies, dict) else ():
         check_occupancies(list(site.values()), list(site))
     kind = "periodic" if atoms.pbc.any() else "not periodic"
     reading.notes.append(f"ASE reads it as {name}: {atoms.get_chemical_formula()}, {kind}.")
     return atoms
 
 
-def _check_real(name: str, text: str) -> None:
+def _refuse_ghosts_and_fractional_nuclei(name: str, text: str) -> None:
     if name in _GHOSTS and (found := re.search(_GHOSTS[name], text, re.MULTILINE | re.IGNORECASE)):
         raise ghost_error(quoted(found[0].strip()))
     if name.startswith("vasp-") and (found := _PSEUDO_HYDROGEN.search(text)):
