@@ -76,7 +76,7 @@ def read_with_ase(path: Path, name: str, text: str | None, size: int, reading: R
             if lead and (found := re.findall(pattern, text, re.MULTILINE | re.IGNORECASE)):
                 atoms.info[key] = units.number(found[-1])
     if name == "lammps-dump-binary" and np.array_equal(atoms.arrays.get("type", ()), atoms.numbers):
-        raise ValueError("it has atom types but no elements; add its masses or elements.")
+        raise lammps.no_elements_error()
     occupancies = atoms.info.get("occupancy")
     for site in occupancies.values() if isinstance(occupancies, dict) else ():
         check_occupancies(list(site.values()), list(site))

@@ -8,6 +8,7 @@ from ase import Atoms
 from kspy.input import limits
 from kspy.input.structures.reading import check_count
 from kspy.input.words import ELEMENTS, listed
+from kspy.system.vacuum import find_gaps
 
 #: In Angstrom: the thinnest cell, and the least vacuum that a direction without pbc must have.
 _THINNEST, _LEAST_VACUUM = 0.2, 4.0
@@ -118,9 +119,7 @@ def settle_boundaries(atoms: Atoms, notes: list[str]) -> None:
         raise ValueError("the atoms are periodic but the cell is flat or missing; give a cell.")
     check_cell(atoms.cell.array)
     if not atoms.pbc.all():
-        scaled = np.sort(atoms.get_scaled_positions(wrap=False) % 1, axis=0)
-        gaps = np.diff(scaled, axis=0, append=scaled[:1] + 1).max(axis=0)
-        vacuum = (gaps / atoms.cell.reciprocal().lengths())[~atoms.pbc].min()
+        vacuum = find_gaps(atoms.positions, atoms.cell.array).empty[~atoms.pbc].min()
         cause = (
             f"pbc is false along {listed(np.array(list('abc'))[~atoms.pbc], 'and')}, but a cell "
             f"is periodic along all three vectors, and its images are {vacuum:.1f} Ang apart there"

@@ -26,7 +26,8 @@ _GHOST_MARK = re.compile(
 )
 #: VASP's pseudo-hydrogens, such as H1.25 and H.75, whose number is their nuclear charge.
 _PSEUDO_HYDROGEN = re.compile(r"H[-_.:]?([01]?\.|[01]p)[0-9]*[1-9]", re.IGNORECASE)
-_ISOTOPES = {"D": 2.01410177812, "T": 3.0160492779}
+#: The masses of deuterium and tritium, in amu.
+HEAVY_HYDROGENS = {"D": 2.01410177812, "T": 3.0160492779}
 _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
     "Aluminum": "Al",
     "Sulphur": "S",
@@ -80,9 +81,9 @@ def labelled_atoms(
     ]
     if meanings:
         notes.append(f"reading {listed(meanings, 'and', most=20)}.")
-    if any(stem.upper() in _ISOTOPES for stem in symbols):
+    if any(stem.upper() in HEAVY_HYDROGENS for stem in symbols):
         usual = zip(own, atoms.get_masses(), strict=True)
-        atoms.set_masses([_ISOTOPES.get(stem.upper(), mass) for stem, mass in usual])
+        atoms.set_masses([HEAVY_HYDROGENS.get(stem.upper(), mass) for stem, mass in usual])
     return atoms
 
 
@@ -164,7 +165,7 @@ def _symbol(stem: str, label: str) -> str:
     word = stem.capitalize()
     if word in ELEMENTS:
         return word
-    if word in _ISOTOPES:
+    if word in HEAVY_HYDROGENS:
         return "H"
     if word in _NAMES:
         return _NAMES[word]

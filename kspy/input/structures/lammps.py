@@ -10,15 +10,17 @@ from ase.data import atomic_masses, atomic_numbers
 
 from kspy.input import units
 from kspy.input.structures.ase_process import Request, read_with_limits
-from kspy.input.structures.labels import check_real
+from kspy.input.structures.labels import HEAVY_HYDROGENS, check_real
 from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
 
 _STYLES = ("metal", "real", "si", "cgs", "electron", "micro", "nano")
-#: Deuterium and tritium, in amu.
-_HEAVY_HYDROGENS = (2.014, 3.016)
 #: United atoms: CH, CH2, CH3 and CH4. The second weighs nearly as much as nitrogen.
 _UNITED = (13.019, 14.027, 15.035, 16.043)
+
+
+def no_elements_error() -> ValueError:
+    return ValueError("it has atom types but no elements; add its masses or elements.")
 
 
 def _read(request: Request, style: str | None) -> Atoms:
@@ -75,7 +77,7 @@ def read_data(request: Request, text: str) -> Atoms:
     atoms = _read(request, style[1] if style else None)
     if not atoms.has("masses"):
         if "Atom Type Labels" not in text or np.array_equal(atoms.arrays["type"], atoms.numbers):
-            raise ValueError("it has atom types but no elements; add its masses or elements.")
+            raise no_elements_error()
         return atoms
     _name_by_mass(atoms, text, _section(rows, "Masses"))
     return atoms
@@ -95,7 +97,7 @@ def _name_by_mass(atoms: Atoms, text: str, masses: list[Row]) -> None:
         number, named = 1 + int(misfits.argmin()), atomic_numbers.get("".join(comment), 0)
         if named and abs(atomic_masses[named] - mass) < 2.1 + 0.03 * mass:  # an isotope
             number = named
-        elif np.isclose(mass, _HEAVY_HYDROGENS, atol=0.02).any():
+        elif np.isclose(mass, list(HEAVY_HYDROGENS.values()), atol=0.02).any():
             number = 1
         elif misfits.min() > 0.1 + 0.004 * mass or np.isclose(mass, _UNITED, atol=0.006).any():
             raise row.error(
@@ -120,5 +122,5 @@ def read_dump(request: Request, text: str) -> Atoms:
         request.text = re.sub(r"ITEM: UNITS\s+\w+\n", "", request.text)
     atoms = _read(request, style[1] if style else None)
     if not re.search(r"ITEM: ATOMS.* (element|mass)\b", text):
-        raise ValueError("it has atom types but no elements; add its masses or elements.")
+        raise no_elements_error()
     return atoms
