@@ -9,16 +9,18 @@ from ase import Atoms
 from ase.data import atomic_masses, atomic_numbers
 
 from kspy.input import units
-from kspy.input.structures.ase_process import Request, read_confined
-from kspy.input.structures.labels import check_real
+from kspy.input.structures.ase_process import Request, read_with_limits
+from kspy.input.structures.labels import HEAVY_HYDROGENS, check_real
 from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
 
 _STYLES = ("metal", "real", "si", "cgs", "electron", "micro", "nano")
-#: Deuterium and tritium, in amu.
-_HEAVY_HYDROGENS = (2.014, 3.016)
 #: United atoms: CH, CH2, CH3 and CH4. The second weighs nearly as much as nitrogen.
 _UNITED = (13.019, 14.027, 15.035, 16.043)
+
+
+def no_elements_error() -> ValueError:
+    return ValueError("it has atom types but no elements; add its masses or elements.")
 
 
 def _read(request: Request, style: str | None) -> Atoms:
@@ -26,8 +28,8 @@ def _read(request: Request, style: str | None) -> Atoms:
     if style is not None and style not in _STYLES:
         raise ValueError(f"its units are {quoted(style)}, which have no size; convert it.")
     request.options["units"] = style or "metal"
-    atoms, reading = read_confined(request), request.reading
-    if style is None and reading.moving and atoms.get_momenta().any():
+    atoms, reading = read_with_limits(request), request.reading
+    if style is None and reading.dynamics and atoms.get_momenta().any():
         speeds = units.SPEED.sizes
         if reading.velocity_unit:
             factor = speeds[reading.velocity_unit] / speeds["Ang/ps"]
@@ -48,10 +50,12 @@ def _section(rows: list[Row], name: str) -> list[Row]:
 
 
 def _titled(row: Row) -> bool:
+    """Whether a row is a heading of several words, such as Pair Coeffs."""
     return row.words[0][0].isalpha() and row.words[-1] in ("Coeffs", "Labels")
 
 
 def read_data(request: Request, text: str) -> Atoms:
+    """A data file, with its counts checked and its types named by their masses."""
     title, _, body = text.partition("\n")
     rows = filled_rows("\n" + body, "#")
     counts = {row.words[1]: row for row in reversed(rows) if len(row.words) == 2}
@@ -73,7 +77,7 @@ def read_data(request: Request, text: str) -> Atoms:
     atoms = _read(request, style[1] if style else None)
     if not atoms.has("masses"):
         if "Atom Type Labels" not in text or np.array_equal(atoms.arrays["type"], atoms.numbers):
-            raise ValueError("it has atom types but no elements; add its masses or elements.")
+            raise no_elements_error()
         return atoms
     _name_by_mass(atoms, text, _section(rows, "Masses"))
     return atoms
@@ -93,7 +97,7 @@ def _name_by_mass(atoms: Atoms, text: str, masses: list[Row]) -> None:
         number, named = 1 + int(misfits.argmin()), atomic_numbers.get("".join(comment), 0)
         if named and abs(atomic_masses[named] - mass) < 2.1 + 0.03 * mass:  # an isotope
             number = named
-        elif np.isclose(mass, _HEAVY_HYDROGENS, atol=0.02).any():
+        elif np.isclose(mass, list(HEAVY_HYDROGENS.values()), atol=0.02).any():
             number = 1
         elif misfits.min() > 0.1 + 0.004 * mass or np.isclose(mass, _UNITED, atol=0.006).any():
             raise row.error(
@@ -104,6 +108,7 @@ def _name_by_mass(atoms: Atoms, text: str, masses: list[Row]) -> None:
 
 
 def read_dump(request: Request, text: str) -> Atoms:
+    """A text dump, which must have a column of elements or masses."""
     last = text.rpartition("ITEM: TIMESTEP")[2]
     stated = re.search(r"ITEM: NUMBER OF ATOMS\s+([0-9]{1,18})", last)
     found = len(filled_rows(last.partition("ITEM: ATOMS")[2])) - 1
@@ -117,5 +122,5 @@ def read_dump(request: Request, text: str) -> Atoms:
         request.text = re.sub(r"ITEM: UNITS\s+\w+\n", "", request.text)
     atoms = _read(request, style[1] if style else None)
     if not re.search(r"ITEM: ATOMS.* (element|mass)\b", text):
-        raise ValueError("it has atom types but no elements; add its masses or elements.")
+        raise no_elements_error()
     return atoms
