@@ -16,6 +16,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kspy.grid.fft import Action, fast_length, transform
 from kspy.grid.waves import Block, weighted_dot
@@ -78,9 +79,9 @@ class Mesh:
         """Fourier coefficients. Transforms keep the precision that they are given."""
         return np.zeros([len(m) for m in self.frequencies], np.result_type(precision, 1j))
 
-    def slab_of_zeros(self) -> np.ndarray:
+    def slab_of_zeros(self, precision: DTypeLike = float) -> np.ndarray:
         """Values on this rank's planes."""
-        return np.zeros((self.slab.stop - self.slab.start, *self.shape[1:]))
+        return np.zeros((self.slab.stop - self.slab.start, *self.shape[1:]), precision)
 
     def substitution(self, degree: int) -> np.ndarray:
         """c @ result is the polynomial c in units of the mesh's steps."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -93,7 +93,14 @@ class Multigrid:
         largest = self._levels[0].threshold * math.exp(single_depth)
         return np.float32 if min(size, 1.0) < largest else float
 
-    def _on_levels(self, potential: np.ndarray, single_depth: float) -> dict[Level, np.ndarray]:
+    def _on_levels(
+        self, potential: np.ndarray, single_depth: float
+    ) -> Iterator[dict[Level, np.ndarray]]:
+        """The potential's values on this rank's region of each level.
+
+        One rank alone gets all levels at once, so that its threads need not wait for each other.
+        Of several, each gets one level at a time, since a region is far more than its share.
+        """
         size = abs(self._mesh.dot(potential, potential) / self._mesh.volume) ** 0.5
         precision = self._precision_for(size, single_depth)
 
@@ -106,29 +113,40 @@ class Multigrid:
                 add_filtered(potential, coefficients, level.filter, common)
             return level, self._regions[level].from_slabs(level.mesh.backward(coefficients))
 
-        return dict(item for group in self._groups for item in map_threads(transform, group))
+        if world().size == 1:
+            yield dict(item for group in self._groups for item in map_threads(transform, group))
+        else:
+            yield from (dict([transform(level)]) for level in self._levels)
 
     def integrate(self, potential: np.ndarray, data: np.ndarray) -> None:
         """Add this rank's part of the energy's derivative by the stored elements of P."""
-        on_levels = self._on_levels(potential, SCF_SINGLE_DEPTH)
-        largest = np.max(world().allgather(map_threads(_largest, on_levels.values())), axis=0)
-        sizes = dict(zip(on_levels, largest.tolist(), strict=True))
 
-        def add(share: list[Patch]) -> None:
-            for patch in share:
-                patch.integrate(on_levels[patch.level], sizes[patch.level], data)
+        def integrate_on(values: dict[Level, np.ndarray]) -> None:
+            largest = np.max(world().allgather(map_threads(_largest, values.values())), axis=0)
+            sizes = dict(zip(values, largest.tolist(), strict=True))
 
-        map_threads(add, self._shares)
+            def add(share: list[Patch]) -> None:
+                for patch in share:
+                    if patch.level in values:
+                        patch.integrate(values[patch.level], sizes[patch.level], data)
+
+            map_threads(add, self._shares)
+
+        list(map(integrate_on, self._on_levels(potential, SCF_SINGLE_DEPTH)))
 
     def differentiate(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
-        """Of the sum of potential times density over the mesh, through the density's values."""
-        on_levels = self._on_levels(potential, SINGLE_DEPTH)
+        """The derivatives of the mesh's sum of potential times density, at a fixed potential."""
 
-        def add(share: list[Patch], result: Derivatives) -> None:
-            for patch in share:
-                patch.differentiate(on_levels[patch.level], matrix.data, result)
+        def differentiate_on(values: dict[Level, np.ndarray]) -> Derivatives:
+            def add(share: list[Patch], result: Derivatives) -> None:
+                for patch in share:
+                    if patch.level in values:
+                        patch.differentiate(values[patch.level], matrix.data, result)
 
-        return self._orbitals.differentiate(add, self._shares)
+            return self._orbitals.differentiate(add, self._shares)
+
+        first, *others = map(differentiate_on, self._on_levels(potential, SINGLE_DEPTH))
+        return sum(others, first)
 
 
 def _groups(levels: Sequence[Level]) -> list[list[Level]]:

@@ -12,8 +12,10 @@ from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
 from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.levels import Level
 from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
+from kspy.grid.regions import shortest_arc
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import address, aligned, row_lanes
+from kspy.parallel.world import world
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
 
@@ -56,6 +58,11 @@ class Patch:
             _find_centres(some.runs, some.table.shares, positions, to_steps, own, bounds)
         lowest, highest = np.floor(bounds[0]), np.ceil(bounds[1])
         span = np.minimum(highest - lowest, period).astype(np.int64)
+        for axis in range(3 * (world().size > 1)):  # a domain's products may wrap around the cell
+            start, length = _occupied_arc([own[:, axis] for own in centres], period[axis])
+            if length < span[axis]:
+                lowest[axis] -= (lowest[axis] - start) % period[axis]
+                span[axis] = length
         self._shape = span + 1 + 2 * level.reach + [PLANES - 1, 0, row_lanes(np.float32)]
         self._corner = (lowest.astype(np.int64) - level.reach) % period
         self._sweeps = [Sweep(level, *own, lowest) for own in zip(products, centres, strict=True)]
@@ -147,6 +154,15 @@ class Patch:
     def fold(self, values: np.ndarray, whole: np.ndarray, planes: slice) -> None:
         """Add the patch's values to some planes of the periodic mesh."""
         _exchange(values, self._corner, whole, planes.start, planes.stop, True)
+
+
+def _occupied_arc(coordinates: list[np.ndarray], period: int) -> tuple[int, int]:
+    """The start and length of a stretch of a ring that holds all these, with a step to spare."""
+    marked = np.zeros(period, bool)
+    for own in coordinates:
+        marked[np.floor(own).astype(np.int32) % period] = True
+    start, length = shortest_arc(marked)
+    return start - 1, length + 1
 
 
 @bare_kernel

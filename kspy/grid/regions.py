@@ -17,7 +17,12 @@ _Run = tuple[slice, slice]
 def _cover(starts: np.ndarray, lengths: np.ndarray, period: int) -> tuple[int, int]:
     """The start and the length of the shortest stretch of a ring that holds all of these."""
     reached = (np.arange(period) - starts[:, None]) % period < lengths[:, None]
-    (points,) = np.nonzero(reached.any(axis=0))
+    return shortest_arc(reached.any(axis=0))
+
+
+def shortest_arc(marked: np.ndarray) -> tuple[int, int]:
+    """The start and the length of the shortest stretch of a ring that holds its marked points."""
+    points, period = np.flatnonzero(marked), len(marked)
     if len(points) in (0, period):
         return 0, len(points)
     steps = np.diff(points, prepend=points[-1] - period)
@@ -64,7 +69,7 @@ class Region:
         """This rank's slab of the sum of all ranks' values on their regions."""
         if world().size == 1:
             return values
-        slab = self._mesh.slab_of_zeros().astype(values.dtype, copy=False)
+        slab = self._mesh.slab_of_zeros(values.dtype)
         for inside, outside in map(self._pieces, range(2)):
             received = self._buffers(parts := [slab[planes] for planes in outside])
             world().exchange([values[planes] for planes in inside], received)

@@ -6,9 +6,12 @@ import gc
 import os
 from contextlib import suppress
 
+from kspy.parallel.launch import launched
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
-#: A larger array than this, in bytes, gets fresh pages of its own.
-LARGEST_IN_HEAP = 1 << 26
+#: A larger array than this, in bytes, gets fresh pages of its own. It falls with a rank's share of
+#: the arrays, or the idle pages of each rank's heap would be as many as one process alone has.
+LARGEST_IN_HEAP = max((1 << 26) // launched()[1], 1 << 22)
 
 
 def tune_process() -> None:
@@ -24,7 +27,7 @@ def tune_process() -> None:
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, LARGEST_IN_HEAP)
-        mallopt(_M_TRIM_THRESHOLD, 1 << 29)
+        mallopt(_M_TRIM_THRESHOLD, 8 * LARGEST_IN_HEAP)
         mallopt(_M_ARENA_MAX, 1)
 
 

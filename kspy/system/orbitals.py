@@ -17,6 +17,7 @@ from kspy.linalg.shared_blocks import SharedPattern
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
+from kspy.system.domains import pairs_in_my_domain
 from kspy.system.kpoints import Lattice
 from kspy.system.neighbours import Pairs, find_pairs, spatial_order
 from kspy.system.radial_tables import basis_table
@@ -155,16 +156,23 @@ def _partition_pairs(
 ) -> list[np.ndarray]:
     """The indices of the pairs that each of this rank's threads works on.
 
-    Each gets a run of whole blocks in `spatial_order`, and all runs cost about the same.
+    Each gets a run of whole blocks in `spatial_order`, and all runs cost about the same. At the
+    Gamma point they are cut from the rank's domain, and with k-points from all pairs.
     """
+    costs = (1.05 - pairs.distances / (pairs.distances.max() + 1e-9)) ** 4  # near pairs cost more
     keys = spatial_order(structure.positions)[pairs.first] * len(structure) + pairs.second
     if period != GAMMA:  # a block stays with its transpose
         keys = keys * math.prod(period) + np.minimum(cells, opposite_cells(cells, period))
-    order = np.argsort(keys, kind="stable")
-    keys, distances = keys[order], pairs.distances[order]
-    cost = np.cumsum((1.05 - distances / (distances.max() + 1e-9)) ** 4)  # near pairs cost more
-    mine, workers = my_workers()
-    cuts = np.searchsorted(cost, cost[-1] * np.arange(workers) / workers)
+    if period == GAMMA and world().size > 1:
+        domain = pairs_in_my_domain(structure, pairs, costs)
+        order = domain[np.argsort(keys[domain], kind="stable")]
+        mine, workers = range(thread_count()), thread_count()
+    else:
+        order, (mine, workers) = np.argsort(keys, kind="stable"), my_workers()
+    if not len(order):
+        return [order] * len(mine)
+    keys, running = keys[order], np.cumsum(costs[order])
+    cuts = np.searchsorted(running, running[-1] * np.arange(workers) / workers)
     cuts = np.append(np.searchsorted(keys, keys[cuts]), len(keys))
     return [order[cuts[worker] : cuts[worker + 1]] for worker in mine]
 
