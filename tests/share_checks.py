@@ -25,7 +25,7 @@ rng = np.random.default_rng(0)  # the same on every rank
 SIZES = rng.integers(1, 14, 40)
 spread._PIECE = 1013
 ownership._BATCH = 50_000
-sys.modules["kspy.parallel.world"]._LONGEST = 97
+sys.modules["kspy.parallel.world"]._LONGEST = 997
 
 
 def shared(ranks=RANKS):
@@ -66,7 +66,12 @@ def check_tiles():
         half = product(left, right, threshold)
         terms = [(2.0, half, left), (-3.0, right), (0.5, TileMatrix.identity(len(full)))]
         whole = combine(terms, threshold, symmetric=True, within=tilings[0].present)
-        numbers = whole.trace(), half.dot(half.T), whole.dot(right), len(half.columns)
+        numbers = (
+            whole.trace(),
+            half.dot(half.T),
+            whole.dot(right),
+            world().total(len(half.columns)),
+        )
         return (
             tilings[0].to_blocks(whole).to_dense(),
             half.T.apply(vectors),

@@ -99,7 +99,7 @@ class _ByAtom:
 
         rows = atoms, ranges(centres.starts[owners], widths), support.envelope[sites].repeat(widths)
         atoms, functions, envelope = (
-            np.concatenate(world().alltoall(np.split(own, cuts))) for own in rows
+            np.concatenate(world().send_arrays(np.split(own, cuts))) for own in rows
         )
         order, lengths = np.lexsort((functions, atoms)), self._sizes[atoms]
         #: Where each element of the atoms' order lies among those that arrive.
@@ -129,10 +129,10 @@ class _ByAtom:
 
     def add(self, gradient: np.ndarray, result: np.ndarray) -> None:
         """Add the blocks' inverses times the gradient to the result."""
-        parts = world().alltoall(np.split(gradient[self._places], self._cuts))
+        parts = world().send_arrays(np.split(gradient[self._places], self._cuts))
         values = np.concatenate(parts)
         values[self._arrivals] = self._weights * self._factors.solve(values[self._arrivals])
-        returned = world().alltoall(
+        returned = world().send_arrays(
             np.split(values, np.cumsum([len(p) for p in parts[:-1]], dtype=int))
         )
         result[self._places] += np.concatenate(returned)

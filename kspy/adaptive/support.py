@@ -133,14 +133,22 @@ class Support:
         tails = self.complements.expand(self.atoms, self._widths, self.enveloped(amplitudes))
         tiles.reshape(-1)[self._tails] = tails
         tiles.reshape(-1)[self._heads] += self._orbitals
-        return TileMatrix.summed(self.shape, self._touched, tiles)
+        rows, columns = self._touched.tocoo().coords
+        if world().size == 1:
+            return TileMatrix.from_tiles(self.shape, rows, columns, tiles)
+        whole = TileMatrix.zeros(self.shape, self.present, dtype)
+        for part in whole.writing(rows, columns):  # two ranks' functions may share a tile
+            entries = part.find(rows, columns)
+            part.tiles[part.places[entries[entries >= 0]]] = tiles[entries >= 0]
+        return whole.measured()
 
     def slopes(self, by_functions: TileMatrix) -> np.ndarray:
         """From dE/dC^T within `present`, the derivative by e Y."""
-        entries = by_functions.find(*self._touched.tocoo().coords)
-        kept = by_functions.fetch(entries[entries >= 0])  # the filter may have dropped some
-        tiles = np.zeros((len(entries), TILE, TILE), by_functions.dtype)
-        tiles[entries >= 0] = kept.tiles[kept.places]
+        rows, columns = self._touched.tocoo().coords
+        tiles = np.zeros((len(rows), TILE, TILE), by_functions.dtype)
+        for part in by_functions.reading(rows, columns):
+            entries = part.find(rows, columns)  # the filter may have dropped some
+            tiles[entries >= 0] = part.tiles[part.places[entries[entries >= 0]]]
         by_tails = tiles.reshape(-1)[self._tails].astype(np.float64)
         return self.complements.project(self.atoms, self._widths, by_tails)
 

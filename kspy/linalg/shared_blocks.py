@@ -62,7 +62,7 @@ class SharedPattern(BlockPattern):
         blocks = self.whole.find(wanted.rows, wanted.columns)
         lacking = blocks[(blocks >= 0) & (wanted.rows != wanted.columns)]
         holders = self._holders[lacking]
-        asked = ranks.alltoall(
+        asked = ranks.send_arrays(
             [lacking[(holders == rank) & (rank != ranks.rank)] for rank in range(ranks.size)]
         )
         found = (np.searchsorted(self.in_whole, blocks) for blocks in asked)

@@ -16,7 +16,7 @@ from kspy.parallel.launch import SERIAL_ADVICE, launched, launched_on_node, may_
 Item = TypeVar("Item")
 
 _CHUNK = 1 << 17  # elements in one message of a sum, so that they stay in the cache
-_LONGEST = 1 << 26  # elements in any message
+_LONGEST = 1 << 30  # bytes in any message
 _FEW = 1 << 12  # elements for each rank, below which it does not pay to share out a sum
 
 
@@ -61,6 +61,10 @@ class Communicator:
     def alltoall(self, items: Sequence[Item]) -> list[Item]:
         """Give items[r] to rank r, and return what each rank gives this one."""
         return list(items)
+
+    def send_arrays(self, sent: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """`alltoall` for flat arrays of one type. An empty one takes no message."""
+        return list(sent)
 
     def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
         """Copy sent[r] to rank r, and what rank r sends here into received[r]."""
@@ -126,9 +130,18 @@ class MpiCommunicator(Communicator):
             received[source] = self._ranks.sendrecv(items[to], to, 0, None, source, 0)
         return received
 
+    def send_arrays(self, sent: Sequence[np.ndarray]) -> list[np.ndarray]:
+        lengths = np.empty(self.size, np.int64)
+        self._ranks.Alltoall(np.array([len(own) for own in sent], np.int64), lengths)
+        received = [np.empty(length, sent[0].dtype) for length in lengths]
+        self.exchange(sent, received)
+        return received
+
     def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
         super().exchange(sent, received)
         for to, source in self._partners():
+            if not (sent[to].size or received[source].size):
+                continue
             target, outgoing = received[source], np.ascontiguousarray(sent[to]).reshape(-1)
             buffer = target if target.flags.c_contiguous else np.empty(target.shape, target.dtype)
             requests = [self._ranks.Irecv(part, source, 0) for part in _parts(buffer.reshape(-1))]
@@ -148,7 +161,8 @@ class MpiCommunicator(Communicator):
 
 
 def _parts(flat: np.ndarray) -> list[np.ndarray]:
-    """Messages whose sizes fit in 32 bits. An empty array needs none."""
+    """Messages of bytes, whose sizes fit in 32 bits. An empty array needs none."""
+    flat = flat.view(np.uint8)
     return [flat[start : start + _LONGEST] for start in range(0, len(flat), _LONGEST)]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,11 +14,15 @@ from numpy.typing import DTypeLike
 from kspy.jit import bare_kernel
 from kspy.linalg.ranges import ranges
 from kspy.linalg.tiled.ownership import (
+    ENTRY,
     add_tiles,
     batch_count,
     empty_tiles,
     fetch_tiles,
     my_rows,
+    row_ranks,
+    send_by_rank,
+    to_row_owners,
 )
 from kspy.linalg.tiled.simd import TILE, add_product, add_transposed_product
 from kspy.parallel.threads import map_threads, split, thread_count
@@ -37,9 +42,31 @@ def tile_norms(tiles: np.ndarray) -> np.ndarray:
 
 
 def united(present: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """A pattern with an entry wherever some rank's has one."""
-    rows, columns = np.hstack(world().allgather(present.tocoo().coords))
-    return scipy.sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), present.shape)
+    """The sum over the ranks of a sparse matrix with one number for each tile."""
+    if world().size == 1:
+        return present
+    own = present.tocoo()
+    *coordinates, data = map(
+        np.concatenate, zip(*world().allgather((*own.coords, own.data)), strict=True)
+    )
+    return scipy.sparse.csr_array((data, coordinates), present.shape)
+
+
+def entries_in(pointers: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The entries of some compressed rows, which are given by their numbers or by a mask."""
+    return ranges(pointers[:-1][rows], np.diff(pointers)[rows])
+
+
+class _Holding(NamedTuple):
+    """Where the tiles of a matrix lie under MPI."""
+
+    #: This rank's tiles.
+    part: TileMatrix
+    #: The first place of each rank's tiles, then the number of places.
+    firsts: np.ndarray
+
+    def has(self, places: np.ndarray) -> np.ndarray:
+        return (self.firsts[world().rank] <= places) & (places < self.firsts[world().rank + 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,25 +76,25 @@ class TileMatrix:
     Entry e is the tile at `places[e]`, transposed if `flipped[e]`. So a transpose copies no tile,
     and a symmetric matrix stores one triangle while its rows list both.
 
-    Under MPI every rank holds this index, but each tile is on one rank only, and all ranks must
-    make the same calls. Kernels work on a part: some entries, whose tiles are all on this rank.
+    Under MPI each tile is on one rank, a rank lists the entries of its own rows only, and all ranks
+    must make the same calls. Kernels work on a part: some entries, with all their tiles at hand.
     """
 
     #: In elements.
     shape: tuple[int, int]
     #: The first entry of each row, then the number of entries.
     pointers: np.ndarray
-    #: Of each entry; they rise along a row.
+    #: The column of each entry; they rise along a row.
     columns: np.ndarray
     places: np.ndarray
     flipped: np.ndarray
     #: The Frobenius norm of each entry, by which products are screened.
     norms: np.ndarray
-    #: Those that this rank holds.
+    #: The tiles that this rank holds.
     tiles: np.ndarray
     symmetric: bool = False
-    #: The first place of each rank's tiles, then the number of places. None if all are here.
-    firsts: np.ndarray | None = None
+    #: None for a part, and without MPI.
+    holding: _Holding | None = None
 
     @classmethod
     def from_tiles(
@@ -81,58 +108,65 @@ class TileMatrix:
         symmetric: bool = False,
     ) -> TileMatrix:
         """From this rank's tiles, with the row and column of each; if symmetric, row <= column."""
-        norms, firsts = tile_norms(tiles) if norms is None else norms, None
-        if world().size > 1:
-            shares = world().allgather((rows.astype(np.int32), columns.astype(np.int32), norms))
-            firsts = np.cumsum([0, *(len(share[0]) for share in shares)])
-            rows, columns, norms = map(np.concatenate, zip(*shares, strict=True))
-        if len(rows) > np.iinfo(np.int32).max:
-            raise OverflowError(f"{len(rows)} tiles are too many to number in 32 bits")
-        places, flipped = np.arange(len(rows), dtype=np.int32), np.zeros(len(rows), bool)
+        norms = tile_norms(tiles) if norms is None else norms
+        places, flipped = np.arange(len(tiles), dtype=np.int32), np.zeros(len(tiles), bool)
         if symmetric:
             off = rows != columns
             rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
             places, flipped = np.append(places, places[off]), np.append(flipped, off[off])
         pointers, columns, order = _compress(shape, rows, columns)
         places = places[order]
-        entries = columns, places, flipped[order], norms[places]
-        return cls(shape, pointers, *entries, tiles, symmetric, firsts)
+        own = cls(shape, pointers, columns, places, flipped[order], norms[places], tiles, symmetric)
+        return own._joined()
+
+    def _joined(self) -> TileMatrix:
+        """The matrix that the ranks' parts make up."""
+        if world().size == 1:
+            return self
+        firsts = np.cumsum([0, *world().allgather(len(self.tiles))])
+        records = self._records(slice(None))
+        records["place"] += firsts[world().rank]
+        return replace(self, holding=_Holding(self, firsts))._listing(
+            to_row_owners(records, self._height)
+        )
+
+    def _records(self, entries: np.ndarray | slice) -> np.ndarray:
+        fields = self.rows, self.columns, self.places, self.flipped, self.norms
+        return np.rec.fromarrays([field[entries] for field in fields], ENTRY).view(
+            ENTRY, np.ndarray
+        )
+
+    def _listing(self, records: np.ndarray) -> TileMatrix:
+        """The same matrix, with these entries listed here."""
+        pointers, columns, order = _compress(self.shape, records["row"], records["column"])
+        places, flipped, norms = (records[name][order] for name in ("place", "flipped", "norm"))
+        return replace(
+            self, pointers=pointers, columns=columns, places=places, flipped=flipped, norms=norms
+        )
 
     @classmethod
     def zeros(
         cls,
         shape: tuple[int, int],
-        present: scipy.sparse.sparray,
+        present: scipy.sparse.csr_array,
         dtype: DTypeLike,
         *,
         symmetric: bool = False,
     ) -> TileMatrix:
         """With a tile for each entry of `present`, to be filled and then `measured`."""
-        rows, columns = present.tocoo().coords
-        mine = my_rows(tile_count(shape[0]))[rows] & ((rows <= columns) | (not symmetric))
-        tiles = empty_tiles(int(mine.sum()), dtype)
+        mine = np.flatnonzero(my_rows(tile_count(shape[0])))
+        rows = np.repeat(mine, np.diff(present.indptr)[mine])
+        columns = present.indices[entries_in(present.indptr, mine)]
+        if symmetric:
+            rows, columns = rows[rows <= columns], columns[rows <= columns]
+        tiles = empty_tiles(len(rows), dtype)
         map_threads(lambda part: tiles[part].fill(0), split(len(tiles)))
         norms = np.zeros(len(tiles), np.float32)
-        return cls.from_tiles(shape, rows[mine], columns[mine], tiles, norms, symmetric=symmetric)
-
-    @classmethod
-    def summed(
-        cls, shape: tuple[int, int], present: scipy.sparse.csr_array, tiles: np.ndarray
-    ) -> TileMatrix:
-        """The sum of the ranks' matrices, each with a tile for each entry of its `present`."""
-        rows, columns = present.tocoo().coords
-        if world().size == 1:
-            return cls.from_tiles(shape, rows, columns, tiles)
-        total = cls.zeros(shape, united(present), tiles.dtype)
-        places = total.places[total.find(rows, columns)]
-        assert total.firsts is not None
-        add_tiles(total.tiles, total.firsts, np.sort(places), tiles[np.argsort(places)])
-        return total.measured()
+        return cls.from_tiles(shape, rows, columns, tiles, norms, symmetric=symmetric)
 
     def measured(self) -> TileMatrix:
         """With the norms that the tiles have now."""
-        norms = np.concatenate(world().allgather(tile_norms(self.tiles)))
-        return replace(self, norms=norms[self.places])
+        return replace(self.own, norms=tile_norms(self.tiles)[self.own.places])._joined()
 
     @classmethod
     def identity(cls, size: int, dtype: DTypeLike = np.float64) -> TileMatrix:
@@ -146,14 +180,23 @@ class TileMatrix:
         return self.tiles.dtype
 
     @property
+    def _height(self) -> int:
+        return len(self.pointers) - 1
+
+    @property
     def rows(self) -> np.ndarray:
         """The row of each entry."""
-        return np.repeat(np.arange(len(self.pointers) - 1, dtype=np.int32), np.diff(self.pointers))
+        return np.repeat(np.arange(self._height, dtype=np.int32), np.diff(self.pointers))
+
+    @property
+    def own(self) -> TileMatrix:
+        """The part whose tiles this rank holds, in whichever rows. They are no copies."""
+        return self.holding.part if self.holding else self
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
         """A part, as kernels take it."""
-        assert self.firsts is None
+        assert not self.holding
         return self.pointers, self.columns, self.places, self.flipped, self.norms, self.tiles
 
     @property
@@ -163,16 +206,29 @@ class TileMatrix:
     @cached_property
     def _transposed(self) -> TileMatrix:
         shape = self.shape[1], self.shape[0]
+        if self.holding:
+            records = self._records(slice(None))
+            records["row"], records["column"] = self.columns, self.rows
+            records["flipped"] = ~self.flipped
+            holding = self.holding._replace(part=self.own.T)
+            listed = to_row_owners(records, tile_count(shape[0]))
+            return replace(self, shape=shape, holding=holding)._listing(listed)
         pointers, columns, order = _compress(shape, self.columns, self.rows)
         entries = self.places[order], ~self.flipped[order], self.norms[order]
-        return TileMatrix(shape, pointers, columns, *entries, self.tiles, firsts=self.firsts)
+        return TileMatrix(shape, pointers, columns, *entries, self.tiles)
 
-    def entries_in(self, rows: np.ndarray) -> np.ndarray:
-        """The entries of the rows for which a mask is true."""
-        return ranges(self.pointers[:-1][rows], np.diff(self.pointers)[rows])
+    def listing_rows(self, rows: np.ndarray) -> TileMatrix:
+        """The matrix with at least these rows listed here, whichever ranks they belong to."""
+        if not self.holding:
+            return self
+        rows = np.unique(rows)
+        asked = send_by_rank(rows, row_ranks(self._height)[rows])
+        records = self._records(slice(None))
+        answers = [records[entries_in(self.pointers, own)] for own in asked]
+        return self._listing(np.concatenate(world().send_arrays(answers)))
 
     def find(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The entry in each given row and column, or -1 where there is none."""
+        """The listed entry in each given row and column, or -1 where there is none."""
         width = np.int64(tile_count(self.shape[1]))
         keys, wanted = np.append(self.rows * width + self.columns, -1), rows * width + columns
         found = np.searchsorted(keys[:-1], wanted)
@@ -184,58 +240,50 @@ class TileMatrix:
         pointers = np.searchsorted(entries, self.pointers)
         return TileMatrix(self.shape, pointers, *index, self.norms[entries], tiles)
 
-    def is_here(self, entries: np.ndarray | slice) -> np.ndarray:
-        """For some entries, whether this rank holds their tiles."""
-        first = 0 if self.firsts is None else self.firsts[world().rank]
-        return (first <= self.places[entries]) & (self.places[entries] < first + len(self.tiles))
-
-    @property
-    def own(self) -> TileMatrix:
-        """The part that this rank holds. Its tiles are no copies."""
-        return self if self.firsts is None else self._own
-
-    @cached_property
-    def _own(self) -> TileMatrix:
-        assert self.firsts is not None
-        entries = np.flatnonzero(self.is_here(slice(None)))
-        return self._part(entries, self.places[entries] - self.firsts[world().rank], self.tiles)
-
-    def fetch(self, entries: np.ndarray) -> TileMatrix:
-        """The part with some ascending entries, from whichever ranks hold their tiles."""
-        if self.firsts is None:
+    def fetch(self, entries: np.ndarray | None = None) -> TileMatrix:
+        """The part with some ascending entries, by default all that are listed here."""
+        if entries is None:
+            return self.fetch(np.arange(len(self.columns))) if self.holding else self
+        if not self.holding:
             return self._part(entries, self.places[entries], self.tiles)
-        if world().total(bool(self.is_here(entries).all())) == world().size:
-            return self._part(entries, self.places[entries] - self.firsts[world().rank], self.tiles)
+        firsts = self.holding.firsts
+        if world().total(bool(self.holding.has(self.places[entries]).all())) == world().size:
+            return self._part(entries, self.places[entries] - firsts[world().rank], self.tiles)
         wanted, places = np.unique(self.places[entries], return_inverse=True)
-        return self._part(entries, places, fetch_tiles(self.tiles, self.firsts, wanted))
+        return self._part(entries, places, fetch_tiles(self.tiles, firsts, wanted))
 
-    def reading(self, entries: np.ndarray) -> Iterator[TileMatrix]:
-        """Parts that between them have these entries: `own`, then batches from other ranks."""
+    def reading(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[TileMatrix]:
+        """Parts that between them have these tiles: `own`, then batches from other ranks."""
         yield self.own
-        for batch in self._elsewhere(entries):
-            yield self.fetch(batch)
+        for listing, batch in self._elsewhere(rows, columns):
+            yield listing.fetch(batch)
 
-    def writing(self, entries: np.ndarray) -> Iterator[TileMatrix]:
-        """Parts in which to set elements of these entries, which must be zero so far.
+    def writing(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[TileMatrix]:
+        """Parts in which to set elements of these tiles, which must be zero so far.
 
         The first is `own`. Each other one is added to its owners' tiles once the caller goes on.
         """
         yield self.own
-        for batch in self._elsewhere(entries):
-            assert self.firsts is not None
-            wanted, places = np.unique(self.places[batch], return_inverse=True)
+        for listing, batch in self._elsewhere(rows, columns):
+            assert self.holding
+            wanted, places = np.unique(listing.places[batch], return_inverse=True)
             tiles = empty_tiles(len(wanted), self.dtype)
             tiles.fill(0)
-            yield self._part(batch, places, tiles)
-            add_tiles(self.tiles, self.firsts, wanted, tiles)
+            yield listing._part(batch, places, tiles)
+            add_tiles(self.tiles, self.holding.firsts, wanted, tiles)
 
-    def _elsewhere(self, entries: np.ndarray) -> Iterator[np.ndarray]:
-        """Those entries whose tiles other ranks hold, in batches that draw evenly on the owners."""
-        if self.firsts is not None:
-            entries = np.sort(entries[~self.is_here(entries)])
+    def _elsewhere(
+        self, rows: np.ndarray, columns: np.ndarray
+    ) -> Iterator[tuple[TileMatrix, np.ndarray]]:
+        """A listing of those tiles that other ranks hold, with a batch of its entries at a time."""
+        if self.holding:
+            listing = self.listing_rows(rows)
+            entries = np.sort(listing.find(rows, columns))
+            entries = entries[entries >= 0]
+            entries = entries[~self.holding.has(listing.places[entries])]
             count = batch_count(len(entries), self.dtype)
-            batches = self.places[entries] % count  # a tile's two entries stay together
-            yield from (entries[batches == batch] for batch in range(count))
+            batches = listing.places[entries] % count  # a tile's two entries stay together
+            yield from ((listing, entries[batches == batch]) for batch in range(count))
 
     def astype(self, dtype: DTypeLike) -> TileMatrix:
         """In that precision; itself if it is already."""
@@ -243,10 +291,11 @@ class TileMatrix:
             return self
         tiles = empty_tiles(len(self.tiles), dtype)
         map_threads(lambda part: np.copyto(tiles[part], self.tiles[part]), split(len(tiles)))
-        return replace(self, tiles=tiles)
+        holding = self.holding and self.holding._replace(part=replace(self.own, tiles=tiles))
+        return replace(self, tiles=tiles, holding=holding)
 
     def norm_matrix(self) -> scipy.sparse.csr_array:
-        """The norm of each tile, as one element."""
+        """The norm of each listed tile, as one element."""
         shape = tile_count(self.shape[0]), tile_count(self.shape[1])
         return scipy.sparse.csr_array((self.norms, self.columns, self.pointers), shape=shape)
 
@@ -258,8 +307,7 @@ class TileMatrix:
     def dot(self, other: TileMatrix) -> float:
         """Tr(A^T B), the sum of the products of corresponding elements."""
         sums, half = np.zeros(len(self.pointers) - 1), self.symmetric and other.symmetric
-        rows = my_rows(len(sums))
-        a, b = (matrix.fetch(matrix.entries_in(rows)).arrays for matrix in (self, other))
+        a, b = self.fetch().arrays, other.fetch().arrays
         map_threads(
             lambda part: _dot(part.start, part.stop, a, b, half, sums),
             split(len(sums), 4 * thread_count()),

@@ -15,6 +15,10 @@ from kspy.parallel.world import world
 
 _BAND = 8  # rows of tiles that are made together, so that each tile of B is loaded once for all
 _BATCH = 1 << 25  # bytes of other ranks' tiles that a rank holds at a time
+#: An entry of a tiled matrix, on its way to another rank.
+ENTRY = np.dtype(
+    [("row", "i4"), ("column", "i4"), ("place", "i8"), ("flipped", "?"), ("norm", "f4")]
+)
 
 
 def empty_tiles(count: int, dtype: DTypeLike) -> np.ndarray:
@@ -54,6 +58,18 @@ def my_bands(height: int) -> list[range]:
     ]
 
 
+def send_by_rank(items: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
+    """Send each item to its rank. Returns what each rank has sent here."""
+    order = np.argsort(ranks, kind="stable")
+    cuts = np.searchsorted(ranks[order], np.arange(1, world().size))
+    return world().send_arrays(np.split(items[order], cuts))
+
+
+def to_row_owners(entries: np.ndarray, height: int) -> np.ndarray:
+    """From some entries of a matrix on each rank, all those in this rank's rows."""
+    return np.concatenate(send_by_rank(entries, row_ranks(height)[entries["row"]]))
+
+
 def batch_count(tiles: int, dtype: DTypeLike) -> int:
     """In how many batches all ranks move their tiles, if this one moves so many."""
     size = int(tiles) * TILE * TILE * np.dtype(dtype).itemsize
@@ -81,4 +97,4 @@ def _ask_owners(firsts: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, lis
     """Where the owner changes along `places`, and which of this rank's tiles each rank names."""
     cuts = np.searchsorted(places, firsts[1:-1])
     parts = zip(np.split(places, cuts), firsts, strict=False)
-    return cuts, world().alltoall([(own - first).astype(np.int32) for own, first in parts])
+    return cuts, world().send_arrays([(own - first).astype(np.int32) for own, first in parts])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.matrix import TileMatrix, entries_in, tile_count
 from kspy.linalg.tiled.ownership import batch_count, my_rows
 from kspy.parallel.world import world
 
@@ -31,26 +31,25 @@ def panels(
     if world().size == 1:
         yield terms
         return
-    lasts: list[Any] = [term[-1] for term in terms]
-    rows, width = my_rows(tile_count(terms[0][1].shape[0])), tile_count(lasts[0].shape[1])
-    wanted = np.full(width, within is None)
+    shape = terms[0][1].shape[0], terms[0][-1].shape[1]  # type: ignore[union-attr]
+    rows, wanted = my_rows(tile_count(shape[0])), np.full(tile_count(shape[1]), within is None)
     if within is not None:
-        wanted[within.indices[np.repeat(rows, np.diff(within.indptr))]] = True
+        wanted[within.indices[entries_in(within.indptr, rows)]] = True
     if symmetric:
         wanted[: rows.argmax()] = False
-    heads: list[Any] = []
-    needs = []
-    for (factor, *matrices), last in zip(terms, lasts, strict=True):
-        lefts = [left.fetch(left.entries_in(rows)) for left in matrices[:-1]]
-        entries = _reached(factor, lefts[0], last, threshold) if lefts else last.entries_in(rows)
-        heads.append((factor, *lefts))
-        needs.append(entries[wanted[last.columns[entries]]])
-    count = batch_count(sum(map(len, needs)), lasts[0].dtype)
+    needs: list[Any] = []
+    for factor, *lefts, last in terms:
+        lefts, entries = [left.fetch() for left in lefts], np.arange(len(last.columns))
+        if lefts:
+            last = last.listing_rows(lefts[0].columns)
+            entries = _reached(factor, lefts[0], last, threshold)
+        needs.append(((factor, *lefts), last, entries[wanted[last.columns[entries]]]))
+    count = batch_count(sum(len(entries) for *_, entries in needs), terms[0][1].dtype)
     # Panels that interleave give every band, and every owner, a like amount of work in each.
     for panel in range(count):
         yield [
-            (*head, last.fetch(entries[last.columns[entries] % count == panel]))
-            for head, last, entries in zip(heads, lasts, needs, strict=True)
+            head + (last.fetch(entries[last.columns[entries] % count == panel]),)  # noqa: RUF005
+            for head, last, entries in needs
         ]
 
 
@@ -58,8 +57,6 @@ def _reached(factor: float, left: TileMatrix, right: TileMatrix, threshold: floa
     """The entries of the right matrix that the filter lets some entry of the left one multiply."""
     largest = np.zeros(len(right.pointers) - 1)
     np.fmax.at(largest, left.columns, abs(factor) * left.norms.astype(float))
-    entries, counts = right.entries_in(largest > 0), np.diff(right.pointers)[largest > 0]
-    sizes = np.repeat(largest[largest > 0], counts) * right.norms[entries]
     # No product is skipped for a diagonal tile, which takes the columns of the left one's rows.
-    diagonal = np.isin(right.columns[entries], np.flatnonzero(np.diff(left.pointers)), kind="table")
-    return entries[(sizes > 0.999 * threshold) | diagonal]
+    diagonal = np.isin(right.columns, np.flatnonzero(np.diff(left.pointers)), kind="table")
+    return np.flatnonzero((largest[right.rows] * right.norms > 0.999 * threshold) | diagonal)

@@ -50,8 +50,10 @@ class Tiling:
         half = self._touched_by(pattern.whole)
         #: Has an entry for each tile that holds part of a block, on any rank.
         self.present = scipy.sparse.csr_array(half + half.T)
-        #: The row and column of each tile that this rank's blocks may share with other ranks.
-        self._mine = self._touched_by(pattern).tocoo().coords if world().size > 1 else None
+        #: The row and column of each tile in which this rank's blocks lie.
+        self._mine = (
+            (half if pattern.whole is pattern else self._touched_by(pattern)).tocoo().coords
+        )
 
     def _touched_by(self, pattern: BlockPattern) -> scipy.sparse.csr_array:
         touched = tiles_touched(self.starts, pattern.sizes, pattern.dimension)
@@ -59,17 +61,13 @@ class Tiling:
         blocks = scipy.sparse.csr_array(entries, shape=(len(pattern.sizes),) * 2)
         return touched.T @ blocks @ touched
 
-    def _my_entries(self, matrix: TileMatrix) -> np.ndarray:
-        entries = matrix.find(*self._mine) if self._mine else np.zeros(0, int)
-        return entries[entries >= 0]
-
     def to_tiles(self, matrix: BlockMatrix, dtype: DTypeLike = np.float64) -> TileMatrix:
         """The tiles of a matrix on the tiling's pattern."""
         p = self.pattern
         tiled = TileMatrix.zeros((p.dimension,) * 2, self.present, dtype, symmetric=True)
         # A block that every rank holds is left to the tile's owner.
         sent = np.flatnonzero((p.rows != p.columns) & (p.whole is not p))
-        parts = tiled.writing(self._my_entries(tiled) if len(sent) else sent)
+        parts = tiled.writing(*(self._mine if len(sent) else (sent, sent)))
         self._exchange(np.arange(len(p.rows)), matrix.data, next(parts), to_tiles=True)
         for part in parts:
             self._exchange(sent, matrix.data, part, to_tiles=True)
@@ -78,7 +76,7 @@ class Tiling:
     def to_blocks(self, matrix: TileMatrix) -> BlockMatrix:
         """The pattern's blocks of a symmetric matrix."""
         blocks, every = BlockMatrix.zeros(self.pattern), np.arange(len(self.pattern.rows))
-        for part in matrix.reading(self._my_entries(matrix)):
+        for part in matrix.reading(*self._mine):
             self._exchange(every, blocks.data, part, to_tiles=False)
         return blocks
 
