@@ -1,6 +1,7 @@
 """Compiled kernels are reused when, and only when, nothing that they depend on has changed."""
 
 import ast
+import json
 import os
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 import kspy
 from kspy.jit import sources
 from kspy.jit.store import KernelStore
+from kspy.parallel import compile_ahead
 
 PACKAGE = Path(kspy.__file__).parent
 MODULES = {
@@ -125,3 +127,29 @@ def test_the_quick_search_for_imports_finds_all_that_a_parser_does(monkeypatch):
                 expected |= {each.name for each in node.names}
         found = sources._read.__wrapped__(path)[1]
         assert {name for name in expected if name.startswith("kspy")} <= set(found), path
+
+
+def test_the_list_of_common_kernels_is_up_to_date():
+    script = PACKAGE.parent / "scripts/common_kernels.py"
+    done = subprocess.run([sys.executable, script, "--check"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_listed_types_are_those_that_numba_names():
+    for _, arguments in json.loads(compile_ahead.LIST.read_text()):
+        assert [
+            compile_ahead.described(compile_ahead.numba_type(a)) for a in arguments
+        ] == arguments
+
+
+@pytest.mark.slow
+def test_a_first_job_takes_kernels_from_its_helper(tmp_path):
+    code = (
+        "import sys; from kspy.cli import main; main(sys.argv[1:]); import psutil\n"
+        "from kspy.grid.expansion import differentiate as last\n"
+        "print(len(last.stats.cache_hits), len(psutil.Process().children()))"
+    )
+    arguments = "run", PACKAGE.parent / "inputs/silicon.yaml", "-o", tmp_path / "out", "--quiet"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
+    printed = subprocess.check_output([sys.executable, "-c", code, *arguments], env=environment)
+    assert printed.split() == [b"1", b"0"]

@@ -163,7 +163,7 @@ def _apply(plan: _Plan, action: int, x: Any, y: Any) -> tuple[Any, Any]:
     for second in range(1 + (action == _DERIVATIVE)):
         for m in range(second * len(plan.roots)):
             store(x, m * lanes, plan.wave_numbers[m] * times_i(load_line(x, m * lanes)))
-        stride = 1
+        stride = np.int64(1)  # a literal would have a `_stage` compiled for it alone
         for radix in plan.radices:
             # A constant radix gives each of these a loop without the others' branches.
             if radix == 4:
