@@ -22,7 +22,8 @@ from kspy.scf.engine import Engine, Guess
 from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
 from kspy.tasks.agreement import agreed_atoms
-from kspy.tasks.surface import ase_results, converge, largest_strain
+from kspy.tasks.remeshing import largest_strain
+from kspy.tasks.surface import ase_results, converge
 
 log = logging.getLogger(__name__)
 

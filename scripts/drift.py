@@ -53,7 +53,8 @@ def main() -> None:
     print(f"steps               {len(energy) - 1} ({picoseconds[-1]:g} ps)")
     print(f"fitted drift        {drift:.2e} hartree/atom/ps")
     figures = {"drift": drift, "deviation": energy.std(), "steps": steps}
-    if len(energy) > 4 and (trajectory := path.with_name(TRAJECTORY)).exists():
+    fixed_cell = "volume_angstrom3" not in md
+    if fixed_cell and len(energy) > 4 and (trajectory := path.with_name(TRAJECTORY)).exists():
         modified = energy[1:-1] + verlet_terms(trajectory, len(energy)) / results["n_atoms"]
         figures["modified"] = np.polyfit(picoseconds[1:-1], modified - modified[0], 1)[0]
         print(f"of modified energy  {figures['modified']:.2e} hartree/atom/ps")

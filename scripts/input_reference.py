@@ -34,6 +34,7 @@ def unit_rows() -> Iterator[str]:
         units.WAVE_NUMBER,
         units.TIME,
         units.FORCE,
+        units.PRESSURE,
         units.TEMPERATURE,
         units.MASS,
     ):

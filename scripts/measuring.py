@@ -128,7 +128,7 @@ def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
     """The job's frames, with no files."""
     dynamics = Dynamics(job.atoms, job.settings.md)
 
-    def evaluate(atoms: Atoms) -> Frame:
+    def evaluate(atoms: Atoms, mesh: object = None) -> Frame:
         state = converge(engine, to_structure(atoms), "extrapolate")
         results = ase_results(state)
         observables = {

@@ -6,6 +6,7 @@
 import os
 import signal
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,9 @@ class PairEngine:
         self.timings = {"hamiltonian": 0.0, "solver": 0.0, "forces": 0.0}
         self._history = np.zeros((atoms, 3))
         self._geometries = 0
+
+    def use_mesh(self, shape):
+        self.plan = replace(self.plan, mesh=shape)
 
     def compute(self, structure, on_step=None, guess="previous"):
         energy, forces, strain = morse(structure)

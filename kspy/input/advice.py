@@ -24,6 +24,15 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
     timed = settings.md.thermostat_time != defaults.md.thermostat_time
     if timed and task == "md" and settings.md.ensemble == "nve":
         yield "`md.thermostat_time` has no effect, since `md.ensemble` is nve."
+    for key in ("barostat_time", "bulk_modulus"):
+        given = getattr(settings.md, key) != getattr(defaults.md, key)
+        if given and task == "md" and not settings.is_npt:
+            yield f"`md.{key}` has no effect, since `md.ensemble` is {settings.md.ensemble}."
+    given = settings.relax.max_stress != defaults.relax.max_stress
+    if given and task == "relax" and settings.pressure is None:
+        yield "`relax.max_stress` has no effect without `pressure`, which may be 0."
+    if settings.pressure is not None and task == "energy":
+        yield "`pressure` changes nothing but the enthalpy, since `task` is energy."
     if settings.is_shadow:
         yield "This is shadow dynamics: after the first two steps, the forces are not converged."
     made = any(species.basis_name in MADE_BASES for species in model.species.values())

@@ -15,6 +15,7 @@ from kspy.input.atoms import build_atoms, give_ghosts, give_moments
 from kspy.input.defaults import fill_in, open_keys
 from kspy.input.ghosts import labels_of
 from kspy.input.model import build_model, completed
+from kspy.input.pressure import check_pressure, require_cell
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
 from kspy.input.stated_pbc import remember_pbc
@@ -49,6 +50,11 @@ class Job:
     #: The dotted keys that the input file left to kspy.
     open_keys: frozenset[str] = frozenset()
 
+    @property
+    def pressure(self) -> float | None:
+        """The external pressure in eV/Angstrom^3, if there is one."""
+        return None if self.settings.pressure is None else self.settings.pressure * units.GPa
+
     def record(self) -> dict[str, Any]:
         """The input with every default filled in, ready for JSON. It gives this job again."""
         return self.settings.model_dump(mode="json")
@@ -65,8 +71,8 @@ def load_job(
     left_open = open_keys(source)
     fill_in(source, {key: value for key, value in (defaults or {}).items() if key in left_open})
     atoms, settings, notes = build_atoms(source.settings(), source)
-    if settings.task == "relax" and settings.relax.cell and not atoms.pbc.any():
-        raise source.error("relax.cell", "a molecule has no cell; give a `cell`, or remove this.")
+    require_cell(settings, atoms, source)
+    check_pressure(settings, source)
     if settings.is_shadow and settings.adaptive_basis is not None:
         raise source.error(
             "md.propagation",
@@ -110,6 +116,13 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
         give_ghosts(atoms, settings.ghosts)
     if settings.task != "energy" or settings.properties:
         notes.append("`task` and `properties` have no effect on a calculator.")
+    if settings.pressure is not None:
+        require_cell(settings, atoms, source)
+        notes.append(
+            "`pressure` has no effect on a calculator, whose energy and stress are those of the "
+            "atoms alone. Give it to ASE, as in FrechetCellFilter(atoms, scalar_pressure=...)."
+        )
+        settings = settings.model_copy(update={"pressure": None})
     rows = zip(atoms.symbols, atoms.positions.tolist(), strict=True)
     inline = {
         "atoms": "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows),

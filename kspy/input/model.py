@@ -20,6 +20,7 @@ from kspy.input.ghosts import ghosts_of, labels_of
 from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.stated_pbc import stated_pbc
+from kspy.input.units import PRESSURE
 from kspy.input.values import OTHERS, SolverChoice
 from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Adaptation, Model
@@ -48,6 +49,8 @@ def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
     }
     if settings.multiplicity is None:
         update["multiplicity"] = "free" if settings.moments else 1
+    if settings.pressure is None and settings.is_npt:
+        update["pressure"] = PRESSURE.sizes["bar"]
     if settings.atomic_grids is None:
         update["atomic_grids"] = settings.cutoff is None and settings.mesh is None
     pseudo = default_pseudo(xc) if settings.pseudo is None else settings.pseudo

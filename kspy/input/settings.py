@@ -29,6 +29,7 @@ from kspy.input.values import (
     element,
     optional,
     several,
+    signed_amount,
     switch_with_options,
     table,
     text,
@@ -47,6 +48,7 @@ Vectors = tuple[tuple[float, float, float], ...]
 
 _SOURCE = by_element(text("name or file"))
 _ADAPTATION = switch_with_options(radius=amount(30, units.LENGTH, "Ang"), tolerance=amount(1))
+_PRESSURE = signed_amount(-100, 10_000, units.PRESSURE, "GPa")
 _PROPERTY = choice("mulliken", "gap", "dos", "pdos", "bands", "cube", "matrices")
 
 
@@ -78,6 +80,9 @@ class Relaxation(Section):
     )
     max_steps: Annotated[int, whole(0)] = _key(200, "The most steps to take.")
     cell: Annotated[bool, FLAG] = _key(False, "Relax the cell's size and shape too.")
+    max_stress: Annotated[float, amount(1000, units.PRESSURE, "GPa")] = _key(
+        "0.05 GPa", "With `pressure`, each component of the stress must also balance it to this."
+    )
     optimizer: Annotated[str, choice("auto", "bfgs", "lbfgs")] = _key(
         "auto", "`auto` takes BFGS for small systems and L-BFGS for large ones."
     )
@@ -90,11 +95,19 @@ class Dynamics(Section):
         "300 K", "Of the thermostat, and of the first velocities if the structure has none."
     )
     seed: Annotated[int, whole(0)] = _key(1, "Of the random velocities and of the thermostat.")
-    ensemble: Annotated[str, choice("nve", "nvt")] = _key(
-        "nve", "Constant energy, or constant temperature by Bussi's thermostat."
+    ensemble: Annotated[str, choice("nve", "nvt", "npt")] = _key(
+        "nve",
+        "Constant energy; constant temperature, by Bussi's thermostat; or that and "
+        "[constant `pressure`](dynamics.md#constant-pressure), by stochastic cell rescaling.",
     )
     thermostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
         "100 fs", "The time constant of the thermostat."
+    )
+    barostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
+        "100 fs", "The time in which the volume relaxes, if `bulk_modulus` is the true one."
+    )
+    bulk_modulus: Annotated[float, amount(1e5, units.PRESSURE, "GPa")] = _key(
+        "100 GPa", "A guess, which sets the barostat's speed and changes no average."
     )
     propagation: Annotated[str, choice("converged", "shadow")] = _key(
         "converged",
@@ -234,6 +247,11 @@ class Settings(Section):
     task: Annotated[str, choice("energy", "relax", "md")] = _key(
         "energy", "Energy and forces, relaxation, or molecular dynamics."
     )
+    pressure: Annotated[float | None, optional(_PRESSURE)] = _key(
+        None,
+        "The external pressure, for `relax.cell` and for `md.ensemble: npt`, where it is 1 bar by "
+        "default. A single point only reports its enthalpy.",
+    )
     relax: Relaxation = _key({}, "For `task: relax`.")
     md: Dynamics = _key({}, "For `task: md`.")
     properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
@@ -244,6 +262,14 @@ class Settings(Section):
     @property
     def is_polarised(self) -> bool:
         return bool(self.moments) or self.multiplicity not in (None, 1)
+
+    @property
+    def relaxes_cell(self) -> bool:
+        return self.task == "relax" and self.relax.cell
+
+    @property
+    def is_npt(self) -> bool:
+        return self.task == "md" and self.md.ensemble == "npt"
 
     @property
     def is_shadow(self) -> bool:

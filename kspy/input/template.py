@@ -29,6 +29,7 @@ _EXAMPLES: dict[str, Any] = {
     "cutoff": "400 Ry",
     "mesh": [96, 96, 96],
     "multiplicity": 1,
+    "pressure": "1 bar",
     "tolerance": "1e-6",
     "mixing": 0.3,
     "history": 8,
@@ -54,7 +55,7 @@ def starter_input(structure: Path, written_as: str | None = None) -> str:
     lines += ["## To use a key, remove the single # before it. `kspy check` tests this file."]
     lines += [f"structure: {name if plain else json.dumps(name, ensure_ascii=False)}"]
     unused = {"format_version", "structure", "format", "atoms"}
-    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh", "kpoints", "bands"}
+    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh", "kpoints", "bands", "pressure"}
     unused |= set() if reading.frame else {"frame"}
     lines += _keys(Settings, _needs(atoms), unused, "")
     return "\n".join(lines) + "\n"

@@ -28,6 +28,8 @@ _SPELLINGS = {
     "ps": "picosecond picoseconds",
     "amu": "u da dalton",
     "au": "a.u. a.u",
+    "ang^3": "ang3 å^3 å3 å³ a^3 angstrom^3",
+    "bar": "bars",
 }
 _USUAL = {other: usual for usual, others in _SPELLINGS.items() for other in others.split()}
 
@@ -35,7 +37,7 @@ _USUAL = {other: usual for usual, others in _SPELLINGS.items() for other in othe
 @dataclass(frozen=True)
 class Kind:
     name: str
-    #: The size of each unit, in ASE's system or in kelvin.
+    #: The size of each unit, in ASE's system, in kelvin or in GPa.
     sizes: Mapping[str, float]
 
     def size(self, unit: str) -> float | None:
@@ -70,7 +72,13 @@ SPEED = Kind(
         "ase": 1.0,
     },
 )
-_KINDS = (ENERGY, LENGTH, TIME, TEMPERATURE, MASS, FORCE, SPEED, WAVE_NUMBER)
+#: There is no Mbar: letter case does not count, so mbar would be read as that.
+PRESSURE = Kind(
+    "pressure",
+    {"GPa": 1.0, "MPa": 1e-3, "kPa": 1e-6, "Pa": 1e-9, "kbar": 0.1, "bar": 1e-4, "atm": 1.01325e-4}
+    | {"eV/Ang^3": 1 / units.GPa, "au": units.Hartree / units.Bohr**3 / units.GPa},
+)
+_KINDS = (ENERGY, LENGTH, TIME, TEMPERATURE, MASS, FORCE, SPEED, WAVE_NUMBER, PRESSURE)
 
 
 def _split(value: object) -> tuple[float, str]:

@@ -174,6 +174,19 @@ def amount(
     return Value(read, schema, f"{kind.name} {span}", lambda held: units.written(held, unit))
 
 
+def signed_amount(least: float, most: float, kind: units.Kind, unit: str) -> Value:
+    """A quantity of either sign, which is held in `unit`."""
+    span = f"from {least:,.0f} to {most:,.0f} {unit}"
+
+    def read(given: Any) -> float:
+        if not least <= (held := units.quantity(given, kind, unit)) <= most:
+            raise ValueError(f"{quoted(given)} is outside the limits; give a value {span}.")
+        return held
+
+    schema = {"type": ["number", "string"], "minimum": least, "maximum": most}
+    return Value(read, schema, f"{kind.name} {span}", lambda held: units.written(held, unit))
+
+
 def _items(given: Any, separator: str = r"[\s,]+") -> list[Any]:
     """A list, or the words of a text."""
     if isinstance(given, str):

@@ -33,6 +33,12 @@ class Frame:
     velocities: np.ndarray | None = None
     #: Energies are in eV; `kspy.output.h5md.OBSERVABLE_UNITS` has the rest.
     observables: dict[str, float] = field(default_factory=dict)
+    #: The numbers of mesh points; None unless the run is under pressure, where they may change.
+    mesh: tuple[int, int, int] | None = None
+
+    @property
+    def volume(self) -> float | None:
+        return None if self.cell is None else abs(float(np.linalg.det(self.cell)))
 
     def pbc(self, atoms: Atoms) -> np.ndarray:
         """The flags to store with this frame of these atoms: a slab's say where its vacuum is."""

@@ -20,12 +20,13 @@ TIME = f"{PARTICLES}/position/time"
 POSITION = f"{PARTICLES}/position/value"
 
 #: For each array of a Frame, its dataset and unit.
-ARRAYS = {
+ARRAYS: dict[str, tuple[str, str | None]] = {
     "positions": (POSITION, "Angstrom"),
     "cell": (f"{PARTICLES}/box/edges/value", "Angstrom"),
     "forces": (f"{PARTICLES}/force/value", "kJ mol-1 Angstrom-1"),
     "velocities": (f"{PARTICLES}/velocity/value", "Angstrom fs-1"),
     "stress": ("observables/stress/value", "eV Angstrom-3"),
+    "mesh": ("observables/mesh/value", None),
 }
 OBSERVABLE_UNITS = {
     "potential_energy": "eV",
@@ -33,7 +34,12 @@ OBSERVABLE_UNITS = {
     "kinetic_energy": "eV",
     "conserved_energy": "eV",
     "thermostat_energy": "eV",
+    "barostat_energy": "eV",
+    "enthalpy": "eV",
     "temperature": "K",
+    "volume": "Angstrom+3",
+    "pressure": "GPa",
+    "max_stress": "GPa",
     "max_force": "eV Angstrom-1",
     "magnetic_moment": None,  # in Bohr magnetons
     "scf_iterations": None,

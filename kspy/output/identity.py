@@ -24,6 +24,7 @@ _FREE = {
     "md.steps",
     "relax.fmax",
     "relax.max_steps",
+    "relax.max_stress",
     "scf.max_iterations",
     "scf.mixing",
     "scf.history",
@@ -111,8 +112,10 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
         held.set_momenta(push)
         identity["the fixed atoms"] = push - held.get_momenta()
-    if task == "relax" and job.settings.relax.cell:
+    if job.settings.relaxes_cell:
         identity["the pbc that relax.cell follows"] = stated_pbc(atoms)
+    if job.settings.is_npt:
+        identity["the pbc that the barostat follows"] = stated_pbc(atoms)
     if task == "md":
         identity["the atoms' masses"] = atoms.get_masses()
         identity["the atoms' starting momenta"] = atoms.get_momenta()

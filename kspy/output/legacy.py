@@ -18,6 +18,7 @@ BEFORE_THE_KEY_EXISTED: dict[str, Any] = {
     "smearing": "fermi-dirac",
     "dipole_correction": False,
     "kpoints": [1, 1, 1],
+    "pressure": None,
 }
 
 #: The fixed defaults of release 0.1.0, whose runs do not store them. Never change these.

@@ -13,6 +13,7 @@ from ase import units
 
 from kspy import __version__
 from kspy.output.files import replacing
+from kspy.output.frame import Frame
 from kspy.scf.records import GroundState, Plan, Step
 
 VERSION = 1
@@ -23,7 +24,11 @@ _SERIES = {
     "conserved_energy": ("conserved_energy_hartree", units.Hartree),
     "potential_energy": ("free_energy_hartree", units.Hartree),
     "kinetic_energy": ("kinetic_energy_hartree", units.Hartree),
+    "enthalpy": ("enthalpy_hartree", units.Hartree),
     "temperature": ("temperature_k", 1),
+    "volume": ("volume_angstrom3", 1),
+    "pressure": ("pressure_gpa", 1),
+    "max_stress": ("max_stress_gpa", 1),
     "max_force": ("max_force_ev_per_angstrom", 1),
     "magnetic_moment": ("magnetic_moment_bohr_magneton", 1),
     "step_seconds": ("step_seconds", 1),
@@ -71,6 +76,8 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "free_energy_hartree": None,
         "energy_hartree": None,
         "zero_kelvin_energy_hartree": None,
+        "enthalpy_hartree": None,
+        "volume_angstrom3": None,
         "energy_terms_hartree": None,
         "chemical_potential_hartree": None,
         "chemical_potentials_hartree": None,
@@ -121,6 +128,16 @@ def state_results(state: GroundState) -> dict[str, Any]:
             "expected_contraction_error_hartree_per_atom": state.contraction_error,
         }
     )
+
+
+def cell_results(frame: Frame, free_energy: float | None, pressure: float | None) -> dict[str, Any]:
+    """The keys that follow the cell. `free_energy` is in hartree, `pressure` in eV/Angstrom^3."""
+    results: dict[str, Any] = {"volume_angstrom3": frame.volume}
+    if frame.volume is not None and free_energy is not None and pressure is not None:
+        results["enthalpy_hartree"] = free_energy + pressure * frame.volume / units.Hartree
+    if frame.mesh is not None:
+        results["mesh"] = frame.mesh
+    return results
 
 
 def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> dict[str, Any]:

@@ -47,21 +47,43 @@ def largest_force(forces: list[list[float]]) -> float:
     return float(np.linalg.norm(np.array(forces, dtype=float), axis=1).max())
 
 
-def pressure_gpa(stress: list[list[float]]) -> float:
-    return -np.trace(np.array(stress, dtype=float)) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+def pressure_gpa(results: dict[str, Any]) -> float:
+    """The last geometry's pressure: -Tr(stress) / 3, unless the task lists its own.
+
+    That one counts the atoms' motion, and leaves out a slab's or a wire's held directions.
+    """
+    if series := (results.get("md") or results.get("relax") or {}).get("pressure_gpa"):
+        return series[-1]
+    stress = np.array(results["stress_hartree_per_bohr3"], dtype=float)
+    return -np.trace(stress) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+
+
+def second_half_mean(series: list[float]) -> float:
+    """The mean over a run of dynamics, whose first half is left to equilibration."""
+    return float(np.array(series[len(series) // 2 :], dtype=float).mean())
 
 
 def describe_results(results: dict[str, Any]) -> str:
     rows = {}
-    for name in ("free energy", "energy", "chemical potential"):
+    for name in ("free energy", "energy", "enthalpy", "chemical potential"):
         if (value := results[name.replace(" ", "_") + "_hartree"]) is not None:
             rows[name] = f"{value:17.9f} hartree {value * units.Hartree:17.7f} eV"
     force = largest_force(results["forces_hartree_per_bohr"])
     rows["largest force"] = (
         f"{force:17.9f} hartree/bohr {force * units.Hartree / units.Bohr:12.7f} eV/Ang"
     )
-    if (stress := results["stress_hartree_per_bohr3"]) is not None:
-        rows["pressure"] = f"{pressure_gpa(stress):12.4f}      GPa"
+    if results["stress_hartree_per_bohr3"] is not None:
+        rows["pressure"] = f"{pressure_gpa(results):12.4f}      GPa"
+    if results["enthalpy_hartree"] is not None:
+        rows["volume"] = f"{results['volume_angstrom3']:12.4f}      Ang^3"
+    for name, key, unit in (
+        ("pressure", "pressure_gpa", "GPa"),
+        ("volume", "volume_angstrom3", "Ang^3"),
+    ):
+        if series := results.get("md", {}).get(key):
+            rows[f"mean {name}"] = (
+                f"{second_half_mean(series):12.4f}      {unit}, of the second half"
+            )
     if (dipole := results["dipole_debye"]) is not None:
         rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
     if results.get("magnetic_moments_bohr_magneton") is not None:

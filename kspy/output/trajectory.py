@@ -52,6 +52,8 @@ class Trajectory:
         index = range(len(self))[index]
         arrays: dict[str, Any] = dict.fromkeys(h5md.ARRAYS)
         arrays.update({name: dataset[index] for name, dataset in self._arrays.items()})
+        if arrays["mesh"] is not None:
+            arrays["mesh"] = tuple(arrays["mesh"].tolist())
         return Frame(
             step=int(self._file[h5md.STEP][index]),
             time=float(self._file[h5md.TIME][index]),

@@ -13,6 +13,7 @@ import numpy as np
 
 from kspy.augmentation.sphere import sphere_of
 from kspy.augmentation.splitting import Splitting
+from kspy.grid.mesh import Shape
 from kspy.grid.space import Box, Space
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.density import Density
@@ -157,6 +158,17 @@ class Engine:
         self._channels = self._cold_channels()
         return self._compute(structure, on_step, guess)
 
+    def use_mesh(self, shape: Shape) -> None:
+        """Give a periodic cell's next geometries these numbers of mesh points.
+
+        The density matrices need no mesh, so the guess and the solvers stay warm.
+        """
+        self.plan = replace(self.plan, mesh=shape)
+
+    def _box(self, structure: Structure) -> Box:
+        box = self._rule.box(structure)
+        return box if structure.cell is None else replace(box, shape=self.plan.mesh)
+
     def _watch_spheres(self, structure: Structure) -> None:
         """Warn if atoms have come too close for their grids, and again at twice the error."""
         if not self.plan.spheres:
@@ -170,7 +182,7 @@ class Engine:
     def _compute(
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
-        clock, self._last, box = time.perf_counter(), None, self._rule.box(structure)
+        clock, self._last, box = time.perf_counter(), None, self._box(structure)
         self._last_density = None
         check_vacuum(self.model, box, self._slab.axis)
         with self._watch("integrals"):
@@ -318,9 +330,7 @@ class Engine:
         density, structure = self._last_density
         assert structure.cell is not None
         fractions = structure.positions @ np.linalg.inv(structure.cell) % 1
-        system = self._system_in(
-            self._rule.box(structure), Lattice(UNFOLDED, structure.cell, fractions)
-        )
+        system = self._system_in(self._box(structure), Lattice(UNFOLDED, structure.cell, fractions))
         core = self._core(system, system.terms.kinetic.matrix())
         potentials = system.matrices(system.field(density)[1])
         return system.overlap, tuple(matrix.add(core) for matrix in potentials)

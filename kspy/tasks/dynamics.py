@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms, units
@@ -20,16 +20,6 @@ from kspy.output.results import series_results
 from kspy.tasks.mover import Evaluate, Mover, Rows
 
 log = logging.getLogger(__name__)
-
-_REPORTED = (
-    "time",
-    "conserved_energy",
-    "potential_energy",
-    "kinetic_energy",
-    "temperature",
-    "step_seconds",
-    "scf_iterations",
-)
 
 
 class _Forces(BaseCalculator):
@@ -49,10 +39,19 @@ class _Forces(BaseCalculator):
 
 class Dynamics(Mover):
     guess = "extrapolate"
+    reported: ClassVar[tuple[str, ...]] = (
+        "time",
+        "conserved_energy",
+        "potential_energy",
+        "kinetic_energy",
+        "temperature",
+        "step_seconds",
+        "scf_iterations",
+    )
 
     def __init__(self, atoms: Atoms, settings: DynamicsSettings) -> None:
         super().__init__(atoms, settings.steps)
-        self._settings = settings
+        self._settings, self._timestep = settings, settings.timestep * units.fs
         #: Without constraints the centre of mass is at rest, and takes no share of the heat.
         self._freedom = atoms.get_number_of_degrees_of_freedom() - (0 if atoms.constraints else 3)
         if self._freedom <= 0:
@@ -64,10 +63,10 @@ class Dynamics(Mover):
         self._given = bool(self.atoms.get_momenta().any())
         if not self._given:
             self._draw_momenta()
-        if settings.ensemble == "nvt" and (settings.temperature == 0 or self._temperature() < 1e-6):
+        if settings.ensemble != "nve" and (settings.temperature == 0 or self._temperature() < 1e-6):
             raise InputError(
-                "md.ensemble: nvt rescales velocities, so it needs atoms that move and a "
-                "md.temperature above 0 K."
+                f"md.ensemble: {settings.ensemble} rescales velocities, so it needs atoms that "
+                "move and a md.temperature above 0 K."
             )
 
     def _random(self, step: int) -> np.random.Generator:
@@ -93,27 +92,30 @@ class Dynamics(Mover):
         return self._with_motion(evaluate(self.atoms), 0, 0.0)
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
-        settings, step = self._settings, frame.step + 1
+        step = frame.step + 1
         forces = frame.impose(self.atoms).get_forces(md=True)
-        self.atoms.calc = calculator = _Forces(evaluate)
-        timestep = settings.timestep * units.fs
         heat = frame.observables["thermostat_energy"]
-        if settings.ensemble == "nvt":
-            thermostat = Bussi(
-                self.atoms,
-                timestep,
-                settings.temperature,
-                settings.thermostat_time * units.fs,
-                rng=self._random(step),
-                comm=DummyMPI(),
-            )
-            thermostat.ndof = self._freedom
-            thermostat.target_kinetic_energy = self._freedom * units.kB * settings.temperature / 2
-            thermostat.step(forces)
-            heat += thermostat.transferred_energy
-        else:
-            VelocityVerlet(self.atoms, timestep, comm=DummyMPI()).step(forces)
+        if self._settings.ensemble == "nvt":
+            heat += self._thermostat(self._random(step))
+        self.atoms.calc = calculator = _Forces(evaluate)
+        VelocityVerlet(self.atoms, self._timestep, comm=DummyMPI()).step(forces)
         return self._with_motion(calculator.frame, step, heat)
+
+    def _thermostat(self, random: np.random.Generator) -> float:
+        """Rescale the momenta for one time step, and return the energy that this adds."""
+        settings = self._settings
+        thermostat = Bussi(
+            self.atoms,
+            self._timestep,
+            settings.temperature,
+            settings.thermostat_time * units.fs,
+            rng=random,
+            comm=DummyMPI(),
+        )
+        thermostat.ndof = self._freedom
+        thermostat.target_kinetic_energy = self._freedom * units.kB * settings.temperature / 2
+        thermostat.scale_velocities()
+        return thermostat.transferred_energy
 
     def _with_motion(self, frame: Frame, step: int, heat: float) -> Frame:
         """`heat` is all the energy that the thermostat has put in."""
@@ -140,4 +142,4 @@ class Dynamics(Mover):
         )
 
     def results(self, rows: Rows) -> dict[str, Any]:
-        return {"md": series_results(rows, _REPORTED)}
+        return {"md": series_results(rows, self.reported)}

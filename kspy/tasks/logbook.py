@@ -16,7 +16,7 @@ from kspy.output.folder import Past
 from kspy.output.frame import Frame
 from kspy.output.identity import species_results
 from kspy.output.legacy import upgraded_results
-from kspy.output.results import plan_results, write_results
+from kspy.output.results import cell_results, plan_results, write_results
 from kspy.output.xyz import write_geometry
 from kspy.parallel.spread import Saved, read_on_root
 from kspy.parallel.world import world
@@ -88,9 +88,11 @@ class Logbook:
     def results(self) -> dict[str, Any]:
         timings = dict.fromkeys(("hamiltonian", "solver", "forces"), 0.0) | self._engine.timings
         total = time.perf_counter() - self._started
+        energy, pressure = self.latest.get("free_energy_hartree"), self._job.pressure
         return {
             **self._head,
             **self.latest,
+            **(cell_results(self.frame, energy, pressure) if self.frame else {}),
             **(self._mover.results(self.rows) if self._mover else {}),
             "warnings": self._console.warnings,
             "timings": {"total": total, **timings, "output": self._seconds},

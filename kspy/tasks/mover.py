@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, Protocol
 
 from ase import Atoms
 
+from kspy.grid.mesh import Shape
 from kspy.output.frame import Frame
 from kspy.scf.engine import Guess
 
-#: Solves for the electrons at a geometry, and gives a frame of step 0 without velocities.
-Evaluate = Callable[[Atoms], Frame]
 #: Each step's observables, and its `time`.
 Rows = Sequence[dict[str, float]]
+
+
+class Evaluate(Protocol):
+    def __call__(self, atoms: Atoms, mesh: Shape | None = None) -> Frame:
+        """Solve for the electrons, and give a frame of step 0 without velocities.
+
+        Without a `mesh`, that of the first geometry is used, and the frame records none.
+        """
 
 
 class Mover(ABC):
@@ -25,6 +32,8 @@ class Mover(ABC):
 
     #: How the engine should guess the electrons of the next geometry.
     guess: ClassVar[Guess]
+    #: The observables that results.json lists for each step.
+    reported: ClassVar[tuple[str, ...]]
     #: Whether it needs to `recall` every earlier frame.
     has_memory: ClassVar[bool] = False
 
@@ -48,8 +57,8 @@ class Mover(ABC):
     def finished(self, frame: Frame) -> bool:
         return frame.step >= self.last_step
 
-    def conclude(self, frame: Frame) -> None:  # noqa: B027
-        """Raise ConvergenceError if the last frame is not what was asked for."""
+    def conclude(self, frame: Frame, rows: Rows) -> None:  # noqa: B027
+        """Judge the finished run: warn, or raise ConvergenceError if its aim was missed."""
 
     @abstractmethod
     def progress(self, rows: Rows) -> tuple[str, str]:

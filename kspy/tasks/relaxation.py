@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import logging
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms, units
@@ -14,55 +14,46 @@ from ase.parallel import DummyMPI
 
 from kspy.errors import ConvergenceError
 from kspy.input.settings import Relaxation as RelaxationSettings
-from kspy.input.stated_pbc import stated_pbc
-from kspy.input.words import listed
 from kspy.output.frame import Frame
 from kspy.output.results import series_results
+from kspy.tasks.cell_strain import cell_strain
 from kspy.tasks.mover import Evaluate, Mover, Rows
-from kspy.tasks.slab_filter import SlabFilter, widest_gaps
-from kspy.tasks.surface import largest_strain
-
-log = logging.getLogger(__name__)
+from kspy.tasks.remeshing import warn_of_stretched_mesh
+from kspy.tasks.slab_filter import SlabFilter
 
 #: Above this many atoms, diagonalising BFGS's Hessian in each step starts to cost.
 _MOST_FOR_BFGS = 200
-#: The mesh stretches with the cell; above this the cutoff is no longer the one asked for.
-_LARGE_STRAIN = 0.03
-#: In Angstrom. No layered crystal has so wide a gap between its planes of atoms.
-_VACUUM = 6.0
-_REPORTED = ("potential_energy", "max_force", "step_seconds", "scf_iterations")
-
-
-def _cell_filter(atoms: Atoms) -> Filter:
-    periodic, names = stated_pbc(atoms), np.array(list("abc"))
-    gaps = widest_gaps(atoms)[1] / atoms.cell.reciprocal().lengths()
-    if (empty := periodic & (gaps > _VACUUM)).any():
-        log.warning(
-            "There is vacuum along %s, and relax.cell may close it. To hold a vector, set its pbc "
-            'to false, as with pbc="T T F" in an extended XYZ file.',
-            listed(names[empty], "and"),
-        )
-    if periodic.all():
-        return FrechetCellFilter(atoms)
-    log.info("relax.cell holds %s, where pbc is false.", listed(names[~periodic], "and"))
-    return SlabFilter(atoms, periodic)
 
 
 class Relaxation(Mover):
+    """Minimises the free energy, on the mesh of the first geometry."""
+
     guess = "previous"
     has_memory = True
+    reported: ClassVar[tuple[str, ...]] = (
+        "potential_energy",
+        "max_force",
+        "step_seconds",
+        "scf_iterations",
+    )
 
-    def __init__(self, atoms: Atoms, settings: RelaxationSettings) -> None:
+    def __init__(self, atoms: Atoms, settings: RelaxationSettings, pressure: float = 0.0) -> None:
+        """The cell's forces include `pressure`, which is in eV/Angstrom^3."""
         super().__init__(atoms, settings.max_steps)
-        self._fmax = settings.fmax
-        self._first_cell = atoms.cell.array.copy()
-        self._target: Any = _cell_filter(self.atoms) if settings.cell else self.atoms
+        self._settings, self._first_cell = settings, atoms.cell.array.copy()
+        self._target: Any = self.atoms
+        if settings.cell:
+            self._strain = cell_strain(atoms, "relax.cell", pressure)
+            self._target = _cell_filter(self.atoms, self._strain.periodic, pressure)
         name = settings.optimizer
         if name == "auto":
             name = "bfgs" if len(atoms) <= _MOST_FOR_BFGS else "lbfgs"
         self.choices["relax.optimizer"] = name
-        optimiser: Any = {"bfgs": BFGS, "lbfgs": LBFGS}[name]
-        self._optimiser = optimiser(self._target, logfile=None, comm=DummyMPI())
+        self._optimiser = self._new_optimiser()
+
+    def _new_optimiser(self) -> Any:
+        optimiser: Any = {"bfgs": BFGS, "lbfgs": LBFGS}[self.choices["relax.optimizer"]]
+        return optimiser(self._target, logfile=None, comm=DummyMPI())
 
     def start(self, evaluate: Evaluate) -> Frame:
         return self._measured(evaluate(self.atoms), 0)
@@ -81,23 +72,28 @@ class Relaxation(Mover):
         observables = {**frame.observables, "max_force": largest}
         return replace(frame, step=step, time=float(step), observables=observables)
 
-    def finished(self, frame: Frame) -> bool:
-        return frame.observables["max_force"] < self._fmax or super().finished(frame)
+    def _shortfall(self, observables: Mapping[str, float]) -> str | None:
+        """The criterion that a step misses, in words; None if it is relaxed."""
+        largest, fmax = observables["max_force"], self._settings.fmax
+        if largest < fmax:
+            return None
+        return f"the largest force is {largest:.2g} eV/Ang and relax.fmax is {fmax:.2g}"
 
-    def conclude(self, frame: Frame) -> None:
-        strain = 0 if frame.cell is None else largest_strain(self._first_cell, frame.cell)
-        if strain > _LARGE_STRAIN:
-            log.warning(
-                "The cell changed by %.0f%%, and the mesh's spacing with it. "
-                "Relax again from final.xyz to have the cutoff that you asked for.",
-                100 * strain,
-            )
-        if not (largest := frame.observables["max_force"]) < self._fmax:
+    def finished(self, frame: Frame) -> bool:
+        return self._shortfall(frame.observables) is None or super().finished(frame)
+
+    def _judge_mesh(self, frame: Frame) -> None:
+        if frame.cell is not None:
+            remedy = "Relax again from final.xyz to have the cutoff that you asked for."
+            warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
+
+    def conclude(self, frame: Frame, rows: Rows) -> None:
+        self._judge_mesh(frame)
+        if shortfall := self._shortfall(frame.observables):
             raise ConvergenceError(
-                f"The relaxation did not converge in {frame.step} steps: the largest force is "
-                f"{largest:.2g} eV/Ang and relax.fmax is {self._fmax:.2g}. Raise relax.max_steps "
-                "and run again with --restart. If the force has stopped falling, raise the cutoff, "
-                "with `atomic_grids: true`."
+                f"The relaxation did not converge in {frame.step} steps: {shortfall}. Raise "
+                "relax.max_steps and run again with --restart. If the force has stopped falling, "
+                "raise the cutoff, with `atomic_grids: true`."
             )
 
     def progress(self, rows: Rows) -> tuple[str, str]:
@@ -107,7 +103,13 @@ class Relaxation(Mover):
         )
 
     def results(self, rows: Rows) -> dict[str, Any]:
-        converged = bool(rows and rows[-1]["max_force"] < self._fmax)
+        converged = bool(rows) and self._shortfall(rows[-1]) is None
         relax = {"steps": max(0, len(rows) - 1), "converged": converged}
         overall = {} if converged else {"converged": False}
-        return {**overall, "relax": relax | series_results(rows, _REPORTED)}
+        return {**overall, "relax": relax | series_results(rows, self.reported)}
+
+
+def _cell_filter(atoms: Atoms, periodic: np.ndarray, pressure: float) -> Filter:
+    if periodic.all():
+        return FrechetCellFilter(atoms, scalar_pressure=pressure)
+    return SlabFilter(atoms, periodic, pressure)

@@ -12,6 +12,7 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from kspy.errors import InputError
+from kspy.grid.mesh import Shape
 from kspy.input.job import Job, to_structure
 from kspy.output.console import Console
 from kspy.output.frame import FORCE_UNIT, Frame
@@ -110,10 +111,13 @@ class Run:
             frame.observables["magnetic_moment"] = results["magmom"]
         return world().broadcast(frame)
 
-    def _evaluate(self, atoms: Atoms, guess: Guess) -> Frame:
+    def _evaluate(self, atoms: Atoms, guess: Guess, mesh: Shape | None) -> Frame:
         # Ranks on unlike processors may round an optimiser's step differently.
-        structure = world().broadcast(to_structure(atoms))
-        return self._take(converge(self._engine, structure, guess, self._on_step), atoms)
+        structure, mesh = world().broadcast((to_structure(atoms), mesh))
+        if mesh is not None:
+            self._engine.use_mesh(mesh)
+        state = converge(self._engine, structure, guess, self._on_step)
+        return replace(self._take(state, atoms), mesh=mesh)
 
     def _single_point(self) -> None:
         def on_step(step: Step) -> None:
@@ -129,8 +133,8 @@ class Run:
         require_convergence(state, self._engine.plan.tolerance)
 
     def _move(self, mover: Mover, frames: list[Frame]) -> None:
-        def evaluate(atoms: Atoms) -> Frame:
-            return self._evaluate(atoms, mover.guess)
+        def evaluate(atoms: Atoms, mesh: Shape | None = None) -> Frame:
+            return self._evaluate(atoms, mover.guess, mesh)
 
         def keep(frame: Frame) -> Frame:
             frame = world().broadcast(frame)
@@ -153,7 +157,7 @@ class Run:
                 ) from None
         if self._book.saved != frame.step:
             self._book.checkpoint(frame.step, now=True)
-        mover.conclude(frame)
+        mover.conclude(frame, self._book.rows)
 
     def _catch_up(self, mover: Mover, frames: list[Frame]) -> None:
         """Lead the optimiser and the electrons along the recorded frames, which stay put."""
@@ -163,7 +167,7 @@ class Run:
         saved = frames[-1].step - 1 if self._book.saved is None else self._book.saved
         for frame in frames:
             if frame.step > saved:
-                self._evaluate(frame.impose(self._job.atoms.copy()), mover.guess)
+                self._evaluate(frame.impose(self._job.atoms.copy()), mover.guess, frame.mesh)
                 self._book.checkpoint(frame.step)
         self._clock = time.perf_counter()
 
@@ -177,7 +181,7 @@ class Run:
         atoms = self._book.frame.impose(self._job.atoms.copy())
         # The state is missing after a restart of a run that had taken all its steps.
         if self._state is None or self._job.model.shadow:
-            self._evaluate(atoms, "previous")
+            self._evaluate(atoms, "previous", self._book.frame.mesh)
         assert self._state is not None
         self._book.publish()
         found, electrons = (

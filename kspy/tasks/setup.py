@@ -20,23 +20,34 @@ from kspy.scf.planning import plan
 from kspy.scf.records import Plan
 from kspy.tasks.logbook import Logbook
 from kspy.tasks.mover import Mover
+from kspy.tasks.remeshing import Remeshing
 from kspy.tasks.run import Run
 from kspy.tasks.signals import Signals
 
 log = logging.getLogger(__name__)
 
 
-def _mover(job: Job) -> Mover | None:
+def _mover(job: Job, planned: Plan) -> Mover | None:
     """Imported here, since ASE's optimisers and integrators are slow to load."""
-    if job.settings.task == "md":
+    atoms, settings = job.atoms, job.settings
+    if settings.task == "energy":
+        return None
+    if job.pressure is not None:
+        remeshing = Remeshing(job.model, to_structure(atoms), planned.cutoff)
+        if settings.task == "md":
+            from kspy.tasks.npt import NptDynamics
+
+            return NptDynamics(atoms, settings.md, job.pressure, remeshing)
+        from kspy.tasks.enthalpy_relaxation import EnthalpyRelaxation
+
+        return EnthalpyRelaxation(atoms, settings.relax, job.pressure, remeshing)
+    if settings.task == "md":
         from kspy.tasks.dynamics import Dynamics
 
-        return Dynamics(job.atoms, job.settings.md)
-    if job.settings.task == "relax":
-        from kspy.tasks.relaxation import Relaxation
+        return Dynamics(atoms, settings.md)
+    from kspy.tasks.relaxation import Relaxation
 
-        return Relaxation(job.atoms, job.settings.relax)
-    return None
+    return Relaxation(atoms, settings.relax)
 
 
 def _announce(job: Job, planned: Plan, console: Console) -> None:
@@ -52,7 +63,7 @@ def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
     """With `ranks`, the plan is that of a job on so many, whatever memory they would need."""
     with among(Imagined(ranks)) if ranks else nullcontext():
         planned = plan(job.model, to_structure(job.atoms))
-    _mover(job)
+    _mover(job, planned)
     _announce(job, planned, console)
 
 
@@ -63,7 +74,7 @@ def run_job(
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    mover = _mover(job)
+    mover = _mover(job, engine.plan)
     identity = identify(job, engine.plan, mover.choices if mover else {})
 
     with ExitStack() as stack:

@@ -57,11 +57,6 @@ def converge(
     return require_convergence(engine.compute(structure, on_step, "safe"), tolerance)
 
 
-def largest_strain(old: np.ndarray, new: np.ndarray) -> float:
-    """The most that any direction is stretched or squeezed between two cells."""
-    return float(np.abs(np.linalg.svdvals(np.linalg.solve(old, new)) - 1).max())
-
-
 def ase_results(state: GroundState) -> dict[str, Any]:
     """In ASE's names and units. `energy` is E at the electronic temperature, not at 0 K."""
     moments = np.zeros(len(state.forces)) if state.moments is None else state.moments

@@ -37,6 +37,15 @@ def test_one_rank_prints_and_a_restart_may_change_their_number(cases, task):
     parallel.assert_follows(serial)
 
 
+@slow
+@pytest.mark.parametrize("task", [["md.ensemble=npt"], ["task=relax", "relax.cell=true"]])
+def test_ranks_follow_one_path_under_pressure(cases, task):
+    serial, parallel = cases
+    assert serial.run("pressure=60", *task) == 0
+    assert launch(2, parallel, "pressure=60", *task)[0] == 0
+    parallel.assert_follows(serial)
+
+
 @pytest.mark.parametrize(
     ("mishap", "status", "words"),
     [

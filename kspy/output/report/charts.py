@@ -14,8 +14,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from kspy.output.report.distribution import Distribution
+from kspy.output.summary import second_half_mean
 
 GREY = "#667085"
+#: Of a list in `md`: its key, name, unit, and the decimals of its mean.
+_TEMPERATURE = "temperature_k", "temperature", "K", 0
+_VOLUME = "volume_angstrom3", "volume", "Å³", 2
+_PRESSURE = "pressure_gpa", "pressure", "GPa", 3
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,9 @@ def from_results(results: dict[str, Any]) -> list[Chart]:
     """Every picture for which the job has numbers so far."""
     charts = []
     if (md := results.get("md")) and md["time_fs"]:
-        charts += [_energies(md, results["n_atoms"]), _temperature(md)]
+        charts += [_energies(md, results["n_atoms"]), _mean_chart(md, *_TEMPERATURE)]
+        if "volume_angstrom3" in md:
+            charts += [_mean_chart(md, *_VOLUME), _mean_chart(md, *_PRESSURE)]
     if (relax := results.get("relax")) and relax["free_energy_hartree"]:
         charts += _relaxation(relax)
     if results["scf"]["residual"]:
@@ -100,18 +107,32 @@ def _timings(timings: dict[str, float]) -> Chart:
 
 
 def _relaxation(relax: dict[str, Any]) -> list[Chart]:
-    energies = _numbers(relax["free_energy_hartree"]) * units.Hartree
+    under_pressure = "enthalpy_hartree" in relax
+    name = "enthalpy" if under_pressure else "free energy"
+    energies = _numbers(relax[f"{name.replace(' ', '_')}_hartree"]) * units.Hartree
     forces = _numbers(relax["max_force_ev_per_angstrom"])
-    upper = new_axes("step", "change of free energy (eV)", counted=True)
+    upper = new_axes("step", f"change of {name} (eV)", counted=True)
     upper.plot(energies - energies[0], marker=_marker(energies))
     lower = new_axes("step", "largest force (eV/Å)", counted=True)
     lower.plot(forces, marker=_marker(forces))
     if forces.min() > 0:
         lower.set_yscale("log")
-    return [
-        chart_of(upper, "Relaxation: energy", f"{energies[-1] - energies[0]:+.4f} eV so far."),
+    title = "Relaxation: enthalpy" if under_pressure else "Relaxation: energy"
+    charts = [
+        chart_of(upper, title, f"{energies[-1] - energies[0]:+.4f} eV so far."),
         chart_of(lower, "Relaxation: force", f"{forces[-1]:.3g} eV/Å at the last step."),
     ]
+    if under_pressure:
+        pressures, axes = (
+            _numbers(relax["pressure_gpa"]),
+            new_axes("step", "pressure (GPa)", counted=True),
+        )
+        axes.plot(pressures, marker=_marker(pressures))
+        caption = (
+            f"{pressures[-1]:.3f} GPa at the last step, in {relax['volume_angstrom3'][-1]:.3f} Å³."
+        )
+        charts.append(chart_of(axes, "Relaxation: pressure", caption))
+    return charts
 
 
 def _energies(md: dict[str, Any], atoms: int) -> Chart:
@@ -132,12 +153,12 @@ def _energies(md: dict[str, Any], atoms: int) -> Chart:
     return chart_of(axes, "Dynamics: energy", caption)
 
 
-def _temperature(md: dict[str, Any]) -> Chart:
-    kelvin = _numbers(md["temperature_k"])
-    axes = new_axes("time (fs)", "temperature (K)")
-    axes.plot(md["time_fs"], kelvin, marker=_marker(kelvin))
-    mean = kelvin[len(kelvin) // 2 :].mean()
-    return chart_of(axes, "Dynamics: temperature", f"The mean of the second half is {mean:.0f} K.")
+def _mean_chart(md: dict[str, Any], key: str, name: str, unit: str, decimals: int) -> Chart:
+    values = _numbers(md[key])
+    axes = new_axes("time (fs)", f"{name} ({unit})")
+    axes.plot(md["time_fs"], values, marker=_marker(values))
+    caption = f"The mean of the second half is {second_half_mean(md[key]):.{decimals}f} {unit}."
+    return chart_of(axes, f"Dynamics: {name}", caption)
 
 
 def distribution(found: Distribution) -> Chart:

@@ -104,8 +104,12 @@ def _facts(results: dict[str, Any]) -> dict[str, str]:
         facts["free energy in eV"] = f"{energy * units.Hartree:.6f} eV"
     if forces := results["forces_hartree_per_bohr"]:
         facts["largest force"] = f"{largest_force(forces) * units.Hartree / units.Bohr:.4f} eV/Å"
-    if stress := results["stress_hartree_per_bohr3"]:
-        facts["pressure"] = f"{pressure_gpa(stress):.3f} GPa"
+    if results["stress_hartree_per_bohr3"]:
+        facts["pressure"] = f"{pressure_gpa(results):.3f} GPa"
+    if (enthalpy := results.get("enthalpy_hartree")) is not None:
+        facts["external pressure"] = results["input"]["pressure"]
+        facts["enthalpy"] = f"{enthalpy:.8f} hartree"
+        facts["volume"] = f"{results['volume_angstrom3']:.3f} Å³"
     if dipole := results["dipole_debye"]:
         facts["dipole"] = f"{np.linalg.norm(np.array(dipole, dtype=float)):.3f} debye"
     if (gap := results.get("gap_ev")) is not None:

@@ -1,0 +1,106 @@
+"""Molecular dynamics at constant temperature and pressure."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import replace
+
+from ase import Atoms, units
+
+from kspy.input.settings import Dynamics as DynamicsSettings
+from kspy.output.frame import Frame
+from kspy.tasks.barostat import Barostat
+from kspy.tasks.dynamics import Dynamics
+from kspy.tasks.mover import Evaluate, Rows
+from kspy.tasks.remeshing import Remeshing, warn_of_stretched_mesh, written_mesh
+
+log = logging.getLogger(__name__)
+
+#: Above this `Barostat.damping`, the variance of the volume is more than a tenth too large.
+_MOST_DAMPING = 0.2
+
+
+class NptDynamics(Dynamics):
+    """Velocity Verlet, with the cell rescaled in the middle of the drift, so that it is reversible.
+
+    A step needs one SCF. The conserved energy is F + PV + K, less the thermostat's heat and the
+    barostat's work.
+    """
+
+    reported = (*Dynamics.reported, "enthalpy", "volume", "pressure")
+
+    def __init__(
+        self, atoms: Atoms, settings: DynamicsSettings, pressure: float, remeshing: Remeshing
+    ) -> None:
+        """`pressure` is in eV/Angstrom^3."""
+        super().__init__(atoms, settings)
+        self._barostat, self._remeshing = Barostat(atoms, settings, pressure), remeshing
+        self._first_cell = atoms.cell.array.copy()
+
+    def start(self, evaluate: Evaluate) -> Frame:
+        first_mesh = self._remeshing.fresh(self._first_cell)
+        frame = super().start(lambda atoms, mesh=None: evaluate(atoms, first_mesh))
+        return self._with_cell(frame, 0.0)
+
+    def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
+        assert frame.mesh is not None
+        atoms, barostat, step = frame.impose(self.atoms), self._barostat, frame.step + 1
+        random, half_step = self._random(step), self._timestep / 2
+        heat = frame.observables["thermostat_energy"] + self._thermostat(random)
+        volume, slope = barostat.draw_volume(atoms, random), barostat.enthalpy_slope(atoms)
+
+        atoms.set_momenta(atoms.get_momenta() + half_step * atoms.get_forces())
+        half_drift = half_step * atoms.get_velocities()
+        atoms.positions += half_drift
+        barostat.rescale(atoms, volume)
+        atoms.positions += half_drift
+        momenta = atoms.get_momenta()
+
+        mesh = self._remeshing.following(frame.mesh, atoms.cell.array)
+        if mesh != frame.mesh:
+            log.warning(
+                "The cell has changed so much that the mesh is %s from step %d on. The conserved "
+                "energy jumps there by the meshes' error.",
+                written_mesh(mesh),
+                step,
+            )
+        new = evaluate(atoms, mesh)
+        atoms.set_momenta(momenta + half_step * new.impose(atoms).get_forces())
+
+        distance = math.sqrt(volume) - math.sqrt(frame.observables["volume"])
+        work = distance * (slope + barostat.enthalpy_slope(atoms)) / 2  # the trapezoidal rule
+        new = self._with_motion(new, step, heat)
+        return self._with_cell(new, frame.observables["barostat_energy"] + work)
+
+    def _with_cell(self, frame: Frame, work: float) -> Frame:
+        """`work` is all the energy that the barostat has put in."""
+        atoms, known = frame.impose(self.atoms), frame.observables
+        volume = atoms.get_volume()
+        pv = self._barostat.pressure * volume
+        observables = {
+            "enthalpy": known["potential_energy"] + pv,
+            "barostat_energy": work,
+            "conserved_energy": known["conserved_energy"] + pv - work,
+            "volume": volume,
+            "pressure": self._barostat.instantaneous_pressure(atoms) / units.GPa,
+        }
+        return replace(frame, observables=known | observables)
+
+    def conclude(self, frame: Frame, rows: Rows) -> None:
+        assert frame.cell is not None
+        if self._remeshing.is_fixed:
+            remedy = "Give a `cutoff` in place of `mesh`, and the mesh will follow the cell."
+            warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
+        volumes = [row["volume"] for row in rows]
+        damping = self._barostat.damping(volumes, [row["pressure"] * units.GPa for row in rows])
+        if damping > _MOST_DAMPING:
+            log.warning(
+                "The barostat is too fast for so stiff a system, and exaggerates the volume's "
+                "fluctuations. Raise md.barostat_time to %.0f fs or more.",
+                math.ceil(self._settings.barostat_time * 2 * damping / _MOST_DAMPING),
+            )
+
+    def progress(self, rows: Rows) -> tuple[str, str]:
+        line, gauge = super().progress(rows)
+        return f"{line}  {rows[-1]['volume']:.2f} Ang^3 {rows[-1]['pressure']:7.3f} GPa", gauge
