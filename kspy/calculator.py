@@ -19,25 +19,35 @@ from kspy.parallel.groups import Group, group_of
 from kspy.parallel.roll_call import roll_call
 from kspy.parallel.world import among, world
 from kspy.scf.engine import Engine, Guess
+from kspy.scf.model import Model
+from kspy.scf.records import GroundState
 from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
 from kspy.tasks.agreement import agreed_atoms
-from kspy.tasks.remeshing import largest_strain
+from kspy.tasks.remeshing import Remeshing, largest_strain
 from kspy.tasks.surface import ase_results, converge
 
 log = logging.getLogger(__name__)
 
-#: Beyond this strain the first cell's mesh would hold quite another cutoff than the one asked for.
-_LARGEST_STRAIN = 0.06
+#: Beyond this strain, the first cell's cutoff, k-points and screening may no longer suit.
+_LARGEST_STRAIN = 0.12
+#: A mesh that is stretched by more would hold quite another cutoff than the one asked for.
+_LARGEST_STRETCH = 0.06
+#: In bohr. Over longer steps, as in a scan of a bond, a polynomial does not predict the density.
+_LONGEST_STEP = 0.5
 #: A path is smooth while each step differs from the one before by less than this share of it.
 _SMOOTH = 0.5
+_NEW_MESH = (
+    "The cell has changed so much that it gets a new mesh, so the energy jumps by the meshes' "
+    "error. To keep one mesh through a scan, begin with the largest cell, or give `mesh`."
+)
 
 
 class KSPy(Calculator):
     """The keywords are the input's keys, as in `KSPy(xc="PBE", cutoff="400 Ry", solver="omm")`.
 
-    Each geometry starts from the electrons of the ones before. It keeps their mesh too, so that
-    the energy is smooth in the cell, up to a strain of 6%. `reset()` forgets both. An SCF that
+    Each geometry starts from the electrons of the ones before. It keeps their cutoff, k-points
+    and mesh too, so that the energy is smooth in the cell. `reset()` forgets all that. An SCF that
     fails, and fails again from a safe guess, raises `kspy.errors.ConvergenceError`.
 
     Stress is for periodic cells and the dipole for molecules. The forces are the derivatives of
@@ -80,10 +90,7 @@ class KSPy(Calculator):
 
     def reset(self) -> None:
         super().reset()
-        #: The engine, and the structure that it was made for.
-        self._made: tuple[Engine, Structure] | None = None
-        #: The positions of its last two geometries.
-        self._path: list[np.ndarray] = []
+        self._series: _Series | None = None
         #: A checksum of all the geometries that it has been asked for.
         self._past = 0
         #: The atoms' starting moments, if they count.
@@ -133,25 +140,25 @@ class KSPy(Calculator):
     def _calculate(self, atoms: Atoms, settings: Settings) -> None:
         moments = atoms.get_initial_magnetic_moments().tolist() if settings.is_polarised else []
         if moments != self._moments:  # the user is after another magnetic state
-            self._made, self._moments = None, moments
+            self._series, self._moments = None, moments
         if len(set(world().allgather(self._past))) > 1:  # as after `reset` on some ranks only
-            self._made, self._past = None, 0
+            self._series, self._past = None, 0
         self._past = zlib.crc32(atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._past)
         structure = to_structure(with_ghosts(atoms, settings))
-        engine = self._engine_for(atoms, structure)
-        path, self._path = [*self._path, structure.positions], []
-        state = converge(engine, structure, _guess(path))
-        self._path = path[-2:]
+        series = self._series_for(atoms, structure)
+        if series.follow_cell(atoms):
+            self._tell([_NEW_MESH])
+        state = series.ground_state(structure)
         self._tell(state.notes)
         self.results, self._work_functions = ase_results(state), state.work_functions
 
-    def _engine_for(self, atoms: Atoms, structure: Structure) -> Engine:
-        if self._made is None or not _serves(self._made[1], structure):
-            self._made, self._path = None, []  # frees the old engine's memory for the new plan
+    def _series_for(self, atoms: Atoms, structure: Structure) -> _Series:
+        if self._series is None or not self._series.serves(atoms, structure):
+            self._series = None  # frees the old engine's memory for the new plan
             job = job_from_keywords(atoms, self.parameters)
-            self._made = Engine(job.model, structure), structure
-            self._tell([*job.notes, *self._made[0].plan.warnings])
-        return self._made[0]
+            self._series = _Series(job.model, atoms, structure)
+            self._tell([*job.notes, *self._series.engine.plan.warnings])
+        return self._series
 
     def _tell(self, notes: Sequence[str]) -> None:
         for note in notes:
@@ -160,19 +167,46 @@ class KSPy(Calculator):
                 log.warning("%s", note)
 
 
-def _serves(first: Structure, structure: Structure) -> bool:
-    """Whether the engine that was made for the first structure can do this one."""
-    if first.symbols != structure.symbols:
-        return False
-    if first.cell is None or structure.cell is None:
-        return first.cell is structure.cell
-    return largest_strain(first.cell, structure.cell) <= _LARGEST_STRAIN
+class _Series:
+    """Geometries of the same atoms that lie on one energy surface, and share an engine."""
+
+    def __init__(self, model: Model, atoms: Atoms, first: Structure) -> None:
+        self.engine, self._first, self._pbc = Engine(model, first), first, atoms.pbc.copy()
+        periodic, cutoff = first.cell is not None, self.engine.plan.cutoff
+        self._remeshing = Remeshing(model, first, cutoff) if periodic else None
+        #: The coordinates of the last two geometries: the positions, and then any cell vectors.
+        self._path: list[np.ndarray] = []
+
+    def serves(self, atoms: Atoms, structure: Structure) -> bool:
+        first = self._first
+        if first.symbols != structure.symbols or (atoms.pbc != self._pbc).any():
+            return False
+        if first.cell is None or structure.cell is None:
+            return True
+        return largest_strain(first.cell, structure.cell) <= _LARGEST_STRAIN
+
+    def follow_cell(self, atoms: Atoms) -> bool:
+        """Change the mesh if it no longer suits the atoms' cell, and say whether it changed."""
+        if self._remeshing is None:
+            return False
+        before = self.engine.plan.mesh
+        self.engine.use_mesh(self._remeshing.following(before, atoms.cell.array, _LARGEST_STRETCH))
+        return self.engine.plan.mesh != before
+
+    def ground_state(self, structure: Structure) -> GroundState:
+        cell = () if structure.cell is None else structure.cell
+        # The path stays empty if the SCF fails.
+        path, self._path = [*self._path, np.vstack([structure.positions, *cell])], []
+        state = converge(self.engine, structure, _guess(path))
+        self._path = path[-2:]
+        return state
 
 
 def _guess(path: Sequence[np.ndarray]) -> Guess:
-    """ASE does not say whether it is running dynamics, but the atoms' path shows it."""
+    """Extrapolate along short, nearly equal steps. ASE does not say whether it runs dynamics."""
     if len(path) < 3:
         return "previous"
     before, now = np.diff(path, axis=0)
     smooth = np.linalg.norm(now - before) < _SMOOTH * np.linalg.norm(now)
-    return "extrapolate" if smooth else "previous"
+    short = np.linalg.norm(now, axis=1).max() < _LONGEST_STEP
+    return "extrapolate" if smooth and short else "previous"

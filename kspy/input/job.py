@@ -128,7 +128,8 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
         "atoms": "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows),
         "cell": tuple(map(tuple, atoms.cell.array.tolist())) if atoms.pbc.any() else None,
     }
-    return _job(settings.model_copy(update=inline), atoms, notes, source, _TYPICAL_GEOMETRIES)
+    job = _job(settings.model_copy(update=inline), atoms, notes, source, _TYPICAL_GEOMETRIES)
+    return replace(job, model=replace(job.model, holds_box=True))
 
 
 def _job(

@@ -54,6 +54,7 @@ log = logging.getLogger(__name__)
 Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
+_LARGEST_DISPLACEMENT = 0.2  # bohr, of a finite difference
 _FALLBACK = (
     "Shadow dynamics fell back on a full SCF where one or two SCF steps would not do; "
     "md.scf_iterations shows at which steps. If they are many, shorten md.timestep or use "
@@ -101,6 +102,8 @@ class Engine:
         self._told_error = self.plan.force_error
         self._space: Space | None = None
         self._lattice: Lattice | None = None
+        #: The positions that a molecule's box was last fitted to, and that box.
+        self._undisplaced: tuple[np.ndarray, Box] | None = None
         self._last: Callable[[], Electrons] | None = None
         self._last_density: tuple[Density, Structure] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
@@ -167,7 +170,16 @@ class Engine:
 
     def _box(self, structure: Structure) -> Box:
         box = self._rule.box(structure)
-        return box if structure.cell is None else replace(box, shape=self.plan.mesh)
+        if structure.cell is not None:
+            return replace(box, shape=self.plan.mesh)
+        if self.model.holds_box and self._undisplaced:
+            positions, held = self._undisplaced
+            moved = np.linalg.norm(structure.positions - positions, axis=1)
+            if np.count_nonzero(moved) <= 1 and moved.max() < _LARGEST_DISPLACEMENT:
+                inside = Structure(structure.symbols, structure.positions - held.origin, None)
+                return replace(held, structure=inside)
+        self._undisplaced = structure.positions.copy(), box
+        return box
 
     def _watch_spheres(self, structure: Structure) -> None:
         """Warn if atoms have come too close for their grids, and again at twice the error."""

@@ -56,6 +56,9 @@ class Model:
     history: int | None = None
     #: How many geometries the job expects to visit.
     geometries: int = 1
+    #: Whether a molecule's box stays put while one atom is displaced, as for a finite difference.
+    #: The box then depends on earlier geometries, which a run that may be restarted cannot allow.
+    holds_box: bool = False
     #: Whether they are time steps of dynamics.
     dynamics: bool = False
     #: Whether a time step takes one or two SCF steps, as shadow dynamics, instead of converging.

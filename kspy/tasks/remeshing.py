@@ -1,4 +1,4 @@
-"""Which mesh to use while a cell changes under pressure."""
+"""Which mesh to use while a cell changes."""
 
 from __future__ import annotations
 
@@ -41,9 +41,9 @@ class Remeshing:
         """The mesh that a new run at the same cutoff would take for this cell."""
         return self._given or shape_for(self._combination @ (cell / units.Bohr), self._cutoff)
 
-    def following(self, mesh: Shape, cell: np.ndarray) -> Shape:
-        """The mesh for this cell, after a step on `mesh`."""
-        coarsest, finest = (self.fresh(cell * (1 + s)) for s in (-_LARGE_STRAIN, _WASTEFUL_STRAIN))
+    def following(self, mesh: Shape, cell: np.ndarray, stretch: float = _LARGE_STRAIN) -> Shape:
+        """The mesh for this cell, after a step on `mesh`, which may be stretched by so much."""
+        coarsest, finest = (self.fresh(cell * (1 + s)) for s in (-stretch, _WASTEFUL_STRAIN))
         suits = all(a <= n <= b for a, n, b in zip(coarsest, mesh, finest, strict=True))
         return mesh if suits else self.fresh(cell)
 

@@ -7,6 +7,7 @@ from ase.build import bulk
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.md.verlet import VelocityVerlet
+from ase.vibrations import Vibrations
 from pair_engine import PairEngine
 from running import Case, crystal
 
@@ -56,6 +57,7 @@ def test_one_scf_gives_all_that_a_system_has(engines):
     [
         (lambda atoms: atoms.rattle(), 1),
         (lambda atoms: atoms.set_cell(1.02 * atoms.cell, scale_atoms=True), 1),
+        (lambda atoms: atoms.set_cell(1.1 * atoms.cell, scale_atoms=True), 1),
         (lambda atoms: atoms.set_cell(1.2 * atoms.cell, scale_atoms=True), 2),
         (lambda atoms: atoms.set_pbc(False), 2),
         (lambda atoms: atoms.set_atomic_numbers([14, 14, 14, 6]), 2),
@@ -82,6 +84,63 @@ def test_dynamics_is_recognised(engines):
     atoms.rattle(0.1)
     atoms.get_forces()
     assert engines[0].guesses == ["previous"] * 2 + ["extrapolate"] * 3 + ["previous"]
+
+
+def test_finite_differences_and_long_steps_are_not_taken_for_dynamics(engines, tmp_path):
+    atoms = Atoms("Si2", [[0, 0, 0], [0, 0, 2.5]], calculator=KSPy())
+    Vibrations(atoms, name=tmp_path / "vibrations").run()
+    for _ in range(4):
+        atoms.positions[1, 2] += 0.4
+        atoms.get_forces()
+    assert engines[0].guesses == ["previous"] * 17
+
+
+def test_a_molecules_box_stays_put_during_a_finite_difference():
+    """The box would jump between these two ends, where the molecule's middle passes half a step."""
+    keys, origins = {"basis": "SZV-GTH", "xc": "LDA", "cutoff": 60}, []
+    step = np.pi / np.sqrt(60) * units.Bohr
+    atoms = Atoms("H2", [[0, 0, -0.37], [0, 0, 0.37]], calculator=KSPy(**keys))
+    atoms.positions[:, :2] += [step / 2, 0]  # one of the two axes is at the edge
+    for shift in 0, -0.01, 0.02:
+        atoms.positions[0, :2] += shift
+        atoms.get_forces()
+        origins.append(atoms.calc._series.engine.electrons().origin)
+    assert np.ptp(origins, axis=0).max() == 0
+    assert atoms.get_forces() == pytest.approx(KSPy(**keys).get_forces(atoms), abs=1e-3)
+
+
+def test_a_scan_of_the_cell_keeps_its_kpoints_and_its_mesh_while_that_holds_the_cutoff(caplog):
+    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 50}
+    calculator = KSPy(kpoints={"spacing": 1.0}, **keys)  # 3 x 3 x 3 below 5.44 Ang, and then 2
+
+    def check(constant, mesh):
+        atoms = bulk("Si", a=constant)
+        expected = KSPy(**keys, kpoints=[3, 3, 3], mesh=[mesh] * 3).get_potential_energy(atoms)
+        assert calculator.get_potential_energy(atoms) == pytest.approx(expected, abs=1e-5)
+
+    check(5.25, 15)
+    check(5.55, 15)
+    assert "new mesh" not in caplog.text
+    check(5.8, 18)
+    assert "new mesh" in caplog.text
+
+
+def test_calculators_in_one_process_do_not_disturb_each_other():
+    def forces_along_a_path(atoms, **keys):
+        atoms.calc = KSPy(basis="SZV-MOLOPT-SR-GTH", cutoff=50, **keys)
+        for _ in range(3):
+            atoms.positions[0, 0] += 0.02
+            yield atoms.get_forces()
+
+    def paths():
+        return (
+            forces_along_a_path(bulk("Si"), xc="LDA"),
+            forces_along_a_path(bulk("Si", a=5.3), xc="LDA", kpoints=[2, 1, 1]),
+            forces_along_a_path(bulk("Si"), xc="PBE", multiplicity=3),
+        )
+
+    alone, by_turns = [list(path) for path in paths()], list(zip(*paths(), strict=True))
+    np.testing.assert_array_equal(np.swapaxes(by_turns, 0, 1), alone)
 
 
 def test_bad_keywords_fail_at_once_and_change_nothing():
