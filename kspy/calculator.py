@@ -15,6 +15,7 @@ from ase.calculators.calculator import Calculator, PropertyNotPresent, all_chang
 from kspy.input.ghosts import ghosts_of
 from kspy.input.job import job_from_keywords, keyword_settings, to_structure, with_ghosts
 from kspy.input.settings import Settings
+from kspy.output.ase_results import ase_results
 from kspy.parallel.groups import Group, group_of
 from kspy.parallel.roll_call import roll_call
 from kspy.parallel.world import among, world
@@ -23,9 +24,9 @@ from kspy.scf.model import Model
 from kspy.scf.records import GroundState
 from kspy.solvers.smearing import SMEARINGS
 from kspy.system.structure import Structure
-from kspy.tasks.agreement import agreed_atoms
+from kspy.tasks.converged_scf import converge
+from kspy.tasks.rank_agreement import agreed_atoms
 from kspy.tasks.remeshing import Remeshing, largest_strain
-from kspy.tasks.surface import ase_results, converge
 
 log = logging.getLogger(__name__)
 

@@ -25,11 +25,12 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input.job import Job, to_structure
+from kspy.output.ase_results import ase_results
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.parallel.threads import share_cores
 from kspy.scf.engine import Engine
+from kspy.tasks.converged_scf import converge
 from kspy.tasks.dynamics import Dynamics
-from kspy.tasks.surface import ase_results, converge
 
 share_cores()
 

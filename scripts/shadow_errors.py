@@ -17,7 +17,7 @@ from ase import units
 from kspy.input.job import load_job, to_structure
 from kspy.output.frame import FORCE_UNIT
 from kspy.scf.engine import Engine
-from kspy.tasks.surface import converge
+from kspy.tasks.converged_scf import converge
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from kspy.errors import ConvergenceError, InputError
 from kspy.output.console import emit
 from kspy.parallel.launch import launched
 from kspy.parallel.world import world
-from kspy.tasks.ranks import fail_together
+from kspy.tasks.rank_failures import fail_together
 from kspy.tasks.signals import Stopped
 
 

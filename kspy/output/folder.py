@@ -22,7 +22,7 @@ _START_OVER = "choose another folder with -o, or start over with --force in plac
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
+class StoredRun:
     """What a run continues from. A fresh run has an empty one."""
 
     checkpoint: Checkpoint | None = None
@@ -34,7 +34,7 @@ class Past:
     solver: str | None = None
 
 
-def protect(folder: Path) -> None:
+def refuse_overwrite(folder: Path) -> None:
     if (folder / TRAJECTORY).exists():
         raise InputError(
             f"{folder / TRAJECTORY} already exists. Continue it with --restart, "
@@ -42,7 +42,7 @@ def protect(folder: Path) -> None:
         )
 
 
-def clear(folder: Path) -> None:
+def remove_run(folder: Path) -> None:
     """A kill between the two leaves a trajectory, which can be continued without a checkpoint."""
     for name in (CHECKPOINT, TRAJECTORY):
         (folder / name).unlink(missing_ok=True)
@@ -77,7 +77,7 @@ def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> Non
         )
 
 
-def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Past:
+def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> StoredRun:
     checkpoint = read_checkpoint(folder / CHECKPOINT)
     if not (folder / TRAJECTORY).exists():
         if checkpoint is not None:
@@ -87,7 +87,7 @@ def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Pa
                     f"{folder}: cannot restart, because {TRAJECTORY} is gone. "
                     f"Put it back, {_START_OVER}"
                 )
-        return Past(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
+        return StoredRun(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
 
     from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
@@ -103,4 +103,6 @@ def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Pa
         series = trajectory.observables()
         rows = [dict(zip(series, row, strict=True)) for row in zip(*series.values(), strict=True)]
         solver = checkpoint.results["solver"] if checkpoint else _stored_result(folder, "solver")
-        return Past(checkpoint, [trajectory[step] for step in range(first, count)], rows, solver)
+        return StoredRun(
+            checkpoint, [trajectory[step] for step in range(first, count)], rows, solver
+        )

@@ -17,7 +17,7 @@ from kspy.errors import InputError
 from kspy.input.settings import Dynamics as DynamicsSettings
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.output.results import series_results
-from kspy.tasks.mover import Evaluate, Mover, Rows
+from kspy.tasks.ionic_stepper import Evaluate, IonicStepper, Rows
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class _Forces(BaseCalculator):
         self.results = {"forces": self.frame.forces * FORCE_UNIT}
 
 
-class Dynamics(Mover):
+class Dynamics(IonicStepper):
     guess = "extrapolate"
     reported: ClassVar[tuple[str, ...]] = (
         "time",
@@ -53,8 +53,10 @@ class Dynamics(Mover):
         super().__init__(atoms, settings.steps)
         self._settings, self._timestep = settings, settings.timestep * units.fs
         #: Without constraints the centre of mass is at rest, and takes no share of the heat.
-        self._freedom = atoms.get_number_of_degrees_of_freedom() - (0 if atoms.constraints else 3)
-        if self._freedom <= 0:
+        self._degrees_of_freedom = atoms.get_number_of_degrees_of_freedom() - (
+            0 if atoms.constraints else 3
+        )
+        if self._degrees_of_freedom <= 0:
             raise InputError(
                 "task: md has nothing to move: there is one atom, or all are fixed. "
                 "Use `repeat`, free some atoms, or use `task: energy`."
@@ -74,7 +76,7 @@ class Dynamics(Mover):
         return np.random.default_rng([self._settings.seed, step])
 
     def _temperature(self) -> float:
-        return 2 * self.atoms.get_kinetic_energy() / (self._freedom * units.kB)
+        return 2 * self.atoms.get_kinetic_energy() / (self._degrees_of_freedom * units.kB)
 
     def _draw_momenta(self) -> None:
         """Maxwell-Boltzmann, with no net momentum, scaled to exactly the temperature."""
@@ -112,8 +114,10 @@ class Dynamics(Mover):
             rng=random,
             comm=DummyMPI(),
         )
-        thermostat.ndof = self._freedom
-        thermostat.target_kinetic_energy = self._freedom * units.kB * settings.temperature / 2
+        thermostat.ndof = self._degrees_of_freedom
+        thermostat.target_kinetic_energy = (
+            self._degrees_of_freedom * units.kB * settings.temperature / 2
+        )
         thermostat.scale_velocities()
         return thermostat.transferred_energy
 

@@ -12,7 +12,7 @@ from ase import Atoms, units
 from kspy.grid.mesh import Shape
 from kspy.input.settings import Relaxation as RelaxationSettings
 from kspy.output.frame import Frame
-from kspy.tasks.mover import Evaluate, Rows
+from kspy.tasks.ionic_stepper import Evaluate, Rows
 from kspy.tasks.relaxation import Relaxation
 from kspy.tasks.remeshing import Remeshing, written_mesh
 
@@ -34,27 +34,27 @@ class EnthalpyRelaxation(Relaxation):
         self._meshes: list[Shape | None] = []
 
     def start(self, evaluate: Evaluate) -> Frame:
-        return self._measured(evaluate(self.atoms, self._remeshing.fresh(self._first_cell)), 0)
+        return self._with_criteria(evaluate(self.atoms, self._remeshing.fresh(self._first_cell)), 0)
 
-    def recall(self, frame: Frame) -> None:
+    def replay(self, frame: Frame) -> None:
         if self._meshes and frame.mesh != self._meshes[-1]:
             self._optimiser = self._new_optimiser()  # the jump in the forces is no curvature
         self._meshes.append(frame.mesh)
-        super().recall(frame)
+        super().replay(frame)
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
         assert frame.mesh is not None
-        self.recall(frame)
-        if self._shortfall(frame.observables) is None:  # relaxed, but on another cell's mesh
+        self.replay(frame)
+        if self._unmet_criterion(frame.observables) is None:  # relaxed, but on another cell's mesh
             mesh = self._remeshing.fresh(frame.impose(self.atoms).cell.array)
         else:
             mesh = self._remeshing.following(frame.mesh, self.atoms.cell.array)
         if mesh != frame.mesh:
             log.info("From step %d on, the mesh is %s.", frame.step + 1, written_mesh(mesh))
-        return self._measured(evaluate(self.atoms, mesh), frame.step + 1)
+        return self._with_criteria(evaluate(self.atoms, mesh), frame.step + 1)
 
-    def _measured(self, frame: Frame, step: int) -> Frame:
-        frame, strain = super()._measured(frame, step), self._strain
+    def _with_criteria(self, frame: Frame, step: int) -> Frame:
+        frame, strain = super()._with_criteria(frame, step), self._strain
         volume = self.atoms.get_volume()
         unbalanced = strain.stress(self.atoms) + self._pressure * strain.projector
         observables = {
@@ -65,9 +65,9 @@ class EnthalpyRelaxation(Relaxation):
         }
         return replace(frame, observables=frame.observables | observables)
 
-    def _shortfall(self, observables: Mapping[str, float]) -> str | None:
+    def _unmet_criterion(self, observables: Mapping[str, float]) -> str | None:
         largest, allowed = observables["max_stress"], self._settings.max_stress
-        if (of_forces := super()._shortfall(observables)) or largest < allowed:
+        if (of_forces := super()._unmet_criterion(observables)) or largest < allowed:
             return of_forces
         return f"the stress is off by {largest:.2g} GPa and relax.max_stress is {allowed:.2g}"
 
@@ -77,12 +77,12 @@ class EnthalpyRelaxation(Relaxation):
         settled = self._remeshing.fresh(frame.cell) in (*self._meshes, frame.mesh)
         return frame.step >= self.last_step or (settled and super().finished(frame))
 
-    def _judge_mesh(self, frame: Frame) -> None:
+    def _warn_of_mesh(self, frame: Frame) -> None:
         assert frame.cell is not None and frame.mesh is not None
         fresh = self._remeshing.fresh(frame.cell)
         if self._remeshing.is_fixed:
-            super()._judge_mesh(frame)
-        elif fresh != frame.mesh and self._shortfall(frame.observables) is None:
+            super()._warn_of_mesh(frame)
+        elif fresh != frame.mesh and self._unmet_criterion(frame.observables) is None:
             log.warning(
                 "The relaxation ended on a mesh of %s, and a new run from final.xyz would take %s. "
                 "Its pressure will differ by the meshes' error.",

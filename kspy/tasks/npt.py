@@ -12,7 +12,7 @@ from kspy.input.settings import Dynamics as DynamicsSettings
 from kspy.output.frame import Frame
 from kspy.tasks.barostat import Barostat
 from kspy.tasks.dynamics import Dynamics
-from kspy.tasks.mover import Evaluate, Rows
+from kspy.tasks.ionic_stepper import Evaluate, Rows
 from kspy.tasks.remeshing import Remeshing, warn_of_stretched_mesh, written_mesh
 
 log = logging.getLogger(__name__)

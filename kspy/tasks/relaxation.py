@@ -17,7 +17,7 @@ from kspy.input.settings import Relaxation as RelaxationSettings
 from kspy.output.frame import Frame
 from kspy.output.results import series_results
 from kspy.tasks.cell_strain import cell_strain
-from kspy.tasks.mover import Evaluate, Mover, Rows
+from kspy.tasks.ionic_stepper import Evaluate, IonicStepper, Rows
 from kspy.tasks.remeshing import warn_of_stretched_mesh
 from kspy.tasks.slab_filter import SlabFilter
 
@@ -25,11 +25,11 @@ from kspy.tasks.slab_filter import SlabFilter
 _MOST_FOR_BFGS = 200
 
 
-class Relaxation(Mover):
+class Relaxation(IonicStepper):
     """Minimises the free energy, on the mesh of the first geometry."""
 
     guess = "previous"
-    has_memory = True
+    replays_frames = True
     reported: ClassVar[tuple[str, ...]] = (
         "potential_energy",
         "max_force",
@@ -56,23 +56,23 @@ class Relaxation(Mover):
         return optimiser(self._target, logfile=None, comm=DummyMPI())
 
     def start(self, evaluate: Evaluate) -> Frame:
-        return self._measured(evaluate(self.atoms), 0)
+        return self._with_criteria(evaluate(self.atoms), 0)
 
-    def recall(self, frame: Frame) -> None:
+    def replay(self, frame: Frame) -> None:
         frame.impose(self.atoms)
         self._optimiser.step()
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
-        self.recall(frame)
-        return self._measured(evaluate(self.atoms), frame.step + 1)
+        self.replay(frame)
+        return self._with_criteria(evaluate(self.atoms), frame.step + 1)
 
-    def _measured(self, frame: Frame, step: int) -> Frame:
+    def _with_criteria(self, frame: Frame, step: int) -> Frame:
         frame.impose(self.atoms)
         largest = float(np.linalg.norm(self._target.get_forces(), axis=1).max())
         observables = {**frame.observables, "max_force": largest}
         return replace(frame, step=step, time=float(step), observables=observables)
 
-    def _shortfall(self, observables: Mapping[str, float]) -> str | None:
+    def _unmet_criterion(self, observables: Mapping[str, float]) -> str | None:
         """The criterion that a step misses, in words; None if it is relaxed."""
         largest, fmax = observables["max_force"], self._settings.fmax
         if largest < fmax:
@@ -80,18 +80,18 @@ class Relaxation(Mover):
         return f"the largest force is {largest:.2g} eV/Ang and relax.fmax is {fmax:.2g}"
 
     def finished(self, frame: Frame) -> bool:
-        return self._shortfall(frame.observables) is None or super().finished(frame)
+        return self._unmet_criterion(frame.observables) is None or super().finished(frame)
 
-    def _judge_mesh(self, frame: Frame) -> None:
+    def _warn_of_mesh(self, frame: Frame) -> None:
         if frame.cell is not None:
             remedy = "Relax again from final.xyz to have the cutoff that you asked for."
             warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
 
     def conclude(self, frame: Frame, rows: Rows) -> None:
-        self._judge_mesh(frame)
-        if shortfall := self._shortfall(frame.observables):
+        self._warn_of_mesh(frame)
+        if unmet := self._unmet_criterion(frame.observables):
             raise ConvergenceError(
-                f"The relaxation did not converge in {frame.step} steps: {shortfall}. Raise "
+                f"The relaxation did not converge in {frame.step} steps: {unmet}. Raise "
                 "relax.max_steps and run again with --restart. If the force has stopped falling, "
                 "raise the cutoff, with `atomic_grids: true`."
             )
@@ -103,7 +103,7 @@ class Relaxation(Mover):
         )
 
     def results(self, rows: Rows) -> dict[str, Any]:
-        converged = bool(rows) and self._shortfall(rows[-1]) is None
+        converged = bool(rows) and self._unmet_criterion(rows[-1]) is None
         relax = {"steps": max(0, len(rows) - 1), "converged": converged}
         overall = {} if converged else {"converged": False}
         return {**overall, "relax": relax | series_results(rows, self.reported)}

@@ -14,6 +14,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from kspy.errors import InputError
 from kspy.grid.mesh import Shape
 from kspy.input.job import Job, to_structure
+from kspy.output.ase_results import ase_results
 from kspy.output.console import Console
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.output.results import scf_results, state_results
@@ -22,10 +23,10 @@ from kspy.parallel.spread import Saved
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine, Guess
 from kspy.scf.records import GroundState, Step
-from kspy.tasks.logbook import Logbook
-from kspy.tasks.mover import Mover
+from kspy.tasks.converged_scf import converge, require_convergence
+from kspy.tasks.ionic_stepper import IonicStepper
+from kspy.tasks.run_files import RunFiles
 from kspy.tasks.signals import Signals, Stopped
-from kspy.tasks.surface import ase_results, converge, require_convergence
 
 if TYPE_CHECKING:
     from kspy.output.properties.bands import BandProblem
@@ -42,36 +43,36 @@ class Run:
         job: Job,
         folder: Path,
         engine: Engine,
-        logbook: Logbook,
+        run_files: RunFiles,
         console: Console,
         signals: Signals,
     ) -> None:
         self._job, self._folder, self._engine = job, folder, engine
-        self._book, self._console, self._signals = logbook, console, signals
+        self._files, self._console, self._signals = run_files, console, signals
         #: The last ground state that this process found.
         self._state: GroundState | None = None
         #: The steps of the SCF that is under way.
         self._steps: list[Step] = []
         self._clock = time.perf_counter()
 
-    def perform(self, mover: Mover | None, frames: list[Frame]) -> None:
+    def perform(self, stepper: IonicStepper | None, frames: list[Frame]) -> None:
         """Finish the task, after the frames that an earlier run left."""
         try:
-            self._book.publish()
-            if mover is None:
+            self._files.publish()
+            if stepper is None:
                 self._single_point()
             else:
-                self._move(mover, frames)
-            self._book.publish(status="finished", **self._properties())
+                self._move(stepper, frames)
+            self._files.publish(status="finished", **self._properties())
         except Stopped:
-            self._book.last_words(status="stopped")
+            self._files.publish_after_failure(status="stopped")
             raise
         except Exception as error:
             failed = {"converged": False, **scf_results(self._steps)} if self._steps else {}
-            self._book.last_words(status="failed", error=str(error), **failed)
+            self._files.publish_after_failure(status="failed", error=str(error), **failed)
             raise
         self._console.end_bar()
-        self._console.say(f"\n{describe_results(self._book.results())}\nResults: {self._folder}")
+        self._console.say(f"\n{describe_results(self._files.results())}\nResults: {self._folder}")
 
     def _on_step(self, step: Step) -> None:
         if self._steps and step.iteration <= self._steps[-1].iteration:
@@ -79,17 +80,17 @@ class Run:
         self._steps.append(step)
         if self._state is None:
             self._console.scf_step(step, first=len(self._steps) == 1)
-        if not self._book.latest.get("converged"):
-            self._book.latest.update(scf_results(self._steps))
-            self._book.refresh()
+        if not self._files.latest.get("converged"):
+            self._files.latest.update(scf_results(self._steps))
+            self._files.refresh()
         self._signals.check()
 
-    def _take(self, state: GroundState, atoms: Atoms) -> Frame:
+    def _record_state(self, state: GroundState, atoms: Atoms) -> Frame:
         """Make this the last geometry."""
         for note in state.notes:
             log.info("%s", note)
         self._state, self._steps = state, []
-        self._book.latest = state_results(state)
+        self._files.latest = state_results(state)
         before, self._clock = self._clock, time.perf_counter()
         results = ase_results(state)
         periodic = state.stress is not None
@@ -117,58 +118,58 @@ class Run:
         if mesh is not None:
             self._engine.use_mesh(mesh)
         state = converge(self._engine, structure, guess, self._on_step)
-        return replace(self._take(state, atoms), mesh=mesh)
+        return replace(self._record_state(state, atoms), mesh=mesh)
 
     def _single_point(self) -> None:
         def on_step(step: Step) -> None:
             self._on_step(step)
             if world().broadcast(time.perf_counter() - self._clock > _LONG_SCF):
-                self._book.checkpoint(0)
+                self._files.checkpoint(0)
 
         atoms = self._job.atoms
         state = self._engine.compute(to_structure(atoms), on_step)
-        self._book.frame = self._take(state, atoms)
-        self._book.publish()
-        self._book.checkpoint(0, now=True)
+        self._files.frame = self._record_state(state, atoms)
+        self._files.publish()
+        self._files.checkpoint(0, now=True)
         require_convergence(state, self._engine.plan.tolerance)
 
-    def _move(self, mover: Mover, frames: list[Frame]) -> None:
+    def _move(self, stepper: IonicStepper, frames: list[Frame]) -> None:
         def evaluate(atoms: Atoms, mesh: Shape | None = None) -> Frame:
-            return self._evaluate(atoms, mover.guess, mesh)
+            return self._evaluate(atoms, stepper.guess, mesh)
 
         def keep(frame: Frame) -> Frame:
             frame = world().broadcast(frame)
-            self._book.append(frame)
-            self._book.checkpoint(frame.step)
-            self._book.refresh()
+            self._files.append(frame)
+            self._files.checkpoint(frame.step)
+            self._files.refresh()
             return frame
 
         if frames:
-            self._catch_up(mover, frames)
-        frame = frames[-1] if frames else keep(mover.start(evaluate))
-        while not mover.finished(frame):
+            self._replay(stepper, frames)
+        frame = frames[-1] if frames else keep(stepper.start(evaluate))
+        while not stepper.finished(frame):
             self._signals.check()
             try:
-                frame = keep(mover.advance(frame, evaluate))
+                frame = keep(stepper.advance(frame, evaluate))
             except InputError as error:
                 raise InputError(
                     f"step {frame.step + 1} leads to a geometry that cannot be computed. Check "
                     f"the structure, and in dynamics md.timestep and the temperature. ({error})"
                 ) from None
-        if self._book.saved != frame.step:
-            self._book.checkpoint(frame.step, now=True)
-        mover.conclude(frame, self._book.rows)
+        if self._files.saved != frame.step:
+            self._files.checkpoint(frame.step, now=True)
+        stepper.conclude(frame, self._files.rows)
 
-    def _catch_up(self, mover: Mover, frames: list[Frame]) -> None:
+    def _replay(self, stepper: IonicStepper, frames: list[Frame]) -> None:
         """Lead the optimiser and the electrons along the recorded frames, which stay put."""
         log.info("Continuing after step %d.", frames[-1].step)
         for frame in frames[:-1]:
-            mover.recall(frame)
-        saved = frames[-1].step - 1 if self._book.saved is None else self._book.saved
+            stepper.replay(frame)
+        saved = frames[-1].step - 1 if self._files.saved is None else self._files.saved
         for frame in frames:
             if frame.step > saved:
-                self._evaluate(frame.impose(self._job.atoms.copy()), mover.guess, frame.mesh)
-                self._book.checkpoint(frame.step)
+                self._evaluate(frame.impose(self._job.atoms.copy()), stepper.guess, frame.mesh)
+                self._files.checkpoint(frame.step)
         self._clock = time.perf_counter()
 
     def _properties(self) -> dict[str, Any]:
@@ -177,13 +178,13 @@ class Run:
             return {}
         from kspy.output.properties import write_properties
 
-        assert self._book.frame is not None
-        atoms = self._book.frame.impose(self._job.atoms.copy())
+        assert self._files.frame is not None
+        atoms = self._files.frame.impose(self._job.atoms.copy())
         # The state is missing after a restart of a run that had taken all its steps.
         if self._state is None or self._job.model.shadow:
-            self._evaluate(atoms, "previous", self._book.frame.mesh)
+            self._evaluate(atoms, "previous", self._files.frame.mesh)
         assert self._state is not None
-        self._book.publish()
+        self._files.publish()
         found, electrons = (
             (self._job.model, to_structure(atoms), self._state),
             self._engine.electrons(),
@@ -196,7 +197,7 @@ class Run:
             readable = replace(electrons, density=arrays["density"])
             return write_properties(wanted, self._folder, *found, readable, bands)
 
-        return self._book.write_arrays({"density": electrons.density}, write)
+        return self._files.write_arrays({"density": electrons.density}, write)
 
     def _band_problem(self, atoms: Atoms) -> BandProblem | None:
         from kspy.output.properties.bands import BandProblem

@@ -10,7 +10,7 @@ from pathlib import Path
 from kspy.input.job import Job, to_structure
 from kspy.output.console import Console
 from kspy.output.files import locked
-from kspy.output.folder import Past, clear, protect, read_past
+from kspy.output.folder import StoredRun, read_stored_run, refuse_overwrite, remove_run
 from kspy.output.identity import identify
 from kspy.output.summary import describe_plan
 from kspy.parallel.threads import share_cores
@@ -18,16 +18,16 @@ from kspy.parallel.world import Imagined, among, on_root
 from kspy.scf.engine import Engine
 from kspy.scf.planning import plan
 from kspy.scf.records import Plan
-from kspy.tasks.logbook import Logbook
-from kspy.tasks.mover import Mover
+from kspy.tasks.ionic_stepper import IonicStepper
 from kspy.tasks.remeshing import Remeshing
 from kspy.tasks.run import Run
+from kspy.tasks.run_files import RunFiles
 from kspy.tasks.signals import Signals
 
 log = logging.getLogger(__name__)
 
 
-def _mover(job: Job, planned: Plan) -> Mover | None:
+def _stepper(job: Job, planned: Plan) -> IonicStepper | None:
     """Imported here, since ASE's optimisers and integrators are slow to load."""
     atoms, settings = job.atoms, job.settings
     if settings.task == "energy":
@@ -63,7 +63,7 @@ def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
     """With `ranks`, the plan is that of a job on so many, whatever memory they would need."""
     with among(Imagined(ranks)) if ranks else nullcontext():
         planned = plan(job.model, to_structure(job.atoms))
-    _mover(job, planned)
+    _stepper(job, planned)
     _announce(job, planned, console)
 
 
@@ -74,29 +74,31 @@ def run_job(
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    mover = _mover(job, engine.plan)
-    identity = identify(job, engine.plan, mover.choices if mover else {})
+    stepper = _stepper(job, engine.plan)
+    identity = identify(job, engine.plan, stepper.choices if stepper else {})
 
     with ExitStack() as stack:
 
-        def open_folder() -> Past:
+        def open_folder() -> StoredRun:
             stack.enter_context(locked(folder))
             if restart:
-                return read_past(folder, identity, all_frames=bool(mover and mover.has_memory))
+                return read_stored_run(
+                    folder, identity, all_frames=bool(stepper and stepper.replays_frames)
+                )
             if not force:
-                protect(folder)
-            clear(folder)
-            return Past()
+                refuse_overwrite(folder)
+            remove_run(folder)
+            return StoredRun()
 
-        past = on_root(open_folder)
-        if model.solver == "auto" and past.solver and past.solver != engine.plan.solver:
-            engine = Engine(replace(model, solver=past.solver), structure)
+        stored = on_root(open_folder)
+        if model.solver == "auto" and stored.solver and stored.solver != engine.plan.solver:
+            engine = Engine(replace(model, solver=stored.solver), structure)
             engine.plan = replace(engine.plan, solver_reason="the run has used it so far")
-        if past.checkpoint is not None:
-            engine.load(past.checkpoint.engine)
-            past.checkpoint.engine.clear()  # or its memory would be held to the end
+        if stored.checkpoint is not None:
+            engine.load(stored.checkpoint.engine)
+            stored.checkpoint.engine.clear()  # or its memory would be held to the end
         _announce(job, engine.plan, console)
         signals = Signals()
         stack.enter_context(signals.watching())
-        logbook = Logbook(folder, job, identity, engine, mover, past, console, started)
-        Run(job, folder, engine, logbook, console, signals).perform(mover, past.frames)
+        run_files = RunFiles(folder, job, identity, engine, stepper, stored, console, started)
+        Run(job, folder, engine, run_files, console, signals).perform(stepper, stored.frames)

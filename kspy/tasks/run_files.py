@@ -12,7 +12,7 @@ from kspy.input.job import Job
 from kspy.output import files
 from kspy.output.checkpoint import Checkpoint, write_checkpoint
 from kspy.output.console import Console
-from kspy.output.folder import Past
+from kspy.output.folder import StoredRun
 from kspy.output.frame import Frame
 from kspy.output.identity import species_results
 from kspy.output.legacy import upgraded_results
@@ -21,33 +21,40 @@ from kspy.output.xyz import write_geometry
 from kspy.parallel.spread import Saved, read_on_root
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine
-from kspy.tasks.mover import Mover
+from kspy.tasks.ionic_stepper import IonicStepper
 
 
-class Logbook:
+class RunFiles:
     def __init__(
         self,
         folder: Path,
         job: Job,
         identity: dict[str, Any],
         engine: Engine,
-        mover: Mover | None,
-        past: Past,
+        stepper: IonicStepper | None,
+        stored: StoredRun,
         console: Console,
         started: float,
     ) -> None:
         self._folder, self._job, self._identity = folder, job, identity
-        self._engine, self._mover, self._console, self._started = engine, mover, console, started
+        self._engine, self._stepper, self._console, self._started = (
+            engine,
+            stepper,
+            console,
+            started,
+        )
         self._head = plan_results(job.record(), engine.plan)
         self._head["species"] = species_results(job.model.species)
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
         self._seconds = 0.0
         #: The step that the checkpoint is of.
-        self.saved = past.checkpoint.step if past.checkpoint else None
+        self.saved = stored.checkpoint.step if stored.checkpoint else None
         #: The last geometry's part of results.json, and its frame.
-        self.latest = upgraded_results(past.checkpoint.results) if past.checkpoint and mover else {}
-        self.frame = past.frames[-1] if past.frames else None
-        self.rows = list(past.rows)
+        self.latest = (
+            upgraded_results(stored.checkpoint.results) if stored.checkpoint and stepper else {}
+        )
+        self.frame = stored.frames[-1] if stored.frames else None
+        self.rows = list(stored.rows)
 
     def write(self, action: Callable[[], Any]) -> Any:
         return self.write_arrays({}, lambda _: action())
@@ -63,13 +70,13 @@ class Logbook:
         """Put a frame in the trajectory, and only then tell anyone of it."""
         from kspy.output.recorder import Recorder  # a single point need not load HDF5
 
-        assert self._mover is not None
-        last, path = self._mover.last_step, self._folder / files.TRAJECTORY
+        assert self._stepper is not None
+        last, path = self._stepper.last_step, self._folder / files.TRAJECTORY
         self.write(lambda: Recorder(path, self._job.atoms, self._identity, last + 1).append(frame))
         self.frame = frame
         self.rows.append({"time": frame.time, **frame.observables})
         seconds = [row["step_seconds"] for row in self.rows[-20:]]
-        line, gauge = self._mover.progress(self.rows)
+        line, gauge = self._stepper.progress(self.rows)
         line += f"  {frame.observables['scf_iterations']:2d} SCF {seconds[-1]:6.2f} s"
         self._console.frame(frame.step, last, line, gauge, seconds)
 
@@ -93,7 +100,7 @@ class Logbook:
             **self._head,
             **self.latest,
             **(cell_results(self.frame, energy, pressure) if self.frame else {}),
-            **(self._mover.results(self.rows) if self._mover else {}),
+            **(self._stepper.results(self.rows) if self._stepper else {}),
             "warnings": self._console.warnings,
             "timings": {"total": total, **timings, "output": self._seconds},
         }
@@ -112,7 +119,7 @@ class Logbook:
         """Publish, unless that is too soon."""
         self.write(lambda: self._publish({}) if self._results_pace.due else None)
 
-    def last_words(self, **extra: Any) -> None:
+    def publish_after_failure(self, **extra: Any) -> None:
         """Publish if that can still be done. The other ranks may not be calling."""
         if world().rank == 0:
             with suppress(OSError):

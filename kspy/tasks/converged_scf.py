@@ -1,14 +1,11 @@
-"""The potential energy surface, from converged electrons only."""
+"""Running an SCF so that it either converges or raises, with one retry."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from ase import units
-from ase.stress import full_3x3_to_voigt_6_stress
 
 from kspy.errors import ConvergenceError
 from kspy.scf.engine import Engine, Guess
@@ -55,20 +52,3 @@ def converge(
             "%s. Trying once more from a safe guess.", str(error).split(". ")[0].rstrip(".")
         )
     return require_convergence(engine.compute(structure, on_step, "safe"), tolerance)
-
-
-def ase_results(state: GroundState) -> dict[str, Any]:
-    """In ASE's names and units. `energy` is E at the electronic temperature, not at 0 K."""
-    moments = np.zeros(len(state.forces)) if state.moments is None else state.moments
-    results = {
-        "energy": state.energy * units.Hartree,
-        "free_energy": state.free_energy * units.Hartree,
-        "forces": state.forces * (units.Hartree / units.Bohr),
-        "magmom": float(moments.sum()),
-        "magmoms": moments,
-    }
-    if state.stress is not None:
-        results["stress"] = full_3x3_to_voigt_6_stress(state.stress * units.Hartree / units.Bohr**3)
-    if state.dipole is not None:
-        results["dipole"] = state.dipole * units.Bohr
-    return results

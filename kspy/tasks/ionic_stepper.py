@@ -24,7 +24,7 @@ class Evaluate(Protocol):
         """
 
 
-class Mover(ABC):
+class IonicStepper(ABC):
     """Makes each frame from the ones before, and from nothing else.
 
     A restart, which has only the trajectory, therefore takes the same steps as an unbroken run.
@@ -34,8 +34,8 @@ class Mover(ABC):
     guess: ClassVar[Guess]
     #: The observables that results.json lists for each step.
     reported: ClassVar[tuple[str, ...]]
-    #: Whether it needs to `recall` every earlier frame.
-    has_memory: ClassVar[bool] = False
+    #: Whether it needs to `replay` every earlier frame.
+    replays_frames: ClassVar[bool] = False
 
     def __init__(self, atoms: Atoms, last_step: int) -> None:
         self.atoms = atoms.copy()
@@ -51,7 +51,7 @@ class Mover(ABC):
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
         """The frame after this one."""
 
-    def recall(self, frame: Frame) -> None:  # noqa: B027
+    def replay(self, frame: Frame) -> None:  # noqa: B027
         """Learn what `advance` learnt from this frame in an earlier run."""
 
     def finished(self, frame: Frame) -> bool:
