@@ -20,8 +20,6 @@ def _about(path: Path) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if str(error).startswith(str(path)):
-            raise
         raise InputError(f"{path}: {error}") from None
 
 

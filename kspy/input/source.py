@@ -77,7 +77,7 @@ class Source:
             return Settings.model_validate(data)
         except ValidationError as errors:
             first = errors.errors()[0]
-            message = first["msg"].removeprefix("Value error, ")
+            message = first.get("ctx", {}).get("error", first["msg"])
             if first["input"] is None or str(first["input"]) == "":
                 message = "the value is missing; give one, or remove the key."
             raise self.error(".".join(map(str, first["loc"])), message) from None

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kspy.errors import InputError
+from kspy.output import identity_keys
 from kspy.output.checkpoint import Checkpoint, read_checkpoint, read_identity
 from kspy.output.files import CHECKPOINT, RESULTS, TRAJECTORY
 from kspy.output.frame import Frame
@@ -54,9 +55,9 @@ def stored_defaults(folder: Path) -> dict[str, Any]:
         from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
         with Trajectory(folder / TRAJECTORY) as trajectory:
-            return upgraded(trajectory.identity())["defaults"]
+            return upgraded(trajectory.identity())[identity_keys.DEFAULTS]
     identity = read_identity(folder / CHECKPOINT)
-    return upgraded(identity)["defaults"] if identity else {}
+    return upgraded(identity)[identity_keys.DEFAULTS] if identity else {}
 
 
 def _stored_result(folder: Path, key: str) -> Any:
@@ -68,8 +69,8 @@ def _stored_result(folder: Path, key: str) -> Any:
 
 def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
     old = upgraded(old)
-    if "the mesh" not in old and (mesh := _stored_result(folder, "mesh")):
-        old["the mesh"] = mesh
+    if identity_keys.MESH not in old and (mesh := _stored_result(folder, "mesh")):
+        old[identity_keys.MESH] = mesh
     if found := differences(old, new):
         raise InputError(
             f"{folder}: cannot restart, because the input differs from the run's: "

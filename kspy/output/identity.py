@@ -14,6 +14,7 @@ from kspy.input.ghosts import ghosts_of
 from kspy.input.job import Job
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
+from kspy.output import identity_keys
 from kspy.output.results import plain
 from kspy.scf.mixing import DEFAULT_SHARE
 from kspy.scf.records import Plan
@@ -44,7 +45,6 @@ _RESOLVED = {
     "basis",
     "pseudo",
 }
-_BASIS = "the basis of {}"
 
 
 def _numbers(species: Species) -> dict[str, list[float] | str]:
@@ -56,7 +56,8 @@ def _numbers(species: Species) -> dict[str, list[float] | str]:
     potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in gth]
     potential += [pseudo.core.values.tolist()] if pseudo.core else []
     return {
-        _BASIS.format(species.symbol): species.basis_checksum or np.concatenate(basis).tolist(),
+        identity_keys.BASES[species.symbol]: species.basis_checksum
+        or np.concatenate(basis).tolist(),
         f"the pseudopotential of {species.symbol}": pseudo.checksum
         or np.concatenate(potential).tolist(),
     }
@@ -99,13 +100,13 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
         for key, value in used.items()
         if key.rpartition(".")[0] in {"", "scf", task} and key not in _FREE | _RESOLVED
     }
-    identity["defaults"] = {key: used[key] for key in sorted(job.open_keys)}
-    identity["the number of atoms"] = len(atoms)
+    identity[identity_keys.DEFAULTS] = {key: used[key] for key in sorted(job.open_keys)}
+    identity[identity_keys.ATOM_COUNT] = len(atoms)
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
-    identity["the ghosts"] = np.flatnonzero(ghosts_of(atoms))
+    identity[identity_keys.GHOSTS] = np.flatnonzero(ghosts_of(atoms))
     identity["the cell"] = atoms.cell.array
-    identity["the mesh"] = plan.mesh
+    identity[identity_keys.MESH] = plan.mesh
     identity["the atoms' starting moments"] = job.model.moments
     if task != "energy":
         # The part of a push, in no special direction, that the constraints take up.
@@ -113,7 +114,7 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
         held.set_momenta(push)
         identity["the fixed atoms"] = push - held.get_momenta()
     if job.settings.relaxes_cell:
-        identity["the pbc that relax.cell follows"] = stated_pbc(atoms)
+        identity[identity_keys.RELAXED_PBC] = stated_pbc(atoms)
     if job.settings.is_npt:
         identity["the pbc that the barostat follows"] = stated_pbc(atoms)
     if task == "md":
@@ -128,7 +129,7 @@ def _same(name: str, old: Any, new: Any) -> bool:
     if not (_is_array(old) and _is_array(new) and np.shape(old) == np.shape(new)):
         return old == new
     # Another machine rounds differently, above all when it solves for confined orbitals.
-    is_basis = name.startswith(_BASIS.format(""))
+    is_basis = name in identity_keys.BASES.values()
     return np.allclose(old, new, rtol=1e-5 if is_basis else 0, atol=1e-8)
 
 
@@ -140,7 +141,7 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """Each in words. A name that only one side has follows from another difference, or is new."""
     found = []
     for name in old:
-        if name in new and name != "defaults" and not _same(name, old[name], new[name]):
+        if name in new and name != identity_keys.DEFAULTS and not _same(name, old[name], new[name]):
             was, now = json.dumps(old[name]), json.dumps(new[name])
             brief = len(was + now) < 100 and np.size(old[name]) <= 3
             found.append(f"{name} was {was} and is now {now}" if brief else f"{name} changed")

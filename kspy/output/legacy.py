@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from kspy.input.units import written
+from kspy.output import identity_keys
 from kspy.solvers.smearing import FERMI_DIRAC
 
 #: For each input key that came after release 0.1.0, the value that a stored run without it used.
@@ -58,10 +59,15 @@ _FIRST_PSEUDOS = {
 
 def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
     """A stored run's identity, as this release would have written it."""
-    if "defaults" not in identity:
+    if identity_keys.DEFAULTS not in identity:
         identity = _from_first_release(identity)
     unknown = {key: value for key, value in BEFORE_THE_KEY_EXISTED.items() if key not in identity}
-    return {"the ghosts": [], **unknown, **identity, "defaults": unknown | identity["defaults"]}
+    return {
+        identity_keys.GHOSTS: [],
+        **unknown,
+        **identity,
+        identity_keys.DEFAULTS: unknown | identity[identity_keys.DEFAULTS],
+    }
 
 
 def upgraded_results(results: dict[str, Any]) -> dict[str, Any]:
@@ -78,7 +84,7 @@ def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:
     if cutoff := identity.get("the default cutoff in Ry"):
         chosen["cutoff"] = written(cutoff, "Ry")
     if identity.get("relax.optimizer") == "auto":
-        chosen["relax.optimizer"] = "bfgs" if identity["the number of atoms"] <= 200 else "lbfgs"
+        chosen["relax.optimizer"] = "bfgs" if identity[identity_keys.ATOM_COUNT] <= 200 else "lbfgs"
     defaults = {
         **_FIRST_DEFAULTS,
         **chosen,
@@ -88,5 +94,5 @@ def _from_first_release(identity: dict[str, Any]) -> dict[str, Any]:
         "scf.history": 12 if identity["multiplicity"] == 1 else None,
     }
     if identity.get("relax.cell"):
-        chosen["the pbc that relax.cell follows"] = [True] * 3
-    return {**identity, **chosen, "defaults": defaults}
+        chosen[identity_keys.RELAXED_PBC] = [True] * 3
+    return {**identity, **chosen, identity_keys.DEFAULTS: defaults}

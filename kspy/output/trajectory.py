@@ -13,7 +13,7 @@ from ase import Atoms
 
 from kspy.errors import InputError
 from kspy.input.ghosts import add_ghosts
-from kspy.output import h5md
+from kspy.output import h5md, identity_keys
 from kspy.output.frame import Frame
 
 
@@ -77,7 +77,11 @@ class Trajectory:
 
     @cached_property
     def _ghosts(self) -> list[int]:
-        return self.identity().get("the ghosts", []) if "parameters/identity" in self._file else []
+        return (
+            self.identity().get(identity_keys.GHOSTS, [])
+            if "parameters/identity" in self._file
+            else []
+        )
 
     def observables(self) -> dict[str, list[float]]:
         """Each scalar observable over all frames, and `time`."""
