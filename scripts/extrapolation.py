@@ -40,7 +40,7 @@ def main() -> None:
     for name, scheme in schemes.items():
         frames = run_dynamics(job, Engine(job.model, to_structure(job.atoms), scheme()))
         steps, energies = np.transpose(
-            [(f.observables["steps"], f.observables["conserved_energy"]) for f in frames]
+            [(f.observables["scf_iterations"], f.observables["conserved_energy"]) for f in frames]
         )
         picoseconds = [frame.time / 1000 for frame in frames]
         drift = np.polyfit(picoseconds, energies / units.Hartree / len(job.atoms), 1)[0]

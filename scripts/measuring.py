@@ -25,8 +25,8 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input.job import Job, to_structure
-from kspy.output.ase_results import ase_results
-from kspy.output.frame import FORCE_UNIT, Frame
+from kspy.output.ase_results import frame_of
+from kspy.output.frame import Frame
 from kspy.parallel.threads import share_cores
 from kspy.scf.engine import Engine
 from kspy.tasks.converged_scf import converge
@@ -130,15 +130,7 @@ def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
     dynamics = Dynamics(job.atoms, job.settings.md)
 
     def evaluate(atoms: Atoms, mesh: object = None) -> Frame:
-        state = converge(engine, to_structure(atoms), "extrapolate")
-        results = ase_results(state)
-        observables = {
-            "potential_energy": results["free_energy"],
-            "energy": results["energy"],
-            "steps": len(state.steps),
-        }
-        forces = results["forces"] / FORCE_UNIT
-        return Frame(0, 0.0, atoms.get_positions(), None, forces, None, None, observables)
+        return frame_of(converge(engine, to_structure(atoms), "extrapolate"), atoms)
 
     frames = [dynamics.start(evaluate)]
     while not dynamics.finished(frames[-1]):

@@ -1,13 +1,14 @@
-"""A ground state in ASE's names and units."""
+"""A ground state in ASE's names and units, and as a trajectory's frame."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from ase import units
-from ase.stress import full_3x3_to_voigt_6_stress
+from ase import Atoms, units
+from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
+from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.scf.records import GroundState
 
 
@@ -26,3 +27,21 @@ def ase_results(state: GroundState) -> dict[str, Any]:
     if state.dipole is not None:
         results["dipole"] = state.dipole * units.Bohr
     return results
+
+
+def frame_of(state: GroundState, atoms: Atoms) -> Frame:
+    """The frame of these atoms in their ground state, at step 0 and without velocities."""
+    results, periodic = ase_results(state), state.stress is not None
+    return Frame(
+        step=0,
+        time=0.0,
+        positions=atoms.get_positions(),
+        cell=atoms.cell.array.copy() if periodic else None,
+        forces=results["forces"] / FORCE_UNIT,
+        stress=voigt_6_to_full_3x3_stress(results["stress"]) if periodic else None,
+        observables={
+            "potential_energy": results["free_energy"],
+            "energy": results["energy"],
+            "scf_iterations": len(state.steps),
+        },
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,19 @@ def _table(rows: dict[str, str]) -> str:
     return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
 
 
+def written_mesh(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def gap_kind(band_edges: Mapping[str, Any]) -> str:
+    """What follows a gap's size: whether it is direct, if that is known."""
+    return {True: ", direct", False: ", indirect", None: ""}[band_edges.get("gap_is_direct")]
+
+
 def _kpoints(mesh: KMesh) -> str:
     if mesh.is_gamma:
         return "Gamma"
-    shape = " x ".join(map(str, mesh.shape)) + ", shifted" * any(mesh.shift)
+    shape = written_mesh(mesh.shape) + ", shifted" * any(mesh.shift)
     return f"{shape} ({mesh.count} after time reversal)"
 
 
@@ -31,7 +41,7 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "electrons": str(plan.n_electrons),
             "basis functions": str(plan.n_basis)
             + (f" (adaptive basis: {plan.n_adaptive_basis})" if plan.n_adaptive_basis else ""),
-            "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
+            "mesh": f"{written_mesh(plan.mesh)} ({2 * plan.cutoff:.0f} Ry)",
             "k-points": _kpoints(plan.kpoints),
             "atomic grids": ", ".join(plan.spheres)
             or ("none needed" if plan.atomic_grids else "off"),
@@ -96,8 +106,7 @@ def describe_results(results: dict[str, Any]) -> str:
         rows["contraction error"] = f"{error:17.1e} hartree/atom, estimated"
     for name, edges in ("gap", results), ("gap with the path", results.get("bands") or {}):
         if edges.get("gap_ev") is not None:
-            kind = {True: ", direct", False: ", indirect", None: ""}[edges.get("gap_is_direct")]
-            rows[name] = f"{edges['gap_ev']:12.4f}      eV{kind}"
+            rows[name] = f"{edges['gap_ev']:12.4f}      eV{gap_kind(edges)}"
     seconds = results["timings"]
     parts = ", ".join(f"{name} {seconds[name]:.1f}" for name in ("hamiltonian", "solver", "forces"))
     rows["time"] = f"{seconds['total']:9.1f}         s ({parts})"

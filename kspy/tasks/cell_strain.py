@@ -9,6 +9,7 @@ from ase import Atoms, units
 
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.words import listed
+from kspy.system.vacuum import find_gaps
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,7 @@ def cell_strain(atoms: Atoms, key: str, pressure: float | None) -> CellStrain:
     `key` names the input that lets the cell change, and `pressure` is in eV/Angstrom^3.
     """
     periodic, names = stated_pbc(atoms), np.array(list("abc"))
-    gaps = _widest_gaps(atoms)[1] / atoms.cell.reciprocal().lengths()
+    gaps = find_gaps(atoms.positions, atoms.cell.array).empty
     if (empty := periodic & (gaps > _VACUUM)).any():
         log.warning(
             "There is vacuum along %s, and %s may close it. To hold a vector, set its pbc "
@@ -91,15 +92,8 @@ def _load(atoms: Atoms, periodic: np.ndarray, pressure: float) -> str:
     return f"{1e9 * load * units.m / units.J:.3g} nN along the wire"
 
 
-def _widest_gaps(atoms: Atoms) -> tuple[np.ndarray, np.ndarray]:
-    """Along each vector, where the widest gap between atoms starts and its width, as fractions."""
-    scaled = np.sort(atoms.get_scaled_positions(wrap=False) % 1, axis=0)
-    gaps = np.diff(scaled, axis=0, append=scaled[:1] + 1)
-    return scaled[gaps.argmax(axis=0), range(3)], gaps.max(axis=0)
-
-
 def _images(atoms: Atoms) -> np.ndarray:
     """Which image each atom is in, if the cell is cut in the middle of the widest gaps."""
-    starts, widths = _widest_gaps(atoms)
-    images = np.floor(atoms.get_scaled_positions(wrap=False) - starts - widths / 2)
+    middles = find_gaps(atoms.positions, atoms.cell.array).middles
+    images = np.floor(atoms.get_scaled_positions(wrap=False) - middles)
     return images - images[0]

@@ -12,9 +12,10 @@ from ase import Atoms, units
 from kspy.grid.mesh import Shape
 from kspy.input.settings import Relaxation as RelaxationSettings
 from kspy.output.frame import Frame
+from kspy.output.summary import written_mesh
 from kspy.tasks.ionic_stepper import Evaluate, Rows
 from kspy.tasks.relaxation import Relaxation
-from kspy.tasks.remeshing import Remeshing, written_mesh
+from kspy.tasks.remeshing import Remeshing
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,11 @@ from ase import Atoms, units
 
 from kspy.input.settings import Dynamics as DynamicsSettings
 from kspy.output.frame import Frame
+from kspy.output.summary import written_mesh
 from kspy.tasks.barostat import Barostat
 from kspy.tasks.dynamics import Dynamics
 from kspy.tasks.ionic_stepper import Evaluate, Rows
-from kspy.tasks.remeshing import Remeshing, warn_of_stretched_mesh, written_mesh
+from kspy.tasks.remeshing import Remeshing, warn_of_stretched_mesh
 
 log = logging.getLogger(__name__)
 

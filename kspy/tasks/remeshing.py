@@ -59,7 +59,3 @@ def warn_of_stretched_mesh(first_cell: np.ndarray, last_cell: np.ndarray, remedy
 def largest_strain(old: np.ndarray, new: np.ndarray) -> float:
     """The most that any direction is stretched or squeezed between two cells."""
     return float(np.abs(np.linalg.svdvals(np.linalg.solve(old, new)) - 1).max())
-
-
-def written_mesh(mesh: Shape) -> str:
-    return " x ".join(map(str, mesh))

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
-from ase.stress import voigt_6_to_full_3x3_stress
 
 from kspy.errors import InputError
 from kspy.grid.mesh import Shape
 from kspy.input.job import Job, to_structure
-from kspy.output.ase_results import ase_results
+from kspy.output.ase_results import ase_results, frame_of
 from kspy.output.console import Console
-from kspy.output.frame import FORCE_UNIT, Frame
+from kspy.output.frame import Frame
 from kspy.output.results import scf_results, state_results
 from kspy.output.summary import describe_results
 from kspy.parallel.spread import Saved
@@ -92,24 +91,10 @@ class Run:
         self._state, self._steps = state, []
         self._files.latest = state_results(state)
         before, self._clock = self._clock, time.perf_counter()
-        results = ase_results(state)
-        periodic = state.stress is not None
-        frame = Frame(
-            step=0,
-            time=0.0,
-            positions=atoms.get_positions(),
-            cell=atoms.cell.array.copy() if periodic else None,
-            forces=results["forces"] / FORCE_UNIT,
-            stress=voigt_6_to_full_3x3_stress(results["stress"]) if periodic else None,
-            observables={
-                "potential_energy": results["free_energy"],
-                "energy": results["energy"],
-                "scf_iterations": len(state.steps),
-                "step_seconds": self._clock - before,
-            },
-        )
+        frame = frame_of(state, atoms)
+        frame.observables["step_seconds"] = self._clock - before
         if self._job.model.free_spin:
-            frame.observables["magnetic_moment"] = results["magmom"]
+            frame.observables["magnetic_moment"] = ase_results(state)["magmom"]
         return world().broadcast(frame)
 
     def _evaluate(self, atoms: Atoms, guess: Guess, mesh: Shape | None) -> Frame:

@@ -12,7 +12,7 @@ import yaml
 from ase import units
 
 from kspy.output.report.charts import Chart
-from kspy.output.summary import largest_force, pressure_gpa
+from kspy.output.summary import gap_kind, largest_force, pressure_gpa
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -113,8 +113,7 @@ def _facts(results: dict[str, Any]) -> dict[str, str]:
     if dipole := results["dipole_debye"]:
         facts["dipole"] = f"{np.linalg.norm(np.array(dipole, dtype=float)):.3f} debye"
     if (gap := results.get("gap_ev")) is not None:
-        kind = {True: ", direct", False: ", indirect", None: ""}[results.get("gap_is_direct")]
-        facts["gap"] = f"{gap:.3f} eV{kind}"
+        facts["gap"] = f"{gap:.3f} eV{gap_kind(results)}"
     if (results.get("n_kpoints") or 1) > 1:
         facts["k-points"] = " × ".join(map(str, results["kpoint_mesh"]))
     return facts
