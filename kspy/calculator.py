@@ -36,7 +36,7 @@ _LARGEST_STRAIN = 0.12
 _LARGEST_STRETCH = 0.06
 #: In bohr. Over longer steps, as in a scan of a bond, a polynomial does not predict the density.
 _LONGEST_STEP = 0.5
-#: A path is smooth while each step differs from the one before by less than this share of it.
+#: A path is smooth while each step differs from the one before by less than this fraction of it.
 _SMOOTH = 0.5
 _NEW_MESH = (
     "The cell has changed so much that it gets a new mesh, so the energy jumps by the meshes' "
@@ -92,15 +92,15 @@ class KSPy(Calculator):
     def reset(self) -> None:
         super().reset()
         self._series: _Series | None = None
-        #: A checksum of all the geometries that it has been asked for.
-        self._past = 0
-        #: The atoms' starting moments, if they count.
+        #: A checksum of all geometries so far, by which ranks see that they have one history.
+        self._checksum = 0
+        #: The atoms' starting moments; empty unless the keywords ask for spin polarisation.
         self._moments: list[float] = []
         self._work_functions: tuple[float, float] | None = None
-        self._told: set[str] = set()
+        self._warned: set[str] = set()
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
-        """ASE's list of changes, and that of the array `ghost`."""
+        """What has changed in the atoms: ASE's list, or else their array `ghost`."""
         if (changes := super().check_state(atoms, tol)) or self.atoms is None:
             return changes
         return [] if np.array_equal(ghosts_of(atoms), ghosts_of(self.atoms)) else ["ghost"]
@@ -114,7 +114,7 @@ class KSPy(Calculator):
         )
 
     def get_work_functions(self, atoms: Atoms | None = None) -> tuple[float, float]:
-        """Of the face below a slab and of that above it, in eV. It needs `dipole_correction`."""
+        """The work functions of a slab's lower and upper face, in eV, with `dipole_correction`."""
         self.get_property("energy", atoms)
         if self._work_functions is None:
             raise PropertyNotPresent("work functions need `dipole_correction=True`")
@@ -128,7 +128,7 @@ class KSPy(Calculator):
         system_changes: Sequence[str] = all_changes,
     ) -> None:
         if self.results and not (atoms is not None and self.check_state(atoms)):
-            return  # all was found at once: what is asked for does not exist for this system
+            return  # one SCF gave every property, so this system lacks the one asked for
         self.results = {}
         super().calculate(atoms, properties, system_changes)
         if self.atoms is None:
@@ -142,15 +142,17 @@ class KSPy(Calculator):
         moments = atoms.get_initial_magnetic_moments().tolist() if settings.is_polarised else []
         if moments != self._moments:  # the user is after another magnetic state
             self._series, self._moments = None, moments
-        if len(set(world().allgather(self._past))) > 1:  # as after `reset` on some ranks only
-            self._series, self._past = None, 0
-        self._past = zlib.crc32(atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._past)
+        if len(set(world().allgather(self._checksum))) > 1:  # as after `reset` on some ranks only
+            self._series, self._checksum = None, 0
+        self._checksum = zlib.crc32(
+            atoms.positions.tobytes() + atoms.cell.array.tobytes(), self._checksum
+        )
         structure = to_structure(with_ghosts(atoms, settings))
         series = self._series_for(atoms, structure)
         if series.follow_cell(atoms):
-            self._tell([_NEW_MESH])
+            self._warn_once([_NEW_MESH])
         state = series.ground_state(structure)
-        self._tell(state.notes)
+        self._warn_once(state.notes)
         self.results, self._work_functions = ase_results(state), state.work_functions
 
     def _series_for(self, atoms: Atoms, structure: Structure) -> _Series:
@@ -158,13 +160,13 @@ class KSPy(Calculator):
             self._series = None  # frees the old engine's memory for the new plan
             job = job_from_keywords(atoms, self.parameters)
             self._series = _Series(job.model, atoms, structure)
-            self._tell([*job.notes, *self._series.engine.plan.warnings])
+            self._warn_once([*job.notes, *self._series.engine.plan.warnings])
         return self._series
 
-    def _tell(self, notes: Sequence[str]) -> None:
+    def _warn_once(self, notes: Sequence[str]) -> None:
         for note in notes:
-            if note not in self._told:
-                self._told.add(note)
+            if note not in self._warned:
+                self._warned.add(note)
                 log.warning("%s", note)
 
 

@@ -15,8 +15,8 @@ from kspy.parallel.world import on_root, world
 
 
 @contextmanager
-def _about(path: Path) -> Iterator[None]:
-    """Name the input in errors from the layers that do not know it."""
+def _naming_input(path: Path) -> Iterator[None]:
+    """Put the input file's name on InputErrors from the layers that do not know it."""
     try:
         yield
     except InputError as error:
@@ -24,6 +24,7 @@ def _about(path: Path) -> Iterator[None]:
 
 
 def _run(arguments: Namespace, console: Console) -> None:
+    """`kspy run` and `kspy check`."""
     from kspy.input.job import load_job
 
     path = arguments.path
@@ -33,13 +34,13 @@ def _run(arguments: Namespace, console: Console) -> None:
     if arguments.restart:
         from kspy.output.folder import stored_defaults
 
-        with _about(path):
+        with _naming_input(path):
             defaults = on_root(lambda: stored_defaults(folder))
     job = load_job(path, arguments.overrides, defaults)
 
     from kspy.tasks.setup import check_job, run_job
 
-    with _about(path):
+    with _naming_input(path):
         if arguments.command == "check":
             check_job(job, console, arguments.ranks)
             return
@@ -53,7 +54,8 @@ def _run(arguments: Namespace, console: Console) -> None:
         )
 
 
-def _target(arguments: Namespace, source: Path, suffix: str) -> Path:
+def _output_path(arguments: Namespace, source: Path, suffix: str) -> Path:
+    """The file that a command should write. Raises InputError if it may not."""
     target = arguments.output or source.with_suffix(suffix)
     if target.is_dir() or not target.parent.is_dir() or target.resolve() == source.resolve():
         raise InputError(f"{target}: cannot be written. Name a new file, in a folder that exists.")
@@ -65,7 +67,7 @@ def _target(arguments: Namespace, source: Path, suffix: str) -> Path:
 def _init(arguments: Namespace) -> Path:
     from kspy.input.template import starter_input
 
-    target = _target(arguments, arguments.path, ".yaml")
+    target = _output_path(arguments, arguments.path, ".yaml")
     text = starter_input(arguments.path, os.path.relpath(arguments.path, target.parent))
     with replacing(target) as draft:
         draft.write_text(text, encoding="utf-8")
@@ -84,12 +86,13 @@ def _convert(arguments: Namespace) -> Path:
 
     source = arguments.path / TRAJECTORY if arguments.path.is_dir() else arguments.path
     with Trajectory(source) as trajectory:
-        target = _target(arguments, source, ".xyz")
+        target = _output_path(arguments, source, ".xyz")
         write_frames(target, map(trajectory.atoms, range(0, len(trajectory), arguments.every)))
     return target
 
 
 def dispatch(arguments: Namespace) -> None:
+    """Run the command that the arguments name, on every rank."""
     if world().size > 1:
         import ase.parallel
 

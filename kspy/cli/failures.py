@@ -18,6 +18,7 @@ from kspy.tasks.signals import Stopped
 
 
 def _explain(error: BaseException, arguments: Namespace) -> tuple[int, str]:
+    """The exit status for an error, and the message for the user."""
     resume = " Continue with --restart." if arguments.command == "run" else ""
     if isinstance(error, KeyboardInterrupt):
         error = Stopped(signal.SIGINT)
@@ -42,6 +43,7 @@ def _explain(error: BaseException, arguments: Namespace) -> tuple[int, str]:
 
 
 def guarded(action: Callable[[], None], arguments: Namespace) -> int:
+    """Run the action and return its exit status. However many ranks fail, one reports."""
     try:
         world()
     except InputError as error:  # several processes, and no MPI to join them

@@ -1,4 +1,4 @@
-"""From settings to the atoms of a job: read, given a cell, held, weighed and repeated."""
+"""From settings to the atoms of a job: read, given a cell, masses and constraints, and repeated."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
         settle_boundaries(atoms, reading.notes)
     notes = [f"{path or key}: {note}" for note in reading.notes]
     with source.about("masses"):
-        _weigh(atoms, settings.masses)
+        _give_masses(atoms, settings.masses)
     with source.about("moments"):
         give_moments(atoms, settings.moments)
     with source.about("ghosts"):
@@ -92,12 +92,12 @@ def _selected(atoms: Atoms, selections: Iterable[str]) -> np.ndarray:
 
 
 def _widest_first(selections: Iterable[str]) -> list[str]:
-    """Elements, then ranges, then single atoms, so that the narrowest has the last word."""
+    """The selections in the order elements, ranges, single atoms, so that the narrowest wins."""
     return sorted(selections, key=lambda each: (each.isdecimal(), not each.isalpha()))
 
 
 def give_ghosts(atoms: Atoms, selections: Iterable[str]) -> None:
-    """Beside those that the structure marks."""
+    """Make ghosts of the selected atoms, beside those that the structure marks."""
     add_ghosts(atoms, _selected(atoms, selections))
     if ghosts_of(atoms).all():
         raise ValueError("every atom is a ghost, which leaves no electrons; keep a real one.")
@@ -130,8 +130,8 @@ def collinear_moments(atoms: Atoms) -> np.ndarray:
     return moments @ longest / (np.linalg.norm(longest) or 1.0)
 
 
-def _weigh(atoms: Atoms, masses: Mapping[str, float]) -> None:
-    """Velocities stay as they were."""
+def _give_masses(atoms: Atoms, masses: Mapping[str, float]) -> None:
+    """Set the selected atoms' masses. Their velocities stay as they were."""
     if not masses:
         return
     velocities, weights = atoms.get_velocities(), atoms.get_masses()

@@ -69,7 +69,7 @@ def _line(event: yaml.Event) -> int:
 
 
 class _Builder:
-    """Works from the parser's events, so that a limit stops it before the rest is read."""
+    """Builds the data from the parser's events, so that a limit stops it before the rest."""
 
     def __init__(self, text: str) -> None:
         self.lines: dict[Keys, int] = {}
@@ -134,7 +134,7 @@ class _Builder:
             yield event
 
     def _follows_comma(self, event: yaml.Event) -> bool:
-        """Whether it is the second half of something like 0,5."""
+        """Whether the event's value is the second half of something like 0,5."""
         at = event.start_mark.index if event.start_mark else 0
         return at >= 2 and bool(_TIGHT_COMMA.match(self._text, at - 2))
 

@@ -14,7 +14,7 @@ from kspy.input.advice import advice
 from kspy.input.atoms import build_atoms, give_ghosts, give_moments
 from kspy.input.defaults import fill_in, open_keys
 from kspy.input.ghosts import labels_of
-from kspy.input.model import build_model, completed
+from kspy.input.model import build_model, with_derived_defaults
 from kspy.input.pressure import check_pressure, require_cell
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
@@ -40,9 +40,9 @@ _IN_ASE = {
 
 @dataclass(frozen=True)
 class Job:
-    #: With absolute paths, and the defaults that follow from other keys.
+    #: The input, with absolute paths and the defaults that follow from other keys.
     settings: Settings
-    #: Repeated, with masses, constraints and momenta. `pbc` is all true, or all false with no cell.
+    #: The atoms after `repeat`, with masses, constraints and momenta. `pbc` is all true or false.
     atoms: Atoms
     model: Model
     #: For the user: the choices that were made in reading the input.
@@ -63,7 +63,7 @@ class Job:
 def load_job(
     path: str | Path, overrides: Iterable[str] = (), defaults: Mapping[str, Any] | None = None
 ) -> Job:
-    """From a YAML file and `--set` assignments. Raises InputError.
+    """The job of a YAML file and `--set` assignments. Raises InputError.
 
     `defaults`, by dotted key, take the place of this release's.
     """
@@ -103,7 +103,7 @@ def keyword_settings(keywords: Mapping[str, Any]) -> Settings:
 
 
 def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
-    """From a calculator's atoms, which are copied, and keywords. Raises InputError."""
+    """The job of a calculator's atoms, which are copied, and keywords. Raises InputError."""
     settings, source = keyword_settings(keywords), Source("KSPy", Path(), {})
     atoms, notes = atoms.copy(), list[str]()
     with source.about("atoms"):
@@ -135,7 +135,7 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
 def _job(
     settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
 ) -> Job:
-    settings = completed(settings, atoms, source)
+    settings = with_derived_defaults(settings, atoms, source)
     model = replace(build_model(settings, atoms, source), geometries=geometries)
     return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
 
@@ -149,7 +149,7 @@ def with_ghosts(atoms: Atoms, settings: Settings) -> Atoms:
 
 
 def to_structure(atoms: Atoms) -> Structure:
-    """In bohr. Atoms with no periodic direction are a molecule, whatever their cell."""
+    """The atoms as a Structure, in bohr. With no periodic direction they are a molecule."""
     periodic = bool(atoms.pbc.any())
     try:  # again for each geometry, since a calculator's user may move the atoms anywhere
         check_atoms(atoms)

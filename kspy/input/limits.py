@@ -1,23 +1,23 @@
 """How large an input may be. Each is checked before the memory is taken."""
 
 INPUT_BYTES = 2 * 2**20
-#: After decompression.
+#: The size of a structure file, after decompression.
 STRUCTURE_BYTES = 128 * 2**20
 STRUCTURE_LINES = 4_000_000
-#: In the part of a file that is split into words: one frame, if the format has frames.
+#: The words of one frame of a structure file, or of all of a format that has no frames.
 STRUCTURE_WORDS = 5_000_000
-#: Of a CP2K input with all that it includes, where each variable that is filled in counts as one.
+#: The lines of a CP2K input with all that it includes. Each variable filled in counts as one.
 CP2K_LINES = 1_000_000
-#: Of YAML lists and maps within each other.
+#: The nesting of YAML lists and maps within each other.
 DEPTH = 16
 #: Keys and values in an input, with each alias counted as all that it stands for.
 VALUES = 50_000
-#: After symmetry operations and `repeat`.
+#: The number of atoms after symmetry operations and `repeat`.
 ATOMS = 200_000
-#: Along one cell vector.
+#: Mesh points and k-points along one cell vector.
 MESH_POINTS = 100_000
 KPOINTS = 10_000
-#: Of a coordinate or a cell vector, in Angstrom.
+#: The size of a coordinate or a cell vector, in Angstrom.
 LENGTH = 1e6
 #: What ASE may take to read a file; each MiB of the file adds a second, and 32 MiB.
 READER_SECONDS = 5

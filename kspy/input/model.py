@@ -36,8 +36,8 @@ from kspy.system.tables import revised_since_2023
 log = logging.getLogger(__name__)
 
 
-def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
-    """With the defaults that follow from other keys, and with absolute paths."""
+def with_derived_defaults(settings: Settings, atoms: Atoms, source: Source) -> Settings:
+    """The settings with the defaults that follow from other keys, and with absolute paths."""
     from kspy.hamiltonian.functional_names import canonical_name
 
     with source.about("xc"):
@@ -58,7 +58,7 @@ def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
         with source.about(key):
             update[key] = _located(value, source)
     if "basis" not in settings.model_fields_set:
-        tabulated = [s for s in dict.fromkeys(atoms.symbols) if _is_table(update["pseudo"], s)]
+        tabulated = [s for s in dict.fromkeys(atoms.symbols) if _is_tabulated(update["pseudo"], s)]
         if tabulated:  # the named bases were made for GTH potentials
             update["basis"] = MappingProxyType(
                 {OTHERS: settings.basis} | dict.fromkeys(tabulated, "DZP")
@@ -66,7 +66,7 @@ def completed(settings: Settings, atoms: Atoms, source: Source) -> Settings:
     return settings.model_copy(update=update)
 
 
-def _is_table(pseudo: str | Mapping[str, str], symbol: str) -> bool:
+def _is_tabulated(pseudo: str | Mapping[str, str], symbol: str) -> bool:
     with suppress(InputError):  # `_species` says what is wrong
         if Path(name := _of_element(pseudo, symbol) or "").is_absolute():
             return bool(load_pseudopotential(symbol, Path(name)).checksum)
@@ -99,11 +99,11 @@ def _species(settings: Settings, symbol: str, source: Source) -> Species:
     try:
         return load_species(symbol, basis, pseudo, orbital_radius=radius, make=made_species)
     except SpeciesError as error:
-        key = f"{error.key}.{symbol}" if _has(settings, error.key, symbol) else error.key
+        key = f"{error.key}.{symbol}" if _names_element(settings, error.key, symbol) else error.key
         raise source.error(key, error) from None
 
 
-def _revised_bases(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
+def _revised_basis_warnings(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
     revised = [
         symbol
         for symbol, own in species.items()
@@ -118,8 +118,8 @@ def _revised_bases(settings: Settings, species: Mapping[str, Species]) -> Iterat
         )
 
 
-def _other_functionals(xc: str, species: Mapping[str, Species]) -> Iterator[str]:
-    """Of the files that say which functional they were made for. All LDAs count as one."""
+def _functional_warnings(xc: str, species: Mapping[str, Species]) -> Iterator[str]:
+    """Warnings of pseudopotential files that name another functional. All LDAs count as one."""
     from kspy.hamiltonian.functional_names import canonical_name
 
     def kind(name: str) -> list[str]:
@@ -138,7 +138,7 @@ def _other_functionals(xc: str, species: Mapping[str, Species]) -> Iterator[str]
             )
 
 
-def _has(settings: Settings, key: str, symbol: str) -> bool:
+def _names_element(settings: Settings, key: str, symbol: str) -> bool:
     value = getattr(settings, key)
     return isinstance(value, Mapping) and symbol in value
 
@@ -170,7 +170,7 @@ def _adaptation(options: Mapping[str, float] | None) -> Adaptation | None:
 
 
 def _moments(settings: Settings, atoms: Atoms, species: Mapping[str, Species]) -> tuple[float, ...]:
-    """The structure's own count only once the input asks for spin polarisation."""
+    """Each atom's starting moment; none unless the input asks for spin polarisation."""
     if not settings.is_polarised:
         return ()
     moments = np.where(ghosts_of(atoms), 0.0, collinear_moments(atoms)).tolist()
@@ -225,7 +225,7 @@ def _kpoints(settings: Settings, atoms: Atoms, solver: str) -> KMesh:
 
 
 def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
-    """`settings` have been `completed`."""
+    """The model of these atoms, for settings from `with_derived_defaults`. Raises InputError."""
     species = {
         symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(atoms.symbols)
     }
@@ -246,8 +246,8 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
         kpoints = _kpoints(settings, atoms, solver)
     for warning in (
         *caveats(settings.xc),
-        *_revised_bases(settings, species),
-        *_other_functionals(settings.xc, species),
+        *_revised_basis_warnings(settings, species),
+        *_functional_warnings(settings.xc, species),
     ):
         log.warning("%s", warning)
     ghosts = {own.ghost().symbol: own.ghost() for own in species.values()}

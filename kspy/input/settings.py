@@ -53,7 +53,7 @@ _PROPERTY = choice("mulliken", "gap", "dos", "pdos", "bands", "cube", "matrices"
 
 
 def _key(default: Any, description: str) -> Any:
-    """The default is written as a user would write it."""
+    """A key's declaration. Its default is written as a user would write it."""
     return Field(default, description=description, validate_default=True)
 
 
@@ -67,7 +67,7 @@ class Scf(Section):
     )
     max_iterations: Annotated[int, whole(1)] = _key(200, "The most SCF steps for one geometry.")
     mixing: Annotated[float | None, optional(amount(1))] = _key(
-        None, "The share of the residual that each step adds. Lower it if the SCF oscillates."
+        None, "The fraction of the residual that each step adds. Lower it if the SCF oscillates."
     )
     history: Annotated[int | None, optional(whole(1, 100))] = _key(
         None, "How many earlier densities the mixer uses."
@@ -92,9 +92,12 @@ class Dynamics(Section):
     steps: Annotated[int, whole(0)] = _key(100, "The number of time steps.")
     timestep: Annotated[float, amount(100, units.TIME, "fs")] = _key("0.5 fs", "The time step.")
     temperature: Annotated[float, amount(1e7, units.TEMPERATURE, "K", zero=True)] = _key(
-        "300 K", "Of the thermostat, and of the first velocities if the structure has none."
+        "300 K",
+        "The thermostat's target, and that of the first velocities if the structure has none.",
     )
-    seed: Annotated[int, whole(0)] = _key(1, "Of the random velocities and of the thermostat.")
+    seed: Annotated[int, whole(0)] = _key(
+        1, "The seed of the first velocities, the thermostat and the barostat."
+    )
     ensemble: Annotated[str, choice("nve", "nvt", "npt")] = _key(
         "nve",
         "Constant energy; constant temperature, by Bussi's thermostat; or that and "
@@ -115,7 +118,7 @@ class Dynamics(Section):
         "[shadow dynamics](dynamics.md#shadow-dynamics), which is faster and has inexact forces.",
     )
     velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(
-        None, "Of the velocities in an extended XYZ or LAMMPS file, which does not state its own."
+        None, "The unit of the velocities in an extended XYZ or LAMMPS file, which states none."
     )
 
 
@@ -142,10 +145,10 @@ class Settings(Section):
         None, "A CP2K input or restart, or any structure file that ASE reads."
     )
     format: Annotated[str | None, optional(FORMAT)] = _key(
-        None, "Of the structure file, where its name does not tell, as `lammps-data` or `cp2k`."
+        None, "The structure file's format, where its name does not tell, as `lammps-data`."
     )
     frame: Annotated[int | None, optional(whole(-(10**9), 10**9))] = _key(
-        None, "Of a file with several: 1 is the first and -1 the last. By default the last."
+        None, "The structure file's frame: 1 is the first and -1 the last, which is the default."
     )
     atoms: Annotated[str | None, optional(text("lines of text"))] = _key(
         None, "In place of `structure`: on each line, an element and x, y, z in Ang."
@@ -188,7 +191,7 @@ class Settings(Section):
         "none", "Grimme's D3 correction, with zero or Becke-Johnson damping."
     )
     cutoff: Annotated[float | None, optional(amount(1e5, units.ENERGY, "Ry"))] = _key(
-        None, "Of the density grid. By default it is chosen from the basis and the closest atoms."
+        None, "The density grid's cutoff. By default it follows the basis and the closest atoms."
     )
     mesh: Annotated[Counts | None, optional(counts(limits.MESH_POINTS))] = _key(
         None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."

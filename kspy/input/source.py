@@ -83,7 +83,7 @@ class Source:
             raise self.error(".".join(map(str, first["loc"])), message) from None
 
     def _known(self, given: Mapping[Any, Any], section: type[Section], prefix: str) -> Any:
-        """The same with its keys in lower case, all of which are valid."""
+        """A section's data with its keys in lower case. Raises InputError for an unknown key."""
         data = {str(name).lower(): value for name, value in given.items()}
         if len(data) < len(given):
             names = [str(name).lower() for name in given]
@@ -118,7 +118,7 @@ class Source:
 
 
 def _replaced(data: dict[str, Any], keys: Keys, value: Any) -> dict[str, Any]:
-    """A copy, since an alias may share the original."""
+    """The data with one value replaced: a copy, since a YAML alias may share the original."""
     name = next((own for own in data if own.lower() == keys[0]), keys[0])
     if len(keys) > 1:
         inner = data.get(name)

@@ -13,11 +13,11 @@ _KEY = "kspy_stated_pbc"
 
 
 def remember_pbc(atoms: Atoms) -> None:
-    """Call this before `pbc` is changed. Copies and repeats of the atoms remember it too."""
+    """Store the atoms' `pbc` before it is changed. Copies and repeats of them keep it too."""
     atoms.info[_KEY] = atoms.pbc.copy()
 
 
 def stated_pbc(atoms: Atoms) -> np.ndarray:
-    """Three flags. A molecule that was given a cell is periodic along all of its vectors."""
+    """The structure's own `pbc`. A molecule that was given a cell is periodic along all three."""
     stated = atoms.info.get(_KEY, atoms.pbc)
     return stated if stated.any() else atoms.pbc

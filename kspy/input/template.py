@@ -39,7 +39,7 @@ _EXAMPLES: dict[str, Any] = {
 
 
 def starter_input(structure: Path, written_as: str | None = None) -> str:
-    """Every key, with the optional ones commented out. `written_as` is the path in the text."""
+    """An input with every key, the optional ones commented out. `written_as` is the path in it."""
     reading = Reading()
     try:
         atoms = read_structure(structure, reading)
@@ -85,7 +85,7 @@ def _keys(
 
 
 def as_yaml(value: Any) -> str:
-    """On one line. Its texts must need no quotes."""
+    """The value as one line of YAML. Its texts must need no quotes."""
     return json.dumps(value).replace('"', "")
 
 

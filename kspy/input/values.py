@@ -29,7 +29,7 @@ _RANGE = re.compile(r"([0-9]{1,9}) *(?:-|\.\.) *([0-9]{1,9})")
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """Annotates a field. `read` raises ValueError; what `write` gives is valid input."""
+    """A key's kind of value. `read` raises ValueError; what `write` gives is valid input."""
 
     read: Callable[[Any], Any]
     #: The JSON schema of the input, and the same in words.
@@ -94,7 +94,7 @@ FLAG_OR_AUTO = Value(
 
 
 def choice(*names: str) -> Value:
-    """In any letter case, and with any punctuation: D3(BJ) is d3bj."""
+    """One of these names, in any letter case and with any punctuation: D3(BJ) is d3bj."""
 
     def bare(word: object) -> str:
         return re.sub(r"[-_() ]", "", str(word).lower())
@@ -211,7 +211,7 @@ def _three(schema: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def three(item: Value, plural: str, span: str = "") -> Value:
-    """One for each cell vector."""
+    """Three items, one for each cell vector."""
 
     def read(given: Any) -> tuple[Any, ...]:
         if len(items := _items(given)) != 3:

@@ -11,7 +11,7 @@ ELEMENTS = frozenset(chemical_symbols[1:])
 
 
 def quoted(value: object) -> str:
-    """Short, on one line, and free of control characters."""
+    """A value for a message: short, on one line, and free of control characters."""
     if isinstance(value, Mapping):
         return "a map"
     if isinstance(value, list | tuple):
@@ -27,7 +27,7 @@ def nearest(word: object, choices: Iterable[str], likeness: float = 0.6) -> str 
 
 
 def listed(items: Iterable[object], last: str = "or", most: int = 8) -> str:
-    """As in 'a, b or c'."""
+    """The items as a phrase, as in 'a, b or c'."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most:] = [f"{len(words) - most} more"]

@@ -38,7 +38,7 @@ class Checkpoint:
 
 
 def write_checkpoint(path: Path, checkpoint: Checkpoint) -> None:
-    """An npz file. Its array `spread` names those that no rank held whole."""
+    """Write an npz file. Its array `spread` names the arrays that no rank held whole."""
     header = {key: value for key, value in vars(checkpoint).items() if key != "engine"}
     arrays: dict[str, Any] = {"format_version": VERSION, "header": json.dumps(header).encode()}
     if spread := [name for name, array in checkpoint.engine.items() if isinstance(array, Spread)]:
@@ -70,7 +70,7 @@ def read_identity(path: Path) -> dict[str, Any] | None:
 
 
 def read_checkpoint(path: Path) -> Checkpoint | None:
-    """None if there is none, or if its checksums fail: a run can go on without one.
+    """The checkpoint, or None if it is missing or damaged: a run can go on without one.
 
     Under MPI, what no rank held whole stays in the file until all ranks read it.
     """
@@ -96,6 +96,7 @@ def read_checkpoint(path: Path) -> Checkpoint | None:
 
 
 def _stored(path: Path, archive: zipfile.ZipFile, name: str) -> Spread:
+    """An array that stays in the file, and is read piece by piece. Its checksum is verified."""
     with archive.open(name) as file:
         npy.read_magic(file)
         shape, _, dtype = npy.read_array_header_1_0(file)

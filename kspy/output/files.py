@@ -88,10 +88,10 @@ def _try_lock(descriptor: int, folder: Path) -> bool:
 
 
 class Pace:
-    """Lets a repeated write happen as often as it can while taking at most a share of the time."""
+    """Lets a write repeat as often as it can while taking at most a fraction of the time."""
 
-    def __init__(self, share: float) -> None:
-        self._share = share
+    def __init__(self, fraction: float) -> None:
+        self._fraction = fraction
         self._next = 0.0
 
     @property
@@ -102,4 +102,4 @@ class Pace:
     def writing(self) -> Iterator[None]:
         start = time.monotonic()
         yield
-        self._next = start + (time.monotonic() - start) / self._share
+        self._next = start + (time.monotonic() - start) / self._fraction

@@ -36,6 +36,7 @@ class StoredRun:
 
 
 def refuse_overwrite(folder: Path) -> None:
+    """Raise InputError if the folder holds a trajectory."""
     if (folder / TRAJECTORY).exists():
         raise InputError(
             f"{folder / TRAJECTORY} already exists. Continue it with --restart, "
@@ -44,7 +45,7 @@ def refuse_overwrite(folder: Path) -> None:
 
 
 def remove_run(folder: Path) -> None:
-    """A kill between the two leaves a trajectory, which can be continued without a checkpoint."""
+    """Delete a run's checkpoint and then its trajectory, which can be continued without it."""
     for name in (CHECKPOINT, TRAJECTORY):
         (folder / name).unlink(missing_ok=True)
 
@@ -79,6 +80,7 @@ def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> Non
 
 
 def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> StoredRun:
+    """What the folder holds of a run with this identity. Raises InputError if it has another."""
     checkpoint = read_checkpoint(folder / CHECKPOINT)
     if not (folder / TRAJECTORY).exists():
         if checkpoint is not None:

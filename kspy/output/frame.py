@@ -17,19 +17,19 @@ FORCE_UNIT = units.kJ / units.mol
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The units are the file's, so a frame comes back from it bit for bit."""
+    """One step's atoms and results, in the file's units, so that it reads back bit for bit."""
 
     step: int
-    #: fs.
+    #: In fs. A relaxation counts its steps here.
     time: float
-    #: Angstrom, as is the cell, which is None for a molecule.
+    #: In Angstrom, as is the cell, which is None for a molecule.
     positions: np.ndarray
     cell: np.ndarray | None
-    #: kJ/mol/Angstrom, with no constraint applied.
+    #: In kJ/mol/Angstrom, with no constraint applied.
     forces: np.ndarray
-    #: eV/Angstrom^3, 3 x 3.
+    #: In eV/Angstrom^3, 3 x 3.
     stress: np.ndarray | None
-    #: Angstrom/fs.
+    #: In Angstrom/fs; None outside dynamics.
     velocities: np.ndarray | None = None
     #: Energies are in eV; `kspy.output.h5md.OBSERVABLE_UNITS` has the rest.
     observables: dict[str, float] = field(default_factory=dict)

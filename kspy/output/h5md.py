@@ -58,7 +58,7 @@ _UNITS = {
 }
 
 
-def rows(frame: Frame) -> dict[str, np.ndarray]:
+def dataset_values(frame: Frame) -> dict[str, np.ndarray]:
     """What a frame adds to each dataset."""
     values = {
         STEP: frame.step,
@@ -93,7 +93,7 @@ def lay_out(
     boundary = "none" if like.cell is None else "periodic"
     particles.create_group("box").attrs.update(dimension=3, boundary=_fixed([boundary] * 3))
 
-    for path, row in rows(like).items():
+    for path, row in dataset_values(like).items():
         dataset = file.create_dataset(
             path,
             shape=(0, *row.shape),

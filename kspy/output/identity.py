@@ -20,8 +20,8 @@ from kspy.scf.mixing import DEFAULT_SHARE
 from kspy.scf.records import Plan
 from kspy.system.species import Channel, Species
 
-#: These say when to stop, how to get there or what to write, and change no converged number.
-_FREE = {
+#: The keys that a restart may change. They say when to stop, how to get there or what to write.
+_MAY_CHANGE = {
     "md.steps",
     "relax.fmax",
     "relax.max_steps",
@@ -32,8 +32,8 @@ _FREE = {
     "properties",
     "format_version",
 }
-#: These are compared by what they lead to, so that files may move but not change.
-_RESOLVED = {
+#: The keys that are compared by what they lead to, so that files may move but not change.
+_COMPARED_BY_CONTENT = {
     "structure",
     "format",
     "frame",
@@ -47,8 +47,8 @@ _RESOLVED = {
 }
 
 
-def _numbers(species: Species) -> dict[str, list[float] | str]:
-    """What defines a species. A table is known by its file's checksum."""
+def _defining_numbers(species: Species) -> dict[str, list[float] | str]:
+    """A species' basis and pseudopotential as numbers or, if tabulated, as a file's checksum."""
     pseudo = species.pseudo
     basis = [[shell.l, *shell.exponents, *shell.coefficients] for shell in species.shells]
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
@@ -64,12 +64,12 @@ def _numbers(species: Species) -> dict[str, list[float] | str]:
 
 
 def species_results(species: Mapping[str, Species]) -> dict[str, Any]:
-    """Each one's names and checksums: the SHA-256 of a table's file, or else of the numbers."""
+    """Each species' basis and pseudopotential: name, and SHA-256 of its file or its numbers."""
     results = {}
     for symbol, own in species.items():
         basis, pseudo = (
             held if isinstance(held, str) else sha256(np.array(held, "<f4").tobytes()).hexdigest()
-            for held in _numbers(own).values()
+            for held in _defining_numbers(own).values()
         )
         results[symbol] = {
             "basis": {"name": own.basis_name, "checksum": basis},
@@ -90,15 +90,17 @@ def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
 
 
 def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]:
-    """A flat map from names that the user knows to values. `choices` are the task's for `auto`.
+    """The run's identity: a flat map from names that the user knows to values.
 
+    `choices` are the values that the task chose for keys that are `auto`.
     Under `defaults` it has the values of the keys that the input left open, for a restart to take.
     """
     task, atoms, used = job.settings.task, job.atoms, {**_as_used(job, plan), **choices}
     identity = {
         key: value
         for key, value in used.items()
-        if key.rpartition(".")[0] in {"", "scf", task} and key not in _FREE | _RESOLVED
+        if key.rpartition(".")[0] in {"", "scf", task}
+        and key not in _MAY_CHANGE | _COMPARED_BY_CONTENT
     }
     identity[identity_keys.DEFAULTS] = {key: used[key] for key in sorted(job.open_keys)}
     identity[identity_keys.ATOM_COUNT] = len(atoms)
@@ -109,7 +111,7 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
     identity[identity_keys.MESH] = plan.mesh
     identity["the atoms' starting moments"] = job.model.moments
     if task != "energy":
-        # The part of a push, in no special direction, that the constraints take up.
+        # Constraints are compared by what they remove from momenta in no special direction.
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
         held.set_momenta(push)
         identity["the fixed atoms"] = push - held.get_momenta()
@@ -121,7 +123,7 @@ def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]
         identity["the atoms' masses"] = atoms.get_masses()
         identity["the atoms' starting momenta"] = atoms.get_momenta()
     for species in job.model.species.values():
-        identity.update(_numbers(species))
+        identity.update(_defining_numbers(species))
     return json.loads(json.dumps(plain(identity)))
 
 
@@ -138,7 +140,10 @@ def _is_array(value: Any) -> bool:
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Each in words. A name that only one side has follows from another difference, or is new."""
+    """How two identities differ, in words.
+
+    A name that only one of them has is left out: it follows from another difference, or is new.
+    """
     found = []
     for name in old:
         if name in new and name != identity_keys.DEFAULTS and not _same(name, old[name], new[name]):

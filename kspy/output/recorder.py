@@ -23,7 +23,7 @@ from kspy.output.files import naming, replacing
 from kspy.output.frame import Frame
 
 _FEWEST_FRAMES = 32
-#: In bytes. HDF5 allows 4 GB.
+#: The size of a dataset's chunk, in bytes. HDF5 allows 4 GB.
 _LARGEST_CHUNK = 2**30
 _COPY_BYTES = 2**24
 
@@ -59,7 +59,10 @@ class _Disk(io.FileIO):
 
 @contextmanager
 def _editing(path: Path, mode: str) -> Iterator[tuple[h5py.File, _Disk]]:
-    """Through a Python file HDF5 takes no lock, and its oldest format has no "in use" flag."""
+    """Open an HDF5 file so that a kill leaves it readable.
+
+    Through a Python file HDF5 takes no lock, and its oldest format has no "in use" flag.
+    """
     with _Disk(path, mode[0] + "+") as disk:
         with h5py.File(disk, mode, libver="earliest", rdcc_nbytes=0) as file:
             yield file, disk
@@ -73,7 +76,7 @@ class Recorder:
         self._path, self._atoms, self._identity, self._planned = path, atoms, identity, planned
 
     def append(self, frame: Frame) -> None:
-        """When this returns, the frame is on the disk. Its step must be the number of frames."""
+        """Add a frame, and return once it is on the disk. Its step must be the number of frames."""
         with naming(self._path):
             if frame.step == 0 or not self._fill_room(frame):
                 self._enlarge(frame)
@@ -81,15 +84,15 @@ class Recorder:
     def _fill_room(self, frame: Frame) -> bool:
         """Write the frame into the live file, or return False if that has no room."""
         with _editing(self._path, "r+") as (file, disk):
-            rows = h5md.rows(frame)
-            datasets = {path: file[path] for path in rows}
+            values = h5md.dataset_values(frame)
+            datasets = {path: file[path] for path in values}
             for path, dataset in datasets.items():
                 place = frame.step % dataset.chunks[0]
                 if place == 0:
                     return False
-                first = (frame.step - place,) + (0,) * rows[path].ndim
+                first = (frame.step - place,) + (0,) * values[path].ndim
                 start = dataset.id.get_chunk_info_by_coord(first).byte_offset
-                data = rows[path].astype(dataset.dtype).tobytes()
+                data = values[path].astype(dataset.dtype).tobytes()
                 disk.seek(start + place * len(data))
                 disk.write(data)
             disk.commit()
@@ -104,6 +107,7 @@ class Recorder:
         return True
 
     def _enlarge(self, frame: Frame) -> None:
+        """Replace the file by a copy that has this frame too, and room for more."""
         chunk = min(
             max(_FEWEST_FRAMES, 2 * frame.step),
             max(self._planned, frame.step + 1),
@@ -111,14 +115,14 @@ class Recorder:
         )
         with replacing(self._path) as draft, _editing(draft, "w") as (file, _):
             h5md.lay_out(file, self._atoms, self._identity, frame, chunk)
-            rows = h5md.rows(frame)
-            for path, row in rows.items():
+            values = h5md.dataset_values(frame)
+            for path, value in values.items():
                 file[path].resize(frame.step + 1, axis=0)
-                file[path][frame.step] = row
+                file[path][frame.step] = value
             if frame.step:
                 block = max(1, _COPY_BYTES // frame.positions.nbytes)
                 with self._path.open("rb") as source, h5py.File(source, "r") as old:
                     for start in range(0, frame.step, block):
                         part = slice(start, min(start + block, frame.step))
-                        for path in rows:
+                        for path in values:
                             file[path][part] = old[path][part]

@@ -18,7 +18,7 @@ from kspy.scf.records import GroundState, Plan, Step
 
 VERSION = 1
 
-#: Each observable's key, and the key's unit in the observable's.
+#: For each observable: its key in results.json, and what to divide it by to get that key's unit.
 _SERIES = {
     "time": ("time_fs", 1),
     "conserved_energy": ("conserved_energy_hartree", units.Hartree),
@@ -37,7 +37,7 @@ _SERIES = {
 
 
 def plain(value: Any) -> Any:
-    """Only what strict JSON has: no arrays, and null for NaN and infinity."""
+    """The value as strict JSON holds it: lists for arrays, and null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -152,7 +152,7 @@ def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> di
 
 
 def write_results(path: Path, results: dict[str, Any]) -> None:
-    """One key to a line, so that `grep` and the eye find it."""
+    """Write results.json with one key to a line, so that `grep` and the eye find it."""
     lines = [f"  {json.dumps(key)}: {json.dumps(plain(value))}" for key, value in results.items()]
     with replacing(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")

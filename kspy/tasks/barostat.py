@@ -79,7 +79,10 @@ class Barostat:
 
 
 def _free_coordinates(atoms: Atoms, projector: np.ndarray) -> float:
-    """How many lie along the strained directions. Raises InputError if a constraint is unfit."""
+    """The number of free coordinates along the strained directions.
+
+    Raises InputError for a constraint that a strain would break.
+    """
     if others := {type(each).__name__ for each in atoms.constraints} - _ONE_ATOM_CONSTRAINTS:
         raise InputError(
             f"md.ensemble: npt does not work with the structure's constraint {min(others)}, whose "

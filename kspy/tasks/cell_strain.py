@@ -26,9 +26,9 @@ class CellStrain:
     def __init__(self, atoms: Atoms, periodic: np.ndarray) -> None:
         self.periodic, self.dimensions = periodic, int(periodic.sum())
         vectors = atoms.cell.array[periodic]
-        #: Onto the space, plane or line that is strained.
+        #: The projector onto the space, plane or line that is strained.
         self.projector = np.linalg.pinv(vectors) @ vectors
-        #: What takes each atom from its image in one unbroken slab to where it is.
+        #: The lattice vector from each atom's image in one unbroken slab to where the atom is.
         self.offsets = _images(atoms)[:, ~periodic] @ atoms.cell.array[~periodic]
 
     def project(self, tensor: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class _Forces(BaseCalculator):
 
 
 class Dynamics(IonicStepper):
+    """NVE or NVT. The conserved energy is F + K, less the heat that the thermostat has put in."""
+
     guess = "extrapolate"
     reported: ClassVar[tuple[str, ...]] = (
         "time",
@@ -52,7 +54,7 @@ class Dynamics(IonicStepper):
     def __init__(self, atoms: Atoms, settings: DynamicsSettings) -> None:
         super().__init__(atoms, settings.steps)
         self._settings, self._timestep = settings, settings.timestep * units.fs
-        #: Without constraints the centre of mass is at rest, and takes no share of the heat.
+        #: Without constraints the centre of mass is at rest, which leaves 3N - 3.
         self._degrees_of_freedom = atoms.get_number_of_degrees_of_freedom() - (
             0 if atoms.constraints else 3
         )
@@ -76,10 +78,11 @@ class Dynamics(IonicStepper):
         return np.random.default_rng([self._settings.seed, step])
 
     def _temperature(self) -> float:
+        """T = 2K / (k n), for n degrees of freedom."""
         return 2 * self.atoms.get_kinetic_energy() / (self._degrees_of_freedom * units.kB)
 
     def _draw_momenta(self) -> None:
-        """Maxwell-Boltzmann, with no net momentum, scaled to exactly the temperature."""
+        """Draw Maxwell-Boltzmann momenta with no net momentum, at exactly the temperature."""
         masses = self.atoms.get_masses()[:, None]
         momenta = np.sqrt(masses) * self._random(0).standard_normal((len(masses), 3))
         if not self.atoms.constraints:
@@ -122,7 +125,7 @@ class Dynamics(IonicStepper):
         return thermostat.transferred_energy
 
     def _with_motion(self, frame: Frame, step: int, heat: float) -> Frame:
-        """`heat` is all the energy that the thermostat has put in."""
+        """The frame with the atoms' velocities and energies. `heat` is the thermostat's so far."""
         kinetic = self.atoms.get_kinetic_energy()
         return replace(
             frame,

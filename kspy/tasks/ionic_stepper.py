@@ -1,4 +1,4 @@
-"""What dynamics and relaxation have in common."""
+"""The interface of the tasks that move the atoms: dynamics and relaxation."""
 
 from __future__ import annotations
 
@@ -34,27 +34,28 @@ class IonicStepper(ABC):
     guess: ClassVar[Guess]
     #: The observables that results.json lists for each step.
     reported: ClassVar[tuple[str, ...]]
-    #: Whether it needs to `replay` every earlier frame.
+    #: Whether a restart must `replay` every earlier frame, as to rebuild an optimiser's Hessian.
     replays_frames: ClassVar[bool] = False
 
     def __init__(self, atoms: Atoms, last_step: int) -> None:
         self.atoms = atoms.copy()
         self.last_step = last_step
-        #: What it chose for keys that are `auto`, by dotted key.
+        #: The values that the stepper chose for keys that are `auto`, by dotted key.
         self.choices: dict[str, Any] = {}
 
     @abstractmethod
     def start(self, evaluate: Evaluate) -> Frame:
-        """Frame 0."""
+        """The frame of step 0, at the input's geometry."""
 
     @abstractmethod
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
         """The frame after this one."""
 
     def replay(self, frame: Frame) -> None:  # noqa: B027
-        """Learn what `advance` learnt from this frame in an earlier run."""
+        """Update the stepper's state from a stored frame, as `advance` did in the earlier run."""
 
     def finished(self, frame: Frame) -> bool:
+        """Whether the run ends with this frame."""
         return frame.step >= self.last_step
 
     def conclude(self, frame: Frame, rows: Rows) -> None:  # noqa: B027
@@ -62,7 +63,7 @@ class IonicStepper(ABC):
 
     @abstractmethod
     def progress(self, rows: Rows) -> tuple[str, str]:
-        """The latest step in words: its energy, and what the progress bar shows too."""
+        """Two texts on the latest step: one for its line of the log, and one for the bar too."""
 
     @abstractmethod
     def results(self, rows: Rows) -> dict[str, Any]:

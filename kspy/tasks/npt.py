@@ -75,7 +75,7 @@ class NptDynamics(Dynamics):
         return self._with_cell(new, frame.observables["barostat_energy"] + work)
 
     def _with_cell(self, frame: Frame, work: float) -> Frame:
-        """`work` is all the energy that the barostat has put in."""
+        """The frame with the cell's observables. `work` is the barostat's so far."""
         atoms, known = frame.impose(self.atoms), frame.observables
         volume = atoms.get_volume()
         pv = self._barostat.pressure * volume

@@ -14,7 +14,7 @@ from kspy.input.settings import Settings
 from kspy.parallel.roll_call import RollCall
 from kspy.parallel.world import world
 
-#: In Angstrom. Unlike processors may round an optimiser's step differently.
+#: How far ranks' coordinates may differ, in Angstrom, since processors may round differently.
 _ROUNDING = 1e-9
 _ADVICE = (
     "All ranks share one calculation, so each must ask for it with the same atoms and keywords. "
@@ -23,7 +23,7 @@ _ADVICE = (
 
 
 def agreed_atoms(atoms: Atoms, settings: Settings, roll_call: RollCall) -> Atoms:
-    """A copy with rank 0's coordinates to the bit. Raises InputError on all ranks if any differ."""
+    """The atoms with rank 0's exact coordinates. Raises InputError on all ranks if any differ."""
     if gone := roll_call.absent():
         raise InputError(f"MPI rank {gone[0]} has ended without this calculation. {_ADVICE}")
     if world().size == 1:

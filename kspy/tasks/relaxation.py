@@ -41,10 +41,11 @@ class Relaxation(IonicStepper):
         """The cell's forces include `pressure`, which is in eV/Angstrom^3."""
         super().__init__(atoms, settings.max_steps)
         self._settings, self._first_cell = settings, atoms.cell.array.copy()
-        self._target: Any = self.atoms
+        #: What the optimiser moves: the atoms, or a filter that adds the cell's strain to them.
+        self._coordinates: Any = self.atoms
         if settings.cell:
             self._strain = cell_strain(atoms, "relax.cell", pressure)
-            self._target = _cell_filter(self.atoms, self._strain.periodic, pressure)
+            self._coordinates = _cell_filter(self.atoms, self._strain.periodic, pressure)
         name = settings.optimizer
         if name == "auto":
             name = "bfgs" if len(atoms) <= _MOST_FOR_BFGS else "lbfgs"
@@ -53,7 +54,7 @@ class Relaxation(IonicStepper):
 
     def _new_optimiser(self) -> Any:
         optimiser: Any = {"bfgs": BFGS, "lbfgs": LBFGS}[self.choices["relax.optimizer"]]
-        return optimiser(self._target, logfile=None, comm=DummyMPI())
+        return optimiser(self._coordinates, logfile=None, comm=DummyMPI())
 
     def start(self, evaluate: Evaluate) -> Frame:
         return self._with_criteria(evaluate(self.atoms), 0)
@@ -67,8 +68,9 @@ class Relaxation(IonicStepper):
         return self._with_criteria(evaluate(self.atoms), frame.step + 1)
 
     def _with_criteria(self, frame: Frame, step: int) -> Frame:
+        """The frame with its step, and the observables that decide whether it is relaxed."""
         frame.impose(self.atoms)
-        largest = float(np.linalg.norm(self._target.get_forces(), axis=1).max())
+        largest = float(np.linalg.norm(self._coordinates.get_forces(), axis=1).max())
         observables = {**frame.observables, "max_force": largest}
         return replace(frame, step=step, time=float(step), observables=observables)
 

@@ -21,8 +21,9 @@ _WASTEFUL_STRAIN = 0.15
 
 
 class Remeshing:
-    """The energy is smooth in the cell only on one mesh, so a mesh is kept while it will do.
+    """Chooses the mesh for each cell of a series.
 
+    The energy is smooth in the cell only on one mesh, so a mesh is kept while it will do.
     Cells are in Angstrom. A `mesh` that the input gives is never changed.
     """
 
@@ -49,7 +50,7 @@ class Remeshing:
 
 
 def warn_of_stretched_mesh(first_cell: np.ndarray, last_cell: np.ndarray, remedy: str) -> None:
-    """For a run that has kept its mesh throughout."""
+    """Warn if a run that has kept its mesh has strained it far from the first cutoff."""
     if (strain := largest_strain(first_cell, last_cell)) > _LARGE_STRAIN:
         log.warning(
             "The cell changed by %.0f%%, and the mesh's spacing with it. %s", 100 * strain, remedy

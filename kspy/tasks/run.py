@@ -37,6 +37,8 @@ _LONG_SCF = 30.0
 
 
 class Run:
+    """Drives the engine through a job's geometries, and hands each result to the run's files."""
+
     def __init__(
         self,
         job: Job,
@@ -74,22 +76,23 @@ class Run:
         self._console.say(f"\n{describe_results(self._files.results())}\nResults: {self._folder}")
 
     def _on_step(self, step: Step) -> None:
+        """After each SCF step: report it, and stop if a signal has come."""
         if self._steps and step.iteration <= self._steps[-1].iteration:
-            self._steps = []  # a second try
+            self._steps = []  # the SCF has started again, from a safe guess
         self._steps.append(step)
         if self._state is None:
             self._console.scf_step(step, first=len(self._steps) == 1)
-        if not self._files.latest.get("converged"):
-            self._files.latest.update(scf_results(self._steps))
+        if not self._files.geometry_results.get("converged"):
+            self._files.geometry_results.update(scf_results(self._steps))
             self._files.refresh()
         self._signals.check()
 
     def _record_state(self, state: GroundState, atoms: Atoms) -> Frame:
-        """Make this the last geometry."""
+        """Note a ground state as the last geometry's, and return its frame, alike on all ranks."""
         for note in state.notes:
             log.info("%s", note)
         self._state, self._steps = state, []
-        self._files.latest = state_results(state)
+        self._files.geometry_results = state_results(state)
         before, self._clock = self._clock, time.perf_counter()
         frame = frame_of(state, atoms)
         frame.observables["step_seconds"] = self._clock - before
@@ -98,7 +101,7 @@ class Run:
         return world().broadcast(frame)
 
     def _evaluate(self, atoms: Atoms, guess: Guess, mesh: Shape | None) -> Frame:
-        # Ranks on unlike processors may round an optimiser's step differently.
+        # Ranks on different processors may round an optimiser's step differently.
         structure, mesh = world().broadcast((to_structure(atoms), mesh))
         if mesh is not None:
             self._engine.use_mesh(mesh)
@@ -141,16 +144,20 @@ class Run:
                     f"step {frame.step + 1} leads to a geometry that cannot be computed. Check "
                     f"the structure, and in dynamics md.timestep and the temperature. ({error})"
                 ) from None
-        if self._files.saved != frame.step:
+        if self._files.checkpoint_step != frame.step:
             self._files.checkpoint(frame.step, now=True)
         stepper.conclude(frame, self._files.rows)
 
     def _replay(self, stepper: IonicStepper, frames: list[Frame]) -> None:
-        """Lead the optimiser and the electrons along the recorded frames, which stay put."""
+        """Bring the stepper and the electrons up to the last stored frame. No frame is changed."""
         log.info("Continuing after step %d.", frames[-1].step)
         for frame in frames[:-1]:
             stepper.replay(frame)
-        saved = frames[-1].step - 1 if self._files.saved is None else self._files.saved
+        saved = (
+            frames[-1].step - 1
+            if self._files.checkpoint_step is None
+            else self._files.checkpoint_step
+        )
         for frame in frames:
             if frame.step > saved:
                 self._evaluate(frame.impose(self._job.atoms.copy()), stepper.guess, frame.mesh)
@@ -158,6 +165,7 @@ class Run:
         self._clock = time.perf_counter()
 
     def _properties(self) -> dict[str, Any]:
+        """Write the last geometry's `properties`, and return their keys of results.json."""
         wanted = self._job.settings.properties
         if not wanted:
             return {}

@@ -25,6 +25,8 @@ from kspy.tasks.ionic_stepper import IonicStepper
 
 
 class RunFiles:
+    """Writes the trajectory, the checkpoint, results.json and final.xyz."""
+
     def __init__(
         self,
         folder: Path,
@@ -43,20 +45,23 @@ class RunFiles:
             console,
             started,
         )
-        self._head = plan_results(job.record(), engine.plan)
-        self._head["species"] = species_results(job.model.species)
+        self._plan_results = plan_results(job.record(), engine.plan)
+        self._plan_results["species"] = species_results(job.model.species)
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
         self._seconds = 0.0
-        #: The step that the checkpoint is of.
-        self.saved = stored.checkpoint.step if stored.checkpoint else None
-        #: The last geometry's part of results.json, and its frame.
-        self.latest = (
+        #: The step at which the checkpoint was saved; None if there is none.
+        self.checkpoint_step = stored.checkpoint.step if stored.checkpoint else None
+        #: The last geometry's part of results.json.
+        self.geometry_results = (
             upgraded_results(stored.checkpoint.results) if stored.checkpoint and stepper else {}
         )
+        #: The last geometry's frame.
         self.frame = stored.frames[-1] if stored.frames else None
+        #: Each step's observables, and its `time`.
         self.rows = list(stored.rows)
 
     def write(self, action: Callable[[], Any]) -> Any:
+        """Run an action on rank 0, and count its time as output."""
         return self.write_arrays({}, lambda _: action())
 
     def write_arrays(self, arrays: Saved, action: Callable[[Saved], Any]) -> Any:
@@ -81,24 +86,25 @@ class RunFiles:
         self._console.frame(frame.step, last, line, gauge, seconds)
 
     def checkpoint(self, step: int, *, now: bool = False) -> None:
-        """Save the engine, which must be at this step, unless that is too soon."""
+        """Save the engine, which must be at this step, unless saving takes too much time."""
         if now or world().broadcast(self._checkpoint_pace.due):
             with self._checkpoint_pace.writing():
-                results = {"solver": self._engine.plan.solver, **self.latest}
+                results = {"solver": self._engine.plan.solver, **self.geometry_results}
                 head, path = (self._identity, step, results), self._folder / files.CHECKPOINT
                 self.write_arrays(
                     self._engine.save(),
                     lambda arrays: write_checkpoint(path, Checkpoint(*head, dict(arrays))),
                 )
-            self.saved = step
+            self.checkpoint_step = step
 
     def results(self) -> dict[str, Any]:
+        """The keys of results.json, as far as they are known."""
         timings = dict.fromkeys(("hamiltonian", "solver", "forces"), 0.0) | self._engine.timings
         total = time.perf_counter() - self._started
-        energy, pressure = self.latest.get("free_energy_hartree"), self._job.pressure
+        energy, pressure = self.geometry_results.get("free_energy_hartree"), self._job.pressure
         return {
-            **self._head,
-            **self.latest,
+            **self._plan_results,
+            **self.geometry_results,
             **(cell_results(self.frame, energy, pressure) if self.frame else {}),
             **(self._stepper.results(self.rows) if self._stepper else {}),
             "warnings": self._console.warnings,
@@ -116,7 +122,7 @@ class RunFiles:
         self.write(lambda: self._publish(extra))
 
     def refresh(self) -> None:
-        """Publish, unless that is too soon."""
+        """Publish, unless publishing has taken too much of the time."""
         self.write(lambda: self._publish({}) if self._results_pace.due else None)
 
     def publish_after_failure(self, **extra: Any) -> None:

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def _stepper(job: Job, planned: Plan) -> IonicStepper | None:
-    """Imported here, since ASE's optimisers and integrators are slow to load."""
+    """The task's stepper; None for a single point. The imports wait, since ASE's are slow."""
     atoms, settings = job.atoms, job.settings
     if settings.task == "energy":
         return None
@@ -60,7 +60,7 @@ def _announce(job: Job, planned: Plan, console: Console) -> None:
 
 
 def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
-    """With `ranks`, the plan is that of a job on so many, whatever memory they would need."""
+    """Validate a job and print its plan: with `ranks`, for so many, whatever memory they need."""
     with among(Imagined(ranks)) if ranks else nullcontext():
         planned = plan(job.model, to_structure(job.atoms))
     _stepper(job, planned)
@@ -70,7 +70,7 @@ def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
 def run_job(
     job: Job, folder: Path, console: Console, *, restart: bool, force: bool, started: float
 ) -> None:
-    """`started` is the `time.perf_counter` that the total time counts from."""
+    """Run or continue a job in a folder. Its total time counts from `started`, a `perf_counter`."""
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)

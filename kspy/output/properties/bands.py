@@ -13,7 +13,7 @@ from ase import units
 from kspy.linalg.blocks import BlockMatrix
 from kspy.output.files import replacing
 from kspy.output.properties.levels import lacks_memory, levels_at
-from kspy.output.properties.spectrum import edges
+from kspy.output.properties.spectrum import band_edges
 from kspy.system.kpoints import KMesh
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ class BandProblem:
 def write_bands(
     folder: Path, problem: BandProblem, mesh: KMesh, states: list[float], potential: float | None
 ) -> tuple[list[Path], dict[str, Any]]:
-    """The file, and the gap over the path and the mesh together.
+    """Write bands.json. Returns its path, and the gap over the path and the mesh together.
 
     The file's reference energy is the top of the valence band, or a metal's chemical potential.
     """
@@ -46,7 +46,7 @@ def write_bands(
     if lacks_memory(problem.overlap.pattern.dimension, len(points), "The bands"):
         return [], {}
     levels = levels_at(points, problem.overlap, problem.hamiltonians)
-    found = edges(levels, np.ones(len(points)), points, states)
+    found = band_edges(levels, np.ones(len(points)), points, states)
     reference = (
         potential if potential is not None and not found["gap_ev"] else found["homo_hartree"]
     )

@@ -35,7 +35,7 @@ def write_cubes(
 
 
 def _planes(values: np.ndarray | Spread) -> Iterator[np.ndarray]:
-    """A few at a time, so that rank 0 need not hold a whole mesh."""
+    """A mesh's planes, a few at a time, so that rank 0 need not hold all of them."""
     if not isinstance(values, Spread):
         return iter([values])
     _, *plane = values.shape
@@ -43,7 +43,7 @@ def _planes(values: np.ndarray | Spread) -> Iterator[np.ndarray]:
 
 
 def _geometry(structure: Structure, charges: Sequence[int], electrons: Electrons) -> Iterator[str]:
-    """The axes are the cell's own, whatever its angles and handedness."""
+    """The header's lines of origin, axes and atoms. The axes are the cell's own, however skewed."""
     cell, positions = electrons.cell, structure.positions
     if structure.cell is not None:  # put each atom where the file has its electrons
         fractions = (positions - electrons.origin) @ np.linalg.inv(cell)

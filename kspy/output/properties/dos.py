@@ -32,8 +32,8 @@ def broadened(levels: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.n
     heights *= 2 / len(levels) / (BROADENING * math.sqrt(2 * math.pi))
     energies = np.arange(points.min(), points.max() + 1) * _STEP
     curves = [
-        [np.bincount(where.ravel(), (own * w[:, None]).ravel(), len(energies)) for w in shares]
-        for where, own, shares in zip(points - points.min(), heights, weights, strict=True)
+        [np.bincount(where.ravel(), (own * w[:, None]).ravel(), len(energies)) for w in rows]
+        for where, own, rows in zip(points - points.min(), heights, weights, strict=True)
     ]
     return energies, np.array(curves)
 
@@ -71,9 +71,9 @@ def write_projected_density_of_states(
     ]
     groups = list(dict.fromkeys(labels))
     members = 1.0 * (np.array(groups)[:, None] == np.array(labels))
-    levels, shares = projected_levels(points, electrons.overlap, electrons.hamiltonians, members)
-    shares = (shares * weights[:, None] / weights.sum()).reshape(*shares.shape[:2], -1)
-    energies, curves = broadened(levels.reshape(len(levels), -1), shares)
+    levels, parts = projected_levels(points, electrons.overlap, electrons.hamiltonians, members)
+    parts = (parts * weights[:, None] / weights.sum()).reshape(*parts.shape[:2], -1)
+    energies, curves = broadened(levels.reshape(len(levels), -1), parts)
     spins = [""] if len(levels) == 1 else ["_up", "_down"]
     names = [group + spin for spin in spins for group in groups]
     title = "projected density of states in states per eV"

@@ -37,7 +37,7 @@ def lacks_memory(size: int, points: int, what: str) -> str | None:
 def levels_at(
     points: np.ndarray, overlap: BlockMatrix, hamiltonians: Sequence[BlockMatrix]
 ) -> np.ndarray:
-    """[spin, k-point, state], ascending.
+    """The eigenvalues e of H(k) c = e S(k) c, as [spin, k-point, state], ascending.
 
     Nearly dependent combinations of functions are left out, as in the solvers. Each k-point then
     gives as many levels as the one with the fewest.
@@ -59,9 +59,9 @@ def projected_levels(
     hamiltonians: Sequence[BlockMatrix],
     members: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`levels_at`, and each state's shares [spin, group, k-point, state] in groups of functions.
+    """`levels_at`, and each state's weights [spin, group, k-point, state] in groups of functions.
 
-    A function's share in a state c is Loewdin's, |S^1/2 c|^2. `members` is [group, function].
+    A function's weight in a state c is Loewdin's, |S^1/2 c|^2. `members` is [group, function].
     """
     sums = BlochSums(overlap.pattern, points)
     metric, *tables = map(sums.table, (overlap, *hamiltonians))
@@ -71,14 +71,16 @@ def projected_levels(
         bases, (values, vectors) = StackedBases(overlaps), np.linalg.eigh(overlaps)
         root = vectors * np.sqrt(values.clip(0))[:, None, :] @ adjoint(vectors)
         del overlaps, vectors
-        levels, shares = [], []
+        levels, projections = [], []
         for table in tables:
             found, states = bases.states(sums.dense_at(table, batch))
             levels.append(found)
-            shares.append((members @ np.abs(root @ bases.coefficients(states)) ** 2).swapaxes(0, 1))
-        return np.array(levels), np.array(shares)
+            projections.append(
+                (members @ np.abs(root @ bases.coefficients(states)) ** 2).swapaxes(0, 1)
+            )
+        return np.array(levels), np.array(projections)
 
     parts = zip(*map_threads(one, batches(len(points), sums.folded.dimension)), strict=True)
-    levels, shares = (np.concatenate(part, axis=-2) for part in parts)
+    levels, projections = (np.concatenate(part, axis=-2) for part in parts)
     kept = np.isfinite(levels).all(axis=(0, 1))
-    return levels[..., kept], shares[..., kept]
+    return levels[..., kept], projections[..., kept]

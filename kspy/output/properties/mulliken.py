@@ -1,4 +1,4 @@
-"""Mulliken's share of the electrons for each atom: its part of the trace of PS."""
+"""Mulliken's population of each atom: its part of the trace of PS."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from kspy.scf.records import Electrons
 
 
 def mulliken_results(electrons: Electrons, charges: Sequence[int]) -> dict[str, list[float]]:
-    """`charges` are the ions'. A spin is the number of up electrons less that of down ones."""
-    shares = [populations(density, electrons.overlap) for density in electrons.density_matrices]
+    """Each atom's charge, and its up electrons less its down ones. `charges` are the ions'."""
+    by_spin = [populations(density, electrons.overlap) for density in electrons.density_matrices]
     return {
-        "mulliken_charges_e": (np.array(charges) - sum(shares)).tolist(),
-        "mulliken_spins": (shares[0] - shares[-1]).tolist(),
+        "mulliken_charges_e": (np.array(charges) - sum(by_spin)).tolist(),
+        "mulliken_spins": (by_spin[0] - by_spin[-1]).tolist(),
     }

@@ -23,7 +23,7 @@ _SAME_LEVEL = 1e-5  # hartree, within which a gap counts as the least direct one
 def spectrum_results(
     electrons: Electrons, solver: str, *, free_spin: bool = False, kpoints: KMesh = GAMMA_POINT
 ) -> dict[str, Any]:
-    """Null for everything, with a warning, if dense matrices do not fit in memory."""
+    """The keys of the gap and the levels; null, with a warning, if H does not fit in memory."""
     size, (points, weights) = electrons.overlap.pattern.dimension, kpoints.points()
     results = dict.fromkeys((*_EDGE_KEYS, *_KPOINT_KEYS, "levels_hartree"))
     if note := lacks_memory(size, len(points), "The gap and the density of states"):
@@ -35,7 +35,7 @@ def spectrum_results(
     )
     log.info("%s", note)
     levels = levels_at(points, electrons.overlap, electrons.hamiltonians)
-    results |= edges(levels, weights, points, filled_states(electrons, free_spin))
+    results |= band_edges(levels, weights, points, filled_states(electrons, free_spin))
     if kpoints.is_gamma:
         results |= dict.fromkeys(_KPOINT_KEYS) | {"levels_hartree": levels[:, 0].tolist()}
     else:
@@ -45,7 +45,7 @@ def spectrum_results(
 
 
 def filled_states(electrons: Electrons, free_spin: bool) -> list[float]:
-    """In one cell: for each spin, or for both together if the spin is free."""
+    """The number of full states in one cell: of each spin, or of both if the spin is free."""
     overlap = electrons.overlap
     counts = [matrix.on(overlap.pattern).dot(overlap) for matrix in electrons.density_matrices]
     if free_spin:
@@ -53,7 +53,7 @@ def filled_states(electrons: Electrons, free_spin: bool) -> list[float]:
     return [round(2 * count) * len(counts) / 4 for count in counts]
 
 
-def edges(
+def band_edges(
     levels: np.ndarray, weights: np.ndarray, points: np.ndarray, states: list[float]
 ) -> dict[str, Any]:
     """The gap of levels [spin, k-point, state], of which the lowest `states` count as full.
@@ -66,8 +66,8 @@ def edges(
     for group, count in zip(np.split(np.arange(spins), len(states)), states, strict=True):
         order = np.argsort(levels[group], axis=None, kind="stable")
         own = np.tile(np.repeat(weights, size), len(group))[order]
-        shares = np.clip((count * weights.sum() - np.cumsum(own)) / own + 1, 0, 1)
-        full[group] = shares[np.argsort(order)].reshape(-1, *levels.shape[1:])
+        occupations = np.clip((count * weights.sum() - np.cumsum(own)) / own + 1, 0, 1)
+        full[group] = occupations[np.argsort(order)].reshape(-1, *levels.shape[1:])
     tops = np.where(full > 0, levels, -np.inf).max(axis=2)
     bottoms = np.where(full < 1, levels, np.inf).min(axis=2)
     metallic = np.ptp(full.sum(axis=2), axis=1) > 0

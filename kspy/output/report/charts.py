@@ -17,7 +17,7 @@ from kspy.output.report.distribution import Distribution
 from kspy.output.summary import second_half_mean
 
 GREY = "#667085"
-#: Of a list in `md`: its key, name, unit, and the decimals of its mean.
+#: How to draw a list of `md`: its key, name and unit, and the decimals of its mean.
 _TEMPERATURE = "temperature_k", "temperature", "K", 0
 _VOLUME = "volume_angstrom3", "volume", "Å³", 2
 _PRESSURE = "pressure_gpa", "pressure", "GPa", 3

@@ -28,7 +28,7 @@ class Distribution:
 
 
 def radial_distribution(trajectory: Trajectory) -> Distribution:
-    """The average over evenly spaced frames of the second half, since the first equilibrates."""
+    """g(r), averaged over evenly spaced frames of the second half; the first equilibrates."""
     last = trajectory.atoms(-1)
     periodic = bool(last.pbc.any())
     later = range(len(trajectory) // 2, len(trajectory))
@@ -52,7 +52,7 @@ def radial_distribution(trajectory: Trajectory) -> Distribution:
 
 
 def _reach(atoms: Atoms) -> float:
-    """Half the cell's width, beyond which atoms see images, or the molecule's size; 4 to 8 A."""
+    """The largest r: half the cell's width, or the molecule's size, within 4 to 8 Angstrom."""
     if atoms.pbc.any():
         reach = 0.5 / atoms.cell.reciprocal().lengths().max()
     else:

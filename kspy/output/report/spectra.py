@@ -22,7 +22,7 @@ _DEEPEST, _HIGHEST = -35.0, 10.0  # eV below the highest full level, and above t
 def _curves(
     results: dict[str, Any], energies: np.ndarray, curves: dict[str, np.ndarray], title: str
 ) -> Chart:
-    """Those of spin down are drawn downwards."""
+    """A chart of densities of states near the gap. Those of spin down are drawn downwards."""
     energies = energies - results["homo_hartree"] * units.Hartree
     shown = (energies > _DEEPEST) & (energies < (results["gap_ev"] or 0) + _HIGHEST)
     axes, colours = new_axes(_ENERGY, "states per eV"), dict[str, str]()
