@@ -38,7 +38,7 @@ def test_one_rank_prints_and_a_restart_may_change_their_number(cases, task):
 
 
 @slow
-@pytest.mark.parametrize("task", [["md.ensemble=npt"], ["task=relax", "relax.cell=true"]])
+@pytest.mark.parametrize("task", [["md.ensemble=npt"], ["task=relax", "relax={cell: true}"]])
 def test_ranks_follow_one_path_under_pressure(cases, task):
     serial, parallel = cases
     assert serial.run("pressure=60", *task) == 0
