@@ -25,11 +25,12 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input.job import Job, to_structure
-from kspy.output.frame import FORCE_UNIT, Frame
+from kspy.output.ase_results import frame_of
+from kspy.output.frame import Frame
 from kspy.parallel.threads import share_cores
 from kspy.scf.engine import Engine
+from kspy.tasks.converged_scf import converge
 from kspy.tasks.dynamics import Dynamics
-from kspy.tasks.surface import ase_results, converge
 
 share_cores()
 
@@ -128,16 +129,8 @@ def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
     """The job's frames, with no files."""
     dynamics = Dynamics(job.atoms, job.settings.md)
 
-    def evaluate(atoms: Atoms) -> Frame:
-        state = converge(engine, to_structure(atoms), "extrapolate")
-        results = ase_results(state)
-        observables = {
-            "potential_energy": results["free_energy"],
-            "energy": results["energy"],
-            "steps": len(state.steps),
-        }
-        forces = results["forces"] / FORCE_UNIT
-        return Frame(0, 0.0, atoms.get_positions(), None, forces, None, None, observables)
+    def evaluate(atoms: Atoms, mesh: object = None) -> Frame:
+        return frame_of(converge(engine, to_structure(atoms), "extrapolate"), atoms)
 
     frames = [dynamics.start(evaluate)]
     while not dynamics.finished(frames[-1]):

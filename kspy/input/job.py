@@ -14,7 +14,8 @@ from kspy.input.advice import advice
 from kspy.input.atoms import build_atoms, give_ghosts, give_moments
 from kspy.input.defaults import fill_in, open_keys
 from kspy.input.ghosts import labels_of
-from kspy.input.model import build_model, completed
+from kspy.input.model import build_model, with_derived_defaults
+from kspy.input.pressure import check_pressure, require_cell
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
 from kspy.input.stated_pbc import remember_pbc
@@ -39,15 +40,20 @@ _IN_ASE = {
 
 @dataclass(frozen=True)
 class Job:
-    #: With absolute paths, and the defaults that follow from other keys.
+    #: The input, with absolute paths and the defaults that follow from other keys.
     settings: Settings
-    #: Repeated, with masses, constraints and momenta. `pbc` is all true, or all false with no cell.
+    #: The atoms after `repeat`, with masses, constraints and momenta. `pbc` is all true or false.
     atoms: Atoms
     model: Model
     #: For the user: the choices that were made in reading the input.
     notes: tuple[str, ...]
     #: The dotted keys that the input file left to kspy.
     open_keys: frozenset[str] = frozenset()
+
+    @property
+    def pressure(self) -> float | None:
+        """The external pressure in eV/Angstrom^3, if there is one."""
+        return None if self.settings.pressure is None else self.settings.pressure * units.GPa
 
     def record(self) -> dict[str, Any]:
         """The input with every default filled in, ready for JSON. It gives this job again."""
@@ -57,7 +63,7 @@ class Job:
 def load_job(
     path: str | Path, overrides: Iterable[str] = (), defaults: Mapping[str, Any] | None = None
 ) -> Job:
-    """From a YAML file and `--set` assignments. Raises InputError.
+    """The job of a YAML file and `--set` assignments. Raises InputError.
 
     `defaults`, by dotted key, take the place of this release's.
     """
@@ -65,8 +71,8 @@ def load_job(
     left_open = open_keys(source)
     fill_in(source, {key: value for key, value in (defaults or {}).items() if key in left_open})
     atoms, settings, notes = build_atoms(source.settings(), source)
-    if settings.task == "relax" and settings.relax.cell and not atoms.pbc.any():
-        raise source.error("relax.cell", "a molecule has no cell; give a `cell`, or remove this.")
+    require_cell(settings, atoms, source)
+    check_pressure(settings, source)
     if settings.is_shadow and settings.adaptive_basis is not None:
         raise source.error(
             "md.propagation",
@@ -97,7 +103,7 @@ def keyword_settings(keywords: Mapping[str, Any]) -> Settings:
 
 
 def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
-    """From a calculator's atoms, which are copied, and keywords. Raises InputError."""
+    """The job of a calculator's atoms, which are copied, and keywords. Raises InputError."""
     settings, source = keyword_settings(keywords), Source("KSPy", Path(), {})
     atoms, notes = atoms.copy(), list[str]()
     with source.about("atoms"):
@@ -110,18 +116,26 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
         give_ghosts(atoms, settings.ghosts)
     if settings.task != "energy" or settings.properties:
         notes.append("`task` and `properties` have no effect on a calculator.")
+    if settings.pressure is not None:
+        require_cell(settings, atoms, source)
+        notes.append(
+            "`pressure` has no effect on a calculator, whose energy and stress are those of the "
+            "atoms alone. Give it to ASE, as in FrechetCellFilter(atoms, scalar_pressure=...)."
+        )
+        settings = settings.model_copy(update={"pressure": None})
     rows = zip(atoms.symbols, atoms.positions.tolist(), strict=True)
     inline = {
         "atoms": "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows),
         "cell": tuple(map(tuple, atoms.cell.array.tolist())) if atoms.pbc.any() else None,
     }
-    return _job(settings.model_copy(update=inline), atoms, notes, source, _TYPICAL_GEOMETRIES)
+    job = _job(settings.model_copy(update=inline), atoms, notes, source, _TYPICAL_GEOMETRIES)
+    return replace(job, model=replace(job.model, holds_box=True))
 
 
 def _job(
     settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
 ) -> Job:
-    settings = completed(settings, atoms, source)
+    settings = with_derived_defaults(settings, atoms, source)
     model = replace(build_model(settings, atoms, source), geometries=geometries)
     return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
 
@@ -135,7 +149,7 @@ def with_ghosts(atoms: Atoms, settings: Settings) -> Atoms:
 
 
 def to_structure(atoms: Atoms) -> Structure:
-    """In bohr. Atoms with no periodic direction are a molecule, whatever their cell."""
+    """The atoms as a Structure, in bohr. With no periodic direction they are a molecule."""
     periodic = bool(atoms.pbc.any())
     try:  # again for each geometry, since a calculator's user may move the atoms anywhere
         check_atoms(atoms)

@@ -29,6 +29,7 @@ from kspy.input.values import (
     element,
     optional,
     several,
+    signed_amount,
     switch_with_options,
     table,
     text,
@@ -47,11 +48,12 @@ Vectors = tuple[tuple[float, float, float], ...]
 
 _SOURCE = by_element(text("name or file"))
 _ADAPTATION = switch_with_options(radius=amount(30, units.LENGTH, "Ang"), tolerance=amount(1))
+_PRESSURE = signed_amount(-100, 10_000, units.PRESSURE, "GPa")
 _PROPERTY = choice("mulliken", "gap", "dos", "pdos", "bands", "cube", "matrices")
 
 
 def _key(default: Any, description: str) -> Any:
-    """The default is written as a user would write it."""
+    """A key's declaration. Its default is written as a user would write it."""
     return Field(default, description=description, validate_default=True)
 
 
@@ -65,7 +67,7 @@ class Scf(Section):
     )
     max_iterations: Annotated[int, whole(1)] = _key(200, "The most SCF steps for one geometry.")
     mixing: Annotated[float | None, optional(amount(1))] = _key(
-        None, "The share of the residual that each step adds. Lower it if the SCF oscillates."
+        None, "The fraction of the residual that each step adds. Lower it if the SCF oscillates."
     )
     history: Annotated[int | None, optional(whole(1, 100))] = _key(
         None, "How many earlier densities the mixer uses."
@@ -78,6 +80,9 @@ class Relaxation(Section):
     )
     max_steps: Annotated[int, whole(0)] = _key(200, "The most steps to take.")
     cell: Annotated[bool, FLAG] = _key(False, "Relax the cell's size and shape too.")
+    max_stress: Annotated[float, amount(1000, units.PRESSURE, "GPa")] = _key(
+        "0.05 GPa", "With `pressure`, each component of the stress must also balance it to this."
+    )
     optimizer: Annotated[str, choice("auto", "bfgs", "lbfgs")] = _key(
         "auto", "`auto` takes BFGS for small systems and L-BFGS for large ones."
     )
@@ -87,14 +92,25 @@ class Dynamics(Section):
     steps: Annotated[int, whole(0)] = _key(100, "The number of time steps.")
     timestep: Annotated[float, amount(100, units.TIME, "fs")] = _key("0.5 fs", "The time step.")
     temperature: Annotated[float, amount(1e7, units.TEMPERATURE, "K", zero=True)] = _key(
-        "300 K", "Of the thermostat, and of the first velocities if the structure has none."
+        "300 K",
+        "The thermostat's target, and that of the first velocities if the structure has none.",
     )
-    seed: Annotated[int, whole(0)] = _key(1, "Of the random velocities and of the thermostat.")
-    ensemble: Annotated[str, choice("nve", "nvt")] = _key(
-        "nve", "Constant energy, or constant temperature by Bussi's thermostat."
+    seed: Annotated[int, whole(0)] = _key(
+        1, "The seed of the first velocities, the thermostat and the barostat."
+    )
+    ensemble: Annotated[str, choice("nve", "nvt", "npt")] = _key(
+        "nve",
+        "Constant energy; constant temperature, by Bussi's thermostat; or that and "
+        "[constant `pressure`](dynamics.md#constant-pressure), by stochastic cell rescaling.",
     )
     thermostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
         "100 fs", "The time constant of the thermostat."
+    )
+    barostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
+        "100 fs", "The time in which the volume relaxes, if `bulk_modulus` is the true one."
+    )
+    bulk_modulus: Annotated[float, amount(1e5, units.PRESSURE, "GPa")] = _key(
+        "100 GPa", "A guess, which sets the barostat's speed and changes no average."
     )
     propagation: Annotated[str, choice("converged", "shadow")] = _key(
         "converged",
@@ -102,7 +118,7 @@ class Dynamics(Section):
         "[shadow dynamics](dynamics.md#shadow-dynamics), which is faster and has inexact forces.",
     )
     velocity_unit: Annotated[str | None, optional(choice(*units.SPEED.sizes))] = _key(
-        None, "Of the velocities in an extended XYZ or LAMMPS file, which does not state its own."
+        None, "The unit of the velocities in an extended XYZ or LAMMPS file, which states none."
     )
 
 
@@ -129,10 +145,10 @@ class Settings(Section):
         None, "A CP2K input or restart, or any structure file that ASE reads."
     )
     format: Annotated[str | None, optional(FORMAT)] = _key(
-        None, "Of the structure file, where its name does not tell, as `lammps-data` or `cp2k`."
+        None, "The structure file's format, where its name does not tell, as `lammps-data`."
     )
     frame: Annotated[int | None, optional(whole(-(10**9), 10**9))] = _key(
-        None, "Of a file with several: 1 is the first and -1 the last. By default the last."
+        None, "The structure file's frame: 1 is the first and -1 the last, which is the default."
     )
     atoms: Annotated[str | None, optional(text("lines of text"))] = _key(
         None, "In place of `structure`: on each line, an element and x, y, z in Ang."
@@ -175,7 +191,7 @@ class Settings(Section):
         "none", "Grimme's D3 correction, with zero or Becke-Johnson damping."
     )
     cutoff: Annotated[float | None, optional(amount(1e5, units.ENERGY, "Ry"))] = _key(
-        None, "Of the density grid. By default it is chosen from the basis and the closest atoms."
+        None, "The density grid's cutoff. By default it follows the basis and the closest atoms."
     )
     mesh: Annotated[Counts | None, optional(counts(limits.MESH_POINTS))] = _key(
         None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."
@@ -234,6 +250,11 @@ class Settings(Section):
     task: Annotated[str, choice("energy", "relax", "md")] = _key(
         "energy", "Energy and forces, relaxation, or molecular dynamics."
     )
+    pressure: Annotated[float | None, optional(_PRESSURE)] = _key(
+        None,
+        "The external pressure, for `relax.cell` and for `md.ensemble: npt`, where it is 1 bar by "
+        "default. A single point only reports its enthalpy.",
+    )
     relax: Relaxation = _key({}, "For `task: relax`.")
     md: Dynamics = _key({}, "For `task: md`.")
     properties: Annotated[tuple[str, ...], several(_PROPERTY, f"list of {_PROPERTY.form}")] = _key(
@@ -244,6 +265,14 @@ class Settings(Section):
     @property
     def is_polarised(self) -> bool:
         return bool(self.moments) or self.multiplicity not in (None, 1)
+
+    @property
+    def relaxes_cell(self) -> bool:
+        return self.task == "relax" and self.relax.cell
+
+    @property
+    def is_npt(self) -> bool:
+        return self.task == "md" and self.md.ensemble == "npt"
 
     @property
     def is_shadow(self) -> bool:

@@ -29,6 +29,7 @@ _EXAMPLES: dict[str, Any] = {
     "cutoff": "400 Ry",
     "mesh": [96, 96, 96],
     "multiplicity": 1,
+    "pressure": "1 bar",
     "tolerance": "1e-6",
     "mixing": 0.3,
     "history": 8,
@@ -38,7 +39,7 @@ _EXAMPLES: dict[str, Any] = {
 
 
 def starter_input(structure: Path, written_as: str | None = None) -> str:
-    """Every key, with the optional ones commented out. `written_as` is the path in the text."""
+    """An input with every key, the optional ones commented out. `written_as` is the path in it."""
     reading = Reading()
     try:
         atoms = read_structure(structure, reading)
@@ -54,7 +55,7 @@ def starter_input(structure: Path, written_as: str | None = None) -> str:
     lines += ["## To use a key, remove the single # before it. `kspy check` tests this file."]
     lines += [f"structure: {name if plain else json.dumps(name, ensure_ascii=False)}"]
     unused = {"format_version", "structure", "format", "atoms"}
-    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh", "kpoints", "bands"}
+    unused |= {"cell"} if atoms.pbc.any() else {"repeat", "mesh", "kpoints", "bands", "pressure"}
     unused |= set() if reading.frame else {"frame"}
     lines += _keys(Settings, _needs(atoms), unused, "")
     return "\n".join(lines) + "\n"
@@ -84,7 +85,7 @@ def _keys(
 
 
 def as_yaml(value: Any) -> str:
-    """On one line. Its texts must need no quotes."""
+    """The value as one line of YAML. Its texts must need no quotes."""
     return json.dumps(value).replace('"', "")
 
 

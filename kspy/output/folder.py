@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kspy.errors import InputError
+from kspy.output import identity_keys
 from kspy.output.checkpoint import Checkpoint, read_checkpoint, read_identity
 from kspy.output.files import CHECKPOINT, RESULTS, TRAJECTORY
 from kspy.output.frame import Frame
@@ -22,7 +23,7 @@ _START_OVER = "choose another folder with -o, or start over with --force in plac
 
 
 @dataclass(frozen=True, eq=False)
-class Past:
+class StoredRun:
     """What a run continues from. A fresh run has an empty one."""
 
     checkpoint: Checkpoint | None = None
@@ -34,7 +35,8 @@ class Past:
     solver: str | None = None
 
 
-def protect(folder: Path) -> None:
+def refuse_overwrite(folder: Path) -> None:
+    """Raise InputError if the folder holds a trajectory."""
     if (folder / TRAJECTORY).exists():
         raise InputError(
             f"{folder / TRAJECTORY} already exists. Continue it with --restart, "
@@ -42,8 +44,8 @@ def protect(folder: Path) -> None:
         )
 
 
-def clear(folder: Path) -> None:
-    """A kill between the two leaves a trajectory, which can be continued without a checkpoint."""
+def remove_run(folder: Path) -> None:
+    """Delete a run's checkpoint and then its trajectory, which can be continued without it."""
     for name in (CHECKPOINT, TRAJECTORY):
         (folder / name).unlink(missing_ok=True)
 
@@ -54,9 +56,9 @@ def stored_defaults(folder: Path) -> dict[str, Any]:
         from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
         with Trajectory(folder / TRAJECTORY) as trajectory:
-            return upgraded(trajectory.identity())["defaults"]
+            return upgraded(trajectory.identity())[identity_keys.DEFAULTS]
     identity = read_identity(folder / CHECKPOINT)
-    return upgraded(identity)["defaults"] if identity else {}
+    return upgraded(identity)[identity_keys.DEFAULTS] if identity else {}
 
 
 def _stored_result(folder: Path, key: str) -> Any:
@@ -68,8 +70,8 @@ def _stored_result(folder: Path, key: str) -> Any:
 
 def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
     old = upgraded(old)
-    if "the mesh" not in old and (mesh := _stored_result(folder, "mesh")):
-        old["the mesh"] = mesh
+    if identity_keys.MESH not in old and (mesh := _stored_result(folder, "mesh")):
+        old[identity_keys.MESH] = mesh
     if found := differences(old, new):
         raise InputError(
             f"{folder}: cannot restart, because the input differs from the run's: "
@@ -77,7 +79,8 @@ def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> Non
         )
 
 
-def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Past:
+def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> StoredRun:
+    """What the folder holds of a run with this identity. Raises InputError if it has another."""
     checkpoint = read_checkpoint(folder / CHECKPOINT)
     if not (folder / TRAJECTORY).exists():
         if checkpoint is not None:
@@ -87,7 +90,7 @@ def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Pa
                     f"{folder}: cannot restart, because {TRAJECTORY} is gone. "
                     f"Put it back, {_START_OVER}"
                 )
-        return Past(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
+        return StoredRun(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
 
     from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
@@ -103,4 +106,6 @@ def read_past(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> Pa
         series = trajectory.observables()
         rows = [dict(zip(series, row, strict=True)) for row in zip(*series.values(), strict=True)]
         solver = checkpoint.results["solver"] if checkpoint else _stored_result(folder, "solver")
-        return Past(checkpoint, [trajectory[step] for step in range(first, count)], rows, solver)
+        return StoredRun(
+            checkpoint, [trajectory[step] for step in range(first, count)], rows, solver
+        )

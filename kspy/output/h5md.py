@@ -20,12 +20,13 @@ TIME = f"{PARTICLES}/position/time"
 POSITION = f"{PARTICLES}/position/value"
 
 #: For each array of a Frame, its dataset and unit.
-ARRAYS = {
+ARRAYS: dict[str, tuple[str, str | None]] = {
     "positions": (POSITION, "Angstrom"),
     "cell": (f"{PARTICLES}/box/edges/value", "Angstrom"),
     "forces": (f"{PARTICLES}/force/value", "kJ mol-1 Angstrom-1"),
     "velocities": (f"{PARTICLES}/velocity/value", "Angstrom fs-1"),
     "stress": ("observables/stress/value", "eV Angstrom-3"),
+    "mesh": ("observables/mesh/value", None),
 }
 OBSERVABLE_UNITS = {
     "potential_energy": "eV",
@@ -33,7 +34,12 @@ OBSERVABLE_UNITS = {
     "kinetic_energy": "eV",
     "conserved_energy": "eV",
     "thermostat_energy": "eV",
+    "barostat_energy": "eV",
+    "enthalpy": "eV",
     "temperature": "K",
+    "volume": "Angstrom+3",
+    "pressure": "GPa",
+    "max_stress": "GPa",
     "max_force": "eV Angstrom-1",
     "magnetic_moment": None,  # in Bohr magnetons
     "scf_iterations": None,
@@ -52,7 +58,7 @@ _UNITS = {
 }
 
 
-def rows(frame: Frame) -> dict[str, np.ndarray]:
+def dataset_values(frame: Frame) -> dict[str, np.ndarray]:
     """What a frame adds to each dataset."""
     values = {
         STEP: frame.step,
@@ -87,7 +93,7 @@ def lay_out(
     boundary = "none" if like.cell is None else "periodic"
     particles.create_group("box").attrs.update(dimension=3, boundary=_fixed([boundary] * 3))
 
-    for path, row in rows(like).items():
+    for path, row in dataset_values(like).items():
         dataset = file.create_dataset(
             path,
             shape=(0, *row.shape),

@@ -14,24 +14,26 @@ from kspy.input.ghosts import ghosts_of
 from kspy.input.job import Job
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
+from kspy.output import identity_keys
 from kspy.output.results import plain
 from kspy.scf.mixing import DEFAULT_SHARE
 from kspy.scf.records import Plan
 from kspy.system.species import Channel, Species
 
-#: These say when to stop, how to get there or what to write, and change no converged number.
-_FREE = {
+#: The keys that a restart may change. They say when to stop, how to get there or what to write.
+_MAY_CHANGE = {
     "md.steps",
     "relax.fmax",
     "relax.max_steps",
+    "relax.max_stress",
     "scf.max_iterations",
     "scf.mixing",
     "scf.history",
     "properties",
     "format_version",
 }
-#: These are compared by what they lead to, so that files may move but not change.
-_RESOLVED = {
+#: The keys that are compared by what they lead to, so that files may move but not change.
+_COMPARED_BY_CONTENT = {
     "structure",
     "format",
     "frame",
@@ -43,11 +45,10 @@ _RESOLVED = {
     "basis",
     "pseudo",
 }
-_BASIS = "the basis of {}"
 
 
-def _numbers(species: Species) -> dict[str, list[float] | str]:
-    """What defines a species. A table is known by its file's checksum."""
+def _defining_numbers(species: Species) -> dict[str, list[float] | str]:
+    """A species' basis and pseudopotential as numbers or, if tabulated, as a file's checksum."""
     pseudo = species.pseudo
     basis = [[shell.l, *shell.exponents, *shell.coefficients] for shell in species.shells]
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
@@ -55,19 +56,20 @@ def _numbers(species: Species) -> dict[str, list[float] | str]:
     potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in gth]
     potential += [pseudo.core.values.tolist()] if pseudo.core else []
     return {
-        _BASIS.format(species.symbol): species.basis_checksum or np.concatenate(basis).tolist(),
+        identity_keys.BASES[species.symbol]: species.basis_checksum
+        or np.concatenate(basis).tolist(),
         f"the pseudopotential of {species.symbol}": pseudo.checksum
         or np.concatenate(potential).tolist(),
     }
 
 
 def species_results(species: Mapping[str, Species]) -> dict[str, Any]:
-    """Each one's names and checksums: the SHA-256 of a table's file, or else of the numbers."""
+    """Each species' basis and pseudopotential: name, and SHA-256 of its file or its numbers."""
     results = {}
     for symbol, own in species.items():
         basis, pseudo = (
             held if isinstance(held, str) else sha256(np.array(held, "<f4").tobytes()).hexdigest()
-            for held in _numbers(own).values()
+            for held in _defining_numbers(own).values()
         )
         results[symbol] = {
             "basis": {"name": own.basis_name, "checksum": basis},
@@ -88,36 +90,40 @@ def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
 
 
 def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]:
-    """A flat map from names that the user knows to values. `choices` are the task's for `auto`.
+    """The run's identity: a flat map from names that the user knows to values.
 
+    `choices` are the values that the task chose for keys that are `auto`.
     Under `defaults` it has the values of the keys that the input left open, for a restart to take.
     """
     task, atoms, used = job.settings.task, job.atoms, {**_as_used(job, plan), **choices}
     identity = {
         key: value
         for key, value in used.items()
-        if key.rpartition(".")[0] in {"", "scf", task} and key not in _FREE | _RESOLVED
+        if key.rpartition(".")[0] in {"", "scf", task}
+        and key not in _MAY_CHANGE | _COMPARED_BY_CONTENT
     }
-    identity["defaults"] = {key: used[key] for key in sorted(job.open_keys)}
-    identity["the number of atoms"] = len(atoms)
+    identity[identity_keys.DEFAULTS] = {key: used[key] for key in sorted(job.open_keys)}
+    identity[identity_keys.ATOM_COUNT] = len(atoms)
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
-    identity["the ghosts"] = np.flatnonzero(ghosts_of(atoms))
+    identity[identity_keys.GHOSTS] = np.flatnonzero(ghosts_of(atoms))
     identity["the cell"] = atoms.cell.array
-    identity["the mesh"] = plan.mesh
+    identity[identity_keys.MESH] = plan.mesh
     identity["the atoms' starting moments"] = job.model.moments
     if task != "energy":
-        # The part of a push, in no special direction, that the constraints take up.
+        # Constraints are compared by what they remove from momenta in no special direction.
         held, push = atoms.copy(), np.tile(np.sqrt([2, 3, 5]), (len(atoms), 1))
         held.set_momenta(push)
         identity["the fixed atoms"] = push - held.get_momenta()
-    if task == "relax" and job.settings.relax.cell:
-        identity["the pbc that relax.cell follows"] = stated_pbc(atoms)
+    if job.settings.relaxes_cell:
+        identity[identity_keys.RELAXED_PBC] = stated_pbc(atoms)
+    if job.settings.is_npt:
+        identity["the pbc that the barostat follows"] = stated_pbc(atoms)
     if task == "md":
         identity["the atoms' masses"] = atoms.get_masses()
         identity["the atoms' starting momenta"] = atoms.get_momenta()
     for species in job.model.species.values():
-        identity.update(_numbers(species))
+        identity.update(_defining_numbers(species))
     return json.loads(json.dumps(plain(identity)))
 
 
@@ -125,7 +131,7 @@ def _same(name: str, old: Any, new: Any) -> bool:
     if not (_is_array(old) and _is_array(new) and np.shape(old) == np.shape(new)):
         return old == new
     # Another machine rounds differently, above all when it solves for confined orbitals.
-    is_basis = name.startswith(_BASIS.format(""))
+    is_basis = name in identity_keys.BASES.values()
     return np.allclose(old, new, rtol=1e-5 if is_basis else 0, atol=1e-8)
 
 
@@ -134,10 +140,13 @@ def _is_array(value: Any) -> bool:
 
 
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    """Each in words. A name that only one side has follows from another difference, or is new."""
+    """How two identities differ, in words.
+
+    A name that only one of them has is left out: it follows from another difference, or is new.
+    """
     found = []
     for name in old:
-        if name in new and name != "defaults" and not _same(name, old[name], new[name]):
+        if name in new and name != identity_keys.DEFAULTS and not _same(name, old[name], new[name]):
             was, now = json.dumps(old[name]), json.dumps(new[name])
             brief = len(was + now) < 100 and np.size(old[name]) <= 3
             found.append(f"{name} was {was} and is now {now}" if brief else f"{name} changed")

@@ -13,17 +13,22 @@ from ase import units
 
 from kspy import __version__
 from kspy.output.files import replacing
+from kspy.output.frame import Frame
 from kspy.scf.records import GroundState, Plan, Step
 
 VERSION = 1
 
-#: Each observable's key, and the key's unit in the observable's.
+#: For each observable: its key in results.json, and what to divide it by to get that key's unit.
 _SERIES = {
     "time": ("time_fs", 1),
     "conserved_energy": ("conserved_energy_hartree", units.Hartree),
     "potential_energy": ("free_energy_hartree", units.Hartree),
     "kinetic_energy": ("kinetic_energy_hartree", units.Hartree),
+    "enthalpy": ("enthalpy_hartree", units.Hartree),
     "temperature": ("temperature_k", 1),
+    "volume": ("volume_angstrom3", 1),
+    "pressure": ("pressure_gpa", 1),
+    "max_stress": ("max_stress_gpa", 1),
     "max_force": ("max_force_ev_per_angstrom", 1),
     "magnetic_moment": ("magnetic_moment_bohr_magneton", 1),
     "step_seconds": ("step_seconds", 1),
@@ -32,7 +37,7 @@ _SERIES = {
 
 
 def plain(value: Any) -> Any:
-    """Only what strict JSON has: no arrays, and null for NaN and infinity."""
+    """The value as strict JSON holds it: lists for arrays, and null for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -71,6 +76,8 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "free_energy_hartree": None,
         "energy_hartree": None,
         "zero_kelvin_energy_hartree": None,
+        "enthalpy_hartree": None,
+        "volume_angstrom3": None,
         "energy_terms_hartree": None,
         "chemical_potential_hartree": None,
         "chemical_potentials_hartree": None,
@@ -123,6 +130,16 @@ def state_results(state: GroundState) -> dict[str, Any]:
     )
 
 
+def cell_results(frame: Frame, free_energy: float | None, pressure: float | None) -> dict[str, Any]:
+    """The keys that follow the cell. `free_energy` is in hartree, `pressure` in eV/Angstrom^3."""
+    results: dict[str, Any] = {"volume_angstrom3": frame.volume}
+    if frame.volume is not None and free_energy is not None and pressure is not None:
+        results["enthalpy_hartree"] = free_energy + pressure * frame.volume / units.Hartree
+    if frame.mesh is not None:
+        results["mesh"] = frame.mesh
+    return results
+
+
 def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> dict[str, Any]:
     """Lists over the steps, from each step's observables. A free spin adds its moment."""
     if rows and "magnetic_moment" in rows[0]:
@@ -135,7 +152,7 @@ def series_results(rows: Sequence[dict[str, float]], names: Sequence[str]) -> di
 
 
 def write_results(path: Path, results: dict[str, Any]) -> None:
-    """One key to a line, so that `grep` and the eye find it."""
+    """Write results.json with one key to a line, so that `grep` and the eye find it."""
     lines = [f"  {json.dumps(key)}: {json.dumps(plain(value))}" for key, value in results.items()]
     with replacing(path) as draft:
         draft.write_text("{\n" + ",\n".join(lines) + "\n}\n")

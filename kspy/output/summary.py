@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,19 @@ def _table(rows: dict[str, str]) -> str:
     return "\n".join(f"{name:<20}{value}" for name, value in rows.items())
 
 
+def written_mesh(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def gap_kind(band_edges: Mapping[str, Any]) -> str:
+    """What follows a gap's size: whether it is direct, if that is known."""
+    return {True: ", direct", False: ", indirect", None: ""}[band_edges.get("gap_is_direct")]
+
+
 def _kpoints(mesh: KMesh) -> str:
     if mesh.is_gamma:
         return "Gamma"
-    shape = " x ".join(map(str, mesh.shape)) + ", shifted" * any(mesh.shift)
+    shape = written_mesh(mesh.shape) + ", shifted" * any(mesh.shift)
     return f"{shape} ({mesh.count} after time reversal)"
 
 
@@ -31,7 +41,7 @@ def describe_plan(formula: str, task: str, plan: Plan) -> str:
             "electrons": str(plan.n_electrons),
             "basis functions": str(plan.n_basis)
             + (f" (adaptive basis: {plan.n_adaptive_basis})" if plan.n_adaptive_basis else ""),
-            "mesh": " x ".join(map(str, plan.mesh)) + f" ({2 * plan.cutoff:.0f} Ry)",
+            "mesh": f"{written_mesh(plan.mesh)} ({2 * plan.cutoff:.0f} Ry)",
             "k-points": _kpoints(plan.kpoints),
             "atomic grids": ", ".join(plan.spheres)
             or ("none needed" if plan.atomic_grids else "off"),
@@ -47,21 +57,43 @@ def largest_force(forces: list[list[float]]) -> float:
     return float(np.linalg.norm(np.array(forces, dtype=float), axis=1).max())
 
 
-def pressure_gpa(stress: list[list[float]]) -> float:
-    return -np.trace(np.array(stress, dtype=float)) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+def pressure_gpa(results: dict[str, Any]) -> float:
+    """The last geometry's pressure: -Tr(stress) / 3, unless the task lists its own.
+
+    That one counts the atoms' motion, and leaves out a slab's or a wire's held directions.
+    """
+    if series := (results.get("md") or results.get("relax") or {}).get("pressure_gpa"):
+        return series[-1]
+    stress = np.array(results["stress_hartree_per_bohr3"], dtype=float)
+    return -np.trace(stress) / 3 * units.Hartree / units.Bohr**3 / units.GPa
+
+
+def second_half_mean(series: list[float]) -> float:
+    """The mean over a run of dynamics, whose first half is left to equilibration."""
+    return float(np.array(series[len(series) // 2 :], dtype=float).mean())
 
 
 def describe_results(results: dict[str, Any]) -> str:
     rows = {}
-    for name in ("free energy", "energy", "chemical potential"):
+    for name in ("free energy", "energy", "enthalpy", "chemical potential"):
         if (value := results[name.replace(" ", "_") + "_hartree"]) is not None:
             rows[name] = f"{value:17.9f} hartree {value * units.Hartree:17.7f} eV"
     force = largest_force(results["forces_hartree_per_bohr"])
     rows["largest force"] = (
         f"{force:17.9f} hartree/bohr {force * units.Hartree / units.Bohr:12.7f} eV/Ang"
     )
-    if (stress := results["stress_hartree_per_bohr3"]) is not None:
-        rows["pressure"] = f"{pressure_gpa(stress):12.4f}      GPa"
+    if results["stress_hartree_per_bohr3"] is not None:
+        rows["pressure"] = f"{pressure_gpa(results):12.4f}      GPa"
+    if results["enthalpy_hartree"] is not None:
+        rows["volume"] = f"{results['volume_angstrom3']:12.4f}      Ang^3"
+    for name, key, unit in (
+        ("pressure", "pressure_gpa", "GPa"),
+        ("volume", "volume_angstrom3", "Ang^3"),
+    ):
+        if series := results.get("md", {}).get(key):
+            rows[f"mean {name}"] = (
+                f"{second_half_mean(series):12.4f}      {unit}, of the second half"
+            )
     if (dipole := results["dipole_debye"]) is not None:
         rows["dipole"] = f"{np.linalg.norm(dipole):12.4f}      debye"
     if results.get("magnetic_moments_bohr_magneton") is not None:
@@ -74,8 +106,7 @@ def describe_results(results: dict[str, Any]) -> str:
         rows["contraction error"] = f"{error:17.1e} hartree/atom, estimated"
     for name, edges in ("gap", results), ("gap with the path", results.get("bands") or {}):
         if edges.get("gap_ev") is not None:
-            kind = {True: ", direct", False: ", indirect", None: ""}[edges.get("gap_is_direct")]
-            rows[name] = f"{edges['gap_ev']:12.4f}      eV{kind}"
+            rows[name] = f"{edges['gap_ev']:12.4f}      eV{gap_kind(edges)}"
     seconds = results["timings"]
     parts = ", ".join(f"{name} {seconds[name]:.1f}" for name in ("hamiltonian", "solver", "forces"))
     rows["time"] = f"{seconds['total']:9.1f}         s ({parts})"

@@ -13,7 +13,7 @@ from ase import Atoms
 
 from kspy.errors import InputError
 from kspy.input.ghosts import add_ghosts
-from kspy.output import h5md
+from kspy.output import h5md, identity_keys
 from kspy.output.frame import Frame
 
 
@@ -52,6 +52,8 @@ class Trajectory:
         index = range(len(self))[index]
         arrays: dict[str, Any] = dict.fromkeys(h5md.ARRAYS)
         arrays.update({name: dataset[index] for name, dataset in self._arrays.items()})
+        if arrays["mesh"] is not None:
+            arrays["mesh"] = tuple(arrays["mesh"].tolist())
         return Frame(
             step=int(self._file[h5md.STEP][index]),
             time=float(self._file[h5md.TIME][index]),
@@ -75,7 +77,11 @@ class Trajectory:
 
     @cached_property
     def _ghosts(self) -> list[int]:
-        return self.identity().get("the ghosts", []) if "parameters/identity" in self._file else []
+        return (
+            self.identity().get(identity_keys.GHOSTS, [])
+            if "parameters/identity" in self._file
+            else []
+        )
 
     def observables(self) -> dict[str, list[float]]:
         """Each scalar observable over all frames, and `time`."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from kspy.augmentation.sphere import sphere_of
 from kspy.augmentation.splitting import Splitting
+from kspy.grid.mesh import Shape
 from kspy.grid.space import Box, Space
 from kspy.hamiltonian.builder import Builder
 from kspy.hamiltonian.density import Density
@@ -53,6 +54,7 @@ log = logging.getLogger(__name__)
 Guess = Literal["previous", "extrapolate", "safe"]
 
 _COLD_RESIDUAL = 0.1  # typical of atomic densities
+_LARGEST_DISPLACEMENT = 0.2  # bohr, of a finite difference
 _FALLBACK = (
     "Shadow dynamics fell back on a full SCF where one or two SCF steps would not do; "
     "md.scf_iterations shows at which steps. If they are many, shorten md.timestep or use "
@@ -100,6 +102,8 @@ class Engine:
         self._told_error = self.plan.force_error
         self._space: Space | None = None
         self._lattice: Lattice | None = None
+        #: The positions that a molecule's box was last fitted to, and that box.
+        self._undisplaced: tuple[np.ndarray, Box] | None = None
         self._last: Callable[[], Electrons] | None = None
         self._last_density: tuple[Density, Structure] | None = None
         #: Of the next geometry's first step, which is solved only as well as that calls for.
@@ -157,6 +161,26 @@ class Engine:
         self._channels = self._cold_channels()
         return self._compute(structure, on_step, guess)
 
+    def use_mesh(self, shape: Shape) -> None:
+        """Give a periodic cell's next geometries these numbers of mesh points.
+
+        The density matrices need no mesh, so the guess and the solvers stay warm.
+        """
+        self.plan = replace(self.plan, mesh=shape)
+
+    def _box(self, structure: Structure) -> Box:
+        box = self._rule.box(structure)
+        if structure.cell is not None:
+            return replace(box, shape=self.plan.mesh)
+        if self.model.holds_box and self._undisplaced:
+            positions, held = self._undisplaced
+            moved = np.linalg.norm(structure.positions - positions, axis=1)
+            if np.count_nonzero(moved) <= 1 and moved.max() < _LARGEST_DISPLACEMENT:
+                inside = Structure(structure.symbols, structure.positions - held.origin, None)
+                return replace(held, structure=inside)
+        self._undisplaced = structure.positions.copy(), box
+        return box
+
     def _watch_spheres(self, structure: Structure) -> None:
         """Warn if atoms have come too close for their grids, and again at twice the error."""
         if not self.plan.spheres:
@@ -170,7 +194,7 @@ class Engine:
     def _compute(
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
-        clock, self._last, box = time.perf_counter(), None, self._rule.box(structure)
+        clock, self._last, box = time.perf_counter(), None, self._box(structure)
         self._last_density = None
         check_vacuum(self.model, box, self._slab.axis)
         with self._watch("integrals"):
@@ -318,9 +342,7 @@ class Engine:
         density, structure = self._last_density
         assert structure.cell is not None
         fractions = structure.positions @ np.linalg.inv(structure.cell) % 1
-        system = self._system_in(
-            self._rule.box(structure), Lattice(UNFOLDED, structure.cell, fractions)
-        )
+        system = self._system_in(self._box(structure), Lattice(UNFOLDED, structure.cell, fractions))
         core = self._core(system, system.terms.kinetic.matrix())
         potentials = system.matrices(system.field(density)[1])
         return system.overlap, tuple(matrix.add(core) for matrix in potentials)

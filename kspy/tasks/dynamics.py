@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms, units
@@ -17,19 +17,9 @@ from kspy.errors import InputError
 from kspy.input.settings import Dynamics as DynamicsSettings
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.output.results import series_results
-from kspy.tasks.mover import Evaluate, Mover, Rows
+from kspy.tasks.ionic_stepper import Evaluate, IonicStepper, Rows
 
 log = logging.getLogger(__name__)
-
-_REPORTED = (
-    "time",
-    "conserved_energy",
-    "potential_energy",
-    "kinetic_energy",
-    "temperature",
-    "step_seconds",
-    "scf_iterations",
-)
 
 
 class _Forces(BaseCalculator):
@@ -47,15 +37,28 @@ class _Forces(BaseCalculator):
         self.results = {"forces": self.frame.forces * FORCE_UNIT}
 
 
-class Dynamics(Mover):
+class Dynamics(IonicStepper):
+    """NVE or NVT. The conserved energy is F + K, less the heat that the thermostat has put in."""
+
     guess = "extrapolate"
+    reported: ClassVar[tuple[str, ...]] = (
+        "time",
+        "conserved_energy",
+        "potential_energy",
+        "kinetic_energy",
+        "temperature",
+        "step_seconds",
+        "scf_iterations",
+    )
 
     def __init__(self, atoms: Atoms, settings: DynamicsSettings) -> None:
         super().__init__(atoms, settings.steps)
-        self._settings = settings
-        #: Without constraints the centre of mass is at rest, and takes no share of the heat.
-        self._freedom = atoms.get_number_of_degrees_of_freedom() - (0 if atoms.constraints else 3)
-        if self._freedom <= 0:
+        self._settings, self._timestep = settings, settings.timestep * units.fs
+        #: Without constraints the centre of mass is at rest, which leaves 3N - 3.
+        self._degrees_of_freedom = atoms.get_number_of_degrees_of_freedom() - (
+            0 if atoms.constraints else 3
+        )
+        if self._degrees_of_freedom <= 0:
             raise InputError(
                 "task: md has nothing to move: there is one atom, or all are fixed. "
                 "Use `repeat`, free some atoms, or use `task: energy`."
@@ -64,10 +67,10 @@ class Dynamics(Mover):
         self._given = bool(self.atoms.get_momenta().any())
         if not self._given:
             self._draw_momenta()
-        if settings.ensemble == "nvt" and (settings.temperature == 0 or self._temperature() < 1e-6):
+        if settings.ensemble != "nve" and (settings.temperature == 0 or self._temperature() < 1e-6):
             raise InputError(
-                "md.ensemble: nvt rescales velocities, so it needs atoms that move and a "
-                "md.temperature above 0 K."
+                f"md.ensemble: {settings.ensemble} rescales velocities, so it needs atoms that "
+                "move and a md.temperature above 0 K."
             )
 
     def _random(self, step: int) -> np.random.Generator:
@@ -75,10 +78,11 @@ class Dynamics(Mover):
         return np.random.default_rng([self._settings.seed, step])
 
     def _temperature(self) -> float:
-        return 2 * self.atoms.get_kinetic_energy() / (self._freedom * units.kB)
+        """T = 2K / (k n), for n degrees of freedom."""
+        return 2 * self.atoms.get_kinetic_energy() / (self._degrees_of_freedom * units.kB)
 
     def _draw_momenta(self) -> None:
-        """Maxwell-Boltzmann, with no net momentum, scaled to exactly the temperature."""
+        """Draw Maxwell-Boltzmann momenta with no net momentum, at exactly the temperature."""
         masses = self.atoms.get_masses()[:, None]
         momenta = np.sqrt(masses) * self._random(0).standard_normal((len(masses), 3))
         if not self.atoms.constraints:
@@ -93,30 +97,35 @@ class Dynamics(Mover):
         return self._with_motion(evaluate(self.atoms), 0, 0.0)
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
-        settings, step = self._settings, frame.step + 1
+        step = frame.step + 1
         forces = frame.impose(self.atoms).get_forces(md=True)
-        self.atoms.calc = calculator = _Forces(evaluate)
-        timestep = settings.timestep * units.fs
         heat = frame.observables["thermostat_energy"]
-        if settings.ensemble == "nvt":
-            thermostat = Bussi(
-                self.atoms,
-                timestep,
-                settings.temperature,
-                settings.thermostat_time * units.fs,
-                rng=self._random(step),
-                comm=DummyMPI(),
-            )
-            thermostat.ndof = self._freedom
-            thermostat.target_kinetic_energy = self._freedom * units.kB * settings.temperature / 2
-            thermostat.step(forces)
-            heat += thermostat.transferred_energy
-        else:
-            VelocityVerlet(self.atoms, timestep, comm=DummyMPI()).step(forces)
+        if self._settings.ensemble == "nvt":
+            heat += self._thermostat(self._random(step))
+        self.atoms.calc = calculator = _Forces(evaluate)
+        VelocityVerlet(self.atoms, self._timestep, comm=DummyMPI()).step(forces)
         return self._with_motion(calculator.frame, step, heat)
 
+    def _thermostat(self, random: np.random.Generator) -> float:
+        """Rescale the momenta for one time step, and return the energy that this adds."""
+        settings = self._settings
+        thermostat = Bussi(
+            self.atoms,
+            self._timestep,
+            settings.temperature,
+            settings.thermostat_time * units.fs,
+            rng=random,
+            comm=DummyMPI(),
+        )
+        thermostat.ndof = self._degrees_of_freedom
+        thermostat.target_kinetic_energy = (
+            self._degrees_of_freedom * units.kB * settings.temperature / 2
+        )
+        thermostat.scale_velocities()
+        return thermostat.transferred_energy
+
     def _with_motion(self, frame: Frame, step: int, heat: float) -> Frame:
-        """`heat` is all the energy that the thermostat has put in."""
+        """The frame with the atoms' velocities and energies. `heat` is the thermostat's so far."""
         kinetic = self.atoms.get_kinetic_energy()
         return replace(
             frame,
@@ -140,4 +149,4 @@ class Dynamics(Mover):
         )
 
     def results(self, rows: Rows) -> dict[str, Any]:
-        return {"md": series_results(rows, _REPORTED)}
+        return {"md": series_results(rows, self.reported)}

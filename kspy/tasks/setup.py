@@ -10,7 +10,7 @@ from pathlib import Path
 from kspy.input.job import Job, to_structure
 from kspy.output.console import Console
 from kspy.output.files import locked
-from kspy.output.folder import Past, clear, protect, read_past
+from kspy.output.folder import StoredRun, read_stored_run, refuse_overwrite, remove_run
 from kspy.output.identity import identify
 from kspy.output.summary import describe_plan
 from kspy.parallel.threads import share_cores
@@ -18,25 +18,36 @@ from kspy.parallel.world import Imagined, among, on_root
 from kspy.scf.engine import Engine
 from kspy.scf.planning import plan
 from kspy.scf.records import Plan
-from kspy.tasks.logbook import Logbook
-from kspy.tasks.mover import Mover
+from kspy.tasks.ionic_stepper import IonicStepper
+from kspy.tasks.remeshing import Remeshing
 from kspy.tasks.run import Run
+from kspy.tasks.run_files import RunFiles
 from kspy.tasks.signals import Signals
 
 log = logging.getLogger(__name__)
 
 
-def _mover(job: Job) -> Mover | None:
-    """Imported here, since ASE's optimisers and integrators are slow to load."""
-    if job.settings.task == "md":
+def _stepper(job: Job, planned: Plan) -> IonicStepper | None:
+    """The task's stepper; None for a single point. The imports wait, since ASE's are slow."""
+    atoms, settings = job.atoms, job.settings
+    if settings.task == "energy":
+        return None
+    if job.pressure is not None:
+        remeshing = Remeshing(job.model, to_structure(atoms), planned.cutoff)
+        if settings.task == "md":
+            from kspy.tasks.npt import NptDynamics
+
+            return NptDynamics(atoms, settings.md, job.pressure, remeshing)
+        from kspy.tasks.enthalpy_relaxation import EnthalpyRelaxation
+
+        return EnthalpyRelaxation(atoms, settings.relax, job.pressure, remeshing)
+    if settings.task == "md":
         from kspy.tasks.dynamics import Dynamics
 
-        return Dynamics(job.atoms, job.settings.md)
-    if job.settings.task == "relax":
-        from kspy.tasks.relaxation import Relaxation
+        return Dynamics(atoms, settings.md)
+    from kspy.tasks.relaxation import Relaxation
 
-        return Relaxation(job.atoms, job.settings.relax)
-    return None
+    return Relaxation(atoms, settings.relax)
 
 
 def _announce(job: Job, planned: Plan, console: Console) -> None:
@@ -49,43 +60,45 @@ def _announce(job: Job, planned: Plan, console: Console) -> None:
 
 
 def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
-    """With `ranks`, the plan is that of a job on so many, whatever memory they would need."""
+    """Validate a job and print its plan: with `ranks`, for so many, whatever memory they need."""
     with among(Imagined(ranks)) if ranks else nullcontext():
         planned = plan(job.model, to_structure(job.atoms))
-    _mover(job)
+    _stepper(job, planned)
     _announce(job, planned, console)
 
 
 def run_job(
     job: Job, folder: Path, console: Console, *, restart: bool, force: bool, started: float
 ) -> None:
-    """`started` is the `time.perf_counter` that the total time counts from."""
+    """Run or continue a job in a folder. Its total time counts from `started`, a `perf_counter`."""
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    mover = _mover(job)
-    identity = identify(job, engine.plan, mover.choices if mover else {})
+    stepper = _stepper(job, engine.plan)
+    identity = identify(job, engine.plan, stepper.choices if stepper else {})
 
     with ExitStack() as stack:
 
-        def open_folder() -> Past:
+        def open_folder() -> StoredRun:
             stack.enter_context(locked(folder))
             if restart:
-                return read_past(folder, identity, all_frames=bool(mover and mover.has_memory))
+                return read_stored_run(
+                    folder, identity, all_frames=bool(stepper and stepper.replays_frames)
+                )
             if not force:
-                protect(folder)
-            clear(folder)
-            return Past()
+                refuse_overwrite(folder)
+            remove_run(folder)
+            return StoredRun()
 
-        past = on_root(open_folder)
-        if model.solver == "auto" and past.solver and past.solver != engine.plan.solver:
-            engine = Engine(replace(model, solver=past.solver), structure)
+        stored = on_root(open_folder)
+        if model.solver == "auto" and stored.solver and stored.solver != engine.plan.solver:
+            engine = Engine(replace(model, solver=stored.solver), structure)
             engine.plan = replace(engine.plan, solver_reason="the run has used it so far")
-        if past.checkpoint is not None:
-            engine.load(past.checkpoint.engine)
-            past.checkpoint.engine.clear()  # or its memory would be held to the end
+        if stored.checkpoint is not None:
+            engine.load(stored.checkpoint.engine)
+            stored.checkpoint.engine.clear()  # or its memory would be held to the end
         _announce(job, engine.plan, console)
         signals = Signals()
         stack.enter_context(signals.watching())
-        logbook = Logbook(folder, job, identity, engine, mover, past, console, started)
-        Run(job, folder, engine, logbook, console, signals).perform(mover, past.frames)
+        run_files = RunFiles(folder, job, identity, engine, stepper, stored, console, started)
+        Run(job, folder, engine, run_files, console, signals).perform(stepper, stored.frames)

@@ -12,7 +12,7 @@ import yaml
 from ase import units
 
 from kspy.output.report.charts import Chart
-from kspy.output.summary import largest_force, pressure_gpa
+from kspy.output.summary import gap_kind, largest_force, pressure_gpa
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -104,13 +104,16 @@ def _facts(results: dict[str, Any]) -> dict[str, str]:
         facts["free energy in eV"] = f"{energy * units.Hartree:.6f} eV"
     if forces := results["forces_hartree_per_bohr"]:
         facts["largest force"] = f"{largest_force(forces) * units.Hartree / units.Bohr:.4f} eV/Å"
-    if stress := results["stress_hartree_per_bohr3"]:
-        facts["pressure"] = f"{pressure_gpa(stress):.3f} GPa"
+    if results["stress_hartree_per_bohr3"]:
+        facts["pressure"] = f"{pressure_gpa(results):.3f} GPa"
+    if (enthalpy := results.get("enthalpy_hartree")) is not None:
+        facts["external pressure"] = results["input"]["pressure"]
+        facts["enthalpy"] = f"{enthalpy:.8f} hartree"
+        facts["volume"] = f"{results['volume_angstrom3']:.3f} Å³"
     if dipole := results["dipole_debye"]:
         facts["dipole"] = f"{np.linalg.norm(np.array(dipole, dtype=float)):.3f} debye"
     if (gap := results.get("gap_ev")) is not None:
-        kind = {True: ", direct", False: ", indirect", None: ""}[results.get("gap_is_direct")]
-        facts["gap"] = f"{gap:.3f} eV{kind}"
+        facts["gap"] = f"{gap:.3f} eV{gap_kind(results)}"
     if (results.get("n_kpoints") or 1) > 1:
         facts["k-points"] = " × ".join(map(str, results["kpoint_mesh"]))
     return facts

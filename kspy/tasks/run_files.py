@@ -12,44 +12,56 @@ from kspy.input.job import Job
 from kspy.output import files
 from kspy.output.checkpoint import Checkpoint, write_checkpoint
 from kspy.output.console import Console
-from kspy.output.folder import Past
+from kspy.output.folder import StoredRun
 from kspy.output.frame import Frame
 from kspy.output.identity import species_results
 from kspy.output.legacy import upgraded_results
-from kspy.output.results import plan_results, write_results
+from kspy.output.results import cell_results, plan_results, write_results
 from kspy.output.xyz import write_geometry
 from kspy.parallel.spread import Saved, read_on_root
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine
-from kspy.tasks.mover import Mover
+from kspy.tasks.ionic_stepper import IonicStepper
 
 
-class Logbook:
+class RunFiles:
+    """Writes the trajectory, the checkpoint, results.json and final.xyz."""
+
     def __init__(
         self,
         folder: Path,
         job: Job,
         identity: dict[str, Any],
         engine: Engine,
-        mover: Mover | None,
-        past: Past,
+        stepper: IonicStepper | None,
+        stored: StoredRun,
         console: Console,
         started: float,
     ) -> None:
         self._folder, self._job, self._identity = folder, job, identity
-        self._engine, self._mover, self._console, self._started = engine, mover, console, started
-        self._head = plan_results(job.record(), engine.plan)
-        self._head["species"] = species_results(job.model.species)
+        self._engine, self._stepper, self._console, self._started = (
+            engine,
+            stepper,
+            console,
+            started,
+        )
+        self._plan_results = plan_results(job.record(), engine.plan)
+        self._plan_results["species"] = species_results(job.model.species)
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
         self._seconds = 0.0
-        #: The step that the checkpoint is of.
-        self.saved = past.checkpoint.step if past.checkpoint else None
-        #: The last geometry's part of results.json, and its frame.
-        self.latest = upgraded_results(past.checkpoint.results) if past.checkpoint and mover else {}
-        self.frame = past.frames[-1] if past.frames else None
-        self.rows = list(past.rows)
+        #: The step at which the checkpoint was saved; None if there is none.
+        self.checkpoint_step = stored.checkpoint.step if stored.checkpoint else None
+        #: The last geometry's part of results.json.
+        self.geometry_results = (
+            upgraded_results(stored.checkpoint.results) if stored.checkpoint and stepper else {}
+        )
+        #: The last geometry's frame.
+        self.frame = stored.frames[-1] if stored.frames else None
+        #: Each step's observables, and its `time`.
+        self.rows = list(stored.rows)
 
     def write(self, action: Callable[[], Any]) -> Any:
+        """Run an action on rank 0, and count its time as output."""
         return self.write_arrays({}, lambda _: action())
 
     def write_arrays(self, arrays: Saved, action: Callable[[Saved], Any]) -> Any:
@@ -63,35 +75,38 @@ class Logbook:
         """Put a frame in the trajectory, and only then tell anyone of it."""
         from kspy.output.recorder import Recorder  # a single point need not load HDF5
 
-        assert self._mover is not None
-        last, path = self._mover.last_step, self._folder / files.TRAJECTORY
+        assert self._stepper is not None
+        last, path = self._stepper.last_step, self._folder / files.TRAJECTORY
         self.write(lambda: Recorder(path, self._job.atoms, self._identity, last + 1).append(frame))
         self.frame = frame
         self.rows.append({"time": frame.time, **frame.observables})
         seconds = [row["step_seconds"] for row in self.rows[-20:]]
-        line, gauge = self._mover.progress(self.rows)
+        line, gauge = self._stepper.progress(self.rows)
         line += f"  {frame.observables['scf_iterations']:2d} SCF {seconds[-1]:6.2f} s"
         self._console.frame(frame.step, last, line, gauge, seconds)
 
     def checkpoint(self, step: int, *, now: bool = False) -> None:
-        """Save the engine, which must be at this step, unless that is too soon."""
+        """Save the engine, which must be at this step, unless saving takes too much time."""
         if now or world().broadcast(self._checkpoint_pace.due):
             with self._checkpoint_pace.writing():
-                results = {"solver": self._engine.plan.solver, **self.latest}
+                results = {"solver": self._engine.plan.solver, **self.geometry_results}
                 head, path = (self._identity, step, results), self._folder / files.CHECKPOINT
                 self.write_arrays(
                     self._engine.save(),
                     lambda arrays: write_checkpoint(path, Checkpoint(*head, dict(arrays))),
                 )
-            self.saved = step
+            self.checkpoint_step = step
 
     def results(self) -> dict[str, Any]:
+        """The keys of results.json, as far as they are known."""
         timings = dict.fromkeys(("hamiltonian", "solver", "forces"), 0.0) | self._engine.timings
         total = time.perf_counter() - self._started
+        energy, pressure = self.geometry_results.get("free_energy_hartree"), self._job.pressure
         return {
-            **self._head,
-            **self.latest,
-            **(self._mover.results(self.rows) if self._mover else {}),
+            **self._plan_results,
+            **self.geometry_results,
+            **(cell_results(self.frame, energy, pressure) if self.frame else {}),
+            **(self._stepper.results(self.rows) if self._stepper else {}),
             "warnings": self._console.warnings,
             "timings": {"total": total, **timings, "output": self._seconds},
         }
@@ -107,10 +122,10 @@ class Logbook:
         self.write(lambda: self._publish(extra))
 
     def refresh(self) -> None:
-        """Publish, unless that is too soon."""
+        """Publish, unless publishing has taken too much of the time."""
         self.write(lambda: self._publish({}) if self._results_pace.due else None)
 
-    def last_words(self, **extra: Any) -> None:
+    def publish_after_failure(self, **extra: Any) -> None:
         """Publish if that can still be done. The other ranks may not be calling."""
         if world().rank == 0:
             with suppress(OSError):
