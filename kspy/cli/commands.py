@@ -101,7 +101,10 @@ def dispatch(arguments: Namespace) -> None:
     console = Console(quiet=arguments.quiet, mute=world().rank > 0)
     with console.showing():
         if arguments.command in {"run", "check"}:
-            _run(arguments, console)
+            from kspy.parallel.compile_ahead import compiling_ahead
+
+            with compiling_ahead():
+                _run(arguments, console)
         else:
             write = {"init": _init, "report": _report, "convert": _convert}[arguments.command]
             written = on_root(lambda: write(arguments))

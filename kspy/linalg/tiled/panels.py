@@ -47,10 +47,12 @@ def panels(
     count = batch_count(sum(len(entries) for *_, entries in needs), terms[0][1].dtype)
     # Panels that interleave give every band, and every owner, a like amount of work in each.
     for panel in range(count):
-        yield [
-            head + (last.fetch(entries[last.columns[entries] % count == panel]),)  # noqa: RUF005
-            for head, last, entries in needs
-        ]
+        yield [_in_panel(*need, panel, count) for need in needs]
+
+
+def _in_panel(head: Any, last: TileMatrix, entries: np.ndarray, panel: int, count: int) -> Any:
+    """A term, with that part of its last matrix which lies in one of so many panels."""
+    return *head, last.fetch(entries[last.columns[entries] % count == panel])
 
 
 def _reached(factor: float, left: TileMatrix, right: TileMatrix, threshold: float) -> np.ndarray:
