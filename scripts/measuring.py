@@ -40,7 +40,7 @@ Results = dict[str, Any]
 _LONG_RUN = 300.0  # seconds
 _MPIEXEC = (
     "env OMP_NUM_THREADS=1 mpiexec --allow-run-as-root --oversubscribe "
-    "--mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo"
+    "--mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1"
 )
 
 

@@ -37,7 +37,7 @@ def panels(
         wanted[within.indices[entries_in(within.indptr, rows)]] = True
     if symmetric:
         wanted[: rows.argmax()] = False
-    needs: list[Any] = []
+    needs: list[tuple[Any, TileMatrix, np.ndarray]] = []
     for factor, *lefts, last in terms:
         lefts, entries = [left.fetch() for left in lefts], np.arange(len(last.columns))
         if lefts:
