@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-_ENVIRONMENT = {
+ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",  # containers have no other user
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -37,7 +37,7 @@ def mpiexec(ranks, *arguments, timeout=300, **environment):
         missing("MPI (mpiexec and mpi4py)")
     return subprocess.run(
         ["mpiexec", "-n", str(ranks), sys.executable, *map(str, arguments)],
-        env=os.environ | _ENVIRONMENT | environment,
+        env=os.environ | ENVIRONMENT | environment,
         stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
