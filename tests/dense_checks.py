@@ -73,15 +73,15 @@ def check_sums():
         assert np.array_equal(summed, np.arange(count) * ranks * (ranks + 1) / 2)
 
 
-def check_tiles():
+def check_superblocks():
     hamiltonian, _ = ring(250)
     atoms = np.arange(250)
     pattern = BlockPattern(np.full(250, 4), atoms, np.roll(atoms, 1))
     block = np.random.default_rng(0).standard_normal((1000, 5))
-    tiled = dense.TiledMatrix(BlockMatrix.from_dense(pattern, hamiltonian), float)
-    assert dense.tile_share(pattern) <= 0.5
+    sparse = dense.SuperblockMatrix(BlockMatrix.from_dense(pattern, hamiltonian), float)
+    assert dense.superblock_fraction(pattern) <= 0.5
     np.testing.assert_allclose(
-        tiled.multiply(Matrix.from_array(block)).to_array(), hamiltonian @ block, atol=1e-13
+        sparse.multiply(Matrix.from_array(block)).to_array(), hamiltonian @ block, atol=1e-13
     )
 
 
@@ -122,7 +122,7 @@ def main():
             check_algebra(n, k, dtype)
     check_sums()
     check_missed_states()
-    check_tiles()
+    check_superblocks()
     assert Matrix.empty((512, 512)).local.size <= 1.2 * 512**2 / world().size
     for name, options in ("diag", {}), ("cs2cf", {"plain_steps": 1}), ("omm", {}), ("ucg", {}):
         check_solver(name, insulator_levels(20, 3), 6, 0.0, **options)  # less than one block

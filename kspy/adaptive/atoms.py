@@ -18,7 +18,7 @@ from kspy.system.structure import Structure
 _DEPENDENT = 1e-7  # a function that has less of its norm squared left than this adds nothing
 
 
-class FreeAtom(NamedTuple):
+class AtomicFunctions(NamedTuple):
     """Two sets of columns of coefficients. Together they are orthonormal, and span the basis."""
 
     #: The orbitals of the occupied shells. The outermost s orbital is the last.
@@ -27,13 +27,13 @@ class FreeAtom(NamedTuple):
     complement: np.ndarray
 
 
-def free_atom(species: Species) -> FreeAtom:
+def atomic_functions(species: Species) -> AtomicFunctions:
     """All ranks must ask together, and get the same bits."""
-    return world().broadcast(_free_atom(species))
+    return world().broadcast(_atomic_functions(species))
 
 
 @cache
-def _free_atom(species: Species) -> FreeAtom:
+def _atomic_functions(species: Species) -> AtomicFunctions:
     alone = Structure((species.symbol,), np.zeros((1, 3)), None)
     basis = Orbitals(alone, {species.symbol: species}, Pairs.on_site(1))
     overlap, by_l = TwoCentre(basis, "ovlp").matrix().to_dense(), atomic_orbitals(species)
@@ -51,4 +51,4 @@ def _free_atom(species: Species) -> FreeAtom:
         pivot = np.argmax(squares > 0.9 * squares.max())
         columns = np.column_stack([columns, rests[:, pivot] / np.sqrt(squares[pivot])])
     columns[np.abs(columns) < 1e-13] = 0  # unlike l and m do not mix
-    return FreeAtom(*np.split(columns, [orbitals.shape[1]], axis=1))
+    return AtomicFunctions(*np.split(columns, [orbitals.shape[1]], axis=1))

@@ -20,11 +20,11 @@ import numpy as np
 
 from kspy.adaptive.contraction import Contraction
 from kspy.adaptive.estimate import energy_left
+from kspy.adaptive.history import AmplitudeHistory
 from kspy.adaptive.minimiser import Lbfgs
 from kspy.adaptive.preconditioner import Preconditioner
 from kspy.adaptive.sizes import SINGLE_GRADIENT, SINGLE_RESIDUAL
 from kspy.adaptive.support import Support
-from kspy.adaptive.track import Track
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix
 from kspy.parallel.spread import Saved, gathered
@@ -61,7 +61,7 @@ class AdaptiveSolver(Solver):
     def __init__(self, inner: Solver, scf_tolerance: float) -> None:
         self._finest = self.residual_share * scf_tolerance
         self.inner, self.notes = inner, inner.notes
-        self._track = Track()
+        self._history = AmplitudeHistory()
         #: None between geometries.
         self._support: Support | None = None
 
@@ -70,7 +70,7 @@ class AdaptiveSolver(Solver):
         self.tolerance = tolerance
         self._support, self._continues = support, extrapolate
         self._minimiser = Lbfgs(support.total_size)
-        self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
+        self._amplitudes = self._history.predict(support, extrapolate=extrapolate)
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         assert self._support and kinetic
@@ -228,7 +228,7 @@ class AdaptiveSolver(Solver):
         self._contraction = self._overlap = self._preconditioner = self._slopes = None
         self._minimiser.pairs.clear()
         left = energy_left(self._support, curvature, *residuals)
-        self._track.add(self._support.amplitudes(self._amplitudes), continues=self._continues)
+        self._history.add(self._support.amplitudes(self._amplitudes), continues=self._continues)
         self._support = None
         return derivatives, derivatives.energy + left
 
@@ -236,14 +236,14 @@ class AdaptiveSolver(Solver):
         return gathered(self.save_shares())
 
     def save_shares(self) -> Saved:
-        """From within an SCF, the functions as they are; after it, the whole track."""
-        track = self._track
+        """From within an SCF, the functions as they are; after it, the whole history."""
+        history = self._history
         if self._support:
-            track = Track()
-            track.add(self._support.amplitudes(self._amplitudes), continues=False)
-        parts = {"track.": track.save(), f"{self.inner.name}.": self.inner.save_shares()}
+            history = AmplitudeHistory()
+            history.add(self._support.amplitudes(self._amplitudes), continues=False)
+        parts = {"track.": history.save(), f"{self.inner.name}.": self.inner.save_shares()}
         return {name + key: value for name, part in parts.items() for key, value in part.items()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        for name, part in ("track.", self._track), (f"{self.inner.name}.", self.inner):
+        for name, part in ("track.", self._history), (f"{self.inner.name}.", self.inner):
             part.load({k.removeprefix(name): v for k, v in saved.items() if k.startswith(name)})

@@ -18,7 +18,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from kspy.adaptive.atoms import free_atom
+from kspy.adaptive.atoms import atomic_functions
 from kspy.adaptive.centres import Centres
 from kspy.adaptive.combinations import Combinations
 from kspy.jit import bare_kernel
@@ -66,7 +66,7 @@ class Support:
         self.tiling = Tiling(orbitals.pattern, centres.order)
         #: The shape of C^T.
         self.shape = int(centres.counts.sum()), orbitals.pattern.dimension
-        free, atoms = [free_atom(species) for species in orbitals.species], len(self._sizes)
+        free, atoms = [atomic_functions(species) for species in orbitals.species], len(self._sizes)
         self.complements = Combinations([atom.complement for atom in free], orbitals.kinds)
         #: Each atom's T and then its B.
         self.orthonormal = Combinations([np.hstack(atom) for atom in free], orbitals.kinds)

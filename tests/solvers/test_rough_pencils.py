@@ -42,7 +42,7 @@ def test_a_rough_pencil_that_fails_gives_way_to_the_exact_one(monkeypatch):
     def fail(*_, **__):
         raise SolverError("singular")
 
-    monkeypatch.setattr(rough, "Pencil", fail)
+    monkeypatch.setattr(rough, "SparsePencil", fail)
     solver, solution = solved(1e-3)
     assert solver.confirm(1e-3)
     assert exact(*chain(), 120, KT).error(2 * solution.density.to_dense()) < 1e-3

@@ -25,12 +25,12 @@ from kspy.linalg.dense.operations import (
     triangular_multiply,
     triangular_solve,
 )
-from kspy.linalg.dense.tiles import TiledMatrix, tile_share
+from kspy.linalg.dense.superblocks import SuperblockMatrix, superblock_fraction
 
 __all__ = [
     "Matrix",
     "Multiplier",
-    "TiledMatrix",
+    "SuperblockMatrix",
     "add_outer_pair",
     "cholesky",
     "congruence",
@@ -50,7 +50,7 @@ __all__ = [
     "size_refusal",
     "symmetric_inner",
     "symmetric_product",
-    "tile_share",
+    "superblock_fraction",
     "to_blocks",
     "triangular_multiply",
     "triangular_solve",

@@ -15,7 +15,7 @@ from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.operations import product, symmetric_product, triangular_multiply
 from kspy.linalg.dense.packed import Packed
 from kspy.linalg.dense.strips import Strips
-from kspy.linalg.dense.tiles import TiledMatrix
+from kspy.linalg.dense.superblocks import SuperblockMatrix
 from kspy.parallel.world import world
 
 #: Takes a block, and returns the product as a new one.
@@ -39,7 +39,7 @@ def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
             return strips.multiply
     if _packs(dimension, blocks.data.dtype):
         return Packed(from_blocks(blocks, dtype)).multiply
-    return TiledMatrix(blocks, dtype).multiply
+    return SuperblockMatrix(blocks, dtype).multiply
 
 
 def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:

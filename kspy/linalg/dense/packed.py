@@ -39,7 +39,7 @@ class Packed:
 
     def __init__(self, lower: Matrix, form: Form = "symmetric") -> None:
         size, dtype = lower.shape[0], lower.dtype
-        self._height = _tile()[0] * LINE // dtype.itemsize
+        self._height = _register_block()[0] * LINE // dtype.itemsize
         tops = np.arange(0, size, self._height)
         #: The columns that each panel holds, and where it starts among the values.
         self._firsts = tops * (form == "upper")
@@ -97,14 +97,14 @@ def _pack(
                     target[at + i - top] = lower[min(i, j) * size + max(i, j)] if wanted else 0
 
 
-def _tile() -> tuple[int, int]:
+def _register_block() -> tuple[int, int]:
     """The cache lines down and the columns across whose sums fit in the vector registers."""
     return (3, 8) if has_wide_registers() else (1, 6)
 
 
 @cache
 def _multiplier() -> Any:
-    lines, width = _tile()
+    lines, width = _register_block()
     room = lines * width * LINE // 4
 
     def multiply(

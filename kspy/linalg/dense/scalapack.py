@@ -13,7 +13,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.linalg.dense.backend import Backend, address, integers
 from kspy.linalg.dense.limits import BLOCK, process_grid
-from kspy.linalg.dense.panels import Panels
+from kspy.linalg.dense.pblas_width import PblasWidth
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import Communicator, world
 
@@ -51,7 +51,7 @@ class Libraries:
 
 class ScaLapack(Backend):
     def __init__(self, ranks: Communicator) -> None:
-        self._panels = Panels()
+        self._pblas_width = PblasWidth()
         self._libraries = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
         self._grid = process_grid(ranks.size)
@@ -71,7 +71,7 @@ class ScaLapack(Backend):
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         # The first number is the order of the problem, and the same on all ranks.
         size = next(argument for argument in arguments if isinstance(argument, int))
-        self._panels.suit(name, size)
+        self._pblas_width.suit(name, size)
         super().call(name, dtype, *arguments)
 
     def describe(self, matrix: Matrix) -> list[Any]:

@@ -15,9 +15,9 @@ import numpy as np
 import scipy.sparse
 
 from kspy.jit import bare_kernel, inline, kernel
+from kspy.linalg.tiled.column_batches import Term, column_batches
 from kspy.linalg.tiled.matrix import TileMatrix, tile_count
 from kspy.linalg.tiled.ownership import empty_tiles, my_bands
-from kspy.linalg.tiled.panels import Term, panels
 from kspy.linalg.tiled.simd import TILE, add_product, prefetch_tile, transpose
 from kspy.parallel.threads import map_threads, split
 
@@ -76,9 +76,9 @@ def combine(
         return rows + first, columns, norms, work[slots[rows, columns]]
 
     pieces, bands = [_NOTHING], my_bands(height)
-    for panel in panels(terms, threshold, symmetric, within):
-        pieces += map_threads(partial(make_band, panel), bands)
-        del panel  # before the next one arrives
+    for batch in column_batches(terms, threshold, symmetric, within):
+        pieces += map_threads(partial(make_band, batch), bands)
+        del batch  # before the next one arrives
     rows, columns, norms = (np.concatenate([piece[k] for piece in pieces]) for k in range(3))
     tiles, starts = empty_tiles(len(rows), dtype), np.cumsum([0, *(len(p[0]) for p in pieces)])
 

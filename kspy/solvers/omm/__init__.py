@@ -5,8 +5,8 @@ from __future__ import annotations
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
 from kspy.solvers.base import SolverError
-from kspy.solvers.omm.bands import BandHessians, FixedMatrix, Preconditioner
-from kspy.solvers.omm.minimiser import Minimiser
+from kspy.solvers.omm.bands import BandHessians, DirectPreconditioner, FixedMatrix
+from kspy.solvers.omm.minimiser import GeneralMinimiser
 from kspy.solvers.omm.preconditioners import ApproximateHessian, InverseOverlap, KineticEnergy
 from kspy.solvers.omm.solver import Unconstrained
 
@@ -30,7 +30,7 @@ class Omm(Unconstrained):
         reduce = {"overlap": False, "cholesky": True}.get(flavour)
         general = KineticEnergy(energy, lifetime) if reduce is None else InverseOverlap()
         direct = None if reduce else FixedMatrix(energy if reduce is None else None, lifetime)
-        minimiser = Minimiser(general, 0, options.count("max_rounds", max_rounds))
+        minimiser = GeneralMinimiser(general, 0, options.count("max_rounds", max_rounds))
         super().__init__(minimiser, direct, single_precision, reduce)
         self._flavour, self._kinetic_options = flavour, {"tau": tau, "rebuild": rebuild}
         if reduce is not None:
@@ -66,10 +66,10 @@ class Ucg(Unconstrained):
         preconditioner = options.choice("preconditioner", preconditioner, ["AprxHess", "InvOvl"])
         steps = options.count("hessian_steps", hessian_steps, least=0)
         general: InverseOverlap = ApproximateHessian(threshold, lifetime)
-        direct: Preconditioner | None = BandHessians(lifetime) if threshold >= 1 else None
+        direct: DirectPreconditioner | None = BandHessians(lifetime) if threshold >= 1 else None
         if preconditioner == "InvOvl":
             general, direct = InverseOverlap(), FixedMatrix(None, lifetime)
-        minimiser = Minimiser(general, steps, options.count("max_rounds", max_rounds))
+        minimiser = GeneralMinimiser(general, steps, options.count("max_rounds", max_rounds))
         super().__init__(minimiser, None if steps else direct, single_precision, None)
         if preconditioner == "InvOvl":
             self.note_unused("with the preconditioner InvOvl", switch=switch, rebuild=rebuild)

@@ -11,7 +11,7 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
 from kspy.solvers.omm.functional import Quartic
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 
 #: Within a band, the distances of the levels from the lowest empty one differ by at most this
 #: factor, unless that would take more bands than the second number.
@@ -20,7 +20,7 @@ _WIDEST, _MOST_BANDS = 3.3, 3
 _SLOPE = 0.35
 
 
-class Preconditioner(ABC):
+class DirectPreconditioner(ABC):
     """Turns a gradient of the functional into nearly the Newton step."""
 
     def __init__(self, lifetime: int) -> None:
@@ -29,7 +29,7 @@ class Preconditioner(ABC):
         self.kinetic: BlockMatrix | None = None
 
     @abstractmethod
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
         """At Ritz vectors. `floor` is about the lowest empty level."""
 
     @abstractmethod
@@ -40,14 +40,14 @@ class Preconditioner(ABC):
         """Free the matrices."""
 
 
-class BandHessians(Preconditioner):
+class BandHessians(DirectPreconditioner):
     """Eq. 13 of Del Ben et al., with a shift lambda of its own for each band of filled states.
 
     Each matrix is H - lambda S on the empty states. The filled ones are lifted to the curvature
     that the functional has between them, so no direction needs to be made orthogonal to them.
     """
 
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
         self.forget()
         levels, eta = functional.levels, functional.eta
         depths = np.log(floor - levels)
@@ -75,7 +75,7 @@ class BandHessians(Preconditioner):
         self._bands: list[tuple[slice, dense.Multiplier, np.ndarray]] = []
 
 
-class FixedMatrix(Preconditioner):
+class FixedMatrix(DirectPreconditioner):
     """(tau S + T)^-1, which is eq. 17 of the OMM paper over tau; or S^-1, without tau or T."""
 
     def __init__(self, tau: float | None, lifetime: int) -> None:
@@ -83,7 +83,7 @@ class FixedMatrix(Preconditioner):
         self._tau = tau
         self._inverse: dense.Multiplier | None = None
 
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
         self.forget()
         distances = floor - functional.levels
         gap = float(np.median(distances))

@@ -20,11 +20,11 @@ from kspy.linalg.dense import Matrix
 from kspy.parallel.spread import Saved
 from kspy.parallel.world import world
 from kspy.solvers.base import Solution, Survey
-from kspy.solvers.omm.bands import Preconditioner
+from kspy.solvers.omm.bands import DirectPreconditioner
 from kspy.solvers.omm.functional import ConjugateDirections, Quartic
 from kspy.solvers.omm.gap import Certificate, least_gap
-from kspy.solvers.omm.pencil import Pencil, Unsuited
-from kspy.solvers.omm.start import Track, cold_start, ritz_rotation
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
+from kspy.solvers.omm.start import OrbitalHistory, cold_start, ritz_rotation
 from kspy.solvers.subspace.solver import energy_density
 from kspy.solvers.subspace.space import Subspace
 
@@ -41,16 +41,20 @@ class DirectMinimiser:
     """Every method raises `Unsuited` if the problem turns out to need the general method."""
 
     def __init__(
-        self, preconditioner: Preconditioner, single: bool, most_searches: int, work: Counter[str]
+        self,
+        preconditioner: DirectPreconditioner,
+        single: bool,
+        most_searches: int,
+        work: Counter[str],
     ) -> None:
         self._preconditioner, self._single = preconditioner, single
         self._most_searches, self._work = most_searches, work
         #: The vectors X at which the functional began, or will begin.
         self._origin: Matrix | None = None
         self._functional: Quartic | None = None
-        self._pencil: Pencil | None = None
+        self._pencil: DensePencil | None = None
         self._borrowed = False
-        self._track = Track()
+        self._history = OrbitalHistory()
         #: Z with P = Z Z^T and S Z, of a geometry that has been left.
         self._left: tuple[Matrix, Matrix] | None = None
         #: The gap, and the state above it if that has been found.
@@ -81,17 +85,22 @@ class DirectMinimiser:
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None) -> None:
         if self._pencil and self._functional:
             self._origin, duals = self._orbitals, self._functional.duals
-            self._track.add(self._pencil.sample, self._origin)
+            self._history.add(self._pencil.sample, self._origin)
             self._left = self._origin, duals
         last, self._functional = self._pencil and self._pencil.precision, None
         self._pencil = None  # frees its matrices first
-        self._pencil, self._preconditioner.kinetic = Pencil(overlap, self._single), kinetic
+        self._pencil, self._preconditioner.kinetic = DensePencil(overlap, self._single), kinetic
         if self._pencil.precision != last:
             self._travel = np.inf
         if self._origin and self._origin.shape[0] != self._pencil.dimension:
-            self._origin, self._left, self._empty, self._track = None, None, None, Track()
+            self._origin, self._left, self._empty, self._history = (
+                None,
+                None,
+                None,
+                OrbitalHistory(),
+            )
         if self._left:
-            self._origin = self._track.extrapolated(self._pencil.sample, *self._left)
+            self._origin = self._history.extrapolated(self._pencil.sample, *self._left)
             step = self._origin.copy().add(self._left[0], -1)
             self._travel += step.norm() / self._left[0].norm()
 
@@ -307,11 +316,11 @@ class DirectMinimiser:
         if not (self._pencil and self._functional):
             return {}
         saved = {"coefficients": self._orbitals.spread(), "gap": np.array(self._gap)}
-        saved |= {"sample": self._pencil.sample, **self._track.save()}
+        saved |= {"sample": self._pencil.sample, **self._history.save()}
         return saved | {"duals": self._functional.duals.spread()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self.start_from(orbitals := Matrix.from_array(saved["coefficients"]), float(saved["gap"]))
-        self._track.load(saved)
-        self._track.add(saved["sample"], orbitals)
+        self._history.load(saved)
+        self._history.add(saved["sample"], orbitals)
         self._left = orbitals, Matrix.from_array(saved["duals"])

@@ -6,7 +6,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 from kspy.solvers.subspace.assessment import LEAST_GAP, TIGHT
 from kspy.solvers.subspace.lanczos import look_outside
 
@@ -25,7 +25,7 @@ class Certificate:
     """
 
     def __init__(
-        self, pencil: Pencil, duals: Matrix, levels: np.ndarray, top: float, gaps: list[float]
+        self, pencil: DensePencil, duals: Matrix, levels: np.ndarray, top: float, gaps: list[float]
     ) -> None:
         """`duals` is S X, `top` bounds the filled levels, and the gaps are tried in turn."""
         self._pencil, self.precision, self.dimension = pencil, pencil.precision, pencil.dimension

@@ -16,7 +16,7 @@ from kspy.solvers.subspace.space import Subspace
 _SEARCHES = 8  # between two rotations to Ritz vectors, while these still change much
 
 
-class Minimiser(Iteration):
+class GeneralMinimiser(Iteration):
     """A round starts from Ritz vectors, so that each column has a level and an occupation.
 
     The level scales the column's preconditioner. A column whose occupation is too small to matter

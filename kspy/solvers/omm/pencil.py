@@ -31,7 +31,7 @@ def precision_for(overlap: BlockMatrix, single: bool) -> np.dtype:
     raise Unsuited("S is nearly singular")
 
 
-class Pencil:
+class DensePencil:
     """One geometry's S, and the latest H."""
 
     hamiltonian: BlockMatrix

@@ -13,13 +13,13 @@ from kspy.linalg.dense import Matrix
 from kspy.parallel.spread import Saved, all_finite
 from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import Filling
-from kspy.solvers.omm.bands import Preconditioner
+from kspy.solvers.omm.bands import DirectPreconditioner
 from kspy.solvers.omm.direct import DirectMinimiser
 from kspy.solvers.omm.gap import least_gap
-from kspy.solvers.omm.minimiser import Minimiser
+from kspy.solvers.omm.minimiser import GeneralMinimiser
 from kspy.solvers.omm.pencil import Unsuited
 from kspy.solvers.orthonormal import require_countable
-from kspy.solvers.subspace.guess import History
+from kspy.solvers.subspace.guess import SubspaceHistory
 from kspy.solvers.subspace.solver import LOOSEST, SubspaceSolver
 from kspy.solvers.subspace.space import orthonormalise
 
@@ -33,12 +33,12 @@ class Unconstrained(SubspaceSolver):
     """Minimises directly while there is a gap. The general method, with its orthonormal basis and
     Ritz vectors, takes over when there is none, and hands back when one opens."""
 
-    iteration: Minimiser
+    iteration: GeneralMinimiser
 
     def __init__(
         self,
-        general: Minimiser,
-        direct: Preconditioner | None,
+        general: GeneralMinimiser,
+        direct: DirectPreconditioner | None,
         single_precision: bool,
         reduce: bool | None,
     ) -> None:
@@ -78,7 +78,12 @@ class Unconstrained(SubspaceSolver):
         if gap is None or self._misled or (direct := self._new_direct()) is None:
             return False
         direct.start_from(self._orbitals, gap)
-        self._direct, self._history, self._operator, self._unproved = direct, History(), None, None
+        self._direct, self._history, self._operator, self._unproved = (
+            direct,
+            SubspaceHistory(),
+            None,
+            None,
+        )
         self.iteration.preconditioner.forget()
         del self._basis, self._reducer
         return True

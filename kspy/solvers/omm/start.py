@@ -9,7 +9,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
 from kspy.parallel.spread import Saved, stacked
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 from kspy.solvers.subspace.guess import fitted_weights
 
 _FUNCTIONS = 2.25  # of a cold start for each state: a minimal basis has up to two
@@ -26,7 +26,7 @@ def ritz_rotation(projected: Matrix, overlaps: Matrix, count: int) -> tuple[np.n
     return levels, dense.triangular_multiply(factor, lowest(count), transpose=True)
 
 
-def cold_start(pencil: Pencil, states: int) -> tuple[Matrix, float]:
+def cold_start(pencil: DensePencil, states: int) -> tuple[Matrix, float]:
     """The best states that the basis functions of lowest energy can make, and the gap above."""
     count = int(_FUNCTIONS * states) + 1
     if 2 * count > pencil.dimension:
@@ -45,7 +45,7 @@ def cold_start(pencil: Pencil, states: int) -> tuple[Matrix, float]:
     return vectors, float(levels[states] - levels[states - 1])
 
 
-class Track:
+class OrbitalHistory:
     """The density matrices of the last few geometries, as Z with P = Z Z^T.
 
     For a fixed block T, P T is a smooth function of the geometry that spans the filled states. So

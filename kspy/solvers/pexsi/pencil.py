@@ -34,10 +34,12 @@ class Resolvents(NamedTuple):
     rounding: float
 
 
-class Pencil:
+class SparsePencil:
     """S and the shape of the factor. Each rank and thread takes its share of the values of z."""
 
-    def __init__(self, overlap: BlockMatrix, previous: Pencil | None, single: bool = False) -> None:
+    def __init__(
+        self, overlap: BlockMatrix, previous: SparsePencil | None, single: bool = False
+    ) -> None:
         """With `single`, sweeps are in single precision. Inertia counts never are."""
         self.overlap, self.single, pattern = overlap, single, overlap.pattern
         where = None

@@ -11,7 +11,7 @@ import numpy as np
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.parallel.world import world
-from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.pencil import SparsePencil
 
 #: Measured errors of P, for a unit S and an H of one hartree: from single precision, and for each
 #: unit of the largest element that is left out.
@@ -21,12 +21,14 @@ _ROUNDING, _TRIMMING = 1.5e-6, 3.0
 class RoughPencils:
     """One geometry's pencil for each tolerance."""
 
-    def __init__(self, exact: Pencil) -> None:
+    def __init__(self, exact: SparsePencil) -> None:
         self._exact = exact
         self._amplification = float(np.mean(exact.inverse.diagonal() * exact.overlap.diagonal()))
-        self._latest: tuple[float, Pencil] | None = None
+        self._latest: tuple[float, SparsePencil] | None = None
 
-    def within(self, hamiltonian: BlockMatrix, tolerance: float) -> tuple[Pencil, float] | None:
+    def within(
+        self, hamiltonian: BlockMatrix, tolerance: float
+    ) -> tuple[SparsePencil, float] | None:
         """A pencil and the error that it brings to P; None if only the exact one will do."""
         overlap = self._exact.overlap
         norms = overlap.diagonal()
@@ -43,5 +45,5 @@ class RoughPencils:
             kept = np.maximum.reduceat(sizes, pattern.offsets[:-1]) > least * norms.min()
             trimmed = BlockPattern(pattern.sizes, pattern.rows[kept], pattern.columns[kept])
             layout = self._exact if kept.all() else None
-            self._latest = least, Pencil(overlap.on(trimmed), layout, single=True)
+            self._latest = least, SparsePencil(overlap.on(trimmed), layout, single=True)
         return self._latest[1], math.hypot(rounding, slope * self._latest[0])

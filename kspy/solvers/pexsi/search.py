@@ -11,10 +11,10 @@ from scipy.special import entr
 from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers.base import SolverError
 from kspy.solvers.occupations import DEGENERATE
-from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.inertia_counts import InertiaCounts, Interval
+from kspy.solvers.pexsi.pencil import SparsePencil
+from kspy.solvers.pexsi.pole_sum import Filled, PoleSum
 from kspy.solvers.pexsi.poles import fewest_poles, fit_poles
-from kspy.solvers.pexsi.staircase import Interval, Staircase
-from kspy.solvers.pexsi.sweep import Filled, Sweep
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ class Search:
 
     def __init__(
         self,
-        pencil: Pencil,
+        pencil: SparsePencil,
         hamiltonian: BlockMatrix,
         guess: Guess,
         kT: float,
@@ -49,7 +49,7 @@ class Search:
         self._kT = kT if kT >= 1e-3 * DEGENERATE else 0.0
         self._tolerance, self._poles = tolerance, poles
         self._dimension = hamiltonian.pattern.dimension
-        self.staircase = Staircase(
+        self.inertia = InertiaCounts(
             lambda energies: pencil.count_below(hamiltonian, energies),
             self._dimension,
             pencil.workers,
@@ -58,9 +58,9 @@ class Search:
         reach = max(guess.gap, 2 * kT, DEGENERATE) if guess.gap > guess.drift else guess.drift + kT
         self._around = guess.mu - reach - DEGENERATE, guess.mu + reach + DEGENERATE
         useful = guess.gap > 4 * kT or not self._calm
-        self.bounds = self.staircase.enclose(guess.bounds, self._around if useful else ())
+        self.bounds = self.inertia.enclose(guess.bounds, self._around if useful else ())
         self.sweeps = 0
-        self.last: Sweep | None = None
+        self.last: PoleSum | None = None
         #: Half the width of the interval around the last mu that is proved empty.
         self.gap = 0.0
 
@@ -74,16 +74,16 @@ class Search:
             return self._fill_cold(states)
         if self._calm and (filled := self._fill_warm(states, self._guess.mu, trusted=False)):
             return filled
-        gap = self.staircase.gap(states)
+        gap = self.inertia.gap(states)
         unchanged = gap and gap[1] - gap[0] > 1.9 * self._guess.gap > 8 * self._guess.drift
         if not unchanged:
-            self.staircase.find_edges(states, max(self._kT, DEGENERATE / 2), self._around)
-        low, high = self.staircase.gap(states) or (0, 0)
+            self.inertia.find_edges(states, max(self._kT, DEGENERATE / 2), self._around)
+        low, high = self.inertia.gap(states) or (0, 0)
         if high - low > max(2 * self._hiding_gap, DEGENERATE / 2):
             return self._fill_cold(states)
         if self._kT == 0:
             return self._share_level(states)
-        mu = self.staircase.chemical_potential(states, self._kT)
+        mu = self.inertia.chemical_potential(states, self._kT)
         filled = self._fill_warm(states, mu, trusted=True)
         if filled is None:
             raise SolverError(
@@ -92,8 +92,8 @@ class Search:
             )
         return filled
 
-    def _sweep(self, states: float, mu: float) -> Sweep:
-        low, high = self.staircase.gap(states) or (mu, mu)
+    def _sweep(self, states: float, mu: float) -> PoleSum:
+        low, high = self.inertia.gap(states) or (mu, mu)
         self.gap = max(0.0, min(mu - low, high - mu))
         spectrum = self._kT, self.gap, max(mu - self.bounds[0], self.bounds[1] - mu)
         # Errors in the occupations of distant levels weigh on the energy by their distance.
@@ -104,11 +104,11 @@ class Search:
             else fewest_poles(max(accuracy, 2e-14), *spectrum, self._pencil.workers)
         )
         self.last = None  # frees its memory
-        self.last = sweep = Sweep(self._pencil, self._hamiltonian, mu, poles)
+        self.last = sweep = PoleSum(self._pencil, self._hamiltonian, mu, poles)
         self.sweeps += 1
         log.debug(
             "pexsi: %d poles at mu = %.9f fill %.9f states, after %d inertia counts",
-            *(len(poles.frequencies), mu, sweep.states(), len(self.staircase.energies)),
+            *(len(poles.frequencies), mu, sweep.states(), len(self.inertia.energies)),
         )
         if not sweep.rounding < max(self._tolerance, 1e-7) * states:
             raise SolverError(
@@ -123,7 +123,7 @@ class Search:
         if states in (0, self._dimension):
             share = states / self._dimension
             return Filled(share * inverse, np.zeros_like(inverse), share)
-        gap = self.staircase.gap(states)
+        gap = self.inertia.gap(states)
         sweep = self._sweep(states, sum(gap) / 2) if gap else None
         if sweep is None or abs(sweep.states() - states) > 0.3 + sweep.error(0) * np.sqrt(states):
             raise SolverError(
@@ -135,15 +135,15 @@ class Search:
 
     def _share_level(self, states: float) -> Filled:
         """At zero temperature a degenerate level is filled evenly: mix it empty and full."""
-        steps = self.staircase
-        level = sum(steps.level(int(np.ceil(states)))) / 2
-        steps.measure([level - DEGENERATE, level + DEGENERATE])
+        inertia = self.inertia
+        level = sum(inertia.level(int(np.ceil(states)))) / 2
+        inertia.measure([level - DEGENERATE, level + DEGENERATE])
         fewer, more = np.interp(
-            level + DEGENERATE * np.array([-1, 1]), steps.energies, steps.counts
+            level + DEGENERATE * np.array([-1, 1]), inertia.energies, inertia.counts
         )
         fewer, more = np.floor(fewer), np.ceil(more)
         for count in sorted({fewer, more} - {0, self._dimension}):
-            steps.find_edges(count, 1e-3 * DEGENERATE, self._around)
+            inertia.find_edges(count, 1e-3 * DEGENERATE, self._around)
         empty, full = self._fill_cold(fewer), self._fill_cold(more)
         self.gap, share = 0.0, (states - fewer) / (more - fewer)
         return Filled(

@@ -11,7 +11,7 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.solvers.occupations import require_room
-from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.pencil import SparsePencil
 from kspy.solvers.pexsi.poles import MOST_POLES
 from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
@@ -42,7 +42,7 @@ class Pexsi(Solver):
             self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
         self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
         self._noted_error = 0.0
-        self._pencil: Pencil | None = None
+        self._pencil: SparsePencil | None = None
         self._guess: Guess | None = None
         self._response: BlockMatrix | None = None
         #: The sweeps over the poles that the last `solve` took.
@@ -50,7 +50,7 @@ class Pexsi(Solver):
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_finite(overlap, "overlap matrix")
-        self._pencil, self._response = Pencil(overlap, self._pencil), None
+        self._pencil, self._response = SparsePencil(overlap, self._pencil), None
         self._rough: RoughPencils | None = RoughPencils(self._pencil)
 
     def solve(
@@ -82,7 +82,12 @@ class Pexsi(Solver):
         return self._used is self._pencil
 
     def _solve(
-        self, pencil: Pencil, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+        self,
+        pencil: SparsePencil,
+        hamiltonian: BlockMatrix,
+        states: float,
+        kT: float,
+        tolerance: float,
     ) -> Solution:
         assert self._pencil is not None
         overlap, own = self._pencil.overlap, pencil.overlap.pattern

@@ -57,7 +57,7 @@ def fitted_weights(marks: Sequence[np.ndarray], new: np.ndarray) -> list[float] 
     return world().broadcast([*weights.tolist(), -float(weights.sum())] if fits else None)
 
 
-class History:
+class SubspaceHistory:
     """The last solution, and the density matrices of the last few geometries.
 
     In Cholesky coordinates P is a smooth function of the geometry. The combination of earlier

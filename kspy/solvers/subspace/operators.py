@@ -70,14 +70,14 @@ class Factored(Operator):
         magnitude = hamiltonian.largest() * basis.amplification
         super().__init__(basis.dimension, magnitude, single, hamiltonian.data.dtype)
         self._basis, self._hamiltonian = basis, hamiltonian
-        self._tiled = {
-            dtype: dense.TiledMatrix(hamiltonian, dtype)
+        self._sparse = {
+            dtype: dense.SuperblockMatrix(hamiltonian, dtype)
             for dtype in dict.fromkeys([self.dtype, self.precision])
         }
 
     def apply(self, block: Matrix) -> Matrix:
         coefficients = self._basis.apply(block, transpose=True)
-        return self._basis.apply(self._tiled[block.dtype].multiply(coefficients))
+        return self._basis.apply(self._sparse[block.dtype].multiply(coefficients))
 
     def explicit(self) -> Matrix:
         return self._basis.reduce(self._hamiltonian, self.precision)

@@ -18,7 +18,7 @@ from kspy.solvers.occupations import Filling, require_room
 from kspy.solvers.orthonormal import OrthonormalBasis
 from kspy.solvers.smearing import SMEARINGS
 from kspy.solvers.subspace.assessment import Assessment, Problem
-from kspy.solvers.subspace.guess import History, cold_start
+from kspy.solvers.subspace.guess import SubspaceHistory, cold_start
 from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.operators import Explicit, Factored, Operator, Reducer
 from kspy.solvers.subspace.outcome import PROVED_GAP, Outcome
@@ -39,7 +39,7 @@ class SubspaceSolver(LevelSolver):
         self.iteration = iteration
         self._single = options.switch("single_precision", single_precision)
         self._reduce = reduce
-        self._history = History()
+        self._history = SubspaceHistory()
         self._typical_gap = 0.1
         #: H and the outcome of the last survey, until its levels are occupied.
         self._surveyed: tuple[BlockMatrix, Outcome] | None = None
@@ -174,7 +174,7 @@ class SubspaceSolver(LevelSolver):
         if reduce is None:
             # A reduction costs as much as the products with H that it spares, when these are
             # about 7% of a square product each. Without it, rounding errors are magnified.
-            share = dense.tile_share(hamiltonian.pattern) * states / self._basis.dimension
+            share = dense.superblock_fraction(hamiltonian.pattern) * states / self._basis.dimension
             reduce = share > 0.07 or self._basis.amplification > 100
         if not reduce:
             return Factored(self._basis, hamiltonian, self._single)

@@ -1,7 +1,7 @@
-"""The tiles that a rank needs for its rows of a sum of products, a panel of columns at a time.
+"""The tiles that a rank needs for its rows of a sum of products, a batch of columns at a time.
 
 Rows I of C = A B in the columns J take A[I, :] and B[:, J]. A rank keeps its rows of A, and B
-passes by in panels, without the tiles that the filter would skip. So no rank ever holds a whole
+passes by in batches, without the tiles that the filter would skip. So no rank ever holds a whole
 matrix, and each tile of C is summed in the same order as on one rank.
 """
 
@@ -21,13 +21,13 @@ from kspy.parallel.world import world
 Term = tuple[float, TileMatrix] | tuple[float, TileMatrix, TileMatrix]
 
 
-def panels(
+def column_batches(
     terms: Sequence[Term],
     threshold: float,
     symmetric: bool,
     within: scipy.sparse.csr_array | None,
 ) -> Iterator[Sequence[Term]]:
-    """The terms once for each panel, in local parts. The arguments are those of `combine`."""
+    """The terms once for each batch, in local parts. The arguments are those of `combine`."""
     if world().size == 1:
         yield terms
         return
@@ -45,14 +45,14 @@ def panels(
             entries = _reached(factor, lefts[0], last, threshold)
         needs.append(((factor, *lefts), last, entries[wanted[last.columns[entries]]]))
     count = batch_count(sum(len(entries) for *_, entries in needs), terms[0][1].dtype)
-    # Panels that interleave give every band, and every owner, a like amount of work in each.
-    for panel in range(count):
-        yield [_in_panel(*need, panel, count) for need in needs]
+    # Batches that interleave give every band, and every owner, a like amount of work in each.
+    for batch in range(count):
+        yield [_in_batch(*need, batch, count) for need in needs]
 
 
-def _in_panel(head: Any, last: TileMatrix, entries: np.ndarray, panel: int, count: int) -> Any:
-    """A term, with that part of its last matrix which lies in one of so many panels."""
-    return *head, last.fetch(entries[last.columns[entries] % count == panel])
+def _in_batch(head: Any, last: TileMatrix, entries: np.ndarray, batch: int, count: int) -> Any:
+    """A term, with that part of its last matrix which lies in one of so many batches."""
+    return *head, last.fetch(entries[last.columns[entries] % count == batch])
 
 
 def _reached(factor: float, left: TileMatrix, right: TileMatrix, threshold: float) -> np.ndarray:

@@ -13,7 +13,7 @@ from kspy.solvers.base import SolverError
 Interval = tuple[float, float]
 
 
-class Staircase:
+class InertiaCounts:
     """The number of eigenvalues below an energy, known at more and more energies."""
 
     def __init__(

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import entr, expit
 
 from kspy.linalg.blocks import BlockMatrix
-from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.pencil import SparsePencil
 from kspy.solvers.pexsi.poles import Poles
 
 
@@ -25,10 +25,12 @@ class Filled:
     error: float = 0.0
 
 
-class Sweep:
+class PoleSum:
     """P, W and their derivatives by mu, all from the same selected inverses."""
 
-    def __init__(self, pencil: Pencil, hamiltonian: BlockMatrix, mu: float, poles: Poles) -> None:
+    def __init__(
+        self, pencil: SparsePencil, hamiltonian: BlockMatrix, mu: float, poles: Poles
+    ) -> None:
         self.mu, self.poles = mu, poles
         z = mu + 1j * poles.frequencies
         weights = np.array([poles.occupation, poles.response])

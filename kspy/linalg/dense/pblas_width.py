@@ -1,6 +1,6 @@
 """The width of the panels in which PBLAS multiplies.
 
-PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. Panels
+PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. PblasWidth
 so narrow leave a large product waiting for memory, so one that reads a variable is compiled and
 loaded first.
 """
@@ -24,7 +24,7 @@ _SOURCE = "int kspy_panel = 32; int pilaenv_(void) { return kspy_panel; }"
 _variable: list[ctypes.c_int | None] = []
 
 
-class Panels:
+class PblasWidth:
     """Widened on all ranks that work together, or on none. Make one before ScaLAPACK is loaded."""
 
     def __init__(self) -> None:

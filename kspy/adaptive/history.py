@@ -13,7 +13,7 @@ from kspy.parallel.spread import Saved, Spread
 _DEPTH = 5
 
 
-class Track:
+class AmplitudeHistory:
     def __init__(self) -> None:
         #: Newest first.
         self._steps: list[Amplitudes] = []
