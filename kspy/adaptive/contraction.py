@@ -49,18 +49,18 @@ class Contraction:
         return self._tiling.to_blocks(whole)
 
     def contract(self, hamiltonian: TileMatrix) -> BlockMatrix:
-        """h, on the pattern of s. `gradient` is then for this H."""
+        """h, on the pattern of s. `tail_gradient` is then for this H."""
         self._with_hamiltonian = None
         self._with_hamiltonian = product(self._functions, hamiltonian, self.threshold)
         return self._closed(self._with_hamiltonian)
 
-    def gradient(self, density: BlockMatrix, energy_density: BlockMatrix) -> np.ndarray:
+    def tail_gradient(self, density: BlockMatrix, energy_density: BlockMatrix) -> np.ndarray:
         """The derivative of the band's free energy by e Y. That by C is 2 (H C p - S C w)."""
         assert self._with_hamiltonian is not None
         p, w = (self._tiling.to_tiles(m, self.dtype) for m in (density, energy_density))
         terms = [(2.0, p, self._with_hamiltonian), (-2.0, w, self._with_overlap)]
         by_functions = combine(terms, self.threshold, within=self._support.present)
-        return self._support.slopes(by_functions)
+        return self._support.tail_gradient(by_functions)
 
     def residuals(
         self, density: BlockMatrix, energy_density: BlockMatrix

@@ -28,13 +28,13 @@ class Lbfgs:
         self, gradient: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """The quasi-Newton step, by Nocedal's two loops."""
-        direction, shares = -gradient.astype(np.float32), []
+        direction, alphas = -gradient.astype(np.float32), []
         for step, change, curvature in reversed(self.pairs):
-            shares.append(_dot(step, direction) / curvature)
-            _add(-shares[-1], change, direction)
+            alphas.append(_dot(step, direction) / curvature)
+            _add(-alphas[-1], change, direction)
         direction = np.float32(self.scale) * precondition(direction)
-        for (step, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
-            _add(share - _dot(change, direction) / curvature, step, direction)
+        for (step, change, curvature), alpha in zip(self.pairs, reversed(alphas), strict=True):
+            _add(alpha - _dot(change, direction) / curvature, step, direction)
         return direction
 
     def learn(

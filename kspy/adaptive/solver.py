@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 #: In hartree. A larger one converges sooner, and costs more energy.
 STIFFNESS = 2.5e-4
-_SHARE = 0.1  # of the SCF's residual, to which the gradient is brought down
+_FRACTION = 0.1  # of the SCF's residual, to which the gradient is brought down
 _MOST_STEPS = 200  # of refinement, for one Hamiltonian
 _MOST_ROUNDS = 20  # of so many steps, in `solve`
 _STALE = 5  # steps, after which the preconditioner takes the latest p
@@ -94,7 +94,7 @@ class AdaptiveSolver(Solver):
     ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
         assert self._support
-        target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
+        target = max(self.tolerance, _FRACTION * tolerance / self.residual_share)
         self.inner.allow_slack(float(np.clip(target / 4, self.tolerance, 3 * self.tolerance)))
         self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
         rounding = self.residual_share * SINGLE_RESIDUAL
@@ -143,20 +143,23 @@ class AdaptiveSolver(Solver):
             self._overlap = None
         contracted = self._contraction.contract(hamiltonian)
         self._solution = self.inner.solve_provisionally(contracted, *self._filling, self._accuracy)
-        self._slopes: tuple[BlockMatrix, np.ndarray] | None = None
+        self._w_and_gradient: tuple[BlockMatrix, np.ndarray] | None = None
 
-    def _weighted_and_slopes(self) -> tuple[BlockMatrix, np.ndarray]:
+    def _w_and_tail_gradient(self) -> tuple[BlockMatrix, np.ndarray]:
         """The last solution's w, and the derivative of its F by e Y."""
         assert self._contraction
-        if self._slopes is None:
+        if self._w_and_gradient is None:
             weighted = self.inner.energy_density()
-            self._slopes = weighted, self._contraction.gradient(self._solution.density, weighted)
-        return self._slopes
+            self._w_and_gradient = (
+                weighted,
+                self._contraction.tail_gradient(self._solution.density, weighted),
+            )
+        return self._w_and_gradient
 
     def _gradient(self) -> tuple[np.ndarray, float]:
         """dE/dY, and its size in the tolerance's measure."""
         assert self._support
-        gradient = self._support.enveloped(self._weighted_and_slopes()[1])
+        gradient = self._support.enveloped(self._w_and_tail_gradient()[1])
         gradient += STIFFNESS * self._amplitudes
         return gradient, math.sqrt(world().total(gradient @ gradient) / self._filling[0])
 
@@ -211,7 +214,7 @@ class AdaptiveSolver(Solver):
 
     def energy_density(self) -> BlockMatrix:
         assert self._contraction
-        return self._contraction.expand(self._weighted_and_slopes()[0])
+        return self._contraction.expand(self._w_and_tail_gradient()[0])
 
     def finish(self) -> tuple[Derivatives, float]:
         """End the geometry, after `energy_density`, and free its matrices.
@@ -220,12 +223,12 @@ class AdaptiveSolver(Solver):
         of how far the energy lies above the full basis's.
         """
         assert self._support and self._contraction and self._preconditioner
-        weighted, slopes = self._weighted_and_slopes()
-        derivatives = self._support.derivatives(self._amplitudes, slopes)
+        weighted, tail_gradient = self._w_and_tail_gradient()
+        derivatives = self._support.derivatives(self._amplitudes, tail_gradient)
         derivatives.energy = self._confinement()
         residuals = self._contraction.residuals(self._solution.density, weighted)
         curvature = self._preconditioner.curvature
-        self._contraction = self._overlap = self._preconditioner = self._slopes = None
+        self._contraction = self._overlap = self._preconditioner = self._w_and_gradient = None
         self._minimiser.pairs.clear()
         left = energy_left(self._support, curvature, *residuals)
         self._history.add(self._support.amplitudes(self._amplitudes), continues=self._continues)

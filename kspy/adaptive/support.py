@@ -142,7 +142,7 @@ class Support:
             part.tiles[part.places[entries[entries >= 0]]] = tiles[entries >= 0]
         return whole.measured()
 
-    def slopes(self, by_functions: TileMatrix) -> np.ndarray:
+    def tail_gradient(self, by_functions: TileMatrix) -> np.ndarray:
         """From dE/dC^T within `present`, the derivative by e Y."""
         rows, columns = self._touched.tocoo().coords
         tiles = np.zeros((len(rows), TILE, TILE), by_functions.dtype)
@@ -156,10 +156,10 @@ class Support:
         """Each site's block times its envelope."""
         return values * np.repeat(self.envelope, np.diff(self.offsets))
 
-    def derivatives(self, amplitudes: np.ndarray, slopes: np.ndarray) -> Derivatives:
+    def derivatives(self, amplitudes: np.ndarray, tail_gradient: np.ndarray) -> Derivatives:
         """Those of the energy through the envelope alone, at fixed Y."""
         pairs, result = self._pairs, Derivatives.zero(len(self._sizes))
-        by_envelope = np.add.reduceat(amplitudes * slopes, self.offsets[:-1])
+        by_envelope = np.add.reduceat(amplitudes * tail_gradient, self.offsets[:-1])
         factors = -16 * pairs.distances**6 / self.centres.radii[pairs.first] ** 8
         factors *= self._falls**3 * (by_envelope / self.envelope)[self._sites]
         result.add_pairs(pairs, np.zeros(0), factors[:, None] * pairs.vectors)

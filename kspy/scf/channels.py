@@ -125,11 +125,11 @@ class FreeSpinByLevels(FreeSpin):
         return self._together.confirm(tolerance)
 
     def save(self) -> Saved:
-        return {**super().save(), "shares": self._together.shares}
+        return {**super().save(), "shares": self._together.state_counts}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         super().load(saved)
-        self._together.shares = saved.get("shares", self._together.shares)
+        self._together.state_counts = saved.get("shares", self._together.state_counts)
 
 
 class FreeSpinInOneMatrix(FreeSpin):

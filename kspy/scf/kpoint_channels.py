@@ -262,14 +262,14 @@ class SolverAtEachKPoint(KPointChannels):
         return f"{solver.name}{spin}.k{self._mine.start + point}."
 
     def save(self) -> dict[str, np.ndarray]:
-        saved = {f"shares{group}": own.shares for group, own in enumerate(self._together)}
+        saved = {f"shares{group}": own.state_counts for group, own in enumerate(self._together)}
         for prefix, state in self._each(lambda k, s, own: (self._prefix(k, s, own), own.save())):
             saved |= {prefix + key: value for key, value in state.items()}
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         for group, together in enumerate(self._together):
-            together.shares = saved.get(f"shares{group}", together.shares)
+            together.state_counts = saved.get(f"shares{group}", together.state_counts)
         self._each(lambda k, spin, own: own.load(within(saved, self._prefix(k, spin, own))))
 
 

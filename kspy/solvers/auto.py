@@ -46,7 +46,7 @@ class ProblemSize:
     #: How many k-points a rank has at most, each a problem of this size. 0 at the Gamma point.
     kpoints: int = 0
 
-    def shares(self, ranges: float) -> list[float]:
+    def fractions_in_range(self, ranges: float) -> list[float]:
         """How much of each extent, longest first, lies within some times the matrices' range."""
         lengths = sorted((max(length, 1e-3) for length in self.extent), reverse=True)
         coupled = min(1.0, 2 * self.stored / self.dimension**2)
@@ -56,14 +56,14 @@ class ProblemSize:
     @property
     def separator(self) -> float:
         """The functions in two slabs, each one range thick, that cut a periodic system in two."""
-        return self.dimension * self.shares(1.0)[0]
+        return self.dimension * self.fractions_in_range(1.0)[0]
 
     @property
     def patch(self) -> float:
         """The functions that a column of an insulator's density matrix reaches."""
         if self.contracted:
             return min(self.dimension, 1500 if self.gapped else 4000)
-        return self.dimension * math.prod(self.shares(2.0))
+        return self.dimension * math.prod(self.fractions_in_range(2.0))
 
 
 def solver_seconds(name: str, size: ProblemSize) -> float:
@@ -73,7 +73,7 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
         return n * n * (1.6e-10 * n + 1.3e-10 * m)
     if name == "pexsi":
         # Dissection leaves the cost in the top separators, unless the system is a long tube.
-        longest, middle, _ = size.shares(1.0)
+        longest, middle, _ = size.fractions_in_range(1.0)
         return 0.3 + 0.6e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
     if name == "foe" and size.contracted:
         return 0.02 + 3.5e-10 * n * size.patch**2

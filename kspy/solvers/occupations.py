@@ -105,12 +105,12 @@ def fill_together(
 def _fill_cold(levels: np.ndarray, count: _Count, last: int) -> Filling:
     """Equal shares make P independent of which vectors span a degenerate level."""
     low, high = np.searchsorted(levels, levels[last] + DEGENERATE * np.array([-1, 1]))
-    share = (count.weights[low : count.whole].sum() + count.rest) / count.weights[low:high].sum()
+    fraction = (count.weights[low : count.whole].sum() + count.rest) / count.weights[low:high].sum()
     occupations, entropies = np.zeros((2, len(levels)))
-    occupations[:low], occupations[low:high] = 1, share
-    if share == 1:
+    occupations[:low], occupations[low:high] = 1, fraction
+    if fraction == 1:
         return Filling(occupations, float(levels[high - 1] + levels[high]) / 2, entropies)
-    entropies[low:high] = -share * np.log(share) - (1 - share) * np.log1p(-share)
+    entropies[low:high] = -fraction * np.log(fraction) - (1 - fraction) * np.log1p(-fraction)
     return Filling(occupations, float(levels[last]), entropies)
 
 

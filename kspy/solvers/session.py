@@ -199,8 +199,8 @@ def density_matrices(
     kinetics = [None] * len(H) if kinetic is None else kinetic
     if not 0 < len(H) == len(S) == len(given) == len(kinetics):
         raise ArgumentError("H, S and any weights or kinetic matrices must be lists of one length.")
-    shares = np.array([_number("A weight", weight) for weight in given])
-    shares, states = shares / shares.sum(), _number("electrons", electrons) / 2
+    fractions = np.array([_number("A weight", weight) for weight in given])
+    fractions, states = fractions / fractions.sum(), _number("electrons", electrons) / 2
     kT, tolerance = _number("kT", kT, zero=True), _number("tolerance", tolerance)
     problems, blocks, solvers = [], [], []
     for hamiltonian, *fixed in zip(H, S, kinetics, strict=True):
@@ -212,15 +212,15 @@ def density_matrices(
             )
         problem.set_overlap(*fixed)
         blocks.append(problem.blocks(hamiltonian, states))
-        _require_same_on_all_ranks(blocks[-1], states, kT, tolerance, *shares)
+        _require_same_on_all_ranks(blocks[-1], states, kT, tolerance, *fractions)
         solvers.append(problem.solver)
-    require_room(states - 1e-9, float(shares @ [own.pattern.dimension for own in blocks]))
+    require_room(states - 1e-9, float(fractions @ [own.pattern.dimension for own in blocks]))
     results = []
 
     def take(index: int, solution: Solution) -> None:
         results.append(problems[index].result(solution, H[index], tolerance, energy_density=True))
 
-    together = Together(solvers, shares, FERMI_DIRAC, shared_out=False)
+    together = Together(solvers, fractions, FERMI_DIRAC, shared_out=False)
     together.fill(blocks.__getitem__, states, kT, tolerance, take, prove=True)
     return results
 

@@ -1,8 +1,8 @@
 """Several problems H c = e S c, such as those of k-points, filled up to one chemical potential.
 
 An iterative solver finds only the states that it is told to fill, and their number is known only
-once all levels are. So each surveys its share of the states, the shares are made anew from the
-levels found, and a solver whose share has moved beyond what it holds surveys again.
+once all levels are. So each surveys its count of the states, the counts are made anew from the
+levels found, and a solver whose count has moved beyond what it holds surveys again.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from kspy.solvers.smearing import SMEARINGS, Gaussian, Smearing
 Item = TypeVar("Item")
 
 _ROUNDS = 40
-_FIRST_TOLERANCE = 1e-3  # of the survey that only finds the first shares
+_FIRST_TOLERANCE = 1e-3  # of the survey that only finds the first counts
 _FEWEST = 0.5  # states that a solver is asked for, even if all of its own are empty
 
 
@@ -57,12 +57,12 @@ class Together:
         parts = world().allgather(weights) if shared_out else [weights]
         first = sum(map(len, parts[: world().rank * shared_out]))
         self._weights, self._mine = np.concatenate(parts), slice(first, first + len(solvers))
-        # The shares come from occupations that fall steadily and reach as far as the true ones.
+        # The counts come from occupations that fall steadily and reach as far as the true ones.
         self._steady = SMEARINGS[Gaussian.name] if isinstance(smearing, Gaussian) else smearing
         for solver in solvers:
             solver.use_smearing(self._steady.name)
         #: How many states each problem held the last time. Empty before the first.
-        self.shares = np.zeros(0)
+        self.state_counts = np.zeros(0)
         #: A solver that has no start of its own gets one from this, given its index.
         self.first_start: Callable[[int], None] = lambda index: None
         self.chemical_potential: float | None = None
@@ -89,22 +89,24 @@ class Together:
         self._kT, known = kT, dict[int, Survey]()
 
         def survey(index: int) -> Survey:
-            solver, share = self.solvers[index], max(_FEWEST, float(shares[self._mine][index]))
+            solver, count = self.solvers[index], max(_FEWEST, float(counts[self._mine][index]))
             if cold:
                 self.first_start(index)
-                return solver.survey(hamiltonian(index), share, kT, loose, prove=False)
-            if index not in known or not solver.serves(share):
-                known[index] = solver.survey(hamiltonian(index), share, kT, tolerance, prove=prove)
+                return solver.survey(hamiltonian(index), count, kT, loose, prove=False)
+            if index not in known or not solver.serves(count):
+                known[index] = solver.survey(hamiltonian(index), count, kT, tolerance, prove=prove)
             return known[index]
 
         loose = max(tolerance, _FIRST_TOLERANCE)
-        cold = not len(self.shares)
-        shares = np.full(len(self._weights), states / self._weights.sum()) if cold else self.shares
+        cold = not len(self.state_counts)
+        counts = (
+            np.full(len(self._weights), states / self._weights.sum()) if cold else self.state_counts
+        )
         for _ in range(_ROUNDS):
-            surveys, last = self._each(survey), shares
-            shares = self._shares(surveys, states, tolerance)
+            surveys, last = self._each(survey), counts
+            counts = self._count_states(surveys, states, tolerance)
             exact = all(own.exact for own in surveys)
-            if exact or (not cold and np.abs(shares - last).max() <= 0.1 * tolerance):
+            if exact or (not cold and np.abs(counts - last).max() <= 0.1 * tolerance):
                 break
             cold = False
         else:
@@ -112,10 +114,10 @@ class Together:
                 "The electrons could not be shared out between the k-points. Use the solver diag, "
                 "or a higher temperature."
             )
-        self.shares, fillings = shares, self._fillings(surveys, states)[self._mine]
+        self.state_counts, fillings = counts, self._fillings(surveys, states)[self._mine]
         self._each(lambda index: take(index, self.solvers[index].occupy(fillings[index])))
 
-    def _shares(self, surveys: list[Survey], states: float, tolerance: float) -> np.ndarray:
+    def _count_states(self, surveys: list[Survey], states: float, tolerance: float) -> np.ndarray:
         """The states that each problem fills, with the lowest level that it lacks counted in."""
         levels = [own.with_floor() for own in surveys]
         room = float(self._weights @ [len(own) for own in levels])
@@ -123,8 +125,8 @@ class Together:
             require_room(states / self._weights.sum(), room / self._weights.sum())
         fillings = fill_together(levels, min(states, room), self._kT, self._steady, self._weights)
         self.chemical_potential = fillings[0].chemical_potential
-        shares = np.array([filling.occupations.sum() for filling in fillings])
-        return np.where(np.abs(shares - shares.round()) < 0.1 * tolerance, shares.round(), shares)
+        counts = np.array([filling.occupations.sum() for filling in fillings])
+        return np.where(np.abs(counts - counts.round()) < 0.1 * tolerance, counts.round(), counts)
 
     def _fillings(self, surveys: list[Survey], states: float) -> list[Filling]:
         """The occupations of the levels that were told apart; the others are full."""

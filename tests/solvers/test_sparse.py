@@ -79,7 +79,7 @@ def test_wrong_first_guesses_are_repaired(name, problem, options):
 @pytest.mark.parametrize(("shift", "passes"), [(1e-3, 1), (0.15, 2)])
 def test_foe_needs_no_memory_for_polynomials_while_the_gap_stays(monkeypatch, shift, passes):
     """A gap that moves far must not be filled with the function that was forecast."""
-    monkeypatch.setattr(expansion, "_KEPT_SHARE", 0.0)
+    monkeypatch.setattr(expansion, "_KEPT_FRACTION", 0.0)
     (hamiltonian, overlap), states, kT = INSULATOR
     solver = create_solver("foe", method="patches")
     solver.set_overlap(overlap)

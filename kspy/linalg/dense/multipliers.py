@@ -23,7 +23,7 @@ Multiplier = Callable[[Matrix], Matrix]
 
 #: Between these dimensions a `Packed` copy beats BLAS. Above them, blocks of states are wide.
 _PACKING = range(300, 3000)
-_FEW, _SPARSE = 2000, 0.75  # functions and a share of the work, below which strips pay
+_FEW, _SPARSE = 2000, 0.75  # functions and a fraction of the work, below which strips pay
 
 
 def _packs(dimension: int, dtype: np.dtype) -> bool:
@@ -35,7 +35,7 @@ def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
     dimension = blocks.pattern.dimension
     if world().size == 1 and dimension > _FEW and blocks.data.dtype.kind == "f":
         strips = Strips(blocks, dtype)
-        if strips.share < _SPARSE:
+        if strips.fraction < _SPARSE:
             return strips.multiply
     if _packs(dimension, blocks.data.dtype):
         return Packed(from_blocks(blocks, dtype)).multiply

@@ -54,8 +54,8 @@ class Strips:
         self._lists = np.append(0, np.cumsum(p.sizes[self._atoms]))[self._pointers]
         heights = -(-p.sizes // _HEIGHT) * _HEIGHT
         self._offsets = np.append(0, np.cumsum(heights * np.diff(self._lists)))
-        #: The work of a product, as a share of a dense one's.
-        self.share = float(self._offsets[-1]) / p.dimension**2
+        #: The work of a product, as a fraction of a dense one's.
+        self.fraction = float(self._offsets[-1]) / p.dimension**2
         self._packed: tuple[np.ndarray, ...] | None = None
 
     def _pack(self) -> tuple[np.ndarray, ...]:

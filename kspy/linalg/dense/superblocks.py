@@ -22,7 +22,7 @@ def _superblocks(pattern: BlockPattern) -> tuple[np.ndarray, np.ndarray]:
 
 
 def superblock_fraction(pattern: BlockPattern) -> float:
-    """The work of a `SuperblockMatrix` product, as a share of a dense one's."""
+    """The work of a `SuperblockMatrix` product, as a fraction of a dense one's."""
     filled = _superblocks(pattern)[1]
     return float(np.mean(filled | filled.T))
 

@@ -47,8 +47,8 @@ class TwoLevels(CheFsi):
         levels = projected.diagonal()
         mixing = projected.copy().shift(-levels).column_norms()
         gaps = np.maximum(self._outside.floor - levels, LEAST_GAP)
-        shares = (mixing / gaps)[: problem.filled]
-        return bool(np.mean(shares**2) < 0.1**2 and shares.max() < 0.5)
+        angles = (mixing / gaps)[: problem.filled]
+        return bool(np.mean(angles**2) < 0.1**2 and angles.max() < 0.5)
 
 
 class Cs2cf(SubspaceSolver):

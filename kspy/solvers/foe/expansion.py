@@ -19,10 +19,10 @@ from kspy.solvers.foe.patches import Patch
 
 Result = TypeVar("Result")
 
-#: Polynomials are kept in at most this share of the free memory, and beyond it made again.
-_KEPT_SHARE = 0.3
-#: Those of the patches at work may take this share more.
-_WORKING_SHARE = 0.2
+#: Polynomials are kept in at most this fraction of the free memory, and beyond it made again.
+_KEPT_FRACTION = 0.3
+#: Those of the patches at work may take this fraction more.
+_WORKING_FRACTION = 0.2
 
 
 class _Sum:
@@ -98,8 +98,8 @@ class Expansion:
         self._bounds, self._shape, self._kept = bounds, (-(-terms // stride), stride), {}
         needs = 8.0 * self._sizes * (2 * self._sizes + self._shape[0] * self._cores)
         fits = np.zeros(len(needs), bool)
-        fits[self._mine] = np.cumsum(needs[self._mine]) < keep * _KEPT_SHARE * self._memory
-        early = ~fits & (needs * thread_count() < _WORKING_SHARE * self._memory)
+        fits[self._mine] = np.cumsum(needs[self._mine]) < keep * _KEPT_FRACTION * self._memory
+        early = ~fits & (needs * thread_count() < _WORKING_FRACTION * self._memory)
         self._likely = self._new_sum(likely, self._matrices[0].pattern) if likely else None
         ends: list[float] = []
         broken: list[float] = []

@@ -12,7 +12,7 @@ from kspy.solvers.foe.chebyshev import Function, Interval, Spectrum, series_erro
 
 #: A gap's edges are found where this many states are missing, or are too many.
 _SPILL = 0.05
-#: In a forecast, each edge may move by this share of the gap.
+#: In a forecast, each edge may move by this fraction of the gap.
 _LEEWAY = 0.04
 _ROUNDING = float(np.finfo(float).eps)
 
@@ -142,15 +142,15 @@ class Filler:
             middle, half = float(sum(gap) / 2), (gap[1] - gap[0]) * (0.5 - leeway)
             gaps.append((middle - half, middle + half))
             steps.append(error_function(middle, -half / ndtri(self._leak)))
-        share = self._states - fewer
+        fraction = self._states - fewer
 
         def function(energies: np.ndarray) -> np.ndarray:
-            return (1 - share) * steps[0](energies) + share * steps[1](energies)
+            return (1 - fraction) * steps[0](energies) + fraction * steps[1](energies)
 
         mu = sum(gaps[0]) / 2 if fewer < self._dimension else None
-        if share:
+        if fraction:
             mu = spectrum.trace(lambda e: e * (steps[1](e) - steps[0](e)))
         terms = terms_needed(function, spectrum.bounds, self._accuracy)
         to_see = 7 * blur(spectrum) * spectrum.terms / min(high - low for low, high in gaps)
-        entropy = float(entr(share) + entr(1 - share))
+        entropy = float(entr(fraction) + entr(1 - fraction))
         return Occupation(function, mu, entropy, terms, to_see, tuple(gaps))

@@ -100,20 +100,20 @@ class Neighbourhoods:
 
 @dataclass(frozen=True)
 class Reach:
-    """The law error = exp(-slope (r - radius)) error_0, fitted to the errors that were measured."""
+    """The law error = exp(-rate (r - radius)) error_0, fitted to the errors that were measured."""
 
     radius: float = 0.0
     error: float = 1.0
-    slope: float = 1.0
+    rate: float = 1.0
 
     def radius_for(self, error: float) -> float:
-        wanted = self.radius + np.log(2.5 * self.error / error) / self.slope
+        wanted = self.radius + np.log(2.5 * self.error / error) / self.rate
         if self.error <= error and wanted > 0.9 * self.radius:
             return self.radius
         return float(np.clip(wanted, max(0.7 * self.radius, 3.0), 2.5 * self.radius or np.inf))
 
     def measured(self, radius: float, error: float) -> Reach:
-        error, slope = max(error, 1e-15), self.slope
+        error, rate = max(error, 1e-15), self.rate
         if abs(radius - self.radius) > 0.08 * radius:
-            slope = np.log(self.error / error) / (radius - self.radius)
-        return Reach(radius, error, float(np.clip(slope, 0.01, 3.0)))
+            rate = np.log(self.error / error) / (radius - self.radius)
+        return Reach(radius, error, float(np.clip(rate, 0.01, 3.0)))

@@ -17,7 +17,7 @@ from kspy.solvers.omm.pencil import DensePencil, Unsuited
 #: factor, unless that would take more bands than the second number.
 _WIDEST, _MOST_BANDS = 3.3, 3
 #: A state's step shrinks as this power of its distance, since most empty levels lie far higher.
-_SLOPE = 0.35
+_EXPONENT = 0.35
 
 
 class DirectPreconditioner(ABC):
@@ -61,7 +61,7 @@ class BandHessians(DirectPreconditioner):
                     break
             else:
                 raise Unsuited("a low state is missing")
-            scales = np.exp(_SLOPE * (depth - depths[band]))
+            scales = np.exp(_EXPONENT * (depth - depths[band]))
             inverse = dense.factored_multiplier(dense.invert_factor(factor))
             self._bands.append((band, inverse, scales))
 

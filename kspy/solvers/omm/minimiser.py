@@ -59,8 +59,8 @@ class GeneralMinimiser(Iteration):
     ) -> Callable[[Matrix], Matrix]:
         problem, gap = assessment.problem, assessment.typical_gap
         matrix = self.preconditioner.for_round(space, assessment)
-        share = problem.tolerance * np.sqrt(problem.states / space.size)
-        active = (assessment.errors > 0.1 * share) | (assessment.occupations > 0.5)
+        allowed = problem.tolerance * np.sqrt(problem.states / space.size)
+        active = (assessment.errors > 0.1 * allowed) | (assessment.occupations > 0.5)
         active |= assessment.residuals > 0.7 * assessment.limits
         # 1 / (empty level - filled level) as a product of M and one factor for each column.
         distances = np.maximum(assessment.outside.floor - space.levels, 0)

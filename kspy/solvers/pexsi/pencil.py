@@ -64,7 +64,7 @@ class SparsePencil:
         factor.invert()
         self.inverse = BlockMatrix(pattern, factor.values[where])
 
-    def _shares(self, count: int) -> list[range]:
+    def _by_thread(self, count: int) -> list[range]:
         """This rank's items, one range for each thread that there is memory for."""
         mine = range(count)[world().rank :: world().size]
         needed = 16 * self.nodes.offsets[-1] + 32 * len(self._where)
@@ -81,9 +81,9 @@ class SparsePencil:
         matrices = self._where, hamiltonian.data, self.overlap.data
         scale = np.abs(hamiltonian.data[self._diagonal]).max() + 1
 
-        def count(share: range) -> None:
+        def count(indices: range) -> None:
             factor = Factor(self.nodes, float)
-            for k in share:
+            for k in indices:
                 for nudge in (0, 1e-9, -1e-8, 1e-7, -1e-6, 1e-4):
                     energy = energies[k] + nudge * scale
                     pivots = factor.factorise(*matrices, -energy)
@@ -93,7 +93,7 @@ class SparsePencil:
                 else:
                     found[k] = np.nan
 
-        map_threads(count, self._shares(len(energies)))
+        map_threads(count, self._by_thread(len(energies)))
         if np.isnan(world().sum(found)).any():
             raise SolverError(
                 "H - mu S has tiny pivots that no shift repairs. Use the solver diag."
@@ -106,10 +106,10 @@ class SparsePencil:
         matrices = self._where, hamiltonian.data, self.overlap.data
         on_diagonal = [array[self._diagonal] for array in matrices]
 
-        def sweep(share: range) -> np.ndarray:
+        def sweep(indices: range) -> np.ndarray:
             factor = Factor(self.nodes, np.complex64 if self.single else complex)
             sums = np.zeros((len(weights), len(self._where)))
-            for k in share:
+            for k in indices:
                 pivots = factor.factorise(*matrices, -z[k]).astype(complex)
                 factor.invert()
                 stored = _collect(factor.values, *matrices, weights[:, k].copy(), sums)
@@ -120,7 +120,7 @@ class SparsePencil:
                 scalars[:, k] = with_s, logarithm, with_h - z[k] * with_s - len(pivots)
             return sums
 
-        sums, *others = map_threads(sweep, self._shares(len(z)))
+        sums, *others = map_threads(sweep, self._by_thread(len(z)))
         for other in others:
             sums += other
         traces, logarithms, residuals = world().sum(scalars)

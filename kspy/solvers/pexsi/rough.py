@@ -37,8 +37,8 @@ class RoughPencils:
         if not 2 * rounding < tolerance:
             self._latest = None
             return None
-        slope = _TRIMMING * rounding / _ROUNDING
-        least = 10.0 ** math.floor(math.log10(0.5 * tolerance / slope))
+        sensitivity = _TRIMMING * rounding / _ROUNDING
+        least = 10.0 ** math.floor(math.log10(0.5 * tolerance / sensitivity))
         if self._latest is None or self._latest[0] > least:
             pattern, sizes = overlap.pattern, np.abs(hamiltonian.data) / energy
             np.maximum(sizes, np.abs(overlap.data), out=sizes)
@@ -46,4 +46,4 @@ class RoughPencils:
             trimmed = BlockPattern(pattern.sizes, pattern.rows[kept], pattern.columns[kept])
             layout = self._exact if kept.all() else None
             self._latest = least, SparsePencil(overlap.on(trimmed), layout, single=True)
-        return self._latest[1], math.hypot(rounding, slope * self._latest[0])
+        return self._latest[1], math.hypot(rounding, sensitivity * self._latest[0])

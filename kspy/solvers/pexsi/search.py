@@ -82,7 +82,7 @@ class Search:
         if high - low > max(2 * self._hiding_gap, DEGENERATE / 2):
             return self._fill_cold(states)
         if self._kT == 0:
-            return self._share_level(states)
+            return self._fill_degenerate(states)
         mu = self.inertia.chemical_potential(states, self._kT)
         filled = self._fill_warm(states, mu, trusted=True)
         if filled is None:
@@ -121,8 +121,8 @@ class Search:
         """Whole occupations, with mu in the middle of a gap."""
         inverse = self._pencil.inverse.data
         if states in (0, self._dimension):
-            share = states / self._dimension
-            return Filled(share * inverse, np.zeros_like(inverse), share)
+            fraction = states / self._dimension
+            return Filled(fraction * inverse, np.zeros_like(inverse), fraction)
         gap = self.inertia.gap(states)
         sweep = self._sweep(states, sum(gap) / 2) if gap else None
         if sweep is None or abs(sweep.states() - states) > 0.3 + sweep.error(0) * np.sqrt(states):
@@ -133,7 +133,7 @@ class Search:
         visible = self._kT > 0 and self.gap < 25 * self._kT
         return sweep.filled(0.0, sweep.error(0) / np.sqrt(states), thermal=visible)
 
-    def _share_level(self, states: float) -> Filled:
+    def _fill_degenerate(self, states: float) -> Filled:
         """At zero temperature a degenerate level is filled evenly: mix it empty and full."""
         inertia = self.inertia
         level = sum(inertia.level(int(np.ceil(states)))) / 2
@@ -145,12 +145,12 @@ class Search:
         for count in sorted({fewer, more} - {0, self._dimension}):
             inertia.find_edges(count, 1e-3 * DEGENERATE, self._around)
         empty, full = self._fill_cold(fewer), self._fill_cold(more)
-        self.gap, share = 0.0, (states - fewer) / (more - fewer)
+        self.gap, fraction = 0.0, (states - fewer) / (more - fewer)
         return Filled(
-            density=(1 - share) * empty.density + share * full.density,
-            energy_density=(1 - share) * empty.energy_density + share * full.energy_density,
-            sandwich=(1 - share) * empty.sandwich + share * full.sandwich,
-            entropy=float((more - fewer) * (entr(share) + entr(1 - share))),
+            density=(1 - fraction) * empty.density + fraction * full.density,
+            energy_density=(1 - fraction) * empty.energy_density + fraction * full.energy_density,
+            sandwich=(1 - fraction) * empty.sandwich + fraction * full.sandwich,
+            entropy=float((more - fewer) * (entr(fraction) + entr(1 - fraction))),
             chemical_potential=level,
             error=max(empty.error, full.error),
         )

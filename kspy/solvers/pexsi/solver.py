@@ -17,9 +17,9 @@ from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
 
 _LOOSEST = 1e-3
-#: The poles' shares of an SCF step's tolerance, on a rough pencil and on the exact one. Their error
+#: The poles' fractions of an SCF step's tolerance, on a rough pencil and on the exact one. Their error
 #: moves charge, and enters the energy in first order.
-_ROUGH_SHARE, _EXACT_SHARE = 0.07, 0.03
+_ROUGH_FRACTION, _EXACT_FRACTION = 0.07, 0.03
 
 
 class Pexsi(Solver):
@@ -69,11 +69,13 @@ class Pexsi(Solver):
         require_room(states, hamiltonian.pattern.dimension)
         try:
             if self._rough and (rough := self._rough.within(hamiltonian, min(tolerance, _LOOSEST))):
-                solution = self._solve(rough[0], hamiltonian, states, kT, _ROUGH_SHARE * tolerance)
+                solution = self._solve(
+                    rough[0], hamiltonian, states, kT, _ROUGH_FRACTION * tolerance
+                )
                 return replace(solution, error=float(np.hypot(solution.error, rough[1])))
         except SolverError:  # the exact pencil will show whether the fault is the problem's
             self._rough = None
-        return self.solve(hamiltonian, states, kT, _EXACT_SHARE * tolerance)
+        return self.solve(hamiltonian, states, kT, _EXACT_FRACTION * tolerance)
 
     def confirm(self, tolerance: float) -> bool:
         """An SCF never ends on a rough pencil, whose P may lack blocks."""
@@ -133,9 +135,9 @@ class Pexsi(Solver):
             return replace(self._guess, drift=max(2 * kT, self._guess.gap / 5, 1e-3))
         change = BlockMatrix(overlap.pattern, hamiltonian.data - self._hamiltonian.data)
         moves = change.diagonal() / overlap.diagonal()
-        shift, slope = moves.mean(), self._response.dot(overlap)
-        if slope * kT > 1e-3 and self._guess.gap < 10 * kT:
-            shift = self._response.dot(change) / slope
+        shift, states_by_mu = moves.mean(), self._response.dot(overlap)
+        if states_by_mu * kT > 1e-3 and self._guess.gap < 10 * kT:
+            shift = self._response.dot(change) / states_by_mu
         drift = np.abs(change.data - shift * overlap.data).max() / overlap.diagonal().max()
         return replace(self._guess, mu=float(self._guess.mu + shift), drift=float(drift))
 

@@ -17,7 +17,7 @@ from kspy.solvers.subspace.space import Subspace
 LEAST_GAP = 0.01
 #: The subspace is sized for this tolerance from the start: adding states later costs more.
 TIGHT = 1e-7
-# The largest residual of an empty state, as a share of its height above the Fermi level. Up to
+# The largest residual of an empty state, as a fraction of its height above the Fermi level. Up to
 # this, it spoils neither the filled states nor their rate of convergence.
 _SETTLED = 0.3
 

@@ -16,7 +16,7 @@ from kspy.solvers.base import SolverError
 from kspy.solvers.subspace.operators import Operator
 from kspy.solvers.subspace.space import Subspace, orthonormalise, project_out, rayleigh_ritz
 
-# The floor is located to this share of its distance from the last filled level, or to the
+# The floor is located to this fraction of its distance from the last filled level, or to the
 # second number, in hartree. Each step of inverse iteration then gains about a digit.
 _RELATIVE_RESOLUTION, _FINEST_RESOLUTION = 0.1, 1e-3
 _INVERSE_ITERATIONS = 8

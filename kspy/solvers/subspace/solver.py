@@ -174,8 +174,10 @@ class SubspaceSolver(LevelSolver):
         if reduce is None:
             # A reduction costs as much as the products with H that it spares, when these are
             # about 7% of a square product each. Without it, rounding errors are magnified.
-            share = dense.superblock_fraction(hamiltonian.pattern) * states / self._basis.dimension
-            reduce = share > 0.07 or self._basis.amplification > 100
+            fraction = (
+                dense.superblock_fraction(hamiltonian.pattern) * states / self._basis.dimension
+            )
+            reduce = fraction > 0.07 or self._basis.amplification > 100
         if not reduce:
             return Factored(self._basis, hamiltonian, self._single)
         bearable = 0.3 * tolerance * self._typical_gap if self._single else 0.0
