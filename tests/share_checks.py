@@ -92,6 +92,13 @@ def check_tiles():
         assert held < 0.6 * count and world().total(held) == count
 
 
+def check_a_rank_that_asks_for_no_tiles():
+    """Its empty indices may have another type than the other ranks' do, as SciPy's have."""
+    matrix = TileMatrix.identity(4 * RANKS * TILE)
+    rows = np.arange(4 * RANKS, dtype=np.int64) if RANK else np.zeros(0, np.int32)
+    assert_array_equal(matrix.listing_rows(rows).columns, rows)
+
+
 def check_regions():
     for shape, count in itertools.product([(9, 7, 8), (2, 5, 6)], [0, 1, 1, 2, 3]):
         mesh, field = Mesh(np.eye(3), shape), rng.normal(size=shape)
@@ -144,6 +151,7 @@ def check_checkpoints(path):
 
 check_blocks()
 check_tiles()
+check_a_rank_that_asks_for_no_tiles()
 check_regions()
 check_checkpoints(Path(sys.argv[1], "checkpoint.npz"))
 print("checked")

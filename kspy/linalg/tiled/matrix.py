@@ -221,7 +221,8 @@ class TileMatrix:
         """The matrix with at least these rows listed here, whichever ranks they belong to."""
         if not self.holding:
             return self
-        rows = np.unique(rows)
+        # Ranks must send one type, and SciPy gives an empty matrix 32-bit indices.
+        rows = np.unique(rows).astype(np.int64)
         asked = send_by_rank(rows, row_ranks(self._height)[rows])
         records = self._records(slice(None))
         answers = [records[entries_in(self.pointers, own)] for own in asked]
