@@ -11,7 +11,7 @@ from ase.units import Bohr
 
 from kspy.adaptive.sizes import NONMETALS, default_radii, function_count, tailed_count
 from kspy.linalg.tiled import TILE
-from kspy.linalg.tiled.matrix import tile_count
+from kspy.linalg.tiled.indexing import tile_count
 from kspy.linalg.tiled.ownership import row_ranks
 from kspy.system.neighbours import find_pairs
 from kspy.system.species import Species

@@ -8,7 +8,7 @@ import scipy.sparse
 from kspy.adaptive.support import Support
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix, Tiling, combine, product, tile_pattern
-from kspy.linalg.tiled.matrix import united
+from kspy.linalg.tiled.ownership import sum_over_ranks
 from kspy.linalg.tiled.probes import probes
 
 _TAIL = 0.1  # the norm that a tile of C is taken to have, when the pattern of s is chosen
@@ -37,7 +37,7 @@ class Contraction:
         tails = support.present.T.astype(bool).astype(np.float32)
         coupled = (self._with_overlap.norm_matrix() @ tails) > threshold / _TAIL
         pattern = tile_pattern(
-            support.shape[0], united(scipy.sparse.csr_array(coupled)), shared=shared
+            support.shape[0], sum_over_ranks(scipy.sparse.csr_array(coupled)), shared=shared
         )
         self._tiling = Tiling(pattern)
         self.overlap = self._closed(self._with_overlap)

@@ -24,8 +24,8 @@ from kspy.adaptive.combinations import Combinations
 from kspy.jit import bare_kernel
 from kspy.linalg.ranges import ranges
 from kspy.linalg.tiled import TILE, TileMatrix, Tiling
-from kspy.linalg.tiled.matrix import united
-from kspy.linalg.tiled.ownership import empty_tiles
+from kspy.linalg.tiled.ownership import empty_tiles, sum_over_ranks
+from kspy.linalg.tiled.remote import parts_to_read, parts_to_write
 from kspy.linalg.tiled.tiling import tiles_touched
 from kspy.parallel.spread import Spread
 from kspy.parallel.world import world
@@ -94,7 +94,7 @@ class Support:
         self._touched = scipy.sparse.csr_array(sum(self._tiles_of(*each) for each in blocks))
         self._touched.sort_indices()
         #: Has an entry for each tile of C^T.
-        self.present = united(self._touched)
+        self.present = sum_over_ranks(self._touched)
         #: Where the elements of X and of T lie in the touched tiles.
         self._tails, self._heads = (self._elements_of(*each) for each in blocks)
         heads = [free[kind].orbitals for kind in orbitals.kinds[mine]]
@@ -137,7 +137,7 @@ class Support:
         if world().size == 1:
             return TileMatrix.from_tiles(self.shape, rows, columns, tiles)
         whole = TileMatrix.zeros(self.shape, self.present, dtype)
-        for part in whole.writing(rows, columns):  # two ranks' functions may share a tile
+        for part in parts_to_write(whole, rows, columns):  # two ranks' functions may share a tile
             entries = part.find(rows, columns)
             part.tiles[part.places[entries[entries >= 0]]] = tiles[entries >= 0]
         return whole.measured()
@@ -146,7 +146,7 @@ class Support:
         """From dE/dC^T within `present`, the derivative by e Y."""
         rows, columns = self._touched.tocoo().coords
         tiles = np.zeros((len(rows), TILE, TILE), by_functions.dtype)
-        for part in by_functions.reading(rows, columns):
+        for part in parts_to_read(by_functions, rows, columns):
             entries = part.find(rows, columns)  # the filter may have dropped some
             tiles[entries >= 0] = part.tiles[part.places[entries[entries >= 0]]]
         by_tails = tiles.reshape(-1)[self._tails].astype(np.float64)

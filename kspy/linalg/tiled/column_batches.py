@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from kspy.linalg.tiled.matrix import TileMatrix, entries_in, tile_count
+from kspy.linalg.tiled.indexing import entries_in, tile_count
+from kspy.linalg.tiled.matrix import TileMatrix
 from kspy.linalg.tiled.ownership import batch_count, my_rows
 from kspy.parallel.world import world
 
@@ -47,7 +48,7 @@ def column_batches(
     count = batch_count(sum(len(entries) for *_, entries in needs), terms[0][1].dtype)
     # Batches that interleave give every band, and every owner, a like amount of work in each.
     for batch in range(count):
-        yield [_in_batch(*need, batch, count) for need in needs]
+        yield [_in_batch(head, last, entries, batch, count) for head, last, entries in needs]
 
 
 def _in_batch(head: Any, last: TileMatrix, entries: np.ndarray, batch: int, count: int) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,12 +10,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import DTypeLike
 
-from kspy.jit import bare_kernel
-from kspy.linalg.ranges import ranges
+from kspy.linalg.tiled.indexing import compress, entries_in, tile_count
+from kspy.linalg.tiled.kernels import apply_rows, dot_rows, tile_norms
 from kspy.linalg.tiled.ownership import (
     ENTRY,
-    add_tiles,
-    batch_count,
     empty_tiles,
     fetch_tiles,
     my_rows,
@@ -24,37 +21,9 @@ from kspy.linalg.tiled.ownership import (
     send_by_rank,
     to_row_owners,
 )
-from kspy.linalg.tiled.simd import TILE, add_product, add_transposed_product
+from kspy.linalg.tiled.simd import TILE
 from kspy.parallel.threads import map_threads, split, thread_count
 from kspy.parallel.world import world
-
-
-def tile_count(size: int) -> int:
-    """The tiles along an edge of so many elements. The last is padded with zeros."""
-    return -(-size // TILE)
-
-
-def tile_norms(tiles: np.ndarray) -> np.ndarray:
-    """The Frobenius norm of each tile."""
-    norms = np.empty(len(tiles), np.float32)
-    map_threads(lambda part: _norms(tiles[part], norms[part]), split(len(tiles)))
-    return norms
-
-
-def united(present: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """The sum over the ranks of a sparse matrix with one number for each tile."""
-    if world().size == 1:
-        return present
-    own = present.tocoo()
-    *coordinates, data = map(
-        np.concatenate, zip(*world().allgather((*own.coords, own.data)), strict=True)
-    )
-    return scipy.sparse.csr_array((data, coordinates), present.shape)
-
-
-def entries_in(pointers: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The entries of some compressed rows, which are given by their numbers or by a mask."""
-    return ranges(pointers[:-1][rows], np.diff(pointers)[rows])
 
 
 class _Holding(NamedTuple):
@@ -114,7 +83,7 @@ class TileMatrix:
             off = rows != columns
             rows, columns = np.append(rows, columns[off]), np.append(columns, rows[off])
             places, flipped = np.append(places, places[off]), np.append(flipped, off[off])
-        pointers, columns, order = _compress(shape, rows, columns)
+        pointers, columns, order = compress(shape, rows, columns)
         places = places[order]
         own = cls(shape, pointers, columns, places, flipped[order], norms[places], tiles, symmetric)
         return own._joined()
@@ -138,7 +107,7 @@ class TileMatrix:
 
     def _listing(self, records: np.ndarray) -> TileMatrix:
         """The same matrix, with these entries listed here."""
-        pointers, columns, order = _compress(self.shape, records["row"], records["column"])
+        pointers, columns, order = compress(self.shape, records["row"], records["column"])
         places, flipped, norms = (records[name][order] for name in ("place", "flipped", "norm"))
         return replace(
             self, pointers=pointers, columns=columns, places=places, flipped=flipped, norms=norms
@@ -213,7 +182,7 @@ class TileMatrix:
             holding = self.holding._replace(part=self.own.T)
             listed = to_row_owners(records, tile_count(shape[0]))
             return replace(self, shape=shape, holding=holding)._listing(listed)
-        pointers, columns, order = _compress(shape, self.columns, self.rows)
+        pointers, columns, order = compress(shape, self.columns, self.rows)
         entries = self.places[order], ~self.flipped[order], self.norms[order]
         return TileMatrix(shape, pointers, columns, *entries, self.tiles)
 
@@ -235,7 +204,7 @@ class TileMatrix:
         found = np.searchsorted(keys[:-1], wanted)
         return np.where(keys[found] == wanted, found, -1)
 
-    def _part(self, entries: np.ndarray, places: np.ndarray, tiles: np.ndarray) -> TileMatrix:
+    def part(self, entries: np.ndarray, places: np.ndarray, tiles: np.ndarray) -> TileMatrix:
         """Some ascending entries, whose tiles are at these places in a local array."""
         index = self.columns[entries], places.astype(np.int32), self.flipped[entries]
         pointers = np.searchsorted(entries, self.pointers)
@@ -246,45 +215,12 @@ class TileMatrix:
         if entries is None:
             return self.fetch(np.arange(len(self.columns))) if self.holding else self
         if not self.holding:
-            return self._part(entries, self.places[entries], self.tiles)
+            return self.part(entries, self.places[entries], self.tiles)
         firsts = self.holding.firsts
         if world().total(bool(self.holding.has(self.places[entries]).all())) == world().size:
-            return self._part(entries, self.places[entries] - firsts[world().rank], self.tiles)
+            return self.part(entries, self.places[entries] - firsts[world().rank], self.tiles)
         wanted, places = np.unique(self.places[entries], return_inverse=True)
-        return self._part(entries, places, fetch_tiles(self.tiles, firsts, wanted))
-
-    def reading(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[TileMatrix]:
-        """Parts that between them have these tiles: `own`, then batches from other ranks."""
-        yield self.own
-        for listing, batch in self._elsewhere(rows, columns):
-            yield listing.fetch(batch)
-
-    def writing(self, rows: np.ndarray, columns: np.ndarray) -> Iterator[TileMatrix]:
-        """Parts in which to set elements of these tiles, which must be zero so far.
-
-        The first is `own`. Each other one is added to its owners' tiles once the caller goes on.
-        """
-        yield self.own
-        for listing, batch in self._elsewhere(rows, columns):
-            assert self.holding
-            wanted, places = np.unique(listing.places[batch], return_inverse=True)
-            tiles = empty_tiles(len(wanted), self.dtype)
-            tiles.fill(0)
-            yield listing._part(batch, places, tiles)
-            add_tiles(self.tiles, self.holding.firsts, wanted, tiles)
-
-    def _elsewhere(
-        self, rows: np.ndarray, columns: np.ndarray
-    ) -> Iterator[tuple[TileMatrix, np.ndarray]]:
-        """A listing of those tiles that other ranks hold, with a batch of its entries at a time."""
-        if self.holding:
-            listing = self.listing_rows(rows)
-            entries = np.sort(listing.find(rows, columns))
-            entries = entries[entries >= 0]
-            entries = entries[~self.holding.has(listing.places[entries])]
-            count = batch_count(len(entries), self.dtype)
-            batches = listing.places[entries] % count  # a tile's two entries stay together
-            yield from ((listing, entries[batches == batch]) for batch in range(count))
+        return self.part(entries, places, fetch_tiles(self.tiles, firsts, wanted))
 
     def astype(self, dtype: DTypeLike) -> TileMatrix:
         """In that precision; itself if it is already."""
@@ -310,7 +246,7 @@ class TileMatrix:
         sums, half = np.zeros(len(self.pointers) - 1), self.symmetric and other.symmetric
         a, b = self.fetch().arrays, other.fetch().arrays
         map_threads(
-            lambda part: _dot(part.start, part.stop, a, b, half, sums),
+            lambda part: dot_rows(part.start, part.stop, a, b, half, sums),
             split(len(sums), 4 * thread_count()),
         )
         return world().total(float(sums.sum()))
@@ -322,61 +258,7 @@ class TileMatrix:
         padded.reshape(-1, TILE)[: self.shape[1]] = vectors
         result = np.zeros((tile_count(self.shape[0]), TILE, TILE), self.dtype)
         map_threads(
-            lambda part: _apply(part.start, part.stop, own, padded, result),
+            lambda part: apply_rows(part.start, part.stop, own, padded, result),
             split(len(result), 1 if len(self.columns) < 2000 else 4 * thread_count()),
         )
         return world().sum(result).reshape(-1, TILE)[: self.shape[0]]
-
-
-def _compress(
-    shape: tuple[int, int], rows: np.ndarray, columns: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row pointers and columns, and the order that sorts the entries by row and then column."""
-    order = np.argsort(rows.astype(np.int64) * tile_count(shape[1]) + columns, kind="stable")
-    pointers = np.append(0, np.cumsum(np.bincount(rows, minlength=tile_count(shape[0]))))
-    return pointers, columns[order].astype(np.int32), order
-
-
-@bare_kernel
-def _norms(tiles: np.ndarray, norms: np.ndarray) -> None:
-    for t in range(len(tiles)):
-        squares = 0.0
-        for i in range(TILE):
-            for j in range(TILE):
-                squares += np.float64(tiles[t, i, j]) ** 2
-        norms[t] = np.sqrt(squares)
-
-
-@bare_kernel
-def _dot(first: int, last: int, a: tuple, b: tuple, half: bool, sums: np.ndarray) -> None:
-    a_pointers, a_columns, a_places, a_flipped, _, a_tiles = a
-    b_pointers, b_columns, b_places, b_flipped, _, b_tiles = b
-    for row in range(first, last):
-        f = b_pointers[row]
-        for e in range(a_pointers[row], a_pointers[row + 1]):
-            column = a_columns[e]
-            while f < b_pointers[row + 1] and b_columns[f] < column:
-                f += 1
-            if f == b_pointers[row + 1] or b_columns[f] != column or (half and column < row):
-                continue
-            p, q, total = a_places[e], b_places[f], 0.0
-            if a_flipped[e] == b_flipped[f]:
-                for i in range(TILE):
-                    for j in range(TILE):
-                        total += np.float64(a_tiles[p, i, j]) * b_tiles[q, i, j]
-            else:
-                for i in range(TILE):
-                    for j in range(TILE):
-                        total += np.float64(a_tiles[p, i, j]) * b_tiles[q, j, i]
-            sums[row] += 2 * total if half and column > row else total
-
-
-@bare_kernel
-def _apply(first: int, last: int, matrix: tuple, vectors: np.ndarray, result: np.ndarray) -> None:
-    pointers, columns, places, flipped, _, tiles = matrix
-    for row in range(first, last):
-        for e in range(pointers[row], pointers[row + 1]):
-            if flipped[e]:
-                add_transposed_product(result, row, tiles, places[e], vectors, columns[e])
-            else:
-                add_product(result, row, tiles, places[e], vectors, columns[e])

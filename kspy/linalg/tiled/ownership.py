@@ -7,6 +7,7 @@ to `firsts[r + 1]`. All ranks must call the functions that move tiles together.
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from kspy.linalg.tiled.simd import TILE
@@ -56,6 +57,17 @@ def my_bands(height: int) -> list[range]:
         for start in rows[::run].tolist()
         for first in range(start, min(start + run, height), band)
     ]
+
+
+def sum_over_ranks(present: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """The sum over the ranks of a sparse matrix with one number for each tile."""
+    if world().size == 1:
+        return present
+    own = present.tocoo()
+    *coordinates, data = map(
+        np.concatenate, zip(*world().allgather((*own.coords, own.data)), strict=True)
+    )
+    return scipy.sparse.csr_array((data, coordinates), present.shape)
 
 
 def send_by_rank(items: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:

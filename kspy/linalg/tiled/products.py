@@ -16,7 +16,8 @@ import scipy.sparse
 
 from kspy.jit import bare_kernel, inline, kernel
 from kspy.linalg.tiled.column_batches import Term, column_batches
-from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.indexing import tile_count
+from kspy.linalg.tiled.matrix import TileMatrix
 from kspy.linalg.tiled.ownership import empty_tiles, my_bands
 from kspy.linalg.tiled.simd import TILE, add_product, prefetch_tile, transpose
 from kspy.parallel.threads import map_threads, split

@@ -10,8 +10,10 @@ from kspy.jit import bare_kernel
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.ranges import ranges
 from kspy.linalg.shared_blocks import SharedPattern
-from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.indexing import tile_count
+from kspy.linalg.tiled.matrix import TileMatrix
 from kspy.linalg.tiled.ownership import my_rows
+from kspy.linalg.tiled.remote import parts_to_read, parts_to_write
 from kspy.linalg.tiled.simd import TILE
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
@@ -67,7 +69,7 @@ class Tiling:
         tiled = TileMatrix.zeros((p.dimension,) * 2, self.present, dtype, symmetric=True)
         # A block that every rank holds is left to the tile's owner.
         sent = np.flatnonzero((p.rows != p.columns) & (p.whole is not p))
-        parts = tiled.writing(*(self._mine if len(sent) else (sent, sent)))
+        parts = parts_to_write(tiled, *(self._mine if len(sent) else (sent, sent)))
         self._exchange(np.arange(len(p.rows)), matrix.data, next(parts), to_tiles=True)
         for part in parts:
             self._exchange(sent, matrix.data, part, to_tiles=True)
@@ -76,7 +78,7 @@ class Tiling:
     def to_blocks(self, matrix: TileMatrix) -> BlockMatrix:
         """The pattern's blocks of a symmetric matrix."""
         blocks, every = BlockMatrix.zeros(self.pattern), np.arange(len(self.pattern.rows))
-        for part in matrix.reading(*self._mine):
+        for part in parts_to_read(matrix, *self._mine):
             self._exchange(every, blocks.data, part, to_tiles=False)
         return blocks
 

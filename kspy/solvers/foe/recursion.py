@@ -10,7 +10,7 @@ from scipy.sparse import csgraph
 
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.tiled import TILE, TileMatrix, combine
-from kspy.linalg.tiled.matrix import united
+from kspy.linalg.tiled.ownership import sum_over_ranks
 from kspy.linalg.tiled.probes import norm, probes, spectrum_ends
 from kspy.linalg.tiled.products import Term
 from kspy.linalg.tiled.sieve import Sieve
@@ -98,7 +98,7 @@ class Recursion:
 
 def _within(matrix: TileMatrix, radius: float) -> scipy.sparse.csr_array:
     """The tiles within a radius, along steps as long as their coupling's logarithm is negative."""
-    graph = united(matrix.norm_matrix()).astype(float)
+    graph = sum_over_ranks(matrix.norm_matrix()).astype(float)
     largest = graph.data[np.not_equal(*graph.tocoo().coords)].max(initial=1e-300)
     graph.data = -np.log(np.clip(0.4 * graph.data / largest, 1e-30, 0.5))
     count = graph.shape[0]
