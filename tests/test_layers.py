@@ -1,6 +1,7 @@
 """Imports point one way, down the list of packages in docs/architecture.md."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -32,6 +33,29 @@ def test_imports_point_down(layer):
     )
     for path in [*ROOT.glob(f"{layer}/**/*.py"), *ROOT.glob(f"{layer}.py")]:
         assert set(imported_layers(path)) <= allowed, path
+
+
+def imported_modules(path, modules):
+    """Those of the modules that a file imports anywhere, in functions and for type checks too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in modules)
+        elif isinstance(node, ast.ImportFrom) and node.module in modules:
+            for alias in node.names:
+                name = f"{node.module}.{alias.name}"
+                yield name if name in modules else node.module
+
+
+def test_no_modules_of_linalg_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
+        for path in ROOT.glob("linalg/**/*.py")
+    }
+    imports = {module: set(imported_modules(path, paths)) for module, path in paths.items()}
+    assert "kspy.linalg.dense.backend" in imports["kspy.linalg.dense.matrix"]
+    graphlib.TopologicalSorter(imports).prepare()  # raises CycleError, which names the circle
 
 
 def test_every_package_has_a_place():

@@ -9,15 +9,11 @@ from __future__ import annotations
 import ctypes
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from kspy.linalg.dense.limits import LARGEST_INTEGER, padded_workspace
-
-if TYPE_CHECKING:
-    from kspy.linalg.dense.matrix import Matrix
-
 
 _ONE = ctypes.c_size_t(1)
 _PREFIXES = {"f": "s", "d": "d", "F": "c", "D": "z"}
@@ -32,7 +28,22 @@ _HERMITIAN = {
 }
 
 
+class Operand(Protocol):
+    """What a backend reads of a `Matrix`."""
+
+    #: This rank's share of the whole matrix, column-major, and the part of it that is in view.
+    storage: np.ndarray
+    local: np.ndarray
+    #: The shape of the whole matrix; the first element and the shape of the view.
+    whole: tuple[int, int]
+    origin: tuple[int, int]
+    shape: tuple[int, int]
+    dtype: np.dtype
+
+
 class Backend(ABC):
+    """A dense library: LAPACK in one process, or ScaLAPACK over several."""
+
     @abstractmethod
     def owned(self, count: int, axis: int) -> np.ndarray:
         """Which of `count` rows (axis 0) or columns (axis 1) this rank holds, ascending."""
@@ -42,11 +53,11 @@ class Backend(ABC):
         """The function that does the work of a BLAS or LAPACK routine such as dgemm."""
 
     @abstractmethod
-    def describe(self, matrix: Matrix) -> list[Any]:
+    def describe(self, matrix: Operand) -> list[Any]:
         """The arguments that stand for a matrix."""
 
     @abstractmethod
-    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+    def assign(self, target: Operand, source: Operand, transpose: bool) -> None:
         """Copy between matrices of one precision, wherever their elements lie."""
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:

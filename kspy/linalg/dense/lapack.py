@@ -9,15 +9,12 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kspy.imports import import_alone
-from kspy.linalg.dense.backend import Backend, address, integers
-
-if TYPE_CHECKING:
-    from kspy.linalg.dense.matrix import Matrix
+from kspy.linalg.dense.backend import Backend, Operand, address, integers
 
 
 @cache
@@ -38,7 +35,7 @@ class Lapack(Backend):
     def routine(self, name: str) -> Callable[..., Any]:
         return _routine(name)
 
-    def describe(self, matrix: Matrix) -> list[Any]:
+    def describe(self, matrix: Operand) -> list[Any]:
         return [address(matrix.local), integers(max(1, matrix.storage.shape[0]))]
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
@@ -54,7 +51,7 @@ class Lapack(Backend):
                 return super().call(name, dtype, *arguments)
         return super().call(name, dtype, *head, alpha, a, x.local, 1, beta, y.local, 1)
 
-    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+    def assign(self, target: Operand, source: Operand, transpose: bool) -> None:
         target.local[...] = source.local.T.conj() if transpose else source.local
 
 

@@ -6,19 +6,16 @@ import ctypes
 import ctypes.util
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.linalg.dense.backend import Backend, address, integers
+from kspy.linalg.dense.backend import Backend, Operand, address, integers
 from kspy.linalg.dense.limits import BLOCK, process_grid
 from kspy.linalg.dense.pblas_width import PblasWidth
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import Communicator, world
-
-if TYPE_CHECKING:
-    from kspy.linalg.dense.matrix import Matrix
 
 _VARIABLE = "KSPY_SCALAPACK"
 _ADVICE = (
@@ -74,13 +71,13 @@ class ScaLapack(Backend):
         self._pblas_width.suit(name, size)
         super().call(name, dtype, *arguments)
 
-    def describe(self, matrix: Matrix) -> list[Any]:
+    def describe(self, matrix: Operand) -> list[Any]:
         stride = max(1, matrix.storage.shape[0])
         descriptor = integers(1, self._context, *matrix.whole, BLOCK, BLOCK, 0, 0, stride)
         top, left = matrix.origin
         return [address(matrix.storage), integers(top + 1), integers(left + 1), descriptor]
 
-    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+    def assign(self, target: Operand, source: Operand, transpose: bool) -> None:
         flag = "T" if transpose else "N"
         self.call("geadd", target.dtype, flag, *target.shape, 1.0, source, 0.0, target)
 
