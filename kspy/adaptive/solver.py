@@ -150,10 +150,8 @@ class AdaptiveSolver(Solver):
         assert self._contraction
         if self._w_and_gradient is None:
             weighted = self.inner.energy_density()
-            self._w_and_gradient = (
-                weighted,
-                self._contraction.tail_gradient(self._solution.density, weighted),
-            )
+            gradient = self._contraction.tail_gradient(self._solution.density, weighted)
+            self._w_and_gradient = weighted, gradient
         return self._w_and_gradient
 
     def _gradient(self) -> tuple[np.ndarray, float]:

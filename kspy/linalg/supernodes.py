@@ -9,6 +9,7 @@ import numpy as np
 from kspy.jit import kernel
 from kspy.linalg.blocks import BlockPattern
 from kspy.linalg.ordering import plan_elimination
+from kspy.linalg.ranges import ranges
 
 
 class Link(NamedTuple):
@@ -62,8 +63,7 @@ class Supernodes:
 
 def functions_of(starts: np.ndarray, atoms: np.ndarray) -> np.ndarray:
     """The indices of these atoms' functions, atom by atom."""
-    sizes = starts[atoms + 1] - starts[atoms]
-    return np.repeat(starts[atoms] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    return ranges(starts[atoms], starts[atoms + 1] - starts[atoms])
 
 
 @kernel

@@ -41,7 +41,8 @@ class Pexsi(Solver):
         if poles is not None and poles > MOST_POLES:
             self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
         self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
-        self._noted_error = 0.0
+        #: The largest error that a fixed number of poles has left, and the note that gives it.
+        self._noted_error, self._error_note = 0.0, ""
         self._pencil: SparsePencil | None = None
         self._guess: Guess | None = None
         self._response: BlockMatrix | None = None
@@ -120,8 +121,9 @@ class Pexsi(Solver):
             raise SolverError(f"{self._poles} poles leave an error of {error:.0e} in P. {advice}")
         if error > self._noted_error:  # one note, which gives the largest error so far
             self._noted_error = error
-            self.notes[:] = [note for note in self.notes if not note.endswith(advice)]
-            self.notes.append(f"{self._poles} poles limit P to an error of {error:.0e}. {advice}")
+            self.notes[:] = [note for note in self.notes if note != self._error_note]
+            self._error_note = f"{self._poles} poles limit P to an error of {error:.0e}. {advice}"
+            self.notes.append(self._error_note)
 
     def _predict(self, hamiltonian: BlockMatrix, overlap: BlockMatrix, kT: float) -> Guess:
         """The last spectrum, moved as first-order perturbation theory says."""
