@@ -19,7 +19,10 @@ _DEPENDENT = 1e-7  # a function that has less of its norm squared left than this
 
 
 class AtomicFunctions(NamedTuple):
-    """Two sets of columns of coefficients. Together they are orthonormal, and span the basis."""
+    """A species' basis, split into the free atom's orbitals T and their complement B.
+
+    Both are columns of coefficients. Together they are orthonormal, and span the basis.
+    """
 
     #: The orbitals of the occupied shells. The outermost s orbital is the last.
     orbitals: np.ndarray
@@ -28,7 +31,7 @@ class AtomicFunctions(NamedTuple):
 
 
 def atomic_functions(species: Species) -> AtomicFunctions:
-    """All ranks must ask together, and get the same bits."""
+    """A species' T and B. All ranks must ask together, and get the same bits."""
     return world().broadcast(_atomic_functions(species))
 
 

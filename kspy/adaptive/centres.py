@@ -22,23 +22,29 @@ _BOND = 1.25  # the longest bond to a hydrogen atom, over the sum of the covalen
 
 @dataclass(eq=False)
 class Centres:
-    """Chosen at the first geometry, and then kept. Each array has an entry for each atom."""
+    """The atoms as centres of adaptive functions. Each array has an entry for each atom.
 
-    #: The atoms, in an order in which neighbours in space share tiles.
+    They are chosen at the first geometry, and then kept.
+    """
+
+    #: The atoms, in an order in which neighbours in space fall into the same tile.
     order: np.ndarray
-    #: The functions that an atom brings.
+    #: The number of adaptive functions of each atom.
     counts: np.ndarray
-    #: How many of them, the first, have tails. The others stay the free atom's orbitals.
+    #: How many of each atom's functions, the first, have tails. The rest stay the free atom's.
     widths: np.ndarray
-    #: Of the tails, in bohr.
+    #: The radius R of each atom's tails, in bohr.
     radii: np.ndarray
 
     @classmethod
     def of(
         cls, structure: Structure, species: Mapping[str, Species], radius: float | None
     ) -> Centres:
-        """A hydrogen atom that is bonded to a heavier nonmetal gets no tail: that atom's functions
-        can hold the bond, and a tail that holds no electrons would hardly be determined."""
+        """The centres of a structure, with one radius in bohr or, if None, each element's own.
+
+        A hydrogen atom that is bonded to a heavier nonmetal gets no tail: that atom's functions can
+        hold the bond, and a tail that holds no electrons would hardly be determined.
+        """
         symbols, positions = structure.symbols, structure.positions
         each = {s: (function_count(own), tailed_count(own)) for s, own in species.items()}
         counts, widths = np.array([each[symbol] for symbol in symbols]).T.copy()
@@ -67,6 +73,7 @@ class Centres:
 
 
 def _bonded_hydrogens(structure: Structure) -> np.ndarray:
+    """The indices of the hydrogen atoms that are bonded to a nonmetal heavier than helium."""
     numbers = np.array([atomic_numbers[symbol] for symbol in structure.symbols])
     bonds = _BOND * (covalent_radii[numbers] + covalent_radii[1]) / Bohr
     holds = np.isin(structure.symbols, NONMETALS) & (numbers > 2)
@@ -76,7 +83,7 @@ def _bonded_hydrogens(structure: Structure) -> np.ndarray:
 
 
 def bisection_order(positions: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Points of some functions each, in an order in which each tile's points are close together.
+    """An order of atoms, with `sizes` functions each, in which each tile is compact in space.
 
     The set is cut across its widest spread, at a tile's edge near its middle, and so on.
     """

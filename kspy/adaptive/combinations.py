@@ -12,7 +12,10 @@ from kspy.parallel.threads import map_threads, split, thread_count
 
 
 class Combinations:
-    """A B is sparse, since unlike l and m do not mix, so it is kept as a list of elements."""
+    """A matrix B for each kind of atom, whose columns combine that atom's basis functions.
+
+    B is sparse, since unlike l and m do not mix, so it is kept as a list of elements.
+    """
 
     def __init__(self, of_kinds: Sequence[np.ndarray], kinds: np.ndarray) -> None:
         self._kinds = kinds
@@ -23,11 +26,11 @@ class Combinations:
         self._values = np.concatenate([b[b != 0] for b in of_kinds])
 
     def expand(self, atoms: np.ndarray, widths: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-        """B times each of a run of row-major blocks, which lie on these atoms and are so wide."""
+        """B Y for consecutive row-major blocks Y, given each one's atom and number of columns."""
         return self._times(atoms, widths, blocks, transposed=False)
 
     def project(self, atoms: np.ndarray, widths: np.ndarray, blocks: np.ndarray) -> np.ndarray:
-        """The same with B^T."""
+        """B^T X for consecutive row-major blocks X, given each one's atom and number of columns."""
         return self._times(atoms, widths, blocks, transposed=True)
 
     def _times(
@@ -40,7 +43,7 @@ class Combinations:
         return result
 
     def between(self, matrix: BlockMatrix) -> BlockMatrix:
-        """B^T A B."""
+        """B^T A B: a matrix A between the basis functions, taken to the combinations."""
         old, matrices = matrix.pattern, (self._pointers, self._rows, self._columns, self._values)
         result = BlockMatrix.zeros(old.with_sizes(self.sizes))
         sizes, offsets = (self._full, self.sizes), (old.offsets, result.pattern.offsets)

@@ -15,7 +15,7 @@ _TAIL = 0.1  # the norm that a tile of C is taken to have, when the pattern of s
 
 
 class Contraction:
-    """With given functions C. The contracted matrices have a block for each tile.
+    """The contracted matrices for fixed adaptive functions C. They have a block for each tile.
 
     Their pattern holds every two tiles of functions whose supports overlap by the threshold, even
     if the functions do not yet: the derivative by C needs the density matrix there.
@@ -49,13 +49,16 @@ class Contraction:
         return self._tiling.to_blocks(whole)
 
     def contract(self, hamiltonian: TileMatrix) -> BlockMatrix:
-        """h, on the pattern of s. `tail_gradient` is then for this H."""
+        """h = C^T H C, on the pattern of s. `tail_gradient` and `residuals` are then for this H."""
         self._with_hamiltonian = None
         self._with_hamiltonian = product(self._functions, hamiltonian, self.threshold)
         return self._closed(self._with_hamiltonian)
 
     def tail_gradient(self, density: BlockMatrix, energy_density: BlockMatrix) -> np.ndarray:
-        """The derivative of the band's free energy by e Y. That by C is 2 (H C p - S C w)."""
+        """dF/d(e Y) for the band's free energy F, from dF/dC = 2 (H C p - S C w).
+
+        p and w are the contracted density matrix and energy-weighted density matrix.
+        """
         assert self._with_hamiltonian is not None
         p, w = (self._tiling.to_tiles(m, self.dtype) for m in (density, energy_density))
         terms = [(2.0, p, self._with_hamiltonian), (-2.0, w, self._with_overlap)]

@@ -19,7 +19,10 @@ _STEPS = 30
 def energy_left(
     support: Support, curvature: BlockMatrix, left: np.ndarray, right: np.ndarray
 ) -> float:
-    """left^T curvature^-1 right, summed over their columns, by conjugate gradients."""
+    """Tr(left^T A^-1 right) for the curvature A, by a few steps of conjugate gradients.
+
+    With the vectors of `Contraction.residuals`, it is the energy above the full basis's.
+    """
     order = support.centres.order
     left, residual = (
         support.orthonormal.project(order, np.full(len(order), TILE), vectors.astype(float).ravel())

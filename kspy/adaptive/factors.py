@@ -21,7 +21,7 @@ class Factors:
     def __init__(
         self, offsets: np.ndarray, widths: np.ndarray, factorise: Callable[[int], np.ndarray]
     ) -> None:
-        """`factorise` gives a group's lower factor."""
+        """`factorise(g)` gives the lower Cholesky factor of group g."""
         self._offsets, self._widths = offsets, widths
         self._groups = np.flatnonzero(np.diff(offsets))
         heights = np.diff(offsets)[self._groups] // widths[self._groups]
@@ -52,7 +52,7 @@ def add_blocks(
     factors: np.ndarray,
     local: np.ndarray,
 ) -> None:
-    """Add the blocks among some rising block rows to the dense `local`.
+    """Add the matrix's blocks among the ascending block rows `owners` to the dense `local`.
 
     Each of their functions has a place there, and a factor for its row and its column.
     """

@@ -14,14 +14,16 @@ _DEPTH = 5
 
 
 class AmplitudeHistory:
+    """The amplitudes Y of the last few geometries, and their extrapolation to the next."""
+
     def __init__(self) -> None:
-        #: Newest first.
+        #: The amplitudes of each geometry, newest first.
         self._steps: list[Amplitudes] = []
         #: The keys and values of a checkpoint's steps, until a support says which are this rank's.
         self._loaded: list[tuple[np.ndarray, np.ndarray | Spread]] = []
 
     def add(self, amplitudes: Amplitudes, *, continues: bool) -> None:
-        """`continues` says that this geometry is one equal time step after the last."""
+        """Remember a geometry's Y. Unless it `continues` in equal time steps, forget the others."""
         self._steps = [amplitudes, *self._steps][: _DEPTH if continues else 1]
 
     def predict(self, support: Support, *, extrapolate: bool) -> np.ndarray:

@@ -13,7 +13,7 @@ from kspy.parallel.world import world
 
 
 class Lbfgs:
-    """Remembers pairs of a step and the change of the gradient, in single precision.
+    """The L-BFGS memory: pairs of a step and the change of the gradient, in single precision.
 
     They describe the curvature, which changes slowly with H, so they serve through a whole SCF.
     """
@@ -40,7 +40,7 @@ class Lbfgs:
     def learn(
         self, step: np.ndarray, change: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        """A step along which the energy does not curve upwards teaches nothing."""
+        """Remember a step and the gradient's change, if the energy curves upwards along it."""
         step, change = step.astype(np.float32), change.astype(np.float32)
         curvature = _dot(step, change)
         if curvature > 0:

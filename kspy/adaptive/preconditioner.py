@@ -29,21 +29,23 @@ from kspy.linalg.shared_blocks import blocks_among
 from kspy.linalg.tiled import TILE
 from kspy.parallel.world import world
 
-_KINETIC, _OVERLAP = 0.8, 0.35  # a, and b in hartree
-#: Added to A_TT, in hartree. In a diffuse basis, T would undo some changes almost wholly, and the
-#: steps along those would be far too long.
+_KINETIC, _OVERLAP = 0.8, 0.35  # a and b of A = a K + b S; b is in hartree
+#: The shift of A_TT, in hartree. In a diffuse basis, T would undo some changes almost wholly, and
+#: the steps along those would be far too long.
 _SHIFT = 0.08
 _LEAST_FILLING = 3e-4  # added to e p e, for the stiffness and the error of p
 
 
 class Preconditioner:
+    """The sum of the inverses of the centres' and the atoms' blocks of the curvature."""
+
     def __init__(
         self, support: Support, overlap: BlockMatrix, kinetic: BlockMatrix, stiffness: float
     ) -> None:
         curvature = support.orthonormal.between(
             kinetic.scaled(_KINETIC).add_multiple(_OVERLAP, overlap)
         )
-        #: A, between the T and B of all atoms.
+        #: The matrix A = a K + b S, between the T and B of all atoms.
         self.curvature = BlockMatrix(curvature.pattern, curvature.data.astype(np.float32))
         del curvature
         near = _blocks_among(self.curvature, support.pointers, support.atoms)
@@ -65,7 +67,7 @@ class Preconditioner:
         self._by_atom: _ByAtom | None = None
 
     def set_density(self, density: BlockMatrix, states: float) -> None:
-        """The contracted density matrix p, of so many filled states."""
+        """Rebuild the atoms' blocks from the contracted p, if tails outnumber the filled states."""
         if self._support.centres.widths.sum() > states and self._support.total_size:
             self._by_atom = self._by_atom or _ByAtom(self._support, self.curvature)
             self._by_atom.set_density(density)
@@ -79,8 +81,11 @@ class Preconditioner:
 
 
 class _ByAtom:
-    """The atoms' blocks. In their order, Y has a row for each tail that reaches the atom, and a
-    column for each function of the atom's complement. Each row goes to its atom's rank."""
+    """The preconditioner's blocks e p e, one for each atom that tails reach.
+
+    In the atoms' order, Y has a row for each tail that reaches the atom, and a column for each
+    function of the atom's complement. Each row goes to its atom's rank.
+    """
 
     def __init__(self, support: Support, curvature: BlockMatrix) -> None:
         centres, self._sizes = support.centres, support.complements.sizes
@@ -139,14 +144,17 @@ class _ByAtom:
 
 
 def _blocks_among(matrix: BlockMatrix, pointers: np.ndarray, members: np.ndarray) -> BlockMatrix:
-    """With the blocks between those block rows that are members of one group."""
+    """The matrix, with at least the blocks between the members of each group on this rank.
+
+    Group g has the block rows `members[pointers[g] : pointers[g + 1]]`.
+    """
     shape = len(pointers) - 1, len(matrix.pattern.sizes)
     groups = np.ones(len(members), np.float32), members, pointers
     return blocks_among(matrix, scipy.sparse.csr_array(groups, shape, copy=True))
 
 
 def _shifted_factor(filling: np.ndarray) -> np.ndarray:
-    """Of e p e plus the least filling, or plus more if a filtered p is not quite positive."""
+    """The Cholesky factor of e p e + shift. The shift grows if a filtered p is not positive."""
     for shift in _LEAST_FILLING * 4.0 ** np.arange(5):
         with suppress(np.linalg.LinAlgError):
             return np.linalg.cholesky(filling + shift * np.eye(len(filling)))

@@ -21,19 +21,19 @@ SINGLE_GRADIENT, SINGLE_RESIDUAL = 1e-4, 8e-7
 
 
 def function_count(species: Species) -> int:
-    """One for each orbital of the free atom's occupied shells."""
+    """The number of an atom's adaptive functions: the orbitals of its occupied shells."""
     return sum((2 * l + 1) * len(shells) for l, shells in occupations(species.pseudo).items())
 
 
 def tailed_count(species: Species) -> int:
-    """All but an s orbital that the atom has given up."""
+    """The number of an atom's functions with tails: all but an s-block atom's outer s orbital."""
     return function_count(species) - (
         species.symbol in _S_BLOCK and 0 in occupations(species.pseudo)
     )
 
 
 def default_radii(symbols: Sequence[str]) -> np.ndarray:
-    """Of each atom, in bohr. They depend on the composition alone, not on the geometry.
+    """The radius of each atom's tails, in bohr. It depends on the composition, not the geometry.
 
     A light element reaches further among metals and heavier elements, where it is an anion. The
     core of an s-block ion needs little.
@@ -45,5 +45,5 @@ def default_radii(symbols: Sequence[str]) -> np.ndarray:
 
 
 def steps_kept(amplitudes: float) -> int:
-    """By the minimiser: as many as 100 MB hold, within limits."""
+    """How many steps L-BFGS remembers: as many as 100 MB hold, but between 10 and 100."""
     return int(np.clip(1e8 / (8 * amplitudes + 1), 10, 100))

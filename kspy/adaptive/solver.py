@@ -34,14 +34,14 @@ from kspy.system.derivatives import Derivatives
 
 log = logging.getLogger(__name__)
 
-#: In hartree. A larger one converges sooner, and costs more energy.
+#: The confinement's stiffness, in hartree. A larger one converges sooner, and costs more energy.
 STIFFNESS = 2.5e-4
-_FRACTION = 0.1  # of the SCF's residual, to which the gradient is brought down
-_MOST_STEPS = 200  # of refinement, for one Hamiltonian
-_MOST_ROUNDS = 20  # of so many steps, in `solve`
+_FRACTION = 0.1  # the gradient's target, as a fraction of the SCF's residual
+_MOST_STEPS = 200  # quasi-Newton steps for one Hamiltonian
+_MOST_ROUNDS = 20  # runs of that many steps in one `solve`
 _STALE = 5  # steps, after which the preconditioner takes the latest p
-_MOST_CUTS = 6  # of one step
-_LONGEST_STEP = 0.3  # of any one amplitude
+_MOST_CUTS = 6  # lengths that are tried for one step
+_LONGEST_STEP = 0.3  # the largest change of any amplitude in one step
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
 _FILTER = 0.3  # the threshold of products, over the error of P
 #: SCF steps with settled functions, after which single precision is taken to hold the SCF back.
@@ -49,7 +49,9 @@ _PATIENCE = 20
 
 
 class AdaptiveSolver(Solver):
-    """`inner` is given the contracted matrices. `set_support` must precede each `set_overlap`.
+    """Refines the adaptive functions, and hands the contracted matrices to the solver `inner`.
+
+    `set_support` must precede each `set_overlap`.
 
     The functions are refined in step with the SCF. Once they meet their tolerance they are left
     as they are, so that the mixer sees a smooth problem, and `confirm` checks them again.
@@ -62,7 +64,7 @@ class AdaptiveSolver(Solver):
         self._finest = self.residual_share * scf_tolerance
         self.inner, self.notes = inner, inner.notes
         self._history = AmplitudeHistory()
-        #: None between geometries.
+        #: The present geometry's support; None between geometries.
         self._support: Support | None = None
 
     def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
@@ -123,6 +125,7 @@ class AdaptiveSolver(Solver):
         return replace(self._solution, density=density, band_energy=energy)
 
     def _confinement(self) -> float:
+        """The confinement's energy, (stiffness / 2) |Y|^2."""
         return STIFFNESS / 2 * world().total(self._amplitudes @ self._amplitudes)
 
     def _solve(self, hamiltonian: TileMatrix) -> None:
@@ -146,7 +149,7 @@ class AdaptiveSolver(Solver):
         self._w_and_gradient: tuple[BlockMatrix, np.ndarray] | None = None
 
     def _w_and_tail_gradient(self) -> tuple[BlockMatrix, np.ndarray]:
-        """The last solution's w, and the derivative of its F by e Y."""
+        """The last solution's energy-weighted density matrix w, and dF/d(e Y)."""
         assert self._contraction
         if self._w_and_gradient is None:
             weighted = self.inner.energy_density()
@@ -162,7 +165,7 @@ class AdaptiveSolver(Solver):
         return gradient, math.sqrt(world().total(gradient @ gradient) / self._filling[0])
 
     def _refine(self, hamiltonian: TileMatrix, target: float) -> None:
-        """Quasi-Newton steps, until the gradient has that size."""
+        """Take quasi-Newton steps in Y until the gradient's size is at most `target`."""
         assert self._preconditioner
         (gradient, size), steps = self._gradient(), 0
         first = size
@@ -237,7 +240,10 @@ class AdaptiveSolver(Solver):
         return gathered(self.save_shares())
 
     def save_shares(self) -> Saved:
-        """From within an SCF, the functions as they are; after it, the whole history."""
+        """The amplitudes and the inner solver's warm start, for a checkpoint.
+
+        Within an SCF the amplitudes are the present ones; after it, those of the last geometries.
+        """
         history = self._history
         if self._support:
             history = AmplitudeHistory()

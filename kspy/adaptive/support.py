@@ -37,7 +37,7 @@ from kspy.system.orbitals import Orbitals
 class Amplitudes(NamedTuple):
     """This rank's Y, in a form that another geometry's support can take up."""
 
-    #: For each site, its centre times the number of atoms, plus its atom. They rise.
+    #: The ascending key of each site: its centre times the number of atoms, plus its atom.
     keys: np.ndarray
     #: The number of amplitudes of each site.
     lengths: np.ndarray
@@ -55,8 +55,10 @@ class Amplitudes(NamedTuple):
 
 
 class Support:
-    """A site is an atom within the radius of a centre. Y is flat: site by site, a row-major block
-    with a row for each function of the atom's complement and a column for each tail.
+    """Where the tails may be other than zero at one geometry, and the map from Y to C.
+
+    A site is an atom within the radius of a centre. Y is flat: site by site, a row-major block with
+    a row for each function of the atom's complement and a column for each tail.
 
     Under MPI a rank has the sites of its own centres only.
     """
@@ -68,7 +70,7 @@ class Support:
         self.shape = int(centres.counts.sum()), orbitals.pattern.dimension
         free, atoms = [atomic_functions(species) for species in orbitals.species], len(self._sizes)
         self.complements = Combinations([atom.complement for atom in free], orbitals.kinds)
-        #: Each atom's T and then its B.
+        #: Each atom's orthonormal functions: its T, and then its B.
         self.orthonormal = Combinations([np.hstack(atom) for atom in free], orbitals.kinds)
 
         pairs = find_pairs(orbitals.structure, centres.radii.max(), both_ways=True)
@@ -90,10 +92,10 @@ class Support:
 
         mine = np.flatnonzero(self._mine)
         blocks = (owners, self.atoms, self._widths), (mine, mine, centres.counts[mine])
-        #: Has an entry for each tile of C^T in which this rank's functions lie.
+        #: The pattern of the tiles of C^T in which this rank's functions lie.
         self._touched = scipy.sparse.csr_array(sum(self._tiles_of(*each) for each in blocks))
         self._touched.sort_indices()
-        #: Has an entry for each tile of C^T.
+        #: The pattern of the tiles of C^T, over all ranks.
         self.present = sum_over_ranks(self._touched)
         #: Where the elements of X and of T lie in the touched tiles.
         self._tails, self._heads = (self._elements_of(*each) for each in blocks)
@@ -106,6 +108,7 @@ class Support:
         return int(self.offsets[-1])
 
     def _offsets(self, keys: np.ndarray) -> np.ndarray:
+        """The first amplitude of each of these sites, then the number of amplitudes."""
         owners, atoms = np.divmod(keys, len(self._sizes))
         return np.append(0, np.cumsum(self.complements.sizes[atoms] * self.centres.widths[owners]))
 
@@ -117,7 +120,7 @@ class Support:
         return rows.T @ tiles_touched(self.tiling.starts[atoms], self._sizes[atoms], self.shape[1])
 
     def _elements_of(self, owners: np.ndarray, atoms: np.ndarray, widths: np.ndarray) -> np.ndarray:
-        """Where the elements of those blocks lie among the tiles, row-major block by block."""
+        """Where the blocks of `_tiles_of` lie in the touched tiles, element by element."""
         corners, sizes = (
             (self.centres.starts[owners], self.tiling.starts[atoms]),
             self._sizes[atoms],
@@ -137,13 +140,15 @@ class Support:
         if world().size == 1:
             return TileMatrix.from_tiles(self.shape, rows, columns, tiles)
         whole = TileMatrix.zeros(self.shape, self.present, dtype)
-        for part in parts_to_write(whole, rows, columns):  # two ranks' functions may share a tile
+        for part in parts_to_write(
+            whole, rows, columns
+        ):  # two ranks' functions may lie in one tile
             entries = part.find(rows, columns)
             part.tiles[part.places[entries[entries >= 0]]] = tiles[entries >= 0]
         return whole.measured()
 
     def tail_gradient(self, by_functions: TileMatrix) -> np.ndarray:
-        """From dE/dC^T within `present`, the derivative by e Y."""
+        """dE/d(e Y) for this rank's sites, from dE/dC^T on the pattern `present`."""
         rows, columns = self._touched.tocoo().coords
         tiles = np.zeros((len(rows), TILE, TILE), by_functions.dtype)
         for part in parts_to_read(by_functions, rows, columns):
@@ -157,7 +162,7 @@ class Support:
         return values * np.repeat(self.envelope, np.diff(self.offsets))
 
     def derivatives(self, amplitudes: np.ndarray, tail_gradient: np.ndarray) -> Derivatives:
-        """Those of the energy through the envelope alone, at fixed Y."""
+        """The energy's gradient and strain through the envelope alone, from Y and dE/d(e Y)."""
         pairs, result = self._pairs, Derivatives.zero(len(self._sizes))
         by_envelope = np.add.reduceat(amplitudes * tail_gradient, self.offsets[:-1])
         factors = -16 * pairs.distances**6 / self.centres.radii[pairs.first] ** 8
@@ -168,6 +173,7 @@ class Support:
         return result
 
     def amplitudes(self, values: np.ndarray) -> Amplitudes:
+        """The flat Y with the keys of its sites, so that another geometry can take it up."""
         return Amplitudes(self.keys, np.diff(self.offsets), values)
 
     def my_amplitudes(self, keys: np.ndarray, values: np.ndarray | Spread) -> Amplitudes:

@@ -26,19 +26,22 @@ def _phases(points: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _sum_and_difference(halves: np.ndarray) -> np.ndarray:
+    """Replace the two halves a and b by a + b and a - b."""
     halves[0], halves[1] = halves[0] + halves[1], halves[0] - halves[1]
     return halves
 
 
 class BlochSums:
-    """Both sums are products with a table, which has a row for each two opposite cells.
+    """The Bloch sums A(R) -> A(k) and P(k) -> P(R), for one pattern and a list of k-points.
+
+    Both sums are products with a table, which has a row for each two opposite cells.
 
     Its first half holds A(R) + A(-R), for the cosines, and its second A(R) - A(-R), for the sines.
     A matrix at a k-point is a row too: the data of a `BlockMatrix` on the pattern `folded`.
     """
 
     def __init__(self, pattern: BlockPattern, points: np.ndarray) -> None:
-        """`points` are in reciprocal lattice vectors. Their phases have the pattern's period."""
+        """`points` are in fractional coordinates. Their phases have the pattern's period."""
         self.pattern = pattern
         self.folded = folded = BlockPattern(pattern.sizes, pattern.rows, pattern.columns)
         own, opposite = pattern.cells, opposite_cells(pattern.cells, pattern.period)
@@ -53,26 +56,28 @@ class BlochSums:
         self.real = np.all(np.abs(2 * points - np.round(2 * points)) < 1e-12, axis=1)
 
     def empty_table(self) -> np.ndarray:
+        """A table of zeros, to which `add_to` can add."""
         return np.zeros((2, self._cosines.shape[1], self.folded.stored))
 
     def table(self, matrix: BlockMatrix) -> np.ndarray:
+        """The table of A(R) + A(-R) and A(R) - A(-R), from which `at` makes A(k)."""
         halves = self.empty_table()
         halves.ravel()[self._places] = matrix.on(self.pattern).data
         return _sum_and_difference(halves)
 
     def at(self, table: np.ndarray, which: slice) -> np.ndarray:
-        """The rows A(k) of some points. They are real if all of those points are."""
+        """A(k) for some points, a row for each. The rows are real if all of those points are."""
         rows = self._cosines[which] @ table[0]
         return rows if self.real[which].all() else rows + 1j * (self._sines[which] @ table[1])
 
     def add_to(self, table: np.ndarray, rows: np.ndarray, which: slice) -> None:
-        """Add the weighted rows P(k) of some points."""
+        """Add the weighted P(k) of some points, a row for each, to a table."""
         table[0] += self._cosines[which].T @ np.ascontiguousarray(rows.real)
         if np.iscomplexobj(rows):
             table[1] += self._sines[which].T @ np.ascontiguousarray(rows.imag)
 
     def matrix(self, table: np.ndarray) -> BlockMatrix:
-        """The transpose of `table`. The table is overwritten."""
+        """P(R), from a table to which all P(k) have been added. The table is overwritten."""
         return BlockMatrix(self.pattern, _sum_and_difference(table).ravel()[self._places])
 
     @cached_property
@@ -90,5 +95,5 @@ class BlochSums:
         return matrices.reshape(-1, n, n)
 
     def add_dense(self, table: np.ndarray, matrices: np.ndarray, which: slice) -> None:
-        """`add_to` for an array [point, row, column]."""
+        """Add the weighted P(k) of some points, as an array [point, row, column], to a table."""
         self.add_to(table, matrices.reshape(len(matrices), -1)[:, self._elements[0]], which)

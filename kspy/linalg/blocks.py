@@ -90,10 +90,12 @@ class BlockPattern:
 
     @property
     def dimension(self) -> int:
+        """The number of basis functions."""
         return int(self.starts[-1])
 
     @property
     def stored(self) -> int:
+        """The number of elements that a matrix on this pattern stores."""
         return int(self.offsets[-1])
 
     def find(
@@ -109,15 +111,16 @@ class BlockPattern:
         return alike and np.array_equal(self.keys, other.keys)
 
     def with_sizes(self, sizes: np.ndarray) -> BlockPattern:
+        """The same pairs of atoms at the Gamma point, with other numbers of functions."""
         return BlockPattern(sizes, self.rows, self.columns)
 
     @property
     def whole(self) -> BlockPattern:
-        """The blocks of all ranks."""
+        """The pattern that holds the blocks of all ranks."""
         return self
 
     def total(self, numbers: np.ndarray) -> np.ndarray:
-        """Sums over this rank's blocks, made into those over all blocks, in place."""
+        """Turn sums over this rank's blocks into sums over the whole matrix, in place."""
         return numbers
 
     def add_ranks_parts(self, data: np.ndarray) -> None:
@@ -125,7 +128,7 @@ class BlockPattern:
         world().sum(data)
 
     def from_other_ranks(self, data: np.ndarray, wanted: BlockPattern) -> Iterator[Parcel]:
-        """The blocks of a matrix on this pattern that this rank lacks, and another pattern has."""
+        """Those blocks of a matrix on this pattern that `wanted` has here, but other ranks hold."""
         return iter(())
 
     def parcel(self, blocks: np.ndarray, data: np.ndarray) -> Parcel:
@@ -141,7 +144,7 @@ class BlockPattern:
         return self.find(atoms, atoms, opposite_cells(self.cells[blocks], self.period))
 
     def add_transposes(self, data: np.ndarray) -> None:
-        """To each block between an atom and itself, add that of the transposed matrix."""
+        """Add A^T to A, in place, in the blocks between an atom and itself."""
         (blocks,) = np.nonzero(self.rows == self.columns)
         starts = self.offsets[blocks], self.offsets[self.transposes(blocks)]
         _add_transposes(*starts, self.sizes[self.rows[blocks]], data)
@@ -182,6 +185,7 @@ class BlockMatrix:
         return matrix
 
     def to_dense(self) -> np.ndarray:
+        """The whole matrix as an array, on every rank."""
         dense = np.zeros((self.pattern.dimension,) * 2, np.result_type(self.data, float))
         self.gathered()._exchange(dense, to_dense=True)
         return dense
@@ -214,6 +218,7 @@ class BlockMatrix:
         )
 
     def diagonal(self) -> np.ndarray:
+        """The real part of the diagonal."""
         p = self.pattern
         atom = np.repeat(np.arange(len(p.sizes)), p.sizes)
         within = (np.arange(p.dimension) - p.starts[atom]) * (p.sizes[atom] + 1)
@@ -227,7 +232,7 @@ class BlockMatrix:
         return float(self.pattern.total(np.array([own.real], float))[0])
 
     def largest(self) -> float:
-        """The size of the largest element; NaN if any is."""
+        """The largest absolute value of an element; NaN if any element is NaN."""
         sizes = np.zeros(world().size)
         values = np.abs(self.data) if np.iscomplexobj(self.data) else self.data
         sizes[world().rank] = np.maximum(values.max(initial=0), -values.min(initial=0))
@@ -255,7 +260,7 @@ class BlockMatrix:
         return self
 
     def add_parcel(self, factor: float, parcel: Parcel) -> None:
-        """Add a multiple of those of its blocks that this pattern has."""
+        """Add a multiple of a parcel in place. Blocks that this pattern lacks are dropped."""
         places = self.pattern.find(parcel.rows, parcel.columns)
         source = np.full(len(self.pattern.rows), -1)
         source[places[places >= 0]] = np.flatnonzero(places >= 0)
@@ -286,7 +291,7 @@ class BlockMatrix:
         return self.times(np.random.default_rng(0).standard_normal(size) / np.sqrt(size)).real
 
     def restricted(self, chosen: np.ndarray) -> BlockMatrix:
-        """The rows and columns of the functions for which `chosen` is true."""
+        """The submatrix between the functions for which `chosen` is true."""
         p, (rows, columns) = self.pattern, self.pattern.coordinates()
         sizes = np.diff(np.append(0, np.cumsum(chosen))[p.starts])
         return BlockMatrix(p.with_sizes(sizes), self.data[chosen[rows] & chosen[columns]])
@@ -301,7 +306,7 @@ class BlockMatrix:
         return BlockMatrix.zeros(pattern, self.data.dtype).add_multiple(1.0, self)
 
     def gathered(self) -> BlockMatrix:
-        """With all its blocks on every rank."""
+        """This matrix, with all its blocks on every rank."""
         return self if self.pattern.whole is self.pattern else self.on(self.pattern.whole)
 
 

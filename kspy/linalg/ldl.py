@@ -11,7 +11,8 @@ import numpy as np
 from kspy.jit import kernel
 from kspy.linalg.supernodes import Supernodes
 
-#: Stands for zero in single precision, where fill-in would decay into the slow subnormal numbers.
+#: The value that stands for zero in single precision, where fill-in would decay into the slow
+#: subnormal numbers.
 _FLOOR = 1e-15 + 1e-15j
 
 

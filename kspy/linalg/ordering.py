@@ -27,12 +27,12 @@ class Elimination:
     firsts: np.ndarray
     #: For each supernode, the later places in which its columns of the factor are not zero.
     below: list[np.ndarray]
-    #: Multiplications in a factorisation and a selected inversion.
+    #: The number of multiplications in a factorisation and a selected inversion.
     cost: float
 
 
 def atom_graph(pattern: BlockPattern, lengths: np.ndarray | None = None) -> scipy.sparse.csr_array:
-    """An edge each way for every off-diagonal block, with one of `lengths` for each block."""
+    """The atoms' graph: an edge each way for each off-diagonal block, of length 1 by default."""
     off = pattern.rows != pattern.columns
     ends = pattern.rows[off].astype(np.int32), pattern.columns[off].astype(np.int32)
     values = np.ones(len(ends[0])) if lengths is None else lengths[off]
@@ -61,7 +61,7 @@ def compact_order(overlap: BlockMatrix) -> np.ndarray:
 
 
 def plan_elimination(pattern: BlockPattern) -> Elimination:
-    """Nested dissection, or a band order where that is cheaper, as it can be along a tube."""
+    """The cheaper order of elimination: nested dissection, or a band order, as along a tube."""
     graph = atom_graph(pattern)
     orders = [csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
     if 0 < graph.nnz < graph.shape[0] * (graph.shape[0] - 1):
@@ -113,5 +113,6 @@ def _supernodes(
 
 
 def _union_after(atom: int, lists: list[np.ndarray]) -> np.ndarray:
+    """The sorted union of some lists of places, without those up to `atom`."""
     merged = np.sort(np.concatenate(lists), kind="stable")
     return merged[(merged > atom) & (np.diff(merged, prepend=-1) > 0)]

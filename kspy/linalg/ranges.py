@@ -4,5 +4,5 @@ import numpy as np
 
 
 def ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The runs of integers from each start, concatenated."""
+    """The integers from each start to start + length, concatenated."""
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)

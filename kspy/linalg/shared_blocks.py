@@ -25,7 +25,7 @@ class SharedPattern(BlockPattern):
     """
 
     def __init__(self, whole: BlockPattern, mine: np.ndarray) -> None:
-        """`mine` picks blocks of the whole pattern."""
+        """`mine` is a mask or the indices of this rank's blocks in the whole pattern."""
         super().__init__(whole.sizes, whole.rows[mine], whole.columns[mine])
         self._whole = whole
         self.counts_diagonal = world().rank == 0

@@ -13,7 +13,10 @@ from kspy.linalg.ranges import ranges
 
 
 class Link(NamedTuple):
-    """The rows start:stop below one supernode's diagonal block are columns of a later one."""
+    """Where a supernode updates a later one: its rows start:stop are the target's columns.
+
+    The rows are counted from below its diagonal block.
+    """
 
     target: int
     start: int
@@ -24,11 +27,11 @@ class Link(NamedTuple):
 
 
 class Supernodes:
-    """One row-major panel for each supernode: its diagonal block, and the rows below it."""
+    """A factor's layout: a row-major panel for each supernode, with its diagonal block first."""
 
     def __init__(self, pattern: BlockPattern) -> None:
         plan = plan_elimination(pattern)
-        #: Multiplications in a factorisation and a selected inversion.
+        #: The number of multiplications in a factorisation and a selected inversion.
         self.cost = plan.cost
         starts = np.concatenate([[0], np.cumsum(pattern.sizes[plan.order])])
         self._firsts = starts[plan.firsts]

@@ -38,7 +38,7 @@ def described(kind: Any) -> Any:
 
 
 def numba_type(description: Any) -> Any:
-    """The inverse of `described`."""
+    """The numba type that `described` has put into JSON's terms."""
     if isinstance(description, dict):
         ((name, fields),) = description.items()
         return types.BaseTuple.from_types([numba_type(field) for field in fields], _named(name))
@@ -50,6 +50,7 @@ def numba_type(description: Any) -> Any:
 
 
 def full_name(thing: Any) -> str:
+    """A function's or class's name with its module, as module:name."""
     return f"{thing.__module__}:{thing.__qualname__}"
 
 
@@ -84,7 +85,11 @@ class _Starter(event.Listener):
 
 @contextmanager
 def compiling_ahead() -> Iterator[None]:
-    """For a job that has a core to spare while it compiles. The helper ends with it."""
+    """Compile the common kernels in a second process, if the job has a core to spare.
+
+    That process starts with the first kernel of the list that is not cached, and ends with the
+    block.
+    """
     starter = _Starter()
     try:
         if thread_count() > 1 and world().size == 1:

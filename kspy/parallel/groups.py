@@ -12,12 +12,17 @@ from kspy.parallel.world import Communicator, MpiCommunicator
 
 
 class Group(NamedTuple):
+    """The ranks of one user's communicator: their own `Communicator`, and their roll call."""
+
     ranks: Communicator
     roll_call: RollCall
 
 
 def group_of(comm: Any) -> Group:
-    """All its ranks must ask together. They work on copies, so the script may free it."""
+    """The group of an mpi4py communicator. All its ranks must ask together.
+
+    The group works on duplicates, so the script may free the communicator.
+    """
     comm = getattr(comm, "comm", comm)  # ASE wraps its own
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not isinstance(comm, mpi.Comm):
@@ -32,5 +37,5 @@ def group_of(comm: Any) -> Group:
 
 @cache
 def _key() -> int:
-    """Under which a communicator holds its group, so that many calculators can share one."""
+    """The attribute key under which a communicator keeps its group, for all its calculators."""
     return sys.modules["mpi4py.MPI"].Comm.Create_keyval()

@@ -19,11 +19,13 @@ from kspy.parallel.launch import may_have_peers
 
 log = logging.getLogger(__name__)
 
-#: Seconds of waiting after which the user is told what it is for.
+#: The seconds that a rank waits for the others before it warns the user.
 _PATIENCE = 30.0
 
 
 class RollCall:
+    """A collective check, before each calculation, that no rank's script has ended."""
+
     def __init__(self, ranks: Any = None) -> None:
         """`ranks` is a communicator that nothing else uses; by default a copy of the job's."""
         self._ranks = ranks
@@ -62,7 +64,7 @@ class RollCall:
 
 @cache
 def _roll_calls() -> list[RollCall]:
-    """All of this process. When the script ends it leaves each, and only then waits."""
+    """All roll calls of this process. When the script ends it leaves each, and only then waits."""
     calls: list[RollCall] = []
 
     def leave() -> None:
@@ -76,7 +78,7 @@ def _roll_calls() -> list[RollCall]:
 
 
 def _mpi_runs() -> bool:
-    """Loads MPI. If that fails, `world` says why."""
+    """Whether MPI loads and is running. If it cannot be loaded, `world` says why."""
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -85,6 +87,7 @@ def _mpi_runs() -> bool:
 
 
 def _finishes(request: Any, seconds: float) -> bool:
+    """Whether an MPI request completes within so many seconds."""
     start = time.monotonic()
     while not request.Test():
         if (waited := time.monotonic() - start) > seconds:
@@ -106,5 +109,5 @@ def _wait(request: Any) -> None:
 
 @cache
 def roll_call() -> RollCall:
-    """Of all the job's ranks. From the first call on, it answers when the script ends."""
+    """The roll call of all the job's ranks. From the first call on, it answers at the exit."""
     return RollCall()

@@ -15,7 +15,7 @@ from kspy.parallel.world import on_root, world
 
 Result = TypeVar("Result")
 
-_PIECE = 1 << 20  # elements
+_PIECE = 1 << 20  # the elements that are read at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +24,14 @@ class Spread:
 
     shape: tuple[int, ...]
     dtype: np.dtype
-    #: The elements from `start` to `stop`, counted in C's order.
+    #: read(start, stop) gives those elements of the flattened array, in C's order.
     read: Callable[[int, int], np.ndarray]
 
     @classmethod
     def by_rows(
         cls, shape: tuple[int, ...], dtype: np.dtype, length: int, rows: Callable[[slice], Any]
     ) -> Spread:
-        """From a function that gives some of its consecutive rows, each of so many elements."""
+        """A spread array from a function that gives a slice of its rows, each `length` long."""
 
         def read(start: int, stop: int) -> np.ndarray:
             first = start // length
@@ -100,7 +100,7 @@ Saved = Mapping[str, np.ndarray | Spread]
 
 
 def stacked(arrays: Sequence[Any]) -> np.ndarray | Spread:
-    """Along a new first axis. A single array is not copied."""
+    """Arrays, spread or not, stacked along a new first axis. A single one is not copied."""
     first = arrays[0]
     if not isinstance(first, Spread):
         return first[None] if len(arrays) == 1 else np.stack(arrays)
@@ -114,10 +114,13 @@ def stacked(arrays: Sequence[Any]) -> np.ndarray | Spread:
 
 
 def gathered(saved: Saved) -> dict[str, np.ndarray]:
+    """The arrays of a checkpoint, whole on every rank."""
     return {name: np.asarray(array) for name, array in saved.items()}
 
 
 def all_finite(saved: Saved) -> bool:
+    """Whether no array of a checkpoint holds NaN or infinity. All ranks must ask together."""
+
     def parts(array: np.ndarray | Spread) -> Iterator[np.ndarray]:
         return (part for _, part in array.pieces()) if isinstance(array, Spread) else iter([array])
 
@@ -125,7 +128,10 @@ def all_finite(saved: Saved) -> bool:
 
 
 def read_on_root(arrays: Saved, action: Callable[[Saved], Result]) -> Result:
-    """`on_root` for an action that reads these arrays by itself. The other ranks serve it."""
+    """Run an action that reads these arrays on rank 0 alone, as `on_root` does.
+
+    The other ranks serve its reads of the spread ones.
+    """
     spread = {name: array for name, array in arrays.items() if isinstance(array, Spread)}
 
     def read(name: str, start: int, stop: int) -> np.ndarray:

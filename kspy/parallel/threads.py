@@ -1,4 +1,4 @@
-"""The one pool of threads that runs kernels, and its truce with the BLAS pools."""
+"""The one pool of threads that runs kernels, and how BLAS's pools are kept out of its way."""
 
 import ctypes
 import os
@@ -84,8 +84,11 @@ def share_cores() -> None:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For a stretch of kernels and small products: BLAS's threads take long to wake, and then
-    spin on the cores that the kernels need. It may nest, and may decorate a function."""
+    """Hold BLAS to one thread, for a stretch of kernels and small products.
+
+    BLAS's threads take long to wake, and then spin on the cores that the kernels need. It may nest,
+    and may decorate a function.
+    """
     if _caller.holds_blas or _caller.is_working or thread_count() == 1:
         yield
         return

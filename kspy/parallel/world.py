@@ -21,7 +21,10 @@ _FEW = 1 << 12  # elements for each rank, below which it does not pay to share o
 
 
 class Communicator:
-    """A job of one process. Every rank must make the same calls in the same order."""
+    """The collective calls between ranks, as they are in a job of one process.
+
+    Every rank must make the same calls in the same order.
+    """
 
     rank = 0
     size = 1
@@ -63,7 +66,10 @@ class Communicator:
         return list(items)
 
     def send_arrays(self, sent: Sequence[np.ndarray]) -> list[np.ndarray]:
-        """`alltoall` for flat arrays of one type. An empty one takes no message."""
+        """Give the flat array sent[r] to rank r, and return what each rank gives this one.
+
+        All ranks' arrays must have one dtype, even empty ones. An empty one takes no message.
+        """
         return list(sent)
 
     def exchange(self, sent: Sequence[np.ndarray], received: Sequence[np.ndarray]) -> None:
@@ -77,7 +83,7 @@ class Communicator:
 
 
 class Imagined(Communicator):
-    """So many ranks on machines that are not known. It serves only to plan a job."""
+    """A stand-in for `size` ranks on unknown machines, which serves only to plan a job."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -161,7 +167,7 @@ class MpiCommunicator(Communicator):
 
 
 def _parts(flat: np.ndarray) -> list[np.ndarray]:
-    """Messages of bytes, whose sizes fit in 32 bits. An empty array needs none."""
+    """A flat array cut into messages whose sizes in bytes fit in 32 bits; none if it is empty."""
     flat = flat.view(np.uint8)
     return [flat[start : start + _LONGEST] for start in range(0, len(flat), _LONGEST)]
 

@@ -17,7 +17,7 @@ SUBSPACE_SOLVERS = ("cs2cf", "omm", "ucg")
 KPOINT_SOLVERS = ("diag", *SUBSPACE_SOLVERS)
 #: Up to this many functions, `diag` takes whole stacks of k-points at once.
 LARGEST_STACKED = 200
-#: The work of the direct minimisation, with a wide gap and with a narrow one.
+#: The factor on the direct minimisation's products, with a wide gap and with a narrow one.
 _DIRECT = {"omm": (2.8, 4.4), "ucg": (1.2, 2.2)}
 
 
@@ -47,7 +47,7 @@ class ProblemSize:
     kpoints: int = 0
 
     def fractions_in_range(self, ranges: float) -> list[float]:
-        """How much of each extent, longest first, lies within some times the matrices' range."""
+        """The fraction of each extent, longest first, within `ranges` times the matrices' range."""
         lengths = sorted((max(length, 1e-3) for length in self.extent), reverse=True)
         coupled = min(1.0, 2 * self.stored / self.dimension**2)
         diameter = max((coupled * math.prod(lengths[:d])) ** (1 / d) for d in (1, 2, 3))
@@ -55,19 +55,22 @@ class ProblemSize:
 
     @property
     def separator(self) -> float:
-        """The functions in two slabs, each one range thick, that cut a periodic system in two."""
+        """The number of functions in two slabs, each one range thick, that cut a system in two."""
         return self.dimension * self.fractions_in_range(1.0)[0]
 
     @property
     def patch(self) -> float:
-        """The functions that a column of an insulator's density matrix reaches."""
+        """The number of functions that a column of an insulator's density matrix reaches."""
         if self.contracted:
             return min(self.dimension, 1500 if self.gapped else 4000)
         return self.dimension * math.prod(self.fractions_in_range(2.0))
 
 
 def solver_seconds(name: str, size: ProblemSize) -> float:
-    """For an average SCF step on one core; with k-points, for one of them as if it were real."""
+    """A solver's time for an average SCF step on one core.
+
+    With k-points it is the time for one of them, as if its matrices were real.
+    """
     n, m = float(size.dimension), size.states
     if name == "diag":
         return n * n * (1.6e-10 * n + 1.3e-10 * m)
@@ -86,12 +89,12 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
 
 
 def gathered_elements(size: ProblemSize) -> int:
-    """Of the whole S, H and P that a rank holds for a solver that takes no shares."""
+    """The elements of the whole S, H and P that each rank gathers if a solver takes no shares."""
     return 3 * size.stored * (world().size > 1)
 
 
 def share_of_tiles() -> float:
-    """A rank's share of a tiled matrix: its rows, its copies of others' tiles, and the index."""
+    """The fraction of a tiled matrix's memory on one rank: its rows, copies and the index."""
     return min(1.0, 1.3 / world().size + 0.03)
 
 

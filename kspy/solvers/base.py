@@ -21,7 +21,7 @@ class SolverError(RuntimeError):
     """A solver cannot solve the problem to its tolerance. The message names the cause."""
 
 
-#: For solvers that cannot leave out combinations of basis functions.
+#: The message of the solvers that cannot leave out dependent combinations of basis functions.
 SINGULAR_OVERLAP = (
     "The overlap matrix is not positive definite. If the basis is nearly linearly dependent, use "
     "a smaller one, or the solver diag, which can drop functions."
@@ -29,6 +29,7 @@ SINGULAR_OVERLAP = (
 
 
 def require_finite(matrix: BlockMatrix, name: str) -> None:
+    """Raise SolverError if the matrix, which the message calls `name`, holds NaN or infinity."""
     if not np.isfinite(matrix.largest()):
         raise SolverError(f"The {name} is not finite: it holds NaN or infinity.")
 
@@ -39,12 +40,12 @@ class Solution:
 
     #: P on the pattern of S, with Tr(PS) = states.
     density: BlockMatrix
-    #: Tr(PH).
+    #: The band energy Tr(PH).
     band_energy: float
     #: The free energy is band_energy - kT entropy. With Fermi-Dirac occupations, the entropy is
     #: -sum of f ln f + (1 - f) ln(1 - f).
     entropy: float
-    #: None if the solver cannot give it.
+    #: The chemical potential mu, in hartree; None if the solver cannot give it.
     chemical_potential: float | None
     #: The solver's estimate of its own error, in the measure of `Solver.solve`'s tolerance.
     error: float = 0.0
@@ -64,7 +65,7 @@ class Solver(ABC):
     """
 
     name: ClassVar[str]
-    #: An SCF asks for this share of its last residual as the tolerance, so that the solver's
+    #: An SCF asks for this multiple of its last residual as the tolerance, so that the solver's
     #: error never steers the mixer.
     residual_share: ClassVar[float] = 0.03
     #: The names of the smearings that it can fill the states with, and the one that it is to use.
@@ -115,7 +116,7 @@ class Solver(ABC):
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        """`solve` for one step of an SCF, which may leave its costly checks to `confirm`."""
+        """Solve for one step of an SCF, perhaps leaving the costly checks to `confirm`."""
         return self.solve(hamiltonian, states, kT, tolerance)
 
     def allow_slack(self, slack: float) -> None:  # noqa: B027
@@ -134,14 +135,17 @@ class Solver(ABC):
 
     @abstractmethod
     def energy_density(self) -> BlockMatrix:
-        """W of the last `solve`, with Tr(WS) = Tr(PH). It is asked for once per geometry."""
+        """The energy-weighted density matrix W of the last `solve`, with Tr(WS) = Tr(PH).
+
+        It is asked for once per geometry, and in an adaptive basis for each refinement.
+        """
 
     def save(self) -> dict[str, np.ndarray]:
         """The warm start, for a checkpoint."""
         return {}
 
     def save_shares(self) -> Saved:
-        """`save`, in which large arrays may stay on the ranks. `load` then gets them so too."""
+        """The warm start, in which large arrays may be `Spread`s. `load` then gets them so too."""
         return self.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027
@@ -153,19 +157,20 @@ class Survey:
     """The levels that a solver has found, before their occupations are known."""
 
     levels: np.ndarray
-    #: So many of the first are taken as full. They were not told apart, so their levels are rough.
+    #: How many of the first levels are taken as full. They were not told apart, so are rough.
     full: int = 0
-    #: The lowest level that is not among them; infinite if there is none.
+    #: The lowest level that is not among `levels`; infinite if there is none.
     floor: float = np.inf
     #: Whether these are all the levels and exact, whatever number of states was asked for.
     exact: bool = False
 
     def with_floor(self) -> np.ndarray:
+        """The levels, followed by the floor if there is one."""
         return np.append(self.levels, self.floor) if np.isfinite(self.floor) else self.levels
 
 
 class LevelSolver(Solver):
-    """A solver that finds levels, so that several can share a chemical potential.
+    """A solver that finds levels, so that several can be filled to one chemical potential.
 
     These take complex Hermitian matrices too. `survey` and `occupy` are the two halves of `solve`.
     """
@@ -185,7 +190,7 @@ class LevelSolver(Solver):
         """P for these occupations of the surveyed levels that are not taken as full."""
 
     def confirm_above(self, level: float, tolerance: float) -> bool:
-        """`confirm`, which also proves that no state outside the survey lies below a level."""
+        """Whether `confirm` holds, and no state outside the survey lies below `level`."""
         return True
 
     def start_near(self, other: LevelSolver, phases: np.ndarray) -> None:

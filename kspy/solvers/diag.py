@@ -15,7 +15,7 @@ from kspy.solvers.smearing import SMEARINGS
 
 
 class Diag(LevelSolver):
-    """Factors S once for each geometry, and forms only the eigenvectors that hold electrons."""
+    """Diagonalises H. It factors S once for each geometry, and forms only the filled vectors."""
 
     name = "diag"
     takes_shares = True
@@ -32,7 +32,7 @@ class Diag(LevelSolver):
         return self.occupy(fill(self._diagonalise(hamiltonian), states, kT, self.smearing))
 
     def _diagonalise(self, hamiltonian: BlockMatrix) -> np.ndarray:
-        """All levels, ascending."""
+        """All levels of H, ascending. The means to form their vectors are kept for `occupy`."""
         require_finite(hamiltonian, "Hamiltonian")
         self._levels, self._lowest = dense.eigensystem(self._basis.reduce(hamiltonian))
         return self._levels

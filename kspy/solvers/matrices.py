@@ -66,7 +66,7 @@ def _sizes(n: int, size: int) -> np.ndarray:
 
 
 def to_blocks(matrix: Checked, pattern: BlockPattern) -> BlockMatrix | None:
-    """None if the pattern lacks some of the matrix."""
+    """The matrix on a pattern from `pattern_of`; None if the pattern lacks some of its elements."""
     if isinstance(matrix, np.ndarray):
         atoms = len(pattern.sizes)
         whole = len(pattern.rows) == atoms * (atoms + 1) // 2
@@ -79,5 +79,5 @@ def to_blocks(matrix: Checked, pattern: BlockPattern) -> BlockMatrix | None:
 
 
 def like(blocks: BlockMatrix, model: AnyMatrix) -> AnyMatrix:
-    """A matrix of the model's kind."""
+    """The blocks as a matrix of the model's kind: a NumPy array, or its scipy.sparse type."""
     return type(model)(blocks.to_csr()) if scipy.sparse.issparse(model) else blocks.to_dense()

@@ -11,29 +11,33 @@ import numpy as np
 from kspy.solvers.base import SolverError
 from kspy.solvers.smearing import FERMI_DIRAC, MethfesselPaxton, Smearing
 
-#: At zero temperature, levels this close (in hartree) to the last filled one share its electrons.
+#: At zero temperature, levels this close (in hartree) to the last filled one are filled like it.
 DEGENERATE = 1e-8
 #: An occupation below this changes nothing in double precision.
 NEGLIGIBLE = 1e-16
-_ROUNDING = 1e-13  # of a sum of weights that are not whole numbers
+_ROUNDING = 1e-13  # the relative rounding of a sum of weights that are not whole numbers
 
 
 @dataclass(frozen=True)
 class Filling:
-    #: One for each level: between 0 and 1, but for the overshoot of Methfessel and Paxton's.
+    """The occupations and entropies of some levels, and their chemical potential."""
+
+    #: Each level's occupation: from 0 to 1, but for the overshoot of Methfessel-Paxton smearing.
     occupations: np.ndarray
-    #: None if every level is full, since nothing then bounds it from above.
+    #: The chemical potential mu; None if every level is full, since nothing then bounds it from
+    #: above.
     chemical_potential: float | None
-    #: Of each level, in units of k.
+    #: Each level's entropy, in units of Boltzmann's constant.
     entropies: np.ndarray
 
     @property
     def entropy(self) -> float:
-        """Their sum, without any weights."""
+        """The sum of the levels' entropies, without any weights."""
         return float(self.entropies.sum())
 
 
 def require_room(states: float, dimension: float) -> None:
+    """Raise SolverError if there are more states to fill than independent basis functions."""
     if states > dimension:
         raise SolverError(
             f"There are {states:g} states to fill but only {dimension:g} independent basis "
@@ -42,7 +46,7 @@ def require_room(states: float, dimension: float) -> None:
 
 
 class _Count(NamedTuple):
-    """The states to fill: so many of the lowest levels, and a rest that is less than the next."""
+    """The states to fill: the `whole` lowest levels, and a `rest` below the next one's weight."""
 
     weights: np.ndarray
     whole: int
@@ -103,7 +107,10 @@ def fill_together(
 
 
 def _fill_cold(levels: np.ndarray, count: _Count, last: int) -> Filling:
-    """Equal shares make P independent of which vectors span a degenerate level."""
+    """The filling at zero temperature. A degenerate level is filled evenly.
+
+    P is then independent of which vectors span that level.
+    """
     low, high = np.searchsorted(levels, levels[last] + DEGENERATE * np.array([-1, 1]))
     fraction = (count.weights[low : count.whole].sum() + count.rest) / count.weights[low:high].sum()
     occupations, entropies = np.zeros((2, len(levels)))
@@ -115,7 +122,7 @@ def _fill_cold(levels: np.ndarray, count: _Count, last: int) -> Filling:
 
 
 def _chemical_potential(levels: np.ndarray, count: _Count, smearing: Smearing) -> float:
-    """mu in units of kT.
+    """The chemical potential that fills the count, for levels and mu in units of kT.
 
     Electrons above the whole states are balanced against holes below them, by their logarithms,
     so that mu is well defined in a wide gap too.

@@ -35,6 +35,7 @@ def require_positive(lowest: float) -> None:
 
 
 def dropped_note(count: str, dimension: int) -> str:
+    """The note that tells the user how many combinations of functions were left out."""
     return (
         f"The basis is nearly linearly dependent: {count} of {dimension} combinations of "
         f"functions, with overlap eigenvalues below {DEPENDENT:g}, were left out."
@@ -67,6 +68,7 @@ class OrthonormalBasis:
         self.dimension = self.factor.shape[0]
 
     def _leave_out_dependent(self, scales: np.ndarray) -> None:
+        """Make X from the normalised S's eigenvectors, if any eigenvalue is below `DEPENDENT`."""
         normalised = dense.from_blocks(self.overlap).scale(scales).scale_rows(scales)
         values, lowest = dense.eigensystem(normalised)
         require_positive(values[0])
@@ -106,7 +108,7 @@ class OrthonormalBasis:
         return single
 
     def coordinates(self, coefficients: Matrix) -> Matrix:
-        """X S c, in the precision of c."""
+        """The coordinates y = X S c of orbitals with the coefficients c, in the precision of c."""
         factor = self._factor_in(coefficients.dtype)
         if self.triangular:
             return dense.triangular_solve(factor, coefficients.copy(), transpose=True)

@@ -56,6 +56,7 @@ def _load(name: str) -> type[Solver]:
 
 
 def _advice(word: str, valid: Iterable[str]) -> str:
+    """The end of an error message: the valid word nearest to a wrong one, and all of them."""
     choices = list(valid)
     if not choices:
         return "It takes none."

@@ -26,17 +26,17 @@ _TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Result:
-    """Matrices are of the kind that H was. Energies are in hartree."""
+    """The solution of one problem. Matrices are of the kind that H was; energies are in hartree."""
 
     #: P, with Tr(PS) = electrons.
     density: AnyMatrix
     #: W, with Tr(WS) = Tr(PH). None if it was not asked for.
     energy_density: AnyMatrix | None
-    #: Tr(PH).
+    #: The band energy Tr(PH).
     band_energy: float
-    #: None if the solver cannot give it.
+    #: The chemical potential mu; None if the solver cannot give it.
     chemical_potential: float | None
-    #: In units of Boltzmann's constant: the free energy is band_energy - kT entropy.
+    #: The entropy over Boltzmann's constant: the free energy is band_energy - kT entropy.
     entropy: float
     #: The solver that ran, and what it has to say about how.
     solver: str
@@ -78,7 +78,7 @@ class _Problem:
         return checked
 
     def blocks(self, H: AnyMatrix, states: float) -> BlockMatrix:
-        """H, with the solver made ready for it."""
+        """H as a `BlockMatrix`, with the solver made ready for its pattern and type."""
         hamiltonian = self._checked(H, "The Hamiltonian H")
         dtype = np.result_type(*(matrix.dtype for matrix in (hamiltonian, *self._fixed)))
         self._real = dtype.kind == "f"
@@ -104,6 +104,7 @@ class _Problem:
     def result(
         self, solution: Solution, H: AnyMatrix, tolerance: float, energy_density: bool
     ) -> Result:
+        """The solution with two electrons to a state. Raises SolverError if it is too inexact."""
         solver = self.solver
         assert solver is not None
         if not solution.meets(tolerance):
@@ -149,7 +150,10 @@ class Session:
         tolerance: float = _TOLERANCE,
         energy_density: bool = True,
     ) -> Result:
-        """`tolerance` bounds the error of P in an orthonormal basis, for each filled state."""
+        """Fill the states of H c = e S c with electrons, at the temperature kT.
+
+        `tolerance` bounds the error of P in an orthonormal basis, for each filled state.
+        """
         states = _number("electrons", electrons) / 2
         kT, tolerance = _number("kT", kT, zero=True), _number("tolerance", tolerance)
         blocks = self._problem.blocks(H, states)
@@ -235,6 +239,7 @@ def _number(name: str, value: object, zero: bool = False) -> float:
 
 
 def _automatic(pattern: BlockPattern, states: float, *, real: bool) -> Solver:
+    """The solver that `auto` takes for a problem of which only the pattern is known."""
     from kspy.solvers.auto import ProblemSize, choose_solver
 
     if not real:

@@ -16,12 +16,15 @@ _ROOT_PI = math.sqrt(math.pi)
 
 
 class Smearing(ABC):
+    """An occupation f(x) and its entropy s(x), as functions of x = (level - mu) / kT."""
+
     name: ClassVar[str]
     #: The lowest power of kT in which E and the free energy F differ from the unsmeared energy.
     order: ClassVar[int] = 2
 
     @abstractmethod
-    def occupation(self, x: np.ndarray) -> np.ndarray: ...
+    def occupation(self, x: np.ndarray) -> np.ndarray:
+        """The occupation f(x)."""
 
     @abstractmethod
     def delta(self, x: np.ndarray) -> np.ndarray:
@@ -29,7 +32,7 @@ class Smearing(ABC):
 
     @abstractmethod
     def entropy(self, x: np.ndarray) -> np.ndarray:
-        """In units of k."""
+        """The entropy s(x) of one level, in units of Boltzmann's constant."""
 
     @abstractmethod
     def log_occupation(self, x: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ _BATCH = 100_000  # elements in the matrices of one batch of k-points
 
 
 def batches(points: int, dimension: int) -> list[slice]:
-    """Runs of k-points, at least one for each thread if there are so many."""
+    """Slices of k-points to diagonalise together; one for each thread at least, if possible."""
     count = max(1, points * dimension**2 // _BATCH)
     return split(points, count + -count % thread_count()) if points else []
 
@@ -29,7 +29,7 @@ class StackedBases:
     """
 
     def __init__(self, overlaps: np.ndarray) -> None:
-        #: [k-point, column]: whether that is left out.
+        #: Whether each column of X is left out, as [k-point, column].
         self.dropped = np.zeros(overlaps.shape[:2], bool)
         with suppress(np.linalg.LinAlgError):
             self._columns = adjoint(np.linalg.inv(np.linalg.cholesky(overlaps)))
@@ -49,15 +49,16 @@ class StackedBases:
         return reduced
 
     def levels(self, hamiltonians: np.ndarray) -> np.ndarray:
-        """[k-point, state], ascending. A state that is left out has an infinite level."""
+        """The ascending levels, as [k-point, state]; infinite for a state that is left out."""
         return np.where(self.dropped, np.inf, np.linalg.eigvalsh(self._reduced(hamiltonians)))
 
     def states(self, hamiltonians: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those levels, and the states' coordinates as columns."""
+        """The levels, as `levels` gives them, and the states' coordinates y as columns."""
         levels, vectors = np.linalg.eigh(self._reduced(hamiltonians))
         return np.where(self.dropped, np.inf, levels), vectors
 
     def coefficients(self, coordinates: np.ndarray) -> np.ndarray:
+        """The states' coefficients c = X y, from their coordinates y."""
         return self._columns @ coordinates
 
 

@@ -1,7 +1,7 @@
 """Several problems H c = e S c, such as those of k-points, filled up to one chemical potential.
 
 An iterative solver finds only the states that it is told to fill, and their number is known only
-once all levels are. So each surveys its count of the states, the counts are made anew from the
+once all levels are. So each surveys a guessed count of states, the counts are made anew from the
 levels found, and a solver whose count has moved beyond what it holds surveys again.
 """
 
@@ -42,7 +42,10 @@ def over_ranks(action: Callable[[], list[Item]]) -> list[Item]:
 
 
 class Together:
-    """One solver for each problem. The lists here hold only this rank's part, if `shared_out`."""
+    """Fills several problems, each with its own solver, up to one chemical potential.
+
+    If the problems are `shared_out` among the ranks, the lists here hold only this rank's.
+    """
 
     def __init__(
         self,
@@ -52,7 +55,7 @@ class Together:
         *,
         shared_out: bool,
     ) -> None:
-        """A state of a problem counts as its weight."""
+        """`weights` say how much a state of each problem counts, as a k-point's weight does."""
         self.solvers, self._smearing, self._shared_out = solvers, smearing, shared_out
         parts = world().allgather(weights) if shared_out else [weights]
         first = sum(map(len, parts[: world().rank * shared_out]))
@@ -61,9 +64,9 @@ class Together:
         self._steady = SMEARINGS[Gaussian.name] if isinstance(smearing, Gaussian) else smearing
         for solver in solvers:
             solver.use_smearing(self._steady.name)
-        #: How many states each problem held the last time. Empty before the first.
+        #: How many states each problem held after the last `fill`; empty before the first.
         self.state_counts = np.zeros(0)
-        #: A solver that has no start of its own gets one from this, given its index.
+        #: Called with a solver's index before its first survey, so that it can be given a start.
         self.first_start: Callable[[int], None] = lambda index: None
         self.chemical_potential: float | None = None
 
@@ -118,7 +121,7 @@ class Together:
         self._each(lambda index: take(index, self.solvers[index].occupy(fillings[index])))
 
     def _count_states(self, surveys: list[Survey], states: float, tolerance: float) -> np.ndarray:
-        """The states that each problem fills, with the lowest level that it lacks counted in."""
+        """How many states each problem fills, with the lowest level that it lacks counted in."""
         levels = [own.with_floor() for own in surveys]
         room = float(self._weights @ [len(own) for own in levels])
         if all(np.isinf(own.floor) for own in surveys):

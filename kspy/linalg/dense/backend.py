@@ -61,7 +61,7 @@ class Backend(ABC):
         """Copy between matrices of one precision, wherever their elements lie."""
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
-        """Call a routine by its real name without the precision. All goes by reference."""
+        """Call a routine by its name for real matrices, without the prefix: gemm for zgemm."""
         references, lengths, real = [], [], np.finfo(dtype).dtype
         if dtype.kind == "c":
             name = _HERMITIAN.get(name, name)
@@ -98,6 +98,7 @@ class Backend(ABC):
 
 
 def address(array: np.ndarray) -> ctypes.c_void_p:
+    """A pointer to an array's first element."""
     return ctypes.c_void_p(array.ctypes.data)
 
 

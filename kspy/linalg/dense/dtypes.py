@@ -11,5 +11,5 @@ def is_single(dtype: DTypeLike) -> bool:
 
 
 def in_precision(dtype: np.dtype, precision: DTypeLike) -> np.dtype:
-    """The type that has the second one's precision, and is complex if either is."""
+    """The type with the precision of `precision`, which is complex if either argument is."""
     return np.result_type(precision, np.complex64) if dtype.kind == "c" else np.dtype(precision)

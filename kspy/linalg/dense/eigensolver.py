@@ -58,6 +58,7 @@ def _mrrr(diagonal: np.ndarray, couplings: np.ndarray) -> Eigensystem:
 
 
 def _mrrr_vectors(diagonal: np.ndarray, couplings: np.ndarray, count: int) -> Matrix:
+    """The lowest `count` eigenvectors of a tridiagonal matrix, by stemr."""
     n, dtype = len(diagonal), diagonal.dtype
     vectors = Matrix.zeros((n, count), dtype)
     if count:

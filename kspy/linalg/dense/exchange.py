@@ -58,6 +58,7 @@ def _routes(pattern: BlockPattern, dense: Matrix) -> list[np.ndarray]:
 
 
 def _exchange(pattern: BlockPattern, blocks: Parcel, dense: Matrix, to_dense: bool) -> None:
+    """Copy the elements that this rank's dense share has from some blocks, or into them."""
     slots = np.full((2, pattern.dimension), -1)
     slots[0, dense.columns] = np.arange(len(dense.columns))
     slots[1, dense.rows] = np.arange(len(dense.rows))

@@ -29,6 +29,8 @@ def _routine(name: str) -> Callable[..., Any]:
 
 
 class Lapack(Backend):
+    """The backend of one process, which holds whole matrices."""
+
     def owned(self, count: int, axis: int) -> np.ndarray:
         return np.arange(count)
 
@@ -58,7 +60,10 @@ class Lapack(Backend):
 def tridiagonal_eigensystem(
     diagonal: Sequence[float], couplings: Sequence[float], *, vectors: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues, and if asked the vectors as columns. Each rank works for itself."""
+    """A tridiagonal matrix's ascending eigenvalues, and if asked its eigenvectors as columns.
+
+    Each rank works for itself.
+    """
     n, values, work = len(diagonal), np.array(diagonal, float), np.empty(2 * len(diagonal))
     columns = np.empty((n, n * vectors), order="F")
     arguments = "NV"[vectors], n, values, np.array(couplings, float), columns, n, work

@@ -14,7 +14,10 @@ BLOCK = 64
 
 
 def process_grid(ranks: int) -> tuple[int, int]:
-    """Rows and columns. With more rows, a product with a tall block moves the block and not H."""
+    """The rows and columns of ScaLAPACK's grid of ranks.
+
+    With more rows than columns, a product with a tall block moves the block and not H.
+    """
     columns = max(d for d in range(1, math.isqrt(ranks) + 1) if ranks % d == 0)
     return ranks // columns, columns
 
@@ -37,7 +40,7 @@ def padded_workspace(asked: float, order: int) -> int:
 
 
 def divide_and_conquer_fits(order: int, ranks: int) -> bool:
-    """Whether stedc's workspace can be counted: N^2 + 4 N + 1, or two shares + 6 N over ranks."""
+    """Whether stedc's workspace fits a 32-bit length: N^2 + 4 N + 1, or 2 shares + 6 N."""
     asked = order**2 + 4 * order + 1
     if ranks > 1:
         asked = 2 * largest_share((order, order), ranks) + 6 * order

@@ -77,7 +77,7 @@ class Matrix:
 
     @classmethod
     def random(cls, shape: tuple[int, int], seed: int, dtype: DTypeLike = np.float64) -> Matrix:
-        """Columns of about unit length, the same for any number of ranks."""
+        """Random columns of about unit length, the same for any number of ranks."""
         matrix = cls.empty(shape, dtype)
         for slot, column in enumerate(matrix.columns):
             values = np.random.default_rng([seed, column]).random(shape[0])[matrix.rows]
@@ -95,7 +95,7 @@ class Matrix:
         return matrix
 
     def spread(self) -> np.ndarray | Spread:
-        """The whole matrix, without gathering it."""
+        """The whole matrix for a file: a `Spread` under MPI, so that it is never gathered."""
         if world().size == 1:
             return self.to_array()
         return Spread.by_rows(
@@ -173,6 +173,7 @@ class Matrix:
         return factors[self.columns] if factors.ndim else factors
 
     def scale_rows(self, factors: np.ndarray) -> Matrix:
+        """Multiply in place by one number for each row."""
         self.local *= factors[self.rows, None].astype(self.dtype)
         return self
 

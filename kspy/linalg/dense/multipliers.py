@@ -18,12 +18,12 @@ from kspy.linalg.dense.strips import Strips
 from kspy.linalg.dense.superblocks import SuperblockMatrix
 from kspy.parallel.world import world
 
-#: Takes a block, and returns the product as a new one.
+#: The product with a fixed matrix: it takes a block of vectors, and returns a new one.
 Multiplier = Callable[[Matrix], Matrix]
 
 #: Between these dimensions a `Packed` copy beats BLAS. Above them, blocks of states are wide.
 _PACKING = range(300, 3000)
-_FEW, _SPARSE = 2000, 0.75  # functions and a fraction of the work, below which strips pay
+_FEW, _SPARSE = 2000, 0.75  # strips pay above so many functions, below this fraction of the work
 
 
 def _packs(dimension: int, dtype: np.dtype) -> bool:
@@ -31,7 +31,7 @@ def _packs(dimension: int, dtype: np.dtype) -> bool:
 
 
 def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
-    """Of a block-sparse matrix, in one precision."""
+    """The function B -> A B for a block-sparse A, in one precision."""
     dimension = blocks.pattern.dimension
     if world().size == 1 and dimension > _FEW and blocks.data.dtype.kind == "f":
         strips = Strips(blocks, dtype)
@@ -43,7 +43,7 @@ def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
 
 
 def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:
-    """Of a symmetric A, in its precision and in another.
+    """The functions B -> A B for a dense symmetric A, by type: A's own, and that of `dtype`.
 
     A's upper triangle may be filled in: PBLAS is far better at general products.
     """
@@ -59,7 +59,7 @@ def multipliers(a: Matrix, dtype: DTypeLike) -> dict[np.dtype, Multiplier]:
 
 
 def factored_multiplier(lower: Matrix) -> Multiplier:
-    """Of L^T L, for a lower triangular L."""
+    """The function B -> L^T L B, for a lower triangular L."""
     if _packs(lower.shape[0], lower.dtype):
         first, second = Packed(lower, "lower"), Packed(lower, "upper")
         return lambda block: second.multiply(first.multiply(block))

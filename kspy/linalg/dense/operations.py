@@ -78,7 +78,7 @@ def triangular_multiply(
 
 
 def triangular_solve(lower: Matrix, b: Matrix, side: str = "L", transpose: bool = False) -> Matrix:
-    """As `triangular_multiply`, with the inverse of L."""
+    """Replace B by L^-1 B (side L) or B L^-1 (side R), with L transposed if asked."""
     backend().call("trsm", b.dtype, side, "L", _flag(transpose), "N", *b.shape, 1.0, lower, b)
     return b
 

@@ -25,7 +25,10 @@ _variable: list[ctypes.c_int | None] = []
 
 
 class PblasWidth:
-    """Widened on all ranks that work together, or on none. Make one before ScaLAPACK is loaded."""
+    """Sets the width of PBLAS's panels, on all ranks that work together or on none.
+
+    Make one before ScaLAPACK is loaded.
+    """
 
     def __init__(self) -> None:
         if not all(world().allgather(bool(_variable))):
@@ -37,13 +40,17 @@ class PblasWidth:
             log.info("ScaLAPACK keeps its narrow, slower panels: widening them needs a C compiler.")
 
     def suit(self, routine: str, size: int) -> None:
-        """Routines for triangles treat a panel's square as full, so small ones need it narrow."""
+        """Set the width for a routine on a problem of some order.
+
+        Routines for triangles treat a panel's square as full, so small problems need it narrow.
+        """
         if (width := _variable[0]) is not None:
             best = 256 if routine == "gemm" else 32 * min(max(size // 700, 1), 8)
             width.value = best if self._wide else 32
 
 
 def _compiled() -> bytes | None:
+    """The shared library that replaces `pilaenv`; None if no C compiler works."""
     try:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "pilaenv.so")
@@ -61,6 +68,7 @@ def _compiled() -> bytes | None:
 
 
 def _loaded(code: bytes) -> ctypes.c_int | None:
+    """Load that library, and return its variable for the width; None if it cannot be loaded."""
     try:
         with tempfile.NamedTemporaryFile(suffix=".so") as file:
             file.write(code)

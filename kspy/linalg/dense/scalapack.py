@@ -28,7 +28,7 @@ class Libraries:
     """Shared libraries that hold ScaLAPACK and BLACS between them, as MKL's do."""
 
     def __init__(self, paths: list[str]) -> None:
-        """Raises OSError if one cannot be loaded."""
+        """Load the libraries in order. Raises OSError if one cannot be loaded."""
         self.paths = paths
         # Several may need one another in any order, so only the last is bound at once.
         *earlier, last = paths
@@ -47,6 +47,8 @@ class Libraries:
 
 
 class ScaLapack(Backend):
+    """The backend of several ranks, which hold matrices block-cyclically on a BLACS grid."""
+
     def __init__(self, ranks: Communicator) -> None:
         self._pblas_width = PblasWidth()
         self._libraries = _load_on_all_ranks()
@@ -83,6 +85,7 @@ class ScaLapack(Backend):
 
 
 def _load_on_all_ranks() -> Libraries:
+    """The first candidate that loads. If a rank finds none, all raise InputError."""
     library, faults = None, []
     for paths in _candidates():
         try:

@@ -29,11 +29,11 @@ from kspy.linalg.dense.matrix import Matrix
 from kspy.parallel.threads import map_threads, split
 
 _HEIGHT = 5  # rows of a strip: atoms' 4, 5, 9 or 13 functions then waste little
-_ROWS = 16  # that are transposed at once
+_ROWS = 16  # rows of a panel that are transposed at once
 
 
 class Strips:
-    """Which blocks of a symmetric matrix are worth multiplying by, in both triangles."""
+    """A block-sparse symmetric matrix, laid out in strips to multiply blocks of vectors."""
 
     def __init__(self, blocks: BlockMatrix, dtype: DTypeLike) -> None:
         """Blocks are left out if they are lost in the rounding of the largest element."""

@@ -1,4 +1,7 @@
-"""Sparse times dense at the speed of BLAS, by skipping the large superblocks that hold nothing."""
+"""Sparse times dense at the speed of BLAS, by skipping the superblocks that hold nothing.
+
+A superblock joins the blocks of consecutive atoms into a dense one of about 192 x 192.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,7 @@ def superblock_fraction(pattern: BlockPattern) -> float:
 
 
 class SuperblockMatrix:
-    """A block-sparse symmetric matrix that multiplies dense ones."""
+    """A block-sparse symmetric matrix, held dense, that multiplies by its filled superblocks."""
 
     def __init__(self, blocks: BlockMatrix, dtype: DTypeLike) -> None:
         lower = from_blocks(blocks, dtype)

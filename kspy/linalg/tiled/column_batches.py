@@ -28,7 +28,10 @@ def column_batches(
     symmetric: bool,
     within: scipy.sparse.csr_array | None,
 ) -> Iterator[Sequence[Term]]:
-    """The terms once for each batch, in local parts. The arguments are those of `combine`."""
+    """The terms of a sum, once for each batch of columns, as parts that kernels can take.
+
+    The arguments are those of `combine`. Every rank must run the generator to its end.
+    """
     if world().size == 1:
         yield terms
         return

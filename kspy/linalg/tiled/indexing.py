@@ -9,7 +9,7 @@ from kspy.linalg.tiled.simd import TILE
 
 
 def tile_count(size: int) -> int:
-    """The tiles along an edge of so many elements. The last is padded with zeros."""
+    """The number of tiles along an edge of `size` elements. The last is padded with zeros."""
     return -(-size // TILE)
 
 

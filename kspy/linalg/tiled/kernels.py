@@ -31,6 +31,7 @@ def _norms(tiles: np.ndarray, norms: np.ndarray) -> None:
 
 @bare_kernel
 def dot_rows(first: int, last: int, a: tuple, b: tuple, half: bool, sums: np.ndarray) -> None:
+    """Add to `sums` each row's part of Tr(A^T B); with `half`, from the upper triangles alone."""
     a_pointers, a_columns, a_places, a_flipped, _, a_tiles = a
     b_pointers, b_columns, b_places, b_flipped, _, b_tiles = b
     for row in range(first, last):
@@ -57,6 +58,7 @@ def dot_rows(first: int, last: int, a: tuple, b: tuple, half: bool, sums: np.nda
 def apply_rows(
     first: int, last: int, matrix: tuple, vectors: np.ndarray, result: np.ndarray
 ) -> None:
+    """Add some rows of the matrix times the vectors to the result. Both are arrays of tiles."""
     pointers, columns, places, flipped, _, tiles = matrix
     for row in range(first, last):
         for e in range(pointers[row], pointers[row + 1]):

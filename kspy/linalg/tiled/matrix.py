@@ -40,7 +40,7 @@ class _Holding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TileMatrix:
-    """Compressed rows of tiles.
+    """A sparse matrix of 16 x 16 tiles, stored as compressed rows.
 
     Entry e is the tile at `places[e]`, transposed if `flipped[e]`. So a transpose copies no tile,
     and a symmetric matrix stores one triangle while its rows list both.
@@ -49,7 +49,7 @@ class TileMatrix:
     must make the same calls. Kernels work on a part: some entries, with all their tiles at hand.
     """
 
-    #: In elements.
+    #: The numbers of rows and columns, in elements and not in tiles.
     shape: tuple[int, int]
     #: The first entry of each row, then the number of entries.
     pointers: np.ndarray
@@ -62,7 +62,7 @@ class TileMatrix:
     #: The tiles that this rank holds.
     tiles: np.ndarray
     symmetric: bool = False
-    #: None for a part, and without MPI.
+    #: Which rank holds which tiles. None for a part, and without MPI.
     holding: _Holding | None = None
 
     @classmethod
@@ -76,7 +76,7 @@ class TileMatrix:
         *,
         symmetric: bool = False,
     ) -> TileMatrix:
-        """From this rank's tiles, with the row and column of each; if symmetric, row <= column."""
+        """The matrix of all ranks' tiles, given their positions; if symmetric, row <= column."""
         norms = tile_norms(tiles) if norms is None else norms
         places, flipped = np.arange(len(tiles), dtype=np.int32), np.zeros(len(tiles), bool)
         if symmetric:
@@ -100,6 +100,7 @@ class TileMatrix:
         )
 
     def _records(self, entries: np.ndarray | slice) -> np.ndarray:
+        """Some entries as records of the type `ENTRY`, for sending to other ranks."""
         fields = self.rows, self.columns, self.places, self.flipped, self.norms
         return np.rec.fromarrays([field[entries] for field in fields], ENTRY).view(
             ENTRY, np.ndarray
@@ -122,7 +123,7 @@ class TileMatrix:
         *,
         symmetric: bool = False,
     ) -> TileMatrix:
-        """With a tile for each entry of `present`, to be filled and then `measured`."""
+        """A matrix with a zero tile for each entry of `present`, to fill and get `measured`."""
         mine = np.flatnonzero(my_rows(tile_count(shape[0])))
         rows = np.repeat(mine, np.diff(present.indptr)[mine])
         columns = present.indices[entries_in(present.indptr, mine)]
@@ -134,7 +135,7 @@ class TileMatrix:
         return cls.from_tiles(shape, rows, columns, tiles, norms, symmetric=symmetric)
 
     def measured(self) -> TileMatrix:
-        """With the norms that the tiles have now."""
+        """This matrix with its norms worked out afresh, after its tiles have been written."""
         return replace(self.own, norms=tile_norms(self.tiles)[self.own.places])._joined()
 
     @classmethod
@@ -159,17 +160,18 @@ class TileMatrix:
 
     @property
     def own(self) -> TileMatrix:
-        """The part whose tiles this rank holds, in whichever rows. They are no copies."""
+        """The part whose tiles this rank holds, in whichever rows. The tiles are not copied."""
         return self.holding.part if self.holding else self
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        """A part, as kernels take it."""
+        """The arrays of a part, as kernels take them."""
         assert not self.holding
         return self.pointers, self.columns, self.places, self.flipped, self.norms, self.tiles
 
     @property
     def T(self) -> TileMatrix:
+        """The transpose, on the same tiles. Under MPI the first use is collective."""
         return self if self.symmetric else self._transposed
 
     @cached_property
@@ -187,7 +189,10 @@ class TileMatrix:
         return TileMatrix(shape, pointers, columns, *entries, self.tiles)
 
     def listing_rows(self, rows: np.ndarray) -> TileMatrix:
-        """The matrix with at least these rows listed here, whichever ranks they belong to."""
+        """This matrix with at least the given rows listed here, whichever ranks they belong to.
+
+        Under MPI it lists no others, and serves only for `find`, `fetch` and `part`.
+        """
         if not self.holding:
             return self
         # Ranks must send one type, and SciPy gives an empty matrix 32-bit indices.
@@ -205,13 +210,13 @@ class TileMatrix:
         return np.where(keys[found] == wanted, found, -1)
 
     def part(self, entries: np.ndarray, places: np.ndarray, tiles: np.ndarray) -> TileMatrix:
-        """Some ascending entries, whose tiles are at these places in a local array."""
+        """The part made of some ascending entries, whose tiles are at `places` in `tiles`."""
         index = self.columns[entries], places.astype(np.int32), self.flipped[entries]
         pointers = np.searchsorted(entries, self.pointers)
         return TileMatrix(self.shape, pointers, *index, self.norms[entries], tiles)
 
     def fetch(self, entries: np.ndarray | None = None) -> TileMatrix:
-        """The part with some ascending entries, by default all that are listed here."""
+        """The part made of some ascending entries, or all listed, with tiles from any rank."""
         if entries is None:
             return self.fetch(np.arange(len(self.columns))) if self.holding else self
         if not self.holding:
@@ -223,7 +228,7 @@ class TileMatrix:
         return self.part(entries, places, fetch_tiles(self.tiles, firsts, wanted))
 
     def astype(self, dtype: DTypeLike) -> TileMatrix:
-        """In that precision; itself if it is already."""
+        """This matrix if it has that precision, or a copy that does."""
         if self.dtype == dtype:
             return self
         tiles = empty_tiles(len(self.tiles), dtype)
@@ -232,7 +237,7 @@ class TileMatrix:
         return replace(self, tiles=tiles, holding=holding)
 
     def norm_matrix(self) -> scipy.sparse.csr_array:
-        """The norm of each listed tile, as one element."""
+        """A sparse matrix with one element for each tile that is listed here: the tile's norm."""
         shape = tile_count(self.shape[0]), tile_count(self.shape[1])
         return scipy.sparse.csr_array((self.norms, self.columns, self.pointers), shape=shape)
 

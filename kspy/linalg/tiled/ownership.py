@@ -30,6 +30,7 @@ def empty_tiles(count: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def _run_length(height: int) -> int:
+    """How many consecutive rows of tiles go to one rank, in a matrix with `height` rows."""
     return max(1, min(_BAND, height // (2 * world().size)))
 
 
@@ -60,7 +61,7 @@ def my_bands(height: int) -> list[range]:
 
 
 def sum_over_ranks(present: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
-    """The sum over the ranks of a sparse matrix with one number for each tile."""
+    """The sum over the ranks of a sparse matrix with one number for each tile, on every rank."""
     if world().size == 1:
         return present
     own = present.tocoo()
@@ -83,7 +84,7 @@ def to_row_owners(entries: np.ndarray, height: int) -> np.ndarray:
 
 
 def batch_count(tiles: int, dtype: DTypeLike) -> int:
-    """In how many batches all ranks move their tiles, if this one moves so many."""
+    """The number of batches in which all ranks move tiles, given how many this rank moves."""
     size = int(tiles) * TILE * TILE * np.dtype(dtype).itemsize
     return max(world().allgather(size // _BATCH + 1))
 

@@ -18,19 +18,22 @@ def probes(size: int) -> np.ndarray:
 
 
 def norm(vectors: np.ndarray) -> float:
-    """The same on all ranks."""
+    """The Frobenius norm of some vectors, with the same bits on all ranks."""
     return world().broadcast(float(np.sqrt(np.sum(np.square(vectors, dtype=float)))))
 
 
 def spectrum_ends(matrix: TileMatrix, steps: int = 16) -> tuple[float, float]:
-    """The lowest and highest eigenvalue, from inside."""
+    """Estimates of a symmetric matrix's lowest and highest eigenvalue, from inside the spectrum."""
     return operator_ends(matrix.apply, matrix.shape[0], steps)
 
 
 def operator_ends(
     apply: Callable[[np.ndarray], np.ndarray], size: int, steps: int
 ) -> tuple[float, float]:
-    """The same for a symmetric operator, by a Lanczos run from each of `TILE` random vectors."""
+    """Estimates of a symmetric operator's lowest and highest eigenvalue, from inside.
+
+    They are the extremes over a Lanczos run from each of `TILE` random vectors.
+    """
     vectors = np.random.default_rng(0).standard_normal((size, TILE))
     vectors /= np.linalg.norm(vectors, axis=0)
     earlier, diagonals, lengths = np.zeros_like(vectors), [], [np.zeros(TILE)]

@@ -25,7 +25,7 @@ from kspy.parallel.threads import map_threads, split
 #: Tiles of some rows of a result: their rows, columns, norms and elements.
 _Piece = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-_ABSENT, _BARRED = -1, -2  # in place of a slot of the workspace
+_ABSENT, _BARRED = -1, -2  # a tile of the result that has no slot yet, or may have none
 _NO_TILES = np.zeros((0, TILE, TILE), np.float32)
 _NOTHING: _Piece = np.zeros(0, np.int32), np.zeros(0, np.int32), _NO_TILES.ravel(), _NO_TILES
 _workspaces = threading.local()
@@ -39,7 +39,7 @@ def product(
     symmetric: bool = False,
     within: scipy.sparse.csr_array | None = None,
 ) -> TileMatrix:
-    """left @ right; see `combine`."""
+    """The filtered product left @ right. The other arguments are those of `combine`."""
     return combine([(1.0, left, right)], threshold, symmetric=symmetric, within=within)
 
 
@@ -92,7 +92,7 @@ def combine(
 
 
 def _workspace(count: int, dtype: np.dtype) -> np.ndarray:
-    """This thread's tiles for sums. Only those that are used ever take memory."""
+    """This thread's array of at least `count` tiles. Only those that are used take memory."""
     tiles = getattr(_workspaces, dtype.name, ())
     if len(tiles) < count:
         tiles = empty_tiles(count, dtype)
@@ -102,6 +102,7 @@ def _workspace(count: int, dtype: np.dtype) -> np.ndarray:
 
 @bare_kernel
 def _allow(pointers: np.ndarray, columns: np.ndarray, slots: np.ndarray) -> None:
+    """Mark the tiles of a band for which a pattern has an entry as allowed."""
     for row in range(len(slots)):
         for e in range(pointers[row], pointers[row + 1]):
             slots[row, columns[e]] = _ABSENT
@@ -139,6 +140,7 @@ def _add_matrix(
     work: np.ndarray,
     used: int,
 ) -> int:
+    """Add factor A to a band of rows from `first`. Returns the slots now in use."""
     pointers, columns, places, flipped, _, tiles = matrix
     for row in range(len(slots)):
         for e in range(pointers[first + row], pointers[first + row + 1]):
@@ -163,7 +165,10 @@ def _add_product(
     work: np.ndarray,
     used: int,
 ) -> int:
-    """Slot r of the workspace holds A_rk for row r of the band, and the next a transposed B_kj."""
+    """Add factor A B to a band of rows from `first`. Returns the slots now in use.
+
+    Slot r of the workspace holds A_rk for row r of the band, and the next a transposed B_kj.
+    """
     a_pointers, a_columns, a_places, a_flipped, a_norms, a_tiles = left
     b_pointers, b_columns, b_places, b_flipped, b_norms, b_tiles = right
     band = len(slots)

@@ -25,7 +25,7 @@ class Sieve:
         self._position = 0
 
     def rewind(self) -> None:
-        """The same calls must follow, with matrices that have changed little."""
+        """Start to repeat the run. The same calls must follow, on matrices that changed little."""
         self._position = 0
 
     def given(self, matrix: TileMatrix) -> TileMatrix:
@@ -36,7 +36,7 @@ class Sieve:
         return replace(matrix, norms=self._record[self._position - 1].data)
 
     def combine(self, terms: Sequence[Term], *, symmetric: bool = False) -> TileMatrix:
-        """As `products.combine`."""
+        """The filtered sum of the terms, as `products.combine`; in a repeat, on the same tiles."""
         if self._position == len(self._record):
             return self.given(combine(terms, self.threshold, symmetric=symmetric))
         within = self._record[self._position]

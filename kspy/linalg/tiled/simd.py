@@ -19,7 +19,7 @@ from kspy.jit.simd import LINE, address, intrinsic
 TILE = 16
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-_ROWS = 4  # of the result at once: with a line of each, that fills the eight AVX2 sums in flight
+_ROWS = 4  # rows of the result at once: a line of each fills the eight AVX2 sums in flight
 
 
 def _tiles(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -42,6 +42,8 @@ def _shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
 
 
 def _multiplier(row_stride: int, column_stride: int) -> Any:
+    """The intrinsic c[i] += a[j] @ b[k], for these strides of a[j]."""
+
     def add_product(typing: Any, c: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
             result, left, right = _tiles(context, builder, signature, values)

@@ -32,7 +32,10 @@ def tile_pattern(size: int, present: scipy.sparse.csr_array, *, shared: bool) ->
 
 
 def tiles_touched(starts: np.ndarray, sizes: np.ndarray, size: int) -> scipy.sparse.csr_array:
-    """For each run of functions among so many, an entry for each tile that it lies in."""
+    """A sparse matrix with a row for each run of functions, and an entry for each tile it lies in.
+
+    `size` is the number of all functions.
+    """
     firsts, counts = starts // TILE, (starts + sizes - 1) // TILE + 1 - starts // TILE
     pointers, tiles = np.append(0, np.cumsum(counts)), ranges(firsts, counts)
     entries = np.ones(len(tiles), np.float32), tiles, pointers
@@ -50,7 +53,7 @@ class Tiling:
         self.starts = np.empty(len(sizes), np.int64)
         self.starts[order] = np.cumsum(sizes[order]) - sizes[order]
         half = self._touched_by(pattern.whole)
-        #: Has an entry for each tile that holds part of a block, on any rank.
+        #: The pattern of the tiles that hold part of a block, on any rank.
         self.present = scipy.sparse.csr_array(half + half.T)
         #: The row and column of each tile in which this rank's blocks lie.
         self._mine = (
@@ -58,6 +61,7 @@ class Tiling:
         )
 
     def _touched_by(self, pattern: BlockPattern) -> scipy.sparse.csr_array:
+        """The pattern of the tiles in which the stored blocks lie, without their mirrors."""
         touched = tiles_touched(self.starts, pattern.sizes, pattern.dimension)
         entries = np.ones(len(pattern.rows), np.float32), pattern.columns, pattern.row_pointers
         blocks = scipy.sparse.csr_array(entries, shape=(len(pattern.sizes),) * 2)

@@ -42,6 +42,7 @@ class TwoLevels(CheFsi):
         return diagonalise(projected, vectors, images, precision)
 
     def _nearly_diagonal(self, problem: Problem, projected: Matrix) -> bool:
+        """Whether each filled column of Y^T H Y couples weakly against its gap to the floor."""
         if self._outside is None or np.isinf(self._outside.floor):
             return False
         levels = projected.diagonal()

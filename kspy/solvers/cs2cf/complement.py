@@ -25,9 +25,9 @@ class Complementary(Subspace):
     """A subspace that is not rotated. Its states are its first columns, less their parts along
     the top states, followed by the top states Y V."""
 
-    #: V, or None for an insulator.
+    #: The top states V as columns, in the basis Y; None for an insulator.
     top: Matrix | None = None
-    #: -K, whose lowest states are the top states.
+    #: The operator -K = -Y^T H Y, whose lowest states are the top states.
     inverted: Explicit | None = None
 
     def unresolved_lie_below(self, level: float) -> bool:
@@ -52,7 +52,7 @@ class Complementary(Subspace):
 
 
 class TopStates:
-    """Finds the top states of each K, starting from those of the last."""
+    """Finds the top states of each K = Y^T H Y, starting from those of the last."""
 
     def __init__(self, inner: Iteration) -> None:
         self._inner = inner
@@ -60,7 +60,7 @@ class TopStates:
         self._highest: Outside | None = None
 
     def forget(self) -> None:
-        """The subspace has been rotated to Ritz vectors, so the top states are its last columns."""
+        """Drop the warm start: among Ritz vectors, the top states are the last columns."""
         self._vectors = self._highest = None
 
     def split(
@@ -97,6 +97,7 @@ class TopStates:
 
 
 def _last_columns(inner: Problem, levels: np.ndarray) -> Matrix:
+    """A cold start for the top states: the last columns of Y that may hold holes, and spares."""
     count = int(np.sum(levels < inner.reach(levels, inner.chemical_potential(levels))))
     count = min(len(levels), count + spare_states(count))
     return _reversal(len(levels), count, inner.operator.dtype)

@@ -14,7 +14,10 @@ _LEAST_GAIN = 3.0  # up to which a filter is too short to count on more than its
 
 
 class CheFsi(Iteration):
-    """A round is one filter. Each state gets the degree that its own error calls for."""
+    """Chebyshev-filtered subspace iteration, with one filter in each round.
+
+    Each state gets the degree that its own error calls for.
+    """
 
     def __init__(self, max_degree: int, max_rounds: int) -> None:
         super().__init__(max_rounds)
@@ -38,7 +41,7 @@ class CheFsi(Iteration):
 
 
 def _degrees(assessment: Assessment, rates: np.ndarray) -> np.ndarray:
-    """A filter of degree m divides a residual by at least cosh(m rate).
+    """Each state's degree m: a filter divides its residual by at least cosh(m rate).
 
     A residual is spread over the spectrum, where a long polynomial's mean square is 1/2. So it
     falls by sqrt(2) more, and if it does not, another round follows.

@@ -14,6 +14,8 @@ _STEPS = 4
 
 
 class Lobpcg(Iteration):
+    """Locally optimal block conjugate gradients, with a few Rayleigh-Ritz steps in each round."""
+
     def improve(self, space: Subspace, assessment: Assessment) -> tuple[Matrix, float]:
         operator, size = assessment.problem.operator, space.size
         vectors, search = space.vectors, space.residuals.copy(float)

@@ -15,7 +15,7 @@ MOST_TERMS = 1 << 19
 
 
 def nodes(count: int, bounds: Interval) -> np.ndarray:
-    """Chebyshev's points, descending."""
+    """The zeros of T_count, mapped onto the bounds, descending."""
     angles = np.pi * (np.arange(count) + 0.5) / count
     return sum(bounds) / 2 + (bounds[1] - bounds[0]) / 2 * np.cos(angles)
 
@@ -45,7 +45,7 @@ def series_error(function: Function, bounds: Interval, terms: int) -> float:
 
 
 def _sizes(function: Function, bounds: Interval, terms: int) -> np.ndarray:
-    """The moduli of the first coefficients, but for rounding, which no number of terms removes."""
+    """The moduli of the first coefficients, with those that are only rounding set to zero."""
     sizes = np.abs(series(function, bounds, terms))
     sizes[sizes < 2e-16 * sizes.max()] = 0
     return sizes
@@ -61,7 +61,7 @@ class Spectrum:
         self._weights = dct(moments, type=3, n=2 * self.terms) / (2 * self.terms)
 
     def trace(self, function: Function) -> float:
-        """The trace of the function's series. It takes no matrix product."""
+        """Tr f(H) for the series of f, from the moments. It takes no matrix product."""
         return float(np.sum(self._weights * function(self._energies)))
 
 

@@ -22,11 +22,13 @@ from kspy.solvers.foe.patches import Patch
 from kspy.solvers.orthonormal import DEPENDENT
 
 _DOUBLE = np.dtype(float)
-#: The polynomials of so many elements are worked on at a time.
+#: The most elements of polynomials that are worked on at a time.
 _BATCH = 1 << 25
 
 
 class Columns:
+    """One patch's dense A = L^-1 H L^-T, and the core's columns of its Chebyshev polynomials."""
+
     def __init__(self, patch: Patch, matrix: BlockMatrix, overlap: BlockMatrix | None) -> None:
         self._patch = patch
         starts = np.concatenate([[0], np.cumsum(matrix.pattern.sizes[patch.atoms])])
@@ -49,6 +51,7 @@ class Columns:
         return self._patch.atoms, self._place, *layout
 
     def _cut(self, matrix: BlockMatrix) -> np.ndarray:
+        """The dense part of a matrix between the patch's atoms."""
         dense = np.zeros((self.size, self.size))
         _cut(*self._blocks(matrix.pattern), matrix.data, dense)
         return dense
@@ -72,7 +75,7 @@ class Columns:
         return float(values[0]), float(values[-1])
 
     def scale(self, bounds: Interval) -> None:
-        """Map the bounds to -1 and 1."""
+        """Shift and scale A so that the bounds map to -1 and 1."""
         self._matrix.flat[:: self.size + 1] -= sum(bounds) / 2
         self._matrix *= 2 / (bounds[1] - bounds[0])
 
@@ -83,6 +86,7 @@ class Columns:
         return _cholesky(distance)
 
     def _solve(self, columns: np.ndarray, transpose: str) -> np.ndarray:
+        """Replace the columns by L^-1 times them, or by L^-T times them if `transpose` is T."""
         if self._factor is not None:
             n, flags = self.size, ("L", "L", transpose, "N")
             Lapack().call(
@@ -105,7 +109,10 @@ class Columns:
             yield batch, _recur(self._solve(units, "N"), giant, count)
 
     def moments(self, shape: tuple[int, int], keep: bool) -> np.ndarray:
-        """The core's share of Tr(T_i T_(j stride)), as a table of this shape."""
+        """The core's part of Tr(T_i T_(j stride)), as a table [j, i] of this shape.
+
+        With `keep`, the polynomials are kept for `evaluate`.
+        """
         table = np.zeros(shape)
         for batch, polynomials in self._polynomials(shape):
             duals = np.eye(batch.stop - batch.start, self.size, batch.start)
@@ -137,6 +144,7 @@ class Columns:
 
 
 def _cholesky(matrix: np.ndarray) -> bool:
+    """Factor a matrix in place, and return whether it is positive definite."""
     try:
         Lapack().checked("potrf", _DOUBLE, "L", len(matrix), matrix, len(matrix))
     except np.linalg.LinAlgError:

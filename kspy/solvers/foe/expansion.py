@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 
 #: Polynomials are kept in at most this fraction of the free memory, and beyond it made again.
 _KEPT_FRACTION = 0.3
-#: Those of the patches at work may take this fraction more.
+#: The polynomials of the patches at work may take this fraction of the free memory besides.
 _WORKING_FRACTION = 0.2
 
 
@@ -82,13 +82,13 @@ class Expansion:
         return Columns(self._patches[index], *self._matrices)
 
     def estimate_ends(self) -> Interval:
-        """Rough ends of the spectrum, from inside, from the first patch."""
+        """Estimates of the spectrum's ends, from inside, by Lanczos on the first patch."""
         return world().broadcast(self._columns(0).ends())
 
     def expand(
         self, bounds: Interval, terms: int, keep: bool = True, likely: Function | None = None
     ) -> Spectrum | None:
-        """Form at least so many polynomials. None if the spectrum does not lie within the bounds.
+        """The spectrum of at least `terms` polynomials; None if it does not lie within the bounds.
 
         Either way `ends` is then a better estimate of the spectrum's ends, from inside. Those
         polynomials that cannot be kept are summed at once for the `likely` function.

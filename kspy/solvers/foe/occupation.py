@@ -19,14 +19,16 @@ _ROUNDING = float(np.finfo(float).eps)
 
 @dataclass(frozen=True)
 class Occupation:
+    """The function f with P = f(H), and what goes with it."""
+
     function: Function
     chemical_potential: float | None
     entropy: float
-    #: How many terms its series needs.
+    #: The number of terms that the function's series needs.
     terms: int
-    #: How many it takes to find its gap again.
+    #: The number of terms whose moments resolve the gap, so that it can be found again.
     terms_to_see: float = 0.0
-    #: The intervals in which it needs there to be no level. The Fermi function has none.
+    #: The intervals that must hold no level. The Fermi function has none.
     gaps: tuple[Interval, ...] = ()
 
     def serves_for(self, other: Occupation) -> bool:
@@ -38,19 +40,22 @@ class Occupation:
 
 
 def error_function(mu: float, width: float) -> Function:
+    """The step f(e) = erfc((e - mu) / (sqrt(2) width)) / 2."""
     return lambda energies: ndtr((mu - energies) / width)
 
 
 def fermi_function(mu: float, kT: float) -> Function:
+    """The Fermi function f(e) = 1 / (1 + exp((e - mu) / kT))."""
     return lambda energies: expit((mu - energies) / kT)
 
 
 def blur_times_terms(bounds: Interval, dimension: int) -> float:
-    """A series of n terms counts states to 0.01 with an error function of this width over n."""
+    """The product of the terms and the narrowest error function that counts states to 0.01."""
     return (bounds[1] - bounds[0]) / 2 * np.sqrt(2 * np.log(100 * dimension))
 
 
 def blur(spectrum: Spectrum) -> float:
+    """The width of the narrowest error function with which these moments count states to 0.01."""
     return blur_times_terms(spectrum.bounds, spectrum.dimension) / spectrum.terms
 
 
@@ -88,7 +93,7 @@ class Filler:
         self._leak = min(0.2 * tolerance * np.sqrt(states), 1e-3)
 
     def choose(self, spectrum: Spectrum) -> Occupation | None:
-        """None if more moments are needed even to tell which function it is."""
+        """The occupation for a spectrum; None if more moments are needed to tell which it is."""
         if (cold := self._cold(spectrum)) is not None:
             return cold
         if self._kT == 0:
@@ -124,7 +129,11 @@ class Filler:
         return float(np.sqrt(squares / self._states))
 
     def _cold(self, spectrum: Spectrum, leeway: float = 0.0) -> Occupation | None:
-        """Whole occupations, but for a last level that a fraction of a state is left for."""
+        """Occupations as at 0 K, or None if no gap hides the temperature.
+
+        They are whole, but for a last level that takes a fraction of a state. `leeway` is the
+        fraction of the gap by which each edge may move.
+        """
         fewer, more = int(self._states), int(np.ceil(self._states))
         if self._kT > 0 and fewer != more:
             return None

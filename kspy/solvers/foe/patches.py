@@ -28,11 +28,13 @@ class Patch:
     core: int
     #: The atoms from this one on lie at the cut. There are none if nothing was cut.
     rim: int
-    #: In products of a column with the patch, times the functions squared.
+    #: The relative work on a patch of n functions with c in its core: n^2 (c + n / 16).
     cost: float
 
 
 class Neighbourhoods:
+    """The graph of the atoms' couplings in H and S, from which patches of any radius are cut."""
+
     def __init__(self, matrix: BlockMatrix, overlap: BlockMatrix | None) -> None:
         self._pattern = pattern = matrix.pattern
         coupling = np.maximum.reduceat(np.abs(matrix.data), pattern.offsets[:-1])
@@ -69,7 +71,7 @@ class Neighbourhoods:
         return Patch(atoms, core, len(atoms) if rim is None else rim, cost)
 
     def _around(self, core: np.ndarray, radius: float) -> Patch:
-        """All atoms within the radius, and all that share a block with the core."""
+        """The patch of all atoms within the radius of a core, and all that have a block with it."""
         distances = csgraph.dijkstra(self._graph, indices=core, min_only=True, limit=radius)
         neighbours = self._graph[core].indices
         distances[neighbours] = np.minimum(distances[neighbours], radius)
@@ -100,19 +102,24 @@ class Neighbourhoods:
 
 @dataclass(frozen=True)
 class Reach:
-    """The law error = exp(-rate (r - radius)) error_0, fitted to the errors that were measured."""
+    """How a patch's error falls with its radius r: error exp(-rate (r - radius)).
+
+    The three numbers are fitted to the errors that were measured.
+    """
 
     radius: float = 0.0
     error: float = 1.0
     rate: float = 1.0
 
     def radius_for(self, error: float) -> float:
+        """The radius that should give this error; the last one, if that is near enough."""
         wanted = self.radius + np.log(2.5 * self.error / error) / self.rate
         if self.error <= error and wanted > 0.9 * self.radius:
             return self.radius
         return float(np.clip(wanted, max(0.7 * self.radius, 3.0), 2.5 * self.radius or np.inf))
 
     def measured(self, radius: float, error: float) -> Reach:
+        """The law, refitted to the error that was measured at a radius."""
         error, rate = max(error, 1e-15), self.rate
         if abs(radius - self.radius) > 0.08 * radius:
             rate = np.log(self.error / error) / (radius - self.radius)

@@ -29,27 +29,29 @@ from kspy.solvers.foe.root import InverseRoot
 
 log = logging.getLogger(__name__)
 
-#: The coefficients of 1, x and x^2.
+#: One step of purification, as the coefficients of 1, x and x^2.
 _Quadratic = tuple[float, float, float]
 
 _MOST_STEPS = 60  # enough for a gap of 1e-4 of the spectrum's width
 #: The most that a step stretches the spectrum. With more, the polynomials on the way to P oscillate
 #: like Chebyshev's, and reach much further than P does.
 _STRETCH = 1.25
-_ENERGIES = 100_001  # that are followed through the steps, to find the gap
+_ENERGIES = 100_001  # trial energies that are followed through the steps, to find the gap
 _MEAN_IMPURITY = 0.01  # the mean x (1 - x), below which a gap is looked for
 _LEEWAY = 0.1  # the fraction of the gap by which each edge may move before a plan fails
 _SINGLE = 1e-6  # the least threshold for single precision
 _QUIET = 2.5e-8  # a tolerance below this would feel the rounding of single precision
 _SMALL_STEP = 3e-5  # a tolerance below this means that H hardly changes any more
-#: In hartree. The last is assumed until a gap has been seen.
+#: The gaps, in hartree, that shape `Purification.aim`. The last is assumed until one is seen.
 _NARROWEST_GAP, _NARROW_GAP, _USUAL_GAP = 0.015, 0.05, 0.1
-_OVERSHOOT = 2.0  # of an aim that comes from slack, before a run is done again
-_MOST_TRIES = 5  # of filters
-_LEAST = 1e-16  # of any threshold
+_OVERSHOOT = 2.0  # the factor by which an error may exceed an aim that comes from slack
+_MOST_TRIES = 5  # filter thresholds that are tried for one problem
+_LEAST = 1e-16  # the lowest filter threshold
 
 
 class Purification:
+    """Finds P by purification in filtered tiles, and remembers the gap for the next H."""
+
     def __init__(self, root: InverseRoot, bounds: Interval | None) -> None:
         self._root, self._bounds = root, bounds
         #: An interval without levels above the filled states, as last seen.
@@ -62,7 +64,7 @@ class Purification:
     def solve(
         self, hamiltonian: BlockMatrix, states: int, kT: float, tolerance: float, slack: float
     ) -> Solution | None:
-        """None if there is no gap that hides the temperature, or rounding bars the tolerance.
+        """The solution; None if no gap hides the temperature, or rounding bars the tolerance.
 
         With some `slack`, the filter may leave more error than the tolerance; see `aim`. P still
         follows H within the tolerance, since the filter then repeats its choices.
@@ -104,12 +106,13 @@ class Purification:
         return math.exp((self.gap[0] - self.gap[1]) / (2 * kT)) if self.gap and kT else 0.0
 
     def energy_density(self) -> BlockMatrix:
+        """W = Z X (Z^T H Z) Z^T, for the last projector X."""
         assert self._projector is not None
         weighted = product(self._projector, self._reduced, self._sieve.threshold, symmetric=True)
         return self._root.restore(weighted, Sieve(self._sieve.threshold))
 
     def _error(self, hamiltonian: TileMatrix, projector: TileMatrix) -> float:
-        """|dP|, from X^2 - X, from the commutator with the unfiltered H, and from Z's defect."""
+        """The error |dP|_F, from X^2 - X, the commutator with the unfiltered H, and Z's defect."""
         vectors = probes(projector.shape[0])
         filled = projector.apply(vectors)
         commutator = self._root.apply_reduced(hamiltonian, filled)
@@ -158,10 +161,12 @@ class Purification:
         return self._follow_trace(states, aim)
 
     def _to_unit(self, energies: np.ndarray) -> np.ndarray:
+        """x = (upper - e) / (upper - lower) for energies e, cut to [0, 1]."""
         assert self._bounds is not None
         return ((self._bounds[1] - energies) / (self._bounds[1] - self._bounds[0])).clip(0, 1)
 
     def _mapped(self) -> TileMatrix:
+        """X = (upper - Z^T H Z) / (upper - lower), from which purification starts."""
         assert self._bounds is not None
         lower, upper = self._bounds
         terms = [(upper / (upper - lower), self._one), (-1 / (upper - lower), self._reduced)]
@@ -177,7 +182,7 @@ class Purification:
         return matrix
 
     def _follow_trace(self, states: int, aim: float) -> TileMatrix | None:
-        """Purify with no knowledge of the gap, and find it."""
+        """The projector, with each step chosen by the trace; it finds the gap. None if it fails."""
         assert self._bounds is not None
         energies = np.linspace(*self._bounds, _ENERGIES)
         projector, x, self.gap = self._mapped(), self._to_unit(energies), None
@@ -231,8 +236,10 @@ def _impurity(matrix: TileMatrix, vectors: np.ndarray) -> np.ndarray:
 
 
 def _is_split(matrix: TileMatrix) -> bool:
-    """Whether each level is within 0.11 of 0 or 1. Tr(X - X^2) could not tell in a large system,
-    where it sums the filter's noise."""
+    """Whether each level is within 0.11 of 0 or 1.
+
+    Tr(X - X^2) could not tell in a large system, where it sums the filter's noise.
+    """
     return operator_ends(partial(_impurity, matrix), matrix.shape[0], 8)[1] < 0.1
 
 

@@ -22,7 +22,7 @@ _SOURCES = 256  # tiles whose distances to all others are held at once
 
 
 class Recursion:
-    """T_(k+1) = 2 T_k A - T_(k-1), with A = Z^T H Z scaled to [-1, 1]. It serves as `Expansion`.
+    """T_(k+1) = 2 T_k A - T_(k-1), with A = Z^T H Z scaled to [-1, 1], in place of `Expansion`.
 
     A polynomial of high degree does not decay, so each row of tiles is confined to those within
     the radius. No polynomial is kept: the moments take half a product for each term, and each
@@ -76,8 +76,10 @@ class Recursion:
         return combine(terms, self._threshold, within=self._within)
 
     def evaluate(self, function: Function, pattern: BlockPattern) -> tuple[BlockMatrix, float]:
-        """The function of H on the pattern of S, by Clenshaw's recurrence, and the Frobenius norm
-        of its error. That comes from the same series on a few vectors, where nothing is cut."""
+        """f(H) on the pattern of S, by Clenshaw's recurrence, and its error's Frobenius norm.
+
+        The error comes from the same series on a few vectors, where nothing is cut.
+        """
         vectors, (lower, upper) = probes(self._one.shape[0]), self._bounds
         sums, exact = list[TileMatrix](), (np.zeros_like(vectors),) * 2
         series = chebyshev.series(function, self._bounds, self._terms)
@@ -93,11 +95,11 @@ class Recursion:
         return self._root.restore(result, Sieve(self._threshold)), float(error)
 
     def release(self) -> None:
-        """There is nothing to free."""
+        """Do nothing: unlike `Expansion`, this keeps no polynomials."""
 
 
 def _within(matrix: TileMatrix, radius: float) -> scipy.sparse.csr_array:
-    """The tiles within a radius, along steps as long as their coupling's logarithm is negative."""
+    """The pattern of the tiles within a radius of each row, where a step is -ln(coupling) long."""
     graph = sum_over_ranks(matrix.norm_matrix()).astype(float)
     largest = graph.data[np.not_equal(*graph.tocoo().coords)].max(initial=1e-300)
     graph.data = -np.log(np.clip(0.4 * graph.data / largest, 1e-30, 0.5))

@@ -17,7 +17,7 @@ from kspy.solvers.foe import chebyshev
 _WIDEST = 200  # the ratio of the ends of the interval on which x^(-1/2) is expanded
 _STRIDE = 4  # polynomials that are held at once, so that only every fourth term costs a product
 _MOST_REFINEMENTS = 13  # each gains a factor of 3.5 on the lowest eigenvalue of Z^T S Z
-_MOST_CARRIES = 30  # to another S, after which Z has strayed from the symmetric, sparsest root
+_MOST_CARRIES = 30  # changes of S after which Z has strayed from the symmetric, sparsest root
 
 
 class InverseRoot:
@@ -32,7 +32,7 @@ class InverseRoot:
         self._order: np.ndarray | None = None
         self._root: TileMatrix | None = None
         self._carries = 0
-        #: Counts the changes of Z.
+        #: The number of times that Z has changed.
         self.version = 0
 
     def set_overlap(self, overlap: BlockMatrix) -> None:
@@ -43,7 +43,7 @@ class InverseRoot:
         self._threshold, self._carries = np.inf, self._carries + 1
 
     def prepare(self, threshold: float, dtype: DTypeLike) -> None:
-        """Make Z as accurate as products with this filter are, unless it is."""
+        """Make Z as accurate as products with this filter threshold are, unless it already is."""
         if self._root and self._threshold <= threshold and self._root.dtype == dtype:
             return
         self._overlap = self._tiling.to_tiles(self._blocks, dtype)
@@ -65,6 +65,7 @@ class InverseRoot:
         return self._root
 
     def _expanded(self, threshold: float) -> TileMatrix:
+        """A first Z: the Chebyshev series of S^(-1/2), which is rough if S is ill-conditioned."""
         overlap = self._overlap
         lowest, highest = spectrum_ends(overlap, 24)
         if lowest <= 0:
@@ -90,7 +91,7 @@ class InverseRoot:
         return sums[0]
 
     def _refined(self, root: TileMatrix, threshold: float, steps: int) -> TileMatrix | None:
-        """None if so many steps do not reach the filter's accuracy."""
+        """Z, refined to the filter's accuracy; None if so many steps do not reach that."""
         size = root.shape[0]
         one, vectors = TileMatrix.identity(size, root.dtype), probes(size)
         allowed = 3 * threshold * np.sqrt(size)
@@ -123,6 +124,7 @@ class InverseRoot:
         return self.root.T.apply(matrix.apply(self.root.apply(vectors)))
 
     def tiles(self, matrix: BlockMatrix) -> TileMatrix:
+        """A matrix on the pattern of S, in tiles of Z's order and precision."""
         return self._tiling.to_tiles(matrix, self.root.dtype)
 
     def reduce(self, matrix: TileMatrix, sieve: Sieve) -> TileMatrix:

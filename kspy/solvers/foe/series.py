@@ -60,7 +60,7 @@ class Series(Solver):
 
     @property
     def gap(self) -> Interval | None:
-        """Above the filled states of the last problem, if it had one that hid the temperature."""
+        """The gap above the last problem's filled states, if it had one that hid kT."""
         gaps = self._last.occupation.gaps
         return gaps[0] if gaps else None
 
@@ -121,7 +121,7 @@ class Series(Solver):
         raise SolverError(f"foe did not settle in {_MOST_ROUNDS} rounds. Use pexsi or diag.")
 
     def _expectation(self, filler: Filler) -> tuple[int, Occupation | None]:
-        """From the last spectrum: how many terms to try, and the function that should serve."""
+        """The number of terms to try and the function that should serve, from the last spectrum."""
         expected = filler.choose(self._spectrum) if self._spectrum else None
         if not (self._spectrum and expected):
             return _FIRST_TERMS, None
@@ -164,6 +164,7 @@ class Series(Solver):
         return matrix, error
 
     def _more_terms(self, spectrum: Spectrum, occupation: Occupation | None, kT: float) -> int:
+        """The number of terms for the next try. Raises SolverError if that is too many."""
         terms = spectrum.terms * (2 if spectrum.terms < 1000 else 4)
         if occupation is not None:
             terms = max(int(1.1 * occupation.terms), int(1.2 * spectrum.terms))

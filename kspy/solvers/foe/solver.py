@@ -52,7 +52,7 @@ class Foe(Solver):
         self._purification = Purification(self._root, bounds)
         self._series = Series(bounds, radius, self._root if self._method == "chebyshev" else None)
         self._series.notes = self.notes
-        #: Which of the two gave the last solution.
+        #: The method that gave the last solution.
         self._last: Purification | Series = self._purification
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
@@ -90,6 +90,7 @@ class Foe(Solver):
     def _purified(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution | None:
+        """The solution by purification, with an exact trace; None if the series must serve."""
         purification = self._purification
         if self._method not in ("auto", "purification") or states != int(states):
             return None

@@ -16,7 +16,7 @@ from kspy.solvers.omm.pencil import DensePencil, Unsuited
 #: Within a band, the distances of the levels from the lowest empty one differ by at most this
 #: factor, unless that would take more bands than the second number.
 _WIDEST, _MOST_BANDS = 3.3, 3
-#: A state's step shrinks as this power of its distance, since most empty levels lie far higher.
+#: A state's step shrinks as this power of its depth, since most empty levels lie far higher.
 _EXPONENT = 0.35
 
 
@@ -30,10 +30,11 @@ class DirectPreconditioner(ABC):
 
     @abstractmethod
     def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
-        """At Ritz vectors. `floor` is about the lowest empty level."""
+        """Make the matrices, at Ritz vectors. `floor` is about the lowest empty level."""
 
     @abstractmethod
-    def apply(self, functional: Quartic, gradient: Matrix) -> Matrix: ...
+    def apply(self, functional: Quartic, gradient: Matrix) -> Matrix:
+        """The preconditioned gradient, as a new block."""
 
     @abstractmethod
     def forget(self) -> None:

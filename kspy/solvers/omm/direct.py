@@ -30,7 +30,7 @@ from kspy.solvers.subspace.space import Subspace
 
 log = logging.getLogger(__name__)
 
-_MAGNIFICATION = 500  # of a rounding error in the recurrences, as an error of P
+_MAGNIFICATION = 500  # the error of P over the rounding error of the recurrences
 _FAR = 0.1  # how far the states may move before the preconditioner is made anew
 _RENEWAL = 4.0  # what a new preconditioner costs, in line searches
 _UNCHECKED = 20  # problems, or line searches in one, after which the gap is checked
@@ -38,7 +38,10 @@ _TIGHTEST = 1e-11
 
 
 class DirectMinimiser:
-    """Every method raises `Unsuited` if the problem turns out to need the general method."""
+    """Minimises the functional in the atomic orbitals, from one H and geometry to the next.
+
+    Its methods raise `Unsuited` if the problem turns out to need the general method.
+    """
 
     def __init__(
         self,
@@ -55,14 +58,15 @@ class DirectMinimiser:
         self._pencil: DensePencil | None = None
         self._borrowed = False
         self._history = OrbitalHistory()
-        #: Z with P = Z Z^T and S Z, of a geometry that has been left.
+        #: The last geometry's orbitals Z, with P = Z Z^T, and its S Z.
         self._left: tuple[Matrix, Matrix] | None = None
-        #: The gap, and the state above it if that has been found.
+        #: The gap above the filled states, and the lowest empty state if that has been found.
         self._gap = 0.0
         self._empty: np.ndarray | None = None
         #: Since the preconditioner was made: how far the states have moved, in how many problems.
         self._travel, self._age = np.inf, 0
-        #: The most that a line search has gained with it, as a logarithm, and how many searches
+        #: The best line search's gain with this preconditioner, as a logarithm, and how many
+        #: searches
         #: have been lost by gaining less. It ages quickly as the atoms move.
         self._best_gain, self._lost = 0.0, 0.0
         #: The estimated error of P, the part of it that is rounding, and a factor on the rest.
@@ -76,6 +80,7 @@ class DirectMinimiser:
         return self._origin
 
     def start_from(self, vectors: Matrix, gap: float) -> None:
+        """Start from coefficients X that the general method has found, with their gap."""
         self._origin, self._gap = vectors, gap
 
     def start_near(self, vectors: Matrix, other: DirectMinimiser) -> None:
@@ -107,7 +112,10 @@ class DirectMinimiser:
     def minimise(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
     ) -> None:
-        """With `prove`, the gap is proved, and the error is a bound in place of an estimate."""
+        """Minimise until the estimated error of P is within the tolerance.
+
+        With `prove`, the gap is proved, and the error is a bound in place of an estimate.
+        """
         assert self._pencil
         if states % 1 or states >= self._pencil.dimension or tolerance < _TIGHTEST:
             raise Unsuited("the occupations are not whole, or rounding errors matter")
@@ -142,7 +150,7 @@ class DirectMinimiser:
         return self._verify(3 * tolerance)
 
     def _take(self, hamiltonian: BlockMatrix, states: int, tolerance: float) -> None:
-        """Go on to the next H."""
+        """Set the next H, and update, restart or start the recurrences for it."""
         pencil = self._pencil
         assert pencil
         last = pencil.hamiltonian if self._functional else None
@@ -169,6 +177,7 @@ class DirectMinimiser:
 
     @property
     def _rounding(self) -> float:
+        """The error of P that rounding brings, for each unit of change in the recurrences."""
         assert self._pencil
         return _MAGNIFICATION * float(np.finfo(self._pencil.precision).eps)
 
@@ -204,6 +213,7 @@ class DirectMinimiser:
         self._drift = self._rounding * rough
 
     def _renew(self, tolerance: float) -> None:
+        """Restart at Ritz vectors, find the gap again, and make a new preconditioner."""
         self._preconditioner.forget()
         self._restart(tolerance)
         self._empty = self._certificate().lowest_empty_state()
@@ -218,7 +228,10 @@ class DirectMinimiser:
         self._travel, self._age, self._best_gain, self._lost = 0.0, 1, 0.0, 0.0
 
     def _minimise(self, tolerance: float) -> None:
-        """A line search that divides the gradient by q leaves about 1 / (q - 1) of its own step."""
+        """Search along conjugate directions until the estimated error is within the tolerance.
+
+        A line search that divides the gradient by q leaves about 1 / (q - 1) of its own step.
+        """
         directions, ratio = None, 0.0
         for search in range(1, self._most_searches + 1):
             functional = self._functional
@@ -251,10 +264,12 @@ class DirectMinimiser:
         raise Unsuited("the minimisation is slow")
 
     def _count_gain(self, gain: float) -> None:
+        """Record the logarithm of a line search's gain, which tells how the preconditioner ages."""
         self._best_gain = max(self._best_gain, gain)
         self._lost += max(0.0, 0.8 - gain / self._best_gain)
 
     def _certificate(self) -> Certificate:
+        """A proof of half the known gap, or failing that of the least gap that will do."""
         functional = self._functional
         assert self._pencil and functional
         gaps = [max(self._least_gap, self._gap / 2), self._least_gap]
@@ -293,7 +308,7 @@ class DirectMinimiser:
         return last_filled
 
     def solution(self) -> Solution:
-        """P = X (2 - X^T S X) X^T, as Z Z^T."""
+        """The solution with P = X (2 - X^T S X) X^T, which is formed as Z Z^T."""
         vectors = self.vectors
         assert self._pencil and self._functional and vectors
         self._orbitals = self._functional.orthonormal(vectors)

@@ -25,20 +25,21 @@ _NEGLIGIBLE = 0.03  # a norm of E below which U E, which only scales the gradien
 
 
 class Quadratic:
-    """F for S = 1, so near its minimum that E and W, of second order, are below the tolerance."""
+    """F to second order, for S = 1: it serves where E and W are below the tolerance."""
 
     def __init__(self, operator: LinearMap, space: Subspace) -> None:
         self._operator, self.levels = operator, space.levels
         self._x = space.vectors.copy(operator.precision)
-        #: S X.
+        #: The duals S X of the vectors.
         self.duals = self._x
         self._u = space.residuals.copy()
-        #: X - Y.
+        #: The displacement X - Y from the Ritz vectors at which X started.
         self.displacement = Matrix.zeros(self._x.shape, operator.precision)
         #: Whether X has moved so far that it should become Ritz vectors again.
         self.strayed = False
 
     def gradient(self) -> Matrix:
+        """Half the gradient of F by X, as a new block."""
         return self._u.copy()
 
     def newton_inside(self, gradient: Matrix) -> tuple[Matrix, Matrix | None]:
@@ -46,7 +47,7 @@ class Quadratic:
         return gradient, None
 
     def confine(self, direction: Matrix, inside: Matrix | None) -> Matrix:
-        """Replace a direction's part inside X by X A."""
+        """Replace a direction's part inside X by X A, with A from `newton_inside`, or remove it."""
         if inside is None:
             return project_out(self._x, direction)
         dense.product(self.duals, direction, "TN", -1, inside)
@@ -73,7 +74,7 @@ class Quadratic:
 
 
 class Quartic(Quadratic):
-    """F in full."""
+    """The whole functional F, which is quartic in X, for any S."""
 
     def __init__(
         self,
@@ -99,14 +100,15 @@ class Quartic(Quadratic):
 
     @property
     def eta(self) -> float:
+        """The shift eta, which lies above all filled levels."""
         return float(self.levels[0] - self._shifted[0])
 
     def present_levels(self) -> np.ndarray:
-        """Each column's energy."""
+        """The energy of each column of X: its first level, plus the diagonal of W."""
         return self.levels + self._w.diagonal()
 
     def highest_level(self) -> float:
-        """A bound on the Ritz values of X."""
+        """An upper bound on the Ritz values of X."""
         return float(self.levels.max()) + self._w.norm()
 
     def orthonormal(self, vectors: Matrix) -> Matrix:
@@ -127,7 +129,7 @@ class Quartic(Quadratic):
         return inside.norm() / np.sqrt(len(self.levels))
 
     def _coupling(self, e: Matrix, w: Matrix) -> Matrix:
-        """L E + E L + W."""
+        """L E + E L + W: the matrix by which S X enters the gradient."""
         return e.copy().scale_rows(self._shifted).add(e, self._shifted).add(w)
 
     def gradient(self) -> Matrix:

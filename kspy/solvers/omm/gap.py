@@ -27,7 +27,10 @@ class Certificate:
     def __init__(
         self, pencil: DensePencil, duals: Matrix, levels: np.ndarray, top: float, gaps: list[float]
     ) -> None:
-        """`duals` is S X, `top` bounds the filled levels, and the gaps are tried in turn."""
+        """Prove the first of `gaps` that holds above `top`, a bound on the filled levels.
+
+        `duals` is S X. Raises `Unsuited` if none holds.
+        """
         self._pencil, self.precision, self.dimension = pencil, pencil.precision, pencil.dimension
         for gap in dict.fromkeys(gaps):
             self.gap, self.level = gap, top + gap
@@ -54,7 +57,7 @@ class Certificate:
         return dense.triangular_solve(self._factor, column.copy(), transpose=True)
 
     def lowest_empty_state(self) -> np.ndarray:
-        """Its coefficients, roughly, by Lanczos."""
+        """The coefficients of the lowest empty state, roughly, by Lanczos."""
         nothing = Matrix.empty((self.dimension, 0))
         vector = look_outside(self, nothing, np.inf, None, 0).vector
         assert vector

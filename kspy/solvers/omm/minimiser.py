@@ -13,11 +13,13 @@ from kspy.solvers.subspace.assessment import Assessment
 from kspy.solvers.subspace.iteration import Iteration
 from kspy.solvers.subspace.space import Subspace
 
-_SEARCHES = 8  # between two rotations to Ritz vectors, while these still change much
+_SEARCHES = 8  # line searches between two rotations to Ritz vectors, while these change much
 
 
 class GeneralMinimiser(Iteration):
-    """A round starts from Ritz vectors, so that each column has a level and an occupation.
+    """The general method: rounds of conjugate gradients, in an orthonormal basis.
+
+    A round starts from Ritz vectors, so that each column has a level and an occupation.
 
     The level scales the column's preconditioner. A column whose occupation is too small to matter
     is left out of the search direction: it has no gap above it, and would stall the others.
@@ -57,6 +59,7 @@ class GeneralMinimiser(Iteration):
     def _preconditioning(
         self, functional: Quadratic, space: Subspace, assessment: Assessment
     ) -> Callable[[Matrix], Matrix]:
+        """This round's map from a gradient to a direction, which is zero in frozen columns."""
         problem, gap = assessment.problem, assessment.typical_gap
         matrix = self.preconditioner.for_round(space, assessment)
         allowed = problem.tolerance * np.sqrt(problem.states / space.size)

@@ -32,7 +32,7 @@ def precision_for(overlap: BlockMatrix, single: bool) -> np.dtype:
 
 
 class DensePencil:
-    """One geometry's S, and the latest H."""
+    """The pencil H - e S for products with dense blocks: one geometry's S, and the latest H."""
 
     hamiltonian: BlockMatrix
 
@@ -41,15 +41,15 @@ class DensePencil:
             raise Unsuited("S is not finite")
         self.overlap, self.dimension = overlap, overlap.pattern.dimension
         self.sample = overlap.sample()
-        #: In which corrections are found.
+        #: The type, of single or double precision, in which corrections are found.
         self.precision = precision_for(overlap, single)
-        #: S times a block in that precision.
+        #: The product with S, for a block in that precision.
         self.metric = dense.multiplier(overlap, self.precision)
         self._product: dense.Multiplier | None = None
 
     def set_hamiltonian(self, hamiltonian: BlockMatrix) -> None:
         self.hamiltonian, self._product = hamiltonian, None
-        #: The energies of the basis functions.
+        #: The energy H_ii / S_ii of each basis function.
         self.energies = hamiltonian.diagonal() / self.overlap.diagonal()
         if dense.is_single(self.precision) and np.abs(self.energies).max() > LARGEST_SINGLE:
             raise Unsuited("H is too large for single precision")

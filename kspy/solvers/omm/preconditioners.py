@@ -16,7 +16,10 @@ from kspy.solvers.subspace.space import Subspace
 
 
 class InverseOverlap:
-    """S^-1, which in an orthonormal basis is a number. The others fall back on it."""
+    """The preconditioner S^-1, which in an orthonormal basis is a number.
+
+    Its subclasses build a matrix M, and fall back on this when they cannot.
+    """
 
     def __init__(self, lifetime: int = 0) -> None:
         """A matrix serves for `lifetime` rounds, across geometries too."""
@@ -25,6 +28,7 @@ class InverseOverlap:
         self._product: Callable[[Matrix], Matrix] | None = None
 
     def new_geometry(self, basis: OrthonormalBasis, kinetic: BlockMatrix | None) -> None:
+        """Keep the matrix for the next geometry, unless the orthonormal basis has jumped."""
         if not basis.triangular or (self._matrix and self._matrix.shape[0] != basis.dimension):
             self._matrix = None
 
@@ -32,6 +36,7 @@ class InverseOverlap:
         self._matrix = self._product = None
 
     def for_round(self, space: Subspace, assessment: Assessment) -> Callable[[Matrix], Matrix]:
+        """The product with M for one round. M is built anew if it is missing or too old."""
         self._age += 1
         precision = space.residuals.dtype
         if self._matrix is None or self._age > self._lifetime or self._matrix.dtype != precision:
@@ -45,6 +50,7 @@ class InverseOverlap:
         return lambda block: block.copy().scale(2 / width)
 
     def _build(self, space: Subspace, assessment: Assessment) -> Matrix | None:
+        """The lower triangle of M, or None to use S^-1."""
         return None
 
 

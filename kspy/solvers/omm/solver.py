@@ -26,12 +26,15 @@ from kspy.solvers.subspace.space import orthonormalise
 log = logging.getLogger(__name__)
 
 _CHANCES = 3  # how often the direct method may give up before it is no longer tried
-_SEARCHES = 2  # of the direct method, for each round that the general one is allowed
+_SEARCHES = 2  # the direct method's line searches for each round that the general one may take
 
 
 class Unconstrained(SubspaceSolver):
-    """Minimises directly while there is a gap. The general method, with its orthonormal basis and
-    Ritz vectors, takes over when there is none, and hands back when one opens."""
+    """A solver that minimises directly while there is a gap.
+
+    The general method, with its orthonormal basis and Ritz vectors, takes over when there is none,
+    and hands back when one opens.
+    """
 
     iteration: GeneralMinimiser
 
@@ -42,7 +45,7 @@ class Unconstrained(SubspaceSolver):
         single_precision: bool,
         reduce: bool | None,
     ) -> None:
-        """`direct` is None if the options call for the general method."""
+        """`direct` is the direct method's preconditioner, or None if the options rule that out."""
         super().__init__(general, single_precision, reduce)
         self._preconditioner, self._chances = direct, _CHANCES
         self._direct = self._new_direct()
@@ -89,6 +92,7 @@ class Unconstrained(SubspaceSolver):
         return True
 
     def _go_general(self, cause: Unsuited) -> None:
+        """Hand over to the general method, which starts from the direct one's vectors."""
         assert self._direct and self._preconditioner
         log.debug("%s leaves its direct method: %s.", self.name, cause)
         vectors, self._direct, self._chances = self._direct.vectors, None, self._chances - 1
@@ -103,7 +107,7 @@ class Unconstrained(SubspaceSolver):
     def _minimise_directly(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
     ) -> DirectMinimiser | None:
-        """The direct method, if it has solved the problem."""
+        """Try the direct method. Returns it if it has solved the problem, and otherwise None."""
         require_finite(hamiltonian, "Hamiltonian")
         if self._disproved:
             self._go_general(Unsuited("there is no gap"))

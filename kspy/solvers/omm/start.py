@@ -12,8 +12,8 @@ from kspy.parallel.spread import Saved, stacked
 from kspy.solvers.omm.pencil import DensePencil, Unsuited
 from kspy.solvers.subspace.guess import fitted_weights
 
-_FUNCTIONS = 2.25  # of a cold start for each state: a minimal basis has up to two
-_GEOMETRIES = 7  # how many are remembered
+_FUNCTIONS = 2.25  # functions for each state in a cold start: a minimal basis has up to two
+_GEOMETRIES = 7  # how many geometries are remembered
 
 
 def ritz_rotation(projected: Matrix, overlaps: Matrix, count: int) -> tuple[np.ndarray, Matrix]:
@@ -57,6 +57,7 @@ class OrbitalHistory:
         self._past: list[tuple[np.ndarray, Matrix]] = []
 
     def add(self, sample: np.ndarray, orbitals: Matrix) -> None:
+        """Remember a solved geometry, by `BlockMatrix.sample` of its S and its orbitals Z."""
         same = [entry for entry in self._past if entry[1].shape == orbitals.shape]
         self._past = [*same, (sample, orbitals.copy(np.float32))][-_GEOMETRIES:]
 

@@ -19,11 +19,12 @@ class InertiaCounts:
     def __init__(
         self, count_below: Callable[[Sequence[float]], np.ndarray], dimension: int, batch: int
     ) -> None:
-        """`batch` counts take no longer than one."""
+        """`batch` is the number of counts that the ranks and threads can make at once."""
         self._count_below, self._dimension, self._batch = count_below, dimension, batch
         self.energies, self.counts = np.empty((2, 0))
 
     def measure(self, energies: Iterable[float]) -> None:
+        """Count the eigenvalues below these energies too."""
         new, counts = self._count_below(list(energies)).T
         self.energies, first = np.unique(np.append(self.energies, new), return_index=True)
         self.counts = np.maximum.accumulate(np.append(self.counts, counts)[first])
@@ -89,6 +90,8 @@ class InertiaCounts:
 
 
 def _fill(energies: np.ndarray, levels: np.ndarray, states: float, kT: float) -> float:
+    """The mu that fills `states` at kT, with `levels[k]` levels at `energies[k]`."""
+
     def excess(mu: float) -> float:
         return float(levels @ expit((mu - energies) / kT) - states)
 

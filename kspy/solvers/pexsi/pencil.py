@@ -35,12 +35,18 @@ class Resolvents(NamedTuple):
 
 
 class SparsePencil:
-    """S and the shape of the factor. Each rank and thread takes its share of the values of z."""
+    """The pencil H - zS for sparse LDL^T: one geometry's S, and the layout of the factor.
+
+    The values of z are dealt out to the ranks and their threads.
+    """
 
     def __init__(
         self, overlap: BlockMatrix, previous: SparsePencil | None, single: bool = False
     ) -> None:
-        """With `single`, sweeps are in single precision. Inertia counts never are."""
+        """Factor and invert S, in the layout of `previous` if that has room for it.
+
+        With `single`, sweeps are in single precision. Inertia counts never are.
+        """
         self.overlap, self.single, pattern = overlap, single, overlap.pattern
         where = None
         if previous is not None:
@@ -65,7 +71,7 @@ class SparsePencil:
         self.inverse = BlockMatrix(pattern, factor.values[where])
 
     def _by_thread(self, count: int) -> list[range]:
-        """This rank's items, one range for each thread that there is memory for."""
+        """This rank's share of range(count), as a range for each thread that has the memory."""
         mine = range(count)[world().rank :: world().size]
         needed = 16 * self.nodes.offsets[-1] + 32 * len(self._where)
         room = free_memory() // needed

@@ -1,4 +1,4 @@
-"""One sweep over the poles, and all that follows from it for values of mu nearby."""
+"""The sum over the poles at one mu, and all that follows from it for values of mu nearby."""
 
 from __future__ import annotations
 
@@ -19,14 +19,14 @@ class Filled:
 
     density: np.ndarray
     energy_density: np.ndarray
-    sandwich: float
+    sandwich: float  # the factor of S^-1 H S^-1 in W
     entropy: float = 0.0
     chemical_potential: float | None = None
     error: float = 0.0
 
 
 class PoleSum:
-    """P, W and their derivatives by mu, all from the same selected inverses."""
+    """P, W and their derivatives by mu, from one sweep of selected inversions over the poles."""
 
     def __init__(
         self, pencil: SparsePencil, hamiltonian: BlockMatrix, mu: float, poles: Poles
@@ -42,7 +42,7 @@ class PoleSum:
         ):
             total += constant * pencil.inverse.data
         self._sums, self.rounding = found.sums, found.rounding
-        #: dP/dmu.
+        #: The response dP/dmu.
         self.response = BlockMatrix(hamiltonian.pattern, found.sums[1].copy())
         self._dimension = dimension = hamiltonian.pattern.dimension
         #: No more eigenvalues than this lie within each pole's frequency of mu.

@@ -29,7 +29,7 @@ class Poles:
     grid: np.ndarray
     #: The weights of the Fermi function.
     occupation: np.ndarray
-    #: The weights of its derivative by mu, which the same poles give only roughly.
+    #: The weights of the Fermi function's derivative by mu, which the same poles give only roughly.
     response: np.ndarray
 
     def misfit(self, shift: float = 0.0) -> np.ndarray:

@@ -19,7 +19,7 @@ _ROUNDING, _TRIMMING = 1.5e-6, 3.0
 
 
 class RoughPencils:
-    """One geometry's pencil for each tolerance."""
+    """One geometry's cheaper pencils: S without its small blocks, in single precision."""
 
     def __init__(self, exact: SparsePencil) -> None:
         self._exact = exact
@@ -29,7 +29,7 @@ class RoughPencils:
     def within(
         self, hamiltonian: BlockMatrix, tolerance: float
     ) -> tuple[SparsePencil, float] | None:
-        """A pencil and the error that it brings to P; None if only the exact one will do."""
+        """A rough pencil for the tolerance, and its error in P; None if only the exact will do."""
         overlap = self._exact.overlap
         norms = overlap.diagonal()
         energy = max(1.0, float(np.abs(hamiltonian.diagonal() / norms).max()))

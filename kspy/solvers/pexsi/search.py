@@ -29,12 +29,12 @@ class Guess:
     mu: float
     #: Half the width of an interval around mu that is expected to hold no level.
     gap: float
-    #: How far the levels may have moved since this was true.
+    #: How far the levels may have moved since the other fields were found.
     drift: float
 
 
 class Search:
-    """Fills one Hamiltonian."""
+    """The search for one Hamiltonian's chemical potential, which ends with its P and W."""
 
     def __init__(
         self,
@@ -66,10 +66,11 @@ class Search:
 
     @property
     def _hiding_gap(self) -> float:
-        """With no level this close to mu, it does not matter where exactly mu lies."""
+        """The distance from mu beyond which a level's thermal occupation does not matter."""
         return self._kT * np.log(4 / self._tolerance)
 
     def fill(self, states: float) -> Filled:
+        """P and W for so many states: across a gap, in a degenerate level, or at a temperature."""
         if states == self._dimension:
             return self._fill_cold(states)
         if self._calm and (filled := self._fill_warm(states, self._guess.mu, trusted=False)):
@@ -93,6 +94,7 @@ class Search:
         return filled
 
     def _sweep(self, states: float, mu: float) -> PoleSum:
+        """The sum over enough poles at mu. Raises SolverError if rounding spoils it."""
         low, high = self.inertia.gap(states) or (mu, mu)
         self.gap = max(0.0, min(mu - low, high - mu))
         spectrum = self._kT, self.gap, max(mu - self.bounds[0], self.bounds[1] - mu)
@@ -118,7 +120,7 @@ class Search:
         return sweep
 
     def _fill_cold(self, states: float) -> Filled:
-        """Whole occupations, with mu in the middle of a gap."""
+        """P and W for whole occupations, with mu in the middle of a gap."""
         inverse = self._pencil.inverse.data
         if states in (0, self._dimension):
             fraction = states / self._dimension
@@ -134,7 +136,7 @@ class Search:
         return sweep.filled(0.0, sweep.error(0) / np.sqrt(states), thermal=visible)
 
     def _fill_degenerate(self, states: float) -> Filled:
-        """At zero temperature a degenerate level is filled evenly: mix it empty and full."""
+        """P and W at 0 K with mu in a level: a mixture of those with the level empty and full."""
         inertia = self.inertia
         level = sum(inertia.level(int(np.ceil(states)))) / 2
         inertia.measure([level - DEGENERATE, level + DEGENERATE])
@@ -156,7 +158,10 @@ class Search:
         )
 
     def _fill_warm(self, states: float, mu: float, trusted: bool) -> Filled | None:
-        """Sweep until mu is close enough for a first-order step. None if it is not found."""
+        """P and W at a temperature, by sweeps until a first-order step in mu is enough.
+
+        None if no mu is found; or, unless the first mu is `trusted`, once a sweep cannot see it.
+        """
         low, high, slack = -np.inf, np.inf, 0.4 * self._tolerance * np.sqrt(states)
         for _ in range(_MOST_SWEEPS):
             sweep = self._sweep(states, mu)

@@ -17,8 +17,8 @@ from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
 
 _LOOSEST = 1e-3
-#: The poles' fractions of an SCF step's tolerance, on a rough pencil and on the exact one. Their error
-#: moves charge, and enters the energy in first order.
+#: The fractions of an SCF step's tolerance that the poles may take, on a rough pencil and on the
+#: exact one. Their error moves charge, and enters the energy in first order.
 _ROUGH_FRACTION, _EXACT_FRACTION = 0.07, 0.03
 
 
@@ -46,7 +46,7 @@ class Pexsi(Solver):
         self._pencil: SparsePencil | None = None
         self._guess: Guess | None = None
         self._response: BlockMatrix | None = None
-        #: The sweeps over the poles that the last `solve` took.
+        #: The number of sweeps over the poles that the last `solve` took.
         self.sweeps = 0
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
@@ -65,7 +65,7 @@ class Pexsi(Solver):
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        """With a rough pencil, if the tolerance allows one and none has failed."""
+        """Solve with a rough pencil, if the tolerance allows one and none has failed."""
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
         try:
@@ -79,7 +79,7 @@ class Pexsi(Solver):
         return self.solve(hamiltonian, states, kT, _EXACT_FRACTION * tolerance)
 
     def confirm(self, tolerance: float) -> bool:
-        """An SCF never ends on a rough pencil, whose P may lack blocks."""
+        """Whether the last step used the exact pencil. A rough one's P may lack blocks."""
         if self._used is not self._pencil:
             self._rough = None
         return self._used is self._pencil
@@ -113,7 +113,7 @@ class Pexsi(Solver):
         return Solution(density, energy, filled.entropy, mu, filled.error, limited)
 
     def _check_fixed_poles(self, error: float, tolerance: float) -> None:
-        """The user may trade accuracy for poles, but is told, and not beyond all sense."""
+        """Note the error that a fixed number of poles leaves, or refuse it if it exceeds 1e-3."""
         if self._poles is None or error <= tolerance:
             return
         advice = "Leave `poles` out to have their number follow the tolerance."

@@ -1,1 +1,1 @@
-"""What `cs2cf`, `omm` and `ucg` share: a subspace that is refined until P is accurate."""
+"""What `cs2cf`, `omm` and `ucg` have in common: a subspace that is refined until P is accurate."""

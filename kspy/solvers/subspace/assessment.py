@@ -24,6 +24,8 @@ _SETTLED = 0.3
 
 @dataclass(frozen=True)
 class Problem:
+    """A standard eigenproblem, the states to fill in it, and the tolerance for its P."""
+
     operator: Operator
     states: float
     kT: float
@@ -32,9 +34,11 @@ class Problem:
 
     @property
     def filled(self) -> int:
+        """The number of states that hold electrons at zero temperature."""
         return int(np.ceil(self.states))
 
     def last_filled(self, levels: np.ndarray) -> float:
+        """The highest of the levels that holds electrons at zero temperature."""
         return float(np.sort(levels)[self.filled - 1])
 
     def chemical_potential(self, levels: np.ndarray) -> float | None:
@@ -92,7 +96,7 @@ class Assessment:
         else:
             height = levels - self.last_filled
             gain = 1.0 * ((lowered < self.last_filled + DEGENERATE) & (self.occupations == 0))
-        #: Each state's part of |dP|_F.
+        #: Each state's error; the sum of their squares is |dP|_F^2.
         self.errors = np.sqrt(2) * (np.abs(self.occupations) + gain) * leaning + gain
         #: The residual that each state must come below, whatever its part of the error.
         self.limits = np.full(space.size, np.inf)

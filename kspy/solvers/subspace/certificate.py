@@ -20,7 +20,7 @@ from kspy.solvers.subspace.space import Subspace, orthonormalise, project_out, r
 # second number, in hartree. Each step of inverse iteration then gains about a digit.
 _RELATIVE_RESOLUTION, _FINEST_RESOLUTION = 0.1, 1e-3
 _INVERSE_ITERATIONS = 8
-_MOST_STATES = 32  # that one search returns
+_MOST_STATES = 32  # the most states that one search returns
 
 
 def lies_above(operator: Operator, vectors: Matrix, level: float) -> bool:

@@ -17,7 +17,7 @@ from kspy.solvers.subspace.iteration import spare_states
 from kspy.solvers.subspace.space import orthonormalise
 
 _VERSION = 1
-_GEOMETRIES = 5  # how many are remembered
+_GEOMETRIES = 5  # how many geometries are remembered
 
 
 def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatrix) -> Matrix:
@@ -43,7 +43,10 @@ def cold_start(problem: Problem, basis: OrthonormalBasis, hamiltonian: BlockMatr
 
 
 def fitted_weights(marks: Sequence[np.ndarray], new: np.ndarray) -> list[float] | None:
-    """The w that add up to zero and best give the change from the last mark to a new one.
+    """Weights w, adding up to zero, with sum w_i marks[i] nearest to new - marks[-1].
+
+    A mark is a vector that stands for a geometry, such as S times a fixed vector. None if there are
+    fewer than two, or the move is in a new direction.
 
     None if the move is in a new direction.
     """
@@ -74,11 +77,13 @@ class SubspaceHistory:
         self._past: list[tuple[np.ndarray, Matrix]] = []
 
     def record(self, vectors: Matrix, weighted: Matrix) -> None:
+        """Remember the present geometry's latest solution: its vectors Y, and Z with P = Z Z^T."""
         self.vectors = vectors
         earlier = [entry for entry in self._past if entry[0] is not self._mark]
         self._past = [*earlier, (self._mark, weighted.copy(np.float32))][-_GEOMETRIES:]
 
     def move_to(self, basis: OrthonormalBasis) -> None:
+        """Go on to a new geometry's basis, and extrapolate the vectors to it."""
         old, self._basis = self._basis, basis
         probe = Matrix.random((basis.factor.shape[1], 1), 0, basis.factor.dtype)
         self._mark = basis.coordinates(probe).to_array()[:, 0].real
@@ -114,7 +119,7 @@ class SubspaceHistory:
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        """A warm start only saves time, so one that cannot be used is passed over."""
+        """Take up what `save` gave. It only saves time, so what cannot be used is passed over."""
         vectors = saved.get("vectors", np.empty(0))
         usable = (
             vectors.ndim == 2

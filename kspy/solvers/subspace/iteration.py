@@ -31,7 +31,10 @@ class Iteration(ABC):
         self._outside: Outside | None = None
 
     def analyse(self, problem: Problem, vectors: Matrix, last: Assessment | None) -> Subspace:
-        """Levels and residuals. They must be Ritz vectors' if the last round was not sound."""
+        """The vectors with their levels and residuals.
+
+        They must be rotated to Ritz vectors if the last round was not sound.
+        """
         return rayleigh_ritz(problem.operator, vectors)
 
     @abstractmethod
@@ -45,7 +48,7 @@ class Iteration(ABC):
         first_guess: Callable[[], Matrix],
         prove: bool = False,
     ) -> Outcome:
-        """Start from orthonormal vectors; from `first_guess` if there are none or they mislead.
+        """Refine orthonormal vectors, or `first_guess` if there are none or they mislead.
 
         With `prove`, go on until it is proved that no state of the thermal window is missing.
         """
@@ -98,6 +101,7 @@ class Iteration(ABC):
     def _assess(
         self, problem: Problem, space: Subspace, last: Assessment | None
     ) -> tuple[Subspace, Assessment]:
+        """The subspace, cut to the states worth keeping, and its assessment."""
         # Small corrections to the right states hardly move the spectrum outside them.
         if self._outside is None or last is None or last.crowded or last.error > 0.1:
             level = problem.last_filled(space.levels)
@@ -123,7 +127,7 @@ def spare_states(size: int) -> int:
 
 
 def _grown(vectors: Matrix, verdict: Assessment, count: int) -> Matrix:
-    """Add the state at the floor, and random vectors from which high states have been damped."""
+    """The vectors with `count` more: the state at the floor, and damped random ones."""
     (rows, size), operator, outside = vectors.shape, verdict.problem.operator, verdict.outside
     if size + count >= rows:
         return Matrix.identity(rows, operator.dtype)
@@ -143,6 +147,7 @@ def _misses_a_filled_state(verdict: Assessment) -> bool:
 
 
 def _missing_states(space: Subspace, verdict: Assessment) -> int:
+    """How many states to add to the subspace, so that it holds the thermal window."""
     if not verdict.crowded:
         return 0
     if space.levels[-1] < verdict.reach:  # Ritz values are upper bounds, so there are more
@@ -151,6 +156,7 @@ def _missing_states(space: Subspace, verdict: Assessment) -> int:
 
 
 def _states_worth_keeping(space: Subspace, verdict: Assessment) -> int:
+    """How many of the lowest states to keep: the thermal window's, and spares unless gapped."""
     if space.unresolved or verdict.crowded or np.isinf(verdict.outside.floor):
         return space.size
     lowered = space.levels - verdict.residuals

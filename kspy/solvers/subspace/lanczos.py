@@ -20,6 +20,8 @@ _MOST_STEPS = 400
 
 @dataclass(frozen=True)
 class Outside:
+    """The ends of the spectrum outside a subspace, as Lanczos has seen them."""
+
     #: The lowest level outside the subspace, and a bound on the highest.
     floor: float
     ceiling: float
@@ -68,7 +70,7 @@ def look_outside(
 
 
 def _steps_needed(values: np.ndarray, level: float, rows: int) -> float:
-    """When a state at `level`, with its random share of the start, would have outgrown the rest."""
+    """The Lanczos steps after which a state at `level` would show, from a random start."""
     if values[0] <= level:
         return 12
     rate = 2 * np.arcsinh(np.sqrt((values[0] - level) / max(values[-1] - values[0], 1e-300)))

@@ -30,6 +30,8 @@ class LinearMap(Protocol):
 
 
 class Operator(ABC):
+    """H in an orthonormal basis. It multiplies blocks in single or double precision."""
+
     def __init__(self, dimension: int, magnitude: float, single: bool, dtype: np.dtype) -> None:
         self.dimension = dimension
         #: The types, real or complex like H's, of states and of their corrections.
@@ -49,7 +51,7 @@ class Operator(ABC):
 
 
 class Explicit(Operator):
-    """A matrix given by its lower triangle."""
+    """H in an orthonormal basis, as a dense matrix that is given by its lower triangle."""
 
     def __init__(self, matrix: Matrix, single: bool) -> None:
         magnitude = float(np.abs(matrix.diagonal()).max())

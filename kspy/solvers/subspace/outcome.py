@@ -48,7 +48,9 @@ class Outcome:
         return self.space.unresolved if self.ritz else self.space.size
 
     def flaw(self, window_top: float, tolerance: float) -> Flaw | None:
-        """None if every state below `window_top` is proved to be held, and the error to be small.
+        """The flaw in this outcome; None if it provably holds every state below `window_top`.
+
+        Its error must then be within the tolerance too, for the gap that is proved.
 
         No residual shows a state that has come down from above without mixing with the subspace.
         """

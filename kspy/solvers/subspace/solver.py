@@ -28,6 +28,8 @@ LOOSEST, _TIGHTEST = 0.03, 1e-14
 
 
 class SubspaceSolver(LevelSolver):
+    """A solver that refines the filled subspace of the last problem by an `Iteration`."""
+
     residual_share = 0.3  # its error estimate is a bound, and enters the energy squared
     smearings = tuple(SMEARINGS)
 
@@ -69,7 +71,10 @@ class SubspaceSolver(LevelSolver):
     def survey(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, *, prove: bool
     ) -> Survey:
-        """Without `prove`, Lanczos is trusted to see missed states until it once fails to."""
+        """Converge the subspace, and return its levels.
+
+        Without `prove`, Lanczos is trusted to see missed states until it once fails to.
+        """
         self._margin = PROVED_GAP if prove else 1.0
         problem = hamiltonian, states, kT, self._margin * tolerance
         outcome = self._converge(*problem, prove=prove or self._misled)
@@ -112,7 +117,7 @@ class SubspaceSolver(LevelSolver):
         return not self._misled
 
     def coefficients(self) -> Matrix | None:
-        """Of the last survey's states."""
+        """The coefficients of the last survey's states in the atomic orbitals, if there are any."""
         return self._history.vectors and self._basis.apply(self._history.vectors, transpose=True)
 
     def start_near(self, other: LevelSolver, phases: np.ndarray) -> None:
@@ -137,7 +142,7 @@ class SubspaceSolver(LevelSolver):
         return outcome
 
     def _solution(self, filling: Filling | None) -> Solution:
-        """For the last survey. None stands for the filling of its own number of states."""
+        """The last survey's solution, for a filling or, if None, for its own number of states."""
         assert self._surveyed
         (hamiltonian, outcome), self._surveyed = self._surveyed, None
         verdict, self._vectors = outcome.assessment, outcome.space.vectors
@@ -170,6 +175,7 @@ class SubspaceSolver(LevelSolver):
         return Solution(density, energy, filled.entropy, filled.chemical_potential, error)
 
     def _make_operator(self, hamiltonian: BlockMatrix, states: float, tolerance: float) -> Operator:
+        """H in the orthonormal basis: reduced to a dense matrix, or as three products."""
         reduce = self._reduce
         if reduce is None:
             # A reduction costs as much as the products with H that it spares, when these are

@@ -32,7 +32,7 @@ class Subspace:
         return orthonormalise(self.vectors.copy().add(corrections))
 
     def weighted(self, occupations: np.ndarray) -> Matrix:
-        """Z with P = Z Z^T."""
+        """Z = Y sqrt(f) for the occupations f, so that P = Z Z^T."""
         return self.vectors.copy().scale(np.sqrt(occupations))
 
     def unresolved_lie_below(self, level: float) -> bool:
@@ -40,6 +40,7 @@ class Subspace:
         return True
 
     def lowest(self, count: int) -> Subspace:
+        """The subspace of the first `count` states, as a copy."""
         return Subspace(
             self.vectors[:, :count].copy(), self.levels[:count], self.residuals[:, :count].copy()
         )
