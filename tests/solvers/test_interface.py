@@ -64,7 +64,7 @@ def test_dense_algebra_is_numpys(n, k, dtype):
 
 
 def test_tiles_multiply_like_the_whole():
-    dense_checks.check_tiles()
+    dense_checks.check_superblocks()
 
 
 def test_the_manuals_plug_in_runs_an_scf(tmp_path):
