@@ -8,14 +8,14 @@ import scipy.sparse
 from kspy.adaptive.support import Support
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix, Tiling, combine, product, tile_pattern
-from kspy.linalg.tiled.matrix import united
+from kspy.linalg.tiled.ownership import sum_over_ranks
 from kspy.linalg.tiled.probes import probes
 
 _TAIL = 0.1  # the norm that a tile of C is taken to have, when the pattern of s is chosen
 
 
 class Contraction:
-    """With given functions C. The contracted matrices have a block for each tile.
+    """The contracted matrices for fixed adaptive functions C. They have a block for each tile.
 
     Their pattern holds every two tiles of functions whose supports overlap by the threshold, even
     if the functions do not yet: the derivative by C needs the density matrix there.
@@ -37,7 +37,7 @@ class Contraction:
         tails = support.present.T.astype(bool).astype(np.float32)
         coupled = (self._with_overlap.norm_matrix() @ tails) > threshold / _TAIL
         pattern = tile_pattern(
-            support.shape[0], united(scipy.sparse.csr_array(coupled)), shared=shared
+            support.shape[0], sum_over_ranks(scipy.sparse.csr_array(coupled)), shared=shared
         )
         self._tiling = Tiling(pattern)
         self.overlap = self._closed(self._with_overlap)
@@ -49,18 +49,21 @@ class Contraction:
         return self._tiling.to_blocks(whole)
 
     def contract(self, hamiltonian: TileMatrix) -> BlockMatrix:
-        """h, on the pattern of s. `gradient` is then for this H."""
+        """h = C^T H C, on the pattern of s. `tail_gradient` and `residuals` are then for this H."""
         self._with_hamiltonian = None
         self._with_hamiltonian = product(self._functions, hamiltonian, self.threshold)
         return self._closed(self._with_hamiltonian)
 
-    def gradient(self, density: BlockMatrix, energy_density: BlockMatrix) -> np.ndarray:
-        """The derivative of the band's free energy by e Y. That by C is 2 (H C p - S C w)."""
+    def tail_gradient(self, density: BlockMatrix, energy_density: BlockMatrix) -> np.ndarray:
+        """dF/d(e Y) for the band's free energy F, from dF/dC = 2 (H C p - S C w).
+
+        p and w are the contracted density matrix and energy-weighted density matrix.
+        """
         assert self._with_hamiltonian is not None
         p, w = (self._tiling.to_tiles(m, self.dtype) for m in (density, energy_density))
         terms = [(2.0, p, self._with_hamiltonian), (-2.0, w, self._with_overlap)]
         by_functions = combine(terms, self.threshold, within=self._support.present)
-        return self._support.slopes(by_functions)
+        return self._support.tail_gradient(by_functions)
 
     def residuals(
         self, density: BlockMatrix, energy_density: BlockMatrix

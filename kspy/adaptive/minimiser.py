@@ -13,7 +13,7 @@ from kspy.parallel.world import world
 
 
 class Lbfgs:
-    """Remembers pairs of a step and the change of the gradient, in single precision.
+    """The L-BFGS memory: pairs of a step and the change of the gradient, in single precision.
 
     They describe the curvature, which changes slowly with H, so they serve through a whole SCF.
     """
@@ -28,19 +28,19 @@ class Lbfgs:
         self, gradient: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """The quasi-Newton step, by Nocedal's two loops."""
-        direction, shares = -gradient.astype(np.float32), []
+        direction, alphas = -gradient.astype(np.float32), []
         for step, change, curvature in reversed(self.pairs):
-            shares.append(_dot(step, direction) / curvature)
-            _add(-shares[-1], change, direction)
+            alphas.append(_dot(step, direction) / curvature)
+            _add(-alphas[-1], change, direction)
         direction = np.float32(self.scale) * precondition(direction)
-        for (step, change, curvature), share in zip(self.pairs, reversed(shares), strict=True):
-            _add(share - _dot(change, direction) / curvature, step, direction)
+        for (step, change, curvature), alpha in zip(self.pairs, reversed(alphas), strict=True):
+            _add(alpha - _dot(change, direction) / curvature, step, direction)
         return direction
 
     def learn(
         self, step: np.ndarray, change: np.ndarray, precondition: Callable[[np.ndarray], np.ndarray]
     ) -> None:
-        """A step along which the energy does not curve upwards teaches nothing."""
+        """Remember a step and the gradient's change, if the energy curves upwards along it."""
         step, change = step.astype(np.float32), change.astype(np.float32)
         curvature = _dot(step, change)
         if curvature > 0:

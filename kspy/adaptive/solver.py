@@ -20,11 +20,11 @@ import numpy as np
 
 from kspy.adaptive.contraction import Contraction
 from kspy.adaptive.estimate import energy_left
+from kspy.adaptive.history import AmplitudeHistory
 from kspy.adaptive.minimiser import Lbfgs
 from kspy.adaptive.preconditioner import Preconditioner
 from kspy.adaptive.sizes import SINGLE_GRADIENT, SINGLE_RESIDUAL
 from kspy.adaptive.support import Support
-from kspy.adaptive.track import Track
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix
 from kspy.parallel.spread import Saved, gathered
@@ -34,14 +34,14 @@ from kspy.system.derivatives import Derivatives
 
 log = logging.getLogger(__name__)
 
-#: In hartree. A larger one converges sooner, and costs more energy.
+#: The confinement's stiffness, in hartree. A larger one converges sooner, and costs more energy.
 STIFFNESS = 2.5e-4
-_SHARE = 0.1  # of the SCF's residual, to which the gradient is brought down
-_MOST_STEPS = 200  # of refinement, for one Hamiltonian
-_MOST_ROUNDS = 20  # of so many steps, in `solve`
+_FRACTION = 0.1  # the gradient's target, as a fraction of the SCF's residual
+_MOST_STEPS = 200  # quasi-Newton steps for one Hamiltonian
+_MOST_ROUNDS = 20  # runs of that many steps in one `solve`
 _STALE = 5  # steps, after which the preconditioner takes the latest p
-_MOST_CUTS = 6  # of one step
-_LONGEST_STEP = 0.3  # of any one amplitude
+_MOST_CUTS = 6  # lengths that are tried for one step
+_LONGEST_STEP = 0.3  # the largest change of any amplitude in one step
 _NOISE = 0.03  # the error of P, over the size that the gradient is to reach
 _FILTER = 0.3  # the threshold of products, over the error of P
 #: SCF steps with settled functions, after which single precision is taken to hold the SCF back.
@@ -49,7 +49,9 @@ _PATIENCE = 20
 
 
 class AdaptiveSolver(Solver):
-    """`inner` is given the contracted matrices. `set_support` must precede each `set_overlap`.
+    """Refines the adaptive functions, and hands the contracted matrices to the solver `inner`.
+
+    `set_support` must precede each `set_overlap`.
 
     The functions are refined in step with the SCF. Once they meet their tolerance they are left
     as they are, so that the mixer sees a smooth problem, and `confirm` checks them again.
@@ -61,8 +63,8 @@ class AdaptiveSolver(Solver):
     def __init__(self, inner: Solver, scf_tolerance: float) -> None:
         self._finest = self.residual_share * scf_tolerance
         self.inner, self.notes = inner, inner.notes
-        self._track = Track()
-        #: None between geometries.
+        self._history = AmplitudeHistory()
+        #: The present geometry's support; None between geometries.
         self._support: Support | None = None
 
     def set_support(self, support: Support, tolerance: float, *, extrapolate: bool) -> None:
@@ -70,7 +72,7 @@ class AdaptiveSolver(Solver):
         self.tolerance = tolerance
         self._support, self._continues = support, extrapolate
         self._minimiser = Lbfgs(support.total_size)
-        self._amplitudes = self._track.predict(support, extrapolate=extrapolate)
+        self._amplitudes = self._history.predict(support, extrapolate=extrapolate)
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         assert self._support and kinetic
@@ -94,7 +96,7 @@ class AdaptiveSolver(Solver):
     ) -> Solution:
         require_finite(hamiltonian, "Hamiltonian")
         assert self._support
-        target = max(self.tolerance, _SHARE * tolerance / self.residual_share)
+        target = max(self.tolerance, _FRACTION * tolerance / self.residual_share)
         self.inner.allow_slack(float(np.clip(target / 4, self.tolerance, 3 * self.tolerance)))
         self._filling, self._accuracy = (states, kT), min(tolerance, _NOISE * target)
         rounding = self.residual_share * SINGLE_RESIDUAL
@@ -123,6 +125,7 @@ class AdaptiveSolver(Solver):
         return replace(self._solution, density=density, band_energy=energy)
 
     def _confinement(self) -> float:
+        """The confinement's energy, (stiffness / 2) |Y|^2."""
         return STIFFNESS / 2 * world().total(self._amplitudes @ self._amplitudes)
 
     def _solve(self, hamiltonian: TileMatrix) -> None:
@@ -143,25 +146,26 @@ class AdaptiveSolver(Solver):
             self._overlap = None
         contracted = self._contraction.contract(hamiltonian)
         self._solution = self.inner.solve_provisionally(contracted, *self._filling, self._accuracy)
-        self._slopes: tuple[BlockMatrix, np.ndarray] | None = None
+        self._w_and_gradient: tuple[BlockMatrix, np.ndarray] | None = None
 
-    def _weighted_and_slopes(self) -> tuple[BlockMatrix, np.ndarray]:
-        """The last solution's w, and the derivative of its F by e Y."""
+    def _w_and_tail_gradient(self) -> tuple[BlockMatrix, np.ndarray]:
+        """The last solution's energy-weighted density matrix w, and dF/d(e Y)."""
         assert self._contraction
-        if self._slopes is None:
+        if self._w_and_gradient is None:
             weighted = self.inner.energy_density()
-            self._slopes = weighted, self._contraction.gradient(self._solution.density, weighted)
-        return self._slopes
+            gradient = self._contraction.tail_gradient(self._solution.density, weighted)
+            self._w_and_gradient = weighted, gradient
+        return self._w_and_gradient
 
     def _gradient(self) -> tuple[np.ndarray, float]:
         """dE/dY, and its size in the tolerance's measure."""
         assert self._support
-        gradient = self._support.enveloped(self._weighted_and_slopes()[1])
+        gradient = self._support.enveloped(self._w_and_tail_gradient()[1])
         gradient += STIFFNESS * self._amplitudes
         return gradient, math.sqrt(world().total(gradient @ gradient) / self._filling[0])
 
     def _refine(self, hamiltonian: TileMatrix, target: float) -> None:
-        """Quasi-Newton steps, until the gradient has that size."""
+        """Take quasi-Newton steps in Y until the gradient's size is at most `target`."""
         assert self._preconditioner
         (gradient, size), steps = self._gradient(), 0
         first = size
@@ -211,7 +215,7 @@ class AdaptiveSolver(Solver):
 
     def energy_density(self) -> BlockMatrix:
         assert self._contraction
-        return self._contraction.expand(self._weighted_and_slopes()[0])
+        return self._contraction.expand(self._w_and_tail_gradient()[0])
 
     def finish(self) -> tuple[Derivatives, float]:
         """End the geometry, after `energy_density`, and free its matrices.
@@ -220,15 +224,15 @@ class AdaptiveSolver(Solver):
         of how far the energy lies above the full basis's.
         """
         assert self._support and self._contraction and self._preconditioner
-        weighted, slopes = self._weighted_and_slopes()
-        derivatives = self._support.derivatives(self._amplitudes, slopes)
+        weighted, tail_gradient = self._w_and_tail_gradient()
+        derivatives = self._support.derivatives(self._amplitudes, tail_gradient)
         derivatives.energy = self._confinement()
         residuals = self._contraction.residuals(self._solution.density, weighted)
         curvature = self._preconditioner.curvature
-        self._contraction = self._overlap = self._preconditioner = self._slopes = None
+        self._contraction = self._overlap = self._preconditioner = self._w_and_gradient = None
         self._minimiser.pairs.clear()
         left = energy_left(self._support, curvature, *residuals)
-        self._track.add(self._support.amplitudes(self._amplitudes), continues=self._continues)
+        self._history.add(self._support.amplitudes(self._amplitudes), continues=self._continues)
         self._support = None
         return derivatives, derivatives.energy + left
 
@@ -236,14 +240,17 @@ class AdaptiveSolver(Solver):
         return gathered(self.save_shares())
 
     def save_shares(self) -> Saved:
-        """From within an SCF, the functions as they are; after it, the whole track."""
-        track = self._track
+        """The amplitudes and the inner solver's warm start, for a checkpoint.
+
+        Within an SCF the amplitudes are the present ones; after it, those of the last geometries.
+        """
+        history = self._history
         if self._support:
-            track = Track()
-            track.add(self._support.amplitudes(self._amplitudes), continues=False)
-        parts = {"track.": track.save(), f"{self.inner.name}.": self.inner.save_shares()}
+            history = AmplitudeHistory()
+            history.add(self._support.amplitudes(self._amplitudes), continues=False)
+        parts = {"track.": history.save(), f"{self.inner.name}.": self.inner.save_shares()}
         return {name + key: value for name, part in parts.items() for key, value in part.items()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
-        for name, part in ("track.", self._track), (f"{self.inner.name}.", self.inner):
+        for name, part in ("track.", self._history), (f"{self.inner.name}.", self.inner):
             part.load({k.removeprefix(name): v for k, v in saved.items() if k.startswith(name)})

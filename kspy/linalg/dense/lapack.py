@@ -9,15 +9,12 @@ from __future__ import annotations
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kspy.imports import import_alone
-from kspy.linalg.dense.backend import Backend, address, integers
-
-if TYPE_CHECKING:
-    from kspy.linalg.dense.matrix import Matrix
+from kspy.linalg.dense.backend import Backend, Operand, address, integers
 
 
 @cache
@@ -32,13 +29,15 @@ def _routine(name: str) -> Callable[..., Any]:
 
 
 class Lapack(Backend):
+    """The backend of one process, which holds whole matrices."""
+
     def owned(self, count: int, axis: int) -> np.ndarray:
         return np.arange(count)
 
     def routine(self, name: str) -> Callable[..., Any]:
         return _routine(name)
 
-    def describe(self, matrix: Matrix) -> list[Any]:
+    def describe(self, matrix: Operand) -> list[Any]:
         return [address(matrix.local), integers(max(1, matrix.storage.shape[0]))]
 
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
@@ -54,14 +53,17 @@ class Lapack(Backend):
                 return super().call(name, dtype, *arguments)
         return super().call(name, dtype, *head, alpha, a, x.local, 1, beta, y.local, 1)
 
-    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+    def assign(self, target: Operand, source: Operand, transpose: bool) -> None:
         target.local[...] = source.local.T.conj() if transpose else source.local
 
 
 def tridiagonal_eigensystem(
     diagonal: Sequence[float], couplings: Sequence[float], *, vectors: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending eigenvalues, and if asked the vectors as columns. Each rank works for itself."""
+    """A tridiagonal matrix's ascending eigenvalues, and if asked its eigenvectors as columns.
+
+    Each rank works for itself.
+    """
     n, values, work = len(diagonal), np.array(diagonal, float), np.empty(2 * len(diagonal))
     columns = np.empty((n, n * vectors), order="F")
     arguments = "NV"[vectors], n, values, np.array(couplings, float), columns, n, work

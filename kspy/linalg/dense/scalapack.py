@@ -6,19 +6,16 @@ import ctypes
 import ctypes.util
 import os
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.linalg.dense.backend import Backend, address, integers
+from kspy.linalg.dense.backend import Backend, Operand, address, integers
 from kspy.linalg.dense.limits import BLOCK, process_grid
-from kspy.linalg.dense.panels import Panels
+from kspy.linalg.dense.pblas_width import PblasWidth
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import Communicator, world
-
-if TYPE_CHECKING:
-    from kspy.linalg.dense.matrix import Matrix
 
 _VARIABLE = "KSPY_SCALAPACK"
 _ADVICE = (
@@ -31,7 +28,7 @@ class Libraries:
     """Shared libraries that hold ScaLAPACK and BLACS between them, as MKL's do."""
 
     def __init__(self, paths: list[str]) -> None:
-        """Raises OSError if one cannot be loaded."""
+        """Load the libraries in order. Raises OSError if one cannot be loaded."""
         self.paths = paths
         # Several may need one another in any order, so only the last is bound at once.
         *earlier, last = paths
@@ -50,8 +47,10 @@ class Libraries:
 
 
 class ScaLapack(Backend):
+    """The backend of several ranks, which hold matrices block-cyclically on a BLACS grid."""
+
     def __init__(self, ranks: Communicator) -> None:
-        self._panels = Panels()
+        self._pblas_width = PblasWidth()
         self._libraries = _load_on_all_ranks()
         share_cores()  # ScaLAPACK has brought another BLAS pool
         self._grid = process_grid(ranks.size)
@@ -71,21 +70,22 @@ class ScaLapack(Backend):
     def call(self, name: str, dtype: np.dtype, *arguments: Any) -> None:
         # The first number is the order of the problem, and the same on all ranks.
         size = next(argument for argument in arguments if isinstance(argument, int))
-        self._panels.suit(name, size)
+        self._pblas_width.suit(name, size)
         super().call(name, dtype, *arguments)
 
-    def describe(self, matrix: Matrix) -> list[Any]:
+    def describe(self, matrix: Operand) -> list[Any]:
         stride = max(1, matrix.storage.shape[0])
         descriptor = integers(1, self._context, *matrix.whole, BLOCK, BLOCK, 0, 0, stride)
         top, left = matrix.origin
         return [address(matrix.storage), integers(top + 1), integers(left + 1), descriptor]
 
-    def assign(self, target: Matrix, source: Matrix, transpose: bool) -> None:
+    def assign(self, target: Operand, source: Operand, transpose: bool) -> None:
         flag = "T" if transpose else "N"
         self.call("geadd", target.dtype, flag, *target.shape, 1.0, source, 0.0, target)
 
 
 def _load_on_all_ranks() -> Libraries:
+    """The first candidate that loads. If a rank finds none, all raise InputError."""
     library, faults = None, []
     for paths in _candidates():
         try:

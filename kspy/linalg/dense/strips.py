@@ -29,11 +29,11 @@ from kspy.linalg.dense.matrix import Matrix
 from kspy.parallel.threads import map_threads, split
 
 _HEIGHT = 5  # rows of a strip: atoms' 4, 5, 9 or 13 functions then waste little
-_ROWS = 16  # that are transposed at once
+_ROWS = 16  # rows of a panel that are transposed at once
 
 
 class Strips:
-    """Which blocks of a symmetric matrix are worth multiplying by, in both triangles."""
+    """A block-sparse symmetric matrix, laid out in strips to multiply blocks of vectors."""
 
     def __init__(self, blocks: BlockMatrix, dtype: DTypeLike) -> None:
         """Blocks are left out if they are lost in the rounding of the largest element."""
@@ -54,8 +54,8 @@ class Strips:
         self._lists = np.append(0, np.cumsum(p.sizes[self._atoms]))[self._pointers]
         heights = -(-p.sizes // _HEIGHT) * _HEIGHT
         self._offsets = np.append(0, np.cumsum(heights * np.diff(self._lists)))
-        #: The work of a product, as a share of a dense one's.
-        self.share = float(self._offsets[-1]) / p.dimension**2
+        #: The work of a product, as a fraction of a dense one's.
+        self.fraction = float(self._offsets[-1]) / p.dimension**2
         self._packed: tuple[np.ndarray, ...] | None = None
 
     def _pack(self) -> tuple[np.ndarray, ...]:

@@ -7,6 +7,7 @@ to `firsts[r + 1]`. All ranks must call the functions that move tiles together.
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import DTypeLike
 
 from kspy.linalg.tiled.simd import TILE
@@ -29,6 +30,7 @@ def empty_tiles(count: int, dtype: DTypeLike) -> np.ndarray:
 
 
 def _run_length(height: int) -> int:
+    """How many consecutive rows of tiles go to one rank, in a matrix with `height` rows."""
     return max(1, min(_BAND, height // (2 * world().size)))
 
 
@@ -58,6 +60,17 @@ def my_bands(height: int) -> list[range]:
     ]
 
 
+def sum_over_ranks(present: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+    """The sum over the ranks of a sparse matrix with one number for each tile, on every rank."""
+    if world().size == 1:
+        return present
+    own = present.tocoo()
+    *coordinates, data = map(
+        np.concatenate, zip(*world().allgather((*own.coords, own.data)), strict=True)
+    )
+    return scipy.sparse.csr_array((data, coordinates), present.shape)
+
+
 def send_by_rank(items: np.ndarray, ranks: np.ndarray) -> list[np.ndarray]:
     """Send each item to its rank. Returns what each rank has sent here."""
     order = np.argsort(ranks, kind="stable")
@@ -71,7 +84,7 @@ def to_row_owners(entries: np.ndarray, height: int) -> np.ndarray:
 
 
 def batch_count(tiles: int, dtype: DTypeLike) -> int:
-    """In how many batches all ranks move their tiles, if this one moves so many."""
+    """The number of batches in which all ranks move tiles, given how many this rank moves."""
     size = int(tiles) * TILE * TILE * np.dtype(dtype).itemsize
     return max(world().allgather(size // _BATCH + 1))
 

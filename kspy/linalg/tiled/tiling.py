@@ -10,8 +10,10 @@ from kspy.jit import bare_kernel
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.ranges import ranges
 from kspy.linalg.shared_blocks import SharedPattern
-from kspy.linalg.tiled.matrix import TileMatrix, tile_count
+from kspy.linalg.tiled.indexing import tile_count
+from kspy.linalg.tiled.matrix import TileMatrix
 from kspy.linalg.tiled.ownership import my_rows
+from kspy.linalg.tiled.remote import parts_to_read, parts_to_write
 from kspy.linalg.tiled.simd import TILE
 from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
@@ -30,7 +32,10 @@ def tile_pattern(size: int, present: scipy.sparse.csr_array, *, shared: bool) ->
 
 
 def tiles_touched(starts: np.ndarray, sizes: np.ndarray, size: int) -> scipy.sparse.csr_array:
-    """For each run of functions among so many, an entry for each tile that it lies in."""
+    """A sparse matrix with a row for each run of functions, and an entry for each tile it lies in.
+
+    `size` is the number of all functions.
+    """
     firsts, counts = starts // TILE, (starts + sizes - 1) // TILE + 1 - starts // TILE
     pointers, tiles = np.append(0, np.cumsum(counts)), ranges(firsts, counts)
     entries = np.ones(len(tiles), np.float32), tiles, pointers
@@ -48,7 +53,7 @@ class Tiling:
         self.starts = np.empty(len(sizes), np.int64)
         self.starts[order] = np.cumsum(sizes[order]) - sizes[order]
         half = self._touched_by(pattern.whole)
-        #: Has an entry for each tile that holds part of a block, on any rank.
+        #: The pattern of the tiles that hold part of a block, on any rank.
         self.present = scipy.sparse.csr_array(half + half.T)
         #: The row and column of each tile in which this rank's blocks lie.
         self._mine = (
@@ -56,6 +61,7 @@ class Tiling:
         )
 
     def _touched_by(self, pattern: BlockPattern) -> scipy.sparse.csr_array:
+        """The pattern of the tiles in which the stored blocks lie, without their mirrors."""
         touched = tiles_touched(self.starts, pattern.sizes, pattern.dimension)
         entries = np.ones(len(pattern.rows), np.float32), pattern.columns, pattern.row_pointers
         blocks = scipy.sparse.csr_array(entries, shape=(len(pattern.sizes),) * 2)
@@ -67,7 +73,7 @@ class Tiling:
         tiled = TileMatrix.zeros((p.dimension,) * 2, self.present, dtype, symmetric=True)
         # A block that every rank holds is left to the tile's owner.
         sent = np.flatnonzero((p.rows != p.columns) & (p.whole is not p))
-        parts = tiled.writing(*(self._mine if len(sent) else (sent, sent)))
+        parts = parts_to_write(tiled, *(self._mine if len(sent) else (sent, sent)))
         self._exchange(np.arange(len(p.rows)), matrix.data, next(parts), to_tiles=True)
         for part in parts:
             self._exchange(sent, matrix.data, part, to_tiles=True)
@@ -76,7 +82,7 @@ class Tiling:
     def to_blocks(self, matrix: TileMatrix) -> BlockMatrix:
         """The pattern's blocks of a symmetric matrix."""
         blocks, every = BlockMatrix.zeros(self.pattern), np.arange(len(self.pattern.rows))
-        for part in matrix.reading(*self._mine):
+        for part in parts_to_read(matrix, *self._mine):
             self._exchange(every, blocks.data, part, to_tiles=False)
         return blocks
 

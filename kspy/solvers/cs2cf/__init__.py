@@ -42,13 +42,14 @@ class TwoLevels(CheFsi):
         return diagonalise(projected, vectors, images, precision)
 
     def _nearly_diagonal(self, problem: Problem, projected: Matrix) -> bool:
+        """Whether each filled column of Y^T H Y couples weakly against its gap to the floor."""
         if self._outside is None or np.isinf(self._outside.floor):
             return False
         levels = projected.diagonal()
         mixing = projected.copy().shift(-levels).column_norms()
         gaps = np.maximum(self._outside.floor - levels, LEAST_GAP)
-        shares = (mixing / gaps)[: problem.filled]
-        return bool(np.mean(shares**2) < 0.1**2 and shares.max() < 0.5)
+        angles = (mixing / gaps)[: problem.filled]
+        return bool(np.mean(angles**2) < 0.1**2 and angles.max() < 0.5)
 
 
 class Cs2cf(SubspaceSolver):

@@ -19,10 +19,10 @@ from kspy.solvers.foe.patches import Patch
 
 Result = TypeVar("Result")
 
-#: Polynomials are kept in at most this share of the free memory, and beyond it made again.
-_KEPT_SHARE = 0.3
-#: Those of the patches at work may take this share more.
-_WORKING_SHARE = 0.2
+#: Polynomials are kept in at most this fraction of the free memory, and beyond it made again.
+_KEPT_FRACTION = 0.3
+#: The polynomials of the patches at work may take this fraction of the free memory besides.
+_WORKING_FRACTION = 0.2
 
 
 class _Sum:
@@ -82,13 +82,13 @@ class Expansion:
         return Columns(self._patches[index], *self._matrices)
 
     def estimate_ends(self) -> Interval:
-        """Rough ends of the spectrum, from inside, from the first patch."""
+        """Estimates of the spectrum's ends, from inside, by Lanczos on the first patch."""
         return world().broadcast(self._columns(0).ends())
 
     def expand(
         self, bounds: Interval, terms: int, keep: bool = True, likely: Function | None = None
     ) -> Spectrum | None:
-        """Form at least so many polynomials. None if the spectrum does not lie within the bounds.
+        """The spectrum of at least `terms` polynomials; None if it does not lie within the bounds.
 
         Either way `ends` is then a better estimate of the spectrum's ends, from inside. Those
         polynomials that cannot be kept are summed at once for the `likely` function.
@@ -98,8 +98,8 @@ class Expansion:
         self._bounds, self._shape, self._kept = bounds, (-(-terms // stride), stride), {}
         needs = 8.0 * self._sizes * (2 * self._sizes + self._shape[0] * self._cores)
         fits = np.zeros(len(needs), bool)
-        fits[self._mine] = np.cumsum(needs[self._mine]) < keep * _KEPT_SHARE * self._memory
-        early = ~fits & (needs * thread_count() < _WORKING_SHARE * self._memory)
+        fits[self._mine] = np.cumsum(needs[self._mine]) < keep * _KEPT_FRACTION * self._memory
+        early = ~fits & (needs * thread_count() < _WORKING_FRACTION * self._memory)
         self._likely = self._new_sum(likely, self._matrices[0].pattern) if likely else None
         ends: list[float] = []
         broken: list[float] = []

@@ -11,16 +11,16 @@ from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
 from kspy.solvers.omm.functional import Quartic
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 
 #: Within a band, the distances of the levels from the lowest empty one differ by at most this
 #: factor, unless that would take more bands than the second number.
 _WIDEST, _MOST_BANDS = 3.3, 3
-#: A state's step shrinks as this power of its distance, since most empty levels lie far higher.
-_SLOPE = 0.35
+#: A state's step shrinks as this power of its depth, since most empty levels lie far higher.
+_EXPONENT = 0.35
 
 
-class Preconditioner(ABC):
+class DirectPreconditioner(ABC):
     """Turns a gradient of the functional into nearly the Newton step."""
 
     def __init__(self, lifetime: int) -> None:
@@ -29,25 +29,26 @@ class Preconditioner(ABC):
         self.kinetic: BlockMatrix | None = None
 
     @abstractmethod
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
-        """At Ritz vectors. `floor` is about the lowest empty level."""
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
+        """Make the matrices, at Ritz vectors. `floor` is about the lowest empty level."""
 
     @abstractmethod
-    def apply(self, functional: Quartic, gradient: Matrix) -> Matrix: ...
+    def apply(self, functional: Quartic, gradient: Matrix) -> Matrix:
+        """The preconditioned gradient, as a new block."""
 
     @abstractmethod
     def forget(self) -> None:
         """Free the matrices."""
 
 
-class BandHessians(Preconditioner):
+class BandHessians(DirectPreconditioner):
     """Eq. 13 of Del Ben et al., with a shift lambda of its own for each band of filled states.
 
     Each matrix is H - lambda S on the empty states. The filled ones are lifted to the curvature
     that the functional has between them, so no direction needs to be made orthogonal to them.
     """
 
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
         self.forget()
         levels, eta = functional.levels, functional.eta
         depths = np.log(floor - levels)
@@ -61,7 +62,7 @@ class BandHessians(Preconditioner):
                     break
             else:
                 raise Unsuited("a low state is missing")
-            scales = np.exp(_SLOPE * (depth - depths[band]))
+            scales = np.exp(_EXPONENT * (depth - depths[band]))
             inverse = dense.factored_multiplier(dense.invert_factor(factor))
             self._bands.append((band, inverse, scales))
 
@@ -75,7 +76,7 @@ class BandHessians(Preconditioner):
         self._bands: list[tuple[slice, dense.Multiplier, np.ndarray]] = []
 
 
-class FixedMatrix(Preconditioner):
+class FixedMatrix(DirectPreconditioner):
     """(tau S + T)^-1, which is eq. 17 of the OMM paper over tau; or S^-1, without tau or T."""
 
     def __init__(self, tau: float | None, lifetime: int) -> None:
@@ -83,7 +84,7 @@ class FixedMatrix(Preconditioner):
         self._tau = tau
         self._inverse: dense.Multiplier | None = None
 
-    def build(self, pencil: Pencil, functional: Quartic, floor: float) -> None:
+    def build(self, pencil: DensePencil, functional: Quartic, floor: float) -> None:
         self.forget()
         distances = floor - functional.levels
         gap = float(np.median(distances))

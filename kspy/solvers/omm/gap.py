@@ -6,7 +6,7 @@ import numpy as np
 
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 from kspy.solvers.subspace.assessment import LEAST_GAP, TIGHT
 from kspy.solvers.subspace.lanczos import look_outside
 
@@ -25,9 +25,12 @@ class Certificate:
     """
 
     def __init__(
-        self, pencil: Pencil, duals: Matrix, levels: np.ndarray, top: float, gaps: list[float]
+        self, pencil: DensePencil, duals: Matrix, levels: np.ndarray, top: float, gaps: list[float]
     ) -> None:
-        """`duals` is S X, `top` bounds the filled levels, and the gaps are tried in turn."""
+        """Prove the first of `gaps` that holds above `top`, a bound on the filled levels.
+
+        `duals` is S X. Raises `Unsuited` if none holds.
+        """
         self._pencil, self.precision, self.dimension = pencil, pencil.precision, pencil.dimension
         for gap in dict.fromkeys(gaps):
             self.gap, self.level = gap, top + gap
@@ -54,7 +57,7 @@ class Certificate:
         return dense.triangular_solve(self._factor, column.copy(), transpose=True)
 
     def lowest_empty_state(self) -> np.ndarray:
-        """Its coefficients, roughly, by Lanczos."""
+        """The coefficients of the lowest empty state, roughly, by Lanczos."""
         nothing = Matrix.empty((self.dimension, 0))
         vector = look_outside(self, nothing, np.inf, None, 0).vector
         assert vector

@@ -13,36 +13,39 @@ from kspy.linalg.dense import Matrix
 from kspy.parallel.spread import Saved, all_finite
 from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import Filling
-from kspy.solvers.omm.bands import Preconditioner
+from kspy.solvers.omm.bands import DirectPreconditioner
 from kspy.solvers.omm.direct import DirectMinimiser
 from kspy.solvers.omm.gap import least_gap
-from kspy.solvers.omm.minimiser import Minimiser
+from kspy.solvers.omm.minimiser import GeneralMinimiser
 from kspy.solvers.omm.pencil import Unsuited
 from kspy.solvers.orthonormal import require_countable
-from kspy.solvers.subspace.guess import History
+from kspy.solvers.subspace.guess import SubspaceHistory
 from kspy.solvers.subspace.solver import LOOSEST, SubspaceSolver
 from kspy.solvers.subspace.space import orthonormalise
 
 log = logging.getLogger(__name__)
 
 _CHANCES = 3  # how often the direct method may give up before it is no longer tried
-_SEARCHES = 2  # of the direct method, for each round that the general one is allowed
+_SEARCHES = 2  # the direct method's line searches for each round that the general one may take
 
 
 class Unconstrained(SubspaceSolver):
-    """Minimises directly while there is a gap. The general method, with its orthonormal basis and
-    Ritz vectors, takes over when there is none, and hands back when one opens."""
+    """A solver that minimises directly while there is a gap.
 
-    iteration: Minimiser
+    The general method, with its orthonormal basis and Ritz vectors, takes over when there is none,
+    and hands back when one opens.
+    """
+
+    iteration: GeneralMinimiser
 
     def __init__(
         self,
-        general: Minimiser,
-        direct: Preconditioner | None,
+        general: GeneralMinimiser,
+        direct: DirectPreconditioner | None,
         single_precision: bool,
         reduce: bool | None,
     ) -> None:
-        """`direct` is None if the options call for the general method."""
+        """`direct` is the direct method's preconditioner, or None if the options rule that out."""
         super().__init__(general, single_precision, reduce)
         self._preconditioner, self._chances = direct, _CHANCES
         self._direct = self._new_direct()
@@ -78,12 +81,18 @@ class Unconstrained(SubspaceSolver):
         if gap is None or self._misled or (direct := self._new_direct()) is None:
             return False
         direct.start_from(self._orbitals, gap)
-        self._direct, self._history, self._operator, self._unproved = direct, History(), None, None
+        self._direct, self._history, self._operator, self._unproved = (
+            direct,
+            SubspaceHistory(),
+            None,
+            None,
+        )
         self.iteration.preconditioner.forget()
         del self._basis, self._reducer
         return True
 
     def _go_general(self, cause: Unsuited) -> None:
+        """Hand over to the general method, which starts from the direct one's vectors."""
         assert self._direct and self._preconditioner
         log.debug("%s leaves its direct method: %s.", self.name, cause)
         vectors, self._direct, self._chances = self._direct.vectors, None, self._chances - 1
@@ -98,7 +107,7 @@ class Unconstrained(SubspaceSolver):
     def _minimise_directly(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float, prove: bool
     ) -> DirectMinimiser | None:
-        """The direct method, if it has solved the problem."""
+        """Try the direct method. Returns it if it has solved the problem, and otherwise None."""
         require_finite(hamiltonian, "Hamiltonian")
         if self._disproved:
             self._go_general(Unsuited("there is no gap"))

@@ -9,11 +9,11 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
 from kspy.parallel.spread import Saved, stacked
-from kspy.solvers.omm.pencil import Pencil, Unsuited
+from kspy.solvers.omm.pencil import DensePencil, Unsuited
 from kspy.solvers.subspace.guess import fitted_weights
 
-_FUNCTIONS = 2.25  # of a cold start for each state: a minimal basis has up to two
-_GEOMETRIES = 7  # how many are remembered
+_FUNCTIONS = 2.25  # functions for each state in a cold start: a minimal basis has up to two
+_GEOMETRIES = 7  # how many geometries are remembered
 
 
 def ritz_rotation(projected: Matrix, overlaps: Matrix, count: int) -> tuple[np.ndarray, Matrix]:
@@ -26,7 +26,7 @@ def ritz_rotation(projected: Matrix, overlaps: Matrix, count: int) -> tuple[np.n
     return levels, dense.triangular_multiply(factor, lowest(count), transpose=True)
 
 
-def cold_start(pencil: Pencil, states: int) -> tuple[Matrix, float]:
+def cold_start(pencil: DensePencil, states: int) -> tuple[Matrix, float]:
     """The best states that the basis functions of lowest energy can make, and the gap above."""
     count = int(_FUNCTIONS * states) + 1
     if 2 * count > pencil.dimension:
@@ -45,7 +45,7 @@ def cold_start(pencil: Pencil, states: int) -> tuple[Matrix, float]:
     return vectors, float(levels[states] - levels[states - 1])
 
 
-class Track:
+class OrbitalHistory:
     """The density matrices of the last few geometries, as Z with P = Z Z^T.
 
     For a fixed block T, P T is a smooth function of the geometry that spans the filled states. So
@@ -57,6 +57,7 @@ class Track:
         self._past: list[tuple[np.ndarray, Matrix]] = []
 
     def add(self, sample: np.ndarray, orbitals: Matrix) -> None:
+        """Remember a solved geometry, by `BlockMatrix.sample` of its S and its orbitals Z."""
         same = [entry for entry in self._past if entry[1].shape == orbitals.shape]
         self._past = [*same, (sample, orbitals.copy(np.float32))][-_GEOMETRIES:]
 

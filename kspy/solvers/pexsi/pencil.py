@@ -34,11 +34,19 @@ class Resolvents(NamedTuple):
     rounding: float
 
 
-class Pencil:
-    """S and the shape of the factor. Each rank and thread takes its share of the values of z."""
+class SparsePencil:
+    """The pencil H - zS for sparse LDL^T: one geometry's S, and the layout of the factor.
 
-    def __init__(self, overlap: BlockMatrix, previous: Pencil | None, single: bool = False) -> None:
-        """With `single`, sweeps are in single precision. Inertia counts never are."""
+    The values of z are dealt out to the ranks and their threads.
+    """
+
+    def __init__(
+        self, overlap: BlockMatrix, previous: SparsePencil | None, single: bool = False
+    ) -> None:
+        """Factor and invert S, in the layout of `previous` if that has room for it.
+
+        With `single`, sweeps are in single precision. Inertia counts never are.
+        """
         self.overlap, self.single, pattern = overlap, single, overlap.pattern
         where = None
         if previous is not None:
@@ -62,8 +70,8 @@ class Pencil:
         factor.invert()
         self.inverse = BlockMatrix(pattern, factor.values[where])
 
-    def _shares(self, count: int) -> list[range]:
-        """This rank's items, one range for each thread that there is memory for."""
+    def _by_thread(self, count: int) -> list[range]:
+        """This rank's share of range(count), as a range for each thread that has the memory."""
         mine = range(count)[world().rank :: world().size]
         needed = 16 * self.nodes.offsets[-1] + 32 * len(self._where)
         room = free_memory() // needed
@@ -79,9 +87,9 @@ class Pencil:
         matrices = self._where, hamiltonian.data, self.overlap.data
         scale = np.abs(hamiltonian.data[self._diagonal]).max() + 1
 
-        def count(share: range) -> None:
+        def count(indices: range) -> None:
             factor = Factor(self.nodes, float)
-            for k in share:
+            for k in indices:
                 for nudge in (0, 1e-9, -1e-8, 1e-7, -1e-6, 1e-4):
                     energy = energies[k] + nudge * scale
                     pivots = factor.factorise(*matrices, -energy)
@@ -91,7 +99,7 @@ class Pencil:
                 else:
                     found[k] = np.nan
 
-        map_threads(count, self._shares(len(energies)))
+        map_threads(count, self._by_thread(len(energies)))
         if np.isnan(world().sum(found)).any():
             raise SolverError(
                 "H - mu S has tiny pivots that no shift repairs. Use the solver diag."
@@ -104,10 +112,10 @@ class Pencil:
         matrices = self._where, hamiltonian.data, self.overlap.data
         on_diagonal = [array[self._diagonal] for array in matrices]
 
-        def sweep(share: range) -> np.ndarray:
+        def sweep(indices: range) -> np.ndarray:
             factor = Factor(self.nodes, np.complex64 if self.single else complex)
             sums = np.zeros((len(weights), len(self._where)))
-            for k in share:
+            for k in indices:
                 pivots = factor.factorise(*matrices, -z[k]).astype(complex)
                 factor.invert()
                 stored = _collect(factor.values, *matrices, weights[:, k].copy(), sums)
@@ -118,7 +126,7 @@ class Pencil:
                 scalars[:, k] = with_s, logarithm, with_h - z[k] * with_s - len(pivots)
             return sums
 
-        sums, *others = map_threads(sweep, self._shares(len(z)))
+        sums, *others = map_threads(sweep, self._by_thread(len(z)))
         for other in others:
             sums += other
         traces, logarithms, residuals = world().sum(scalars)

@@ -11,15 +11,15 @@ from kspy.linalg.blocks import BlockMatrix
 from kspy.solvers import options
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.solvers.occupations import require_room
-from kspy.solvers.pexsi.pencil import Pencil
+from kspy.solvers.pexsi.pencil import SparsePencil
 from kspy.solvers.pexsi.poles import MOST_POLES
 from kspy.solvers.pexsi.rough import RoughPencils
 from kspy.solvers.pexsi.search import Guess, Search
 
 _LOOSEST = 1e-3
-#: The poles' shares of an SCF step's tolerance, on a rough pencil and on the exact one. Their error
-#: moves charge, and enters the energy in first order.
-_ROUGH_SHARE, _EXACT_SHARE = 0.07, 0.03
+#: The fractions of an SCF step's tolerance that the poles may take, on a rough pencil and on the
+#: exact one. Their error moves charge, and enters the energy in first order.
+_ROUGH_FRACTION, _EXACT_FRACTION = 0.07, 0.03
 
 
 class Pexsi(Solver):
@@ -41,16 +41,17 @@ class Pexsi(Solver):
         if poles is not None and poles > MOST_POLES:
             self.notes.append(f"pexsi uses {MOST_POLES} poles, since more would change nothing.")
         self._poles, self._first_mu = poles and min(poles, MOST_POLES), mu
-        self._noted_error = 0.0
-        self._pencil: Pencil | None = None
+        #: The largest error that a fixed number of poles has left, and the note that gives it.
+        self._noted_error, self._error_note = 0.0, ""
+        self._pencil: SparsePencil | None = None
         self._guess: Guess | None = None
         self._response: BlockMatrix | None = None
-        #: The sweeps over the poles that the last `solve` took.
+        #: The number of sweeps over the poles that the last `solve` took.
         self.sweeps = 0
 
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_finite(overlap, "overlap matrix")
-        self._pencil, self._response = Pencil(overlap, self._pencil), None
+        self._pencil, self._response = SparsePencil(overlap, self._pencil), None
         self._rough: RoughPencils | None = RoughPencils(self._pencil)
 
     def solve(
@@ -64,25 +65,32 @@ class Pexsi(Solver):
     def solve_provisionally(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
     ) -> Solution:
-        """With a rough pencil, if the tolerance allows one and none has failed."""
+        """Solve with a rough pencil, if the tolerance allows one and none has failed."""
         require_finite(hamiltonian, "Hamiltonian")
         require_room(states, hamiltonian.pattern.dimension)
         try:
             if self._rough and (rough := self._rough.within(hamiltonian, min(tolerance, _LOOSEST))):
-                solution = self._solve(rough[0], hamiltonian, states, kT, _ROUGH_SHARE * tolerance)
+                solution = self._solve(
+                    rough[0], hamiltonian, states, kT, _ROUGH_FRACTION * tolerance
+                )
                 return replace(solution, error=float(np.hypot(solution.error, rough[1])))
         except SolverError:  # the exact pencil will show whether the fault is the problem's
             self._rough = None
-        return self.solve(hamiltonian, states, kT, _EXACT_SHARE * tolerance)
+        return self.solve(hamiltonian, states, kT, _EXACT_FRACTION * tolerance)
 
     def confirm(self, tolerance: float) -> bool:
-        """An SCF never ends on a rough pencil, whose P may lack blocks."""
+        """Whether the last step used the exact pencil. A rough one's P may lack blocks."""
         if self._used is not self._pencil:
             self._rough = None
         return self._used is self._pencil
 
     def _solve(
-        self, pencil: Pencil, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float
+        self,
+        pencil: SparsePencil,
+        hamiltonian: BlockMatrix,
+        states: float,
+        kT: float,
+        tolerance: float,
     ) -> Solution:
         assert self._pencil is not None
         overlap, own = self._pencil.overlap, pencil.overlap.pattern
@@ -105,7 +113,7 @@ class Pexsi(Solver):
         return Solution(density, energy, filled.entropy, mu, filled.error, limited)
 
     def _check_fixed_poles(self, error: float, tolerance: float) -> None:
-        """The user may trade accuracy for poles, but is told, and not beyond all sense."""
+        """Note the error that a fixed number of poles leaves, or refuse it if it exceeds 1e-3."""
         if self._poles is None or error <= tolerance:
             return
         advice = "Leave `poles` out to have their number follow the tolerance."
@@ -113,8 +121,9 @@ class Pexsi(Solver):
             raise SolverError(f"{self._poles} poles leave an error of {error:.0e} in P. {advice}")
         if error > self._noted_error:  # one note, which gives the largest error so far
             self._noted_error = error
-            self.notes[:] = [note for note in self.notes if not note.endswith(advice)]
-            self.notes.append(f"{self._poles} poles limit P to an error of {error:.0e}. {advice}")
+            self.notes[:] = [note for note in self.notes if note != self._error_note]
+            self._error_note = f"{self._poles} poles limit P to an error of {error:.0e}. {advice}"
+            self.notes.append(self._error_note)
 
     def _predict(self, hamiltonian: BlockMatrix, overlap: BlockMatrix, kT: float) -> Guess:
         """The last spectrum, moved as first-order perturbation theory says."""
@@ -128,9 +137,9 @@ class Pexsi(Solver):
             return replace(self._guess, drift=max(2 * kT, self._guess.gap / 5, 1e-3))
         change = BlockMatrix(overlap.pattern, hamiltonian.data - self._hamiltonian.data)
         moves = change.diagonal() / overlap.diagonal()
-        shift, slope = moves.mean(), self._response.dot(overlap)
-        if slope * kT > 1e-3 and self._guess.gap < 10 * kT:
-            shift = self._response.dot(change) / slope
+        shift, states_by_mu = moves.mean(), self._response.dot(overlap)
+        if states_by_mu * kT > 1e-3 and self._guess.gap < 10 * kT:
+            shift = self._response.dot(change) / states_by_mu
         drift = np.abs(change.data - shift * overlap.data).max() / overlap.diagonal().max()
         return replace(self._guess, mu=float(self._guess.mu + shift), drift=float(drift))
 

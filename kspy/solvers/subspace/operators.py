@@ -30,6 +30,8 @@ class LinearMap(Protocol):
 
 
 class Operator(ABC):
+    """H in an orthonormal basis. It multiplies blocks in single or double precision."""
+
     def __init__(self, dimension: int, magnitude: float, single: bool, dtype: np.dtype) -> None:
         self.dimension = dimension
         #: The types, real or complex like H's, of states and of their corrections.
@@ -49,7 +51,7 @@ class Operator(ABC):
 
 
 class Explicit(Operator):
-    """A matrix given by its lower triangle."""
+    """H in an orthonormal basis, as a dense matrix that is given by its lower triangle."""
 
     def __init__(self, matrix: Matrix, single: bool) -> None:
         magnitude = float(np.abs(matrix.diagonal()).max())
@@ -70,14 +72,14 @@ class Factored(Operator):
         magnitude = hamiltonian.largest() * basis.amplification
         super().__init__(basis.dimension, magnitude, single, hamiltonian.data.dtype)
         self._basis, self._hamiltonian = basis, hamiltonian
-        self._tiled = {
-            dtype: dense.TiledMatrix(hamiltonian, dtype)
+        self._sparse = {
+            dtype: dense.SuperblockMatrix(hamiltonian, dtype)
             for dtype in dict.fromkeys([self.dtype, self.precision])
         }
 
     def apply(self, block: Matrix) -> Matrix:
         coefficients = self._basis.apply(block, transpose=True)
-        return self._basis.apply(self._tiled[block.dtype].multiply(coefficients))
+        return self._basis.apply(self._sparse[block.dtype].multiply(coefficients))
 
     def explicit(self) -> Matrix:
         return self._basis.reduce(self._hamiltonian, self.precision)

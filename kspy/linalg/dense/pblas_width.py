@@ -1,6 +1,6 @@
 """The width of the panels in which PBLAS multiplies.
 
-PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. Panels
+PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. PblasWidth
 so narrow leave a large product waiting for memory, so one that reads a variable is compiled and
 loaded first.
 """
@@ -24,8 +24,11 @@ _SOURCE = "int kspy_panel = 32; int pilaenv_(void) { return kspy_panel; }"
 _variable: list[ctypes.c_int | None] = []
 
 
-class Panels:
-    """Widened on all ranks that work together, or on none. Make one before ScaLAPACK is loaded."""
+class PblasWidth:
+    """Sets the width of PBLAS's panels, on all ranks that work together or on none.
+
+    Make one before ScaLAPACK is loaded.
+    """
 
     def __init__(self) -> None:
         if not all(world().allgather(bool(_variable))):
@@ -37,13 +40,17 @@ class Panels:
             log.info("ScaLAPACK keeps its narrow, slower panels: widening them needs a C compiler.")
 
     def suit(self, routine: str, size: int) -> None:
-        """Routines for triangles treat a panel's square as full, so small ones need it narrow."""
+        """Set the width for a routine on a problem of some order.
+
+        Routines for triangles treat a panel's square as full, so small problems need it narrow.
+        """
         if (width := _variable[0]) is not None:
             best = 256 if routine == "gemm" else 32 * min(max(size // 700, 1), 8)
             width.value = best if self._wide else 32
 
 
 def _compiled() -> bytes | None:
+    """The shared library that replaces `pilaenv`; None if no C compiler works."""
     try:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "pilaenv.so")
@@ -61,6 +68,7 @@ def _compiled() -> bytes | None:
 
 
 def _loaded(code: bytes) -> ctypes.c_int | None:
+    """Load that library, and return its variable for the width; None if it cannot be loaded."""
     try:
         with tempfile.NamedTemporaryFile(suffix=".so") as file:
             file.write(code)
