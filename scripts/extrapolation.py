@@ -17,10 +17,10 @@ from ase import units
 from kspy.input.job import load_job, to_structure
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.engine import Engine
-from kspy.scf.guess import History, PolynomialHistory
+from kspy.scf.guess import DensityMatrixHistory, PolynomialDensityMatrixHistory
 
 
-class Aspc(PolynomialHistory):
+class Aspc(PolynomialDensityMatrixHistory):
     """The predictor of Kolafa, J. Comput. Chem. 25, 335 (2004)."""
 
     def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
@@ -35,7 +35,11 @@ def main() -> None:
     add_arguments(parser, named=False)
     options = parser.parse_args()
     job = load_job(options.input, ["task=md", *options.set])
-    schemes = {"fitted to S": History, "polynomial": PolynomialHistory, "ASPC": Aspc}
+    schemes = {
+        "fitted to S": DensityMatrixHistory,
+        "polynomial": PolynomialDensityMatrixHistory,
+        "ASPC": Aspc,
+    }
     print(f"{'':20}{'SCF steps':>10}{'drift, hartree/atom/ps':>25}")
     for name, scheme in schemes.items():
         frames = run_dynamics(job, Engine(job.model, to_structure(job.atoms), scheme()))

@@ -25,7 +25,7 @@ from hard_cases import Case, hard_cases
 
 from kspy.input.job import Job, job_from_keywords, to_structure
 from kspy.scf.engine import Engine
-from kspy.scf.guess import History, starting_moments
+from kspy.scf.guess import DensityMatrixHistory, starting_moments
 
 _ROOT = Path(__file__).parents[1]
 PEERS = _ROOT / "docs" / "figures" / "hard_peers.json"
@@ -83,7 +83,7 @@ def run_pyscf(job: Job) -> Results:
 
 def run_kspy(case: Case, peer: Results) -> Results:
     """`above_peer` is per atom. For CP2K, kspy's state is converged once more on the same mesh."""
-    structure, history = to_structure(case.atoms), History()
+    structure, history = to_structure(case.atoms), DensityMatrixHistory()
     model = job_from_keywords(case.atoms, case.keys).model
     state = Engine(model, structure, history).compute(structure)
     result = {"group": case.group, "converged": state.converged, "steps": len(state.steps)}

@@ -22,7 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kspy.grid.mesh import Mesh
-from kspy.grid.patches import Patch, Sweep, Tier
+from kspy.grid.subgrids import PlacedProducts, Subgrid, Tier
 from kspy.input.job import load_job, to_structure
 from kspy.linalg import dense
 from kspy.linalg.dense import Matrix
@@ -57,20 +57,20 @@ def rates(path: Path, overrides: list[str]) -> dict[str, list[float]]:
         return call
 
     def boxes(
-        patch: Patch,
+        subgrid: Subgrid,
         family: Any,
         degree: int,
         _: Any,
-        sweep: Sweep,
+        placed: PlacedProducts,
         cut: float,
         tier: Tier,
         *__: Any,
     ) -> tuple[str, float]:
-        depths, extents = sweep.boxes.depths, patch.level.windows[tier.precision].extents
+        depths, extents = placed.gaussians.depths, subgrid.level.windows[tier.precision].extents
         roots = np.sqrt((depths - cut) * (depths > tier.shallowest) * (depths <= tier.deepest))
-        points = np.prod(2 * roots[:, None] * extents[sweep.boxes.windows], axis=1).sum()
+        points = np.prod(2 * roots[:, None] * extents[placed.gaussians.windows], axis=1).sum()
         name = f"{family.__name__} {np.dtype(tier.precision)}"
-        return name, 2 * (degree + 1 + patch.level.skewed) * points
+        return name, 2 * (degree + 1 + subgrid.level.skewed) * points
 
     def fft(mesh: Mesh, array: np.ndarray, *_: Any) -> tuple[str, float]:
         points = math.prod(mesh.shape)
@@ -80,7 +80,7 @@ def rates(path: Path, overrides: list[str]) -> dict[str, list[float]]:
     structure = to_structure(job.atoms)
     Engine(job.model, structure).compute(structure)  # loads the kernels
     with (
-        mock.patch.object(Patch, "_run", counted(Patch._run, boxes)),
+        mock.patch.object(Subgrid, "_run", counted(Subgrid._run, boxes)),
         mock.patch.object(Mesh, "forward", counted(Mesh.forward, fft)),
         mock.patch.object(Mesh, "_backward", counted(Mesh._backward, fft)),
     ):

@@ -26,7 +26,7 @@ _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 
 
 class FreeAtom:
-    """Densities are arrays [(value, slope), radius]. Electrons count as positive charge."""
+    """Densities are arrays [(value, derivative), radius]. Electrons count as positive charge."""
 
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting

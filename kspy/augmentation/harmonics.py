@@ -49,7 +49,7 @@ class AngularGrid(NamedTuple):
     #: [point, harmonic]
     values: np.ndarray
     #: [(two directions along the sphere, point), harmonic]
-    slopes: np.ndarray
+    tangents: np.ndarray
 
 
 @cache
@@ -63,5 +63,5 @@ def angular_grid(highest: int, order: int) -> AngularGrid:
     gradients = harmonics @ polynomials.derivative(highest) @ powers
     first = np.cross(points.T, [0.31, 0.59, 0.74])  # any axis that no point lies on
     first /= np.linalg.norm(first, axis=1)[:, None]
-    slopes = np.einsum("tpa,akp->tpk", [first, np.cross(points.T, first)], gradients)
-    return AngularGrid(weights, (harmonics @ powers).T, slopes.reshape(-1, len(harmonics)))
+    tangents = np.einsum("tpa,akp->tpk", [first, np.cross(points.T, first)], gradients)
+    return AngularGrid(weights, (harmonics @ powers).T, tangents.reshape(-1, len(harmonics)))

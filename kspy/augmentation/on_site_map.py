@@ -68,11 +68,13 @@ class OnSiteMap:
             for species in orbitals.species
             if projectors
         }
-        self._shares = map_threads(self._neighbours_in, orbitals.shares if projectors else [[]])
+        self._thread_neighbours = map_threads(
+            self._neighbours_in, orbitals.thread_pairs if projectors else [[]]
+        )
 
-    def _neighbours_in(self, share: list[PairGroup]) -> list[_Neighbours]:
+    def _neighbours_in(self, groups: list[PairGroup]) -> list[_Neighbours]:
         found, symbol = [], self._sphere.species.symbol
-        for group in share:
+        for group in groups:
             pairs, width = group.pairs, group.second.size
             if group.first.symbol == symbol:
                 back = Pairs(pairs.second, pairs.first, -pairs.vectors, pairs.distances)
@@ -96,13 +98,13 @@ class OnSiteMap:
         return _Neighbours(_Blocks(centres, offsets, strides, overlaps), table, pairs, places)
 
     def of(self, matrix: BlockMatrix) -> np.ndarray:
-        def gather(share: list[_Neighbours]) -> np.ndarray:
+        def gather(of_thread: list[_Neighbours]) -> np.ndarray:
             sums = np.zeros(self._shape)
-            for neighbours in share:
+            for neighbours in of_thread:
                 _gather(neighbours.blocks, matrix.data, sums)
             return sums
 
-        first, *others = map_threads(gather, self._shares)
+        first, *others = map_threads(gather, self._thread_neighbours)
         sums = world().sum(sum(others, first))[:, :, : self._fitted]
         own = matrix.data[self._own_blocks].reshape(len(sums), self._size, self._size)
         return np.concatenate([own, sums], 2).reshape(len(sums), -1) @ self._sphere.from_products
@@ -118,11 +120,11 @@ class OnSiteMap:
         """Add this rank's part of the energy's derivative by the stored elements of P."""
         by_own, by_sums = self._by_products(potential)
 
-        def scatter(share: list[_Neighbours]) -> None:
-            for neighbours in share:
+        def scatter(of_thread: list[_Neighbours]) -> None:
+            for neighbours in of_thread:
                 _scatter(neighbours.blocks, by_sums, data)
 
-        map_threads(scatter, self._shares)
+        map_threads(scatter, self._thread_neighbours)
         if world().rank == 0:
             data[self._own_blocks] += by_own
 
@@ -130,13 +132,13 @@ class OnSiteMap:
         """Of the potential times the on-site numbers, at fixed P."""
         by_own, by_sums = self._by_products(potential)
 
-        def add(share: list[_Neighbours], result: Derivatives) -> None:
-            for blocks, table, pairs, places in share:
+        def add(of_thread: list[_Neighbours], result: Derivatives) -> None:
+            for blocks, table, pairs, places in of_thread:
                 by_overlaps = np.zeros_like(blocks.overlaps)
                 _weigh(blocks, matrix.data, by_sums, by_overlaps)
                 result.add_pairs(pairs, *table.gradient(pairs, *places, by_overlaps.reshape(-1)))
 
-        result = self._orbitals.differentiate(add, self._shares)
+        result = self._orbitals.differentiate(add, self._thread_neighbours)
         result.energy += float(np.vdot(by_own, matrix.data[self._own_blocks]))
         return result
 

@@ -1,4 +1,4 @@
-"""Radial functions by their values and slopes, and their integrals inside a sphere."""
+"""Radial functions by their values and derivatives, and their integrals inside a sphere."""
 
 from __future__ import annotations
 
@@ -13,21 +13,21 @@ from kspy.system.species import Shell
 
 
 def primitives(powers: ArrayLike, exponents: ArrayLike, radii: np.ndarray) -> np.ndarray:
-    """[..., (value, slope), radius] of r^power exp(-exponent r^2)."""
+    """[..., (value, derivative), radius] of r^power exp(-exponent r^2)."""
     powers, exponents = (np.asarray(each)[..., None] for each in (powers, exponents))
     values = radii**powers * np.exp(-exponents * radii**2)
     return np.stack([values, values * (powers / radii - 2 * exponents * radii)], axis=-2)
 
 
 def contracted(shells: tuple[Shell, ...], radii: np.ndarray) -> np.ndarray:
-    """[shell, (value, slope), radius]."""
+    """[shell, (value, derivative), radius]."""
     return np.array(
         [np.tensordot(s.coefficients, primitives(s.l, s.exponents, radii), 1) for s in shells]
     )
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of two arrays [..., (value, slope), radius]."""
+    """Of two arrays [..., (value, derivative), radius]."""
     result = left * right[..., :1, :]
     result[..., 1, :] += left[..., 0, :] * right[..., 1, :]
     return result

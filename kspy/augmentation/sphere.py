@@ -85,7 +85,7 @@ class Sphere:
             -1, math.prod(self.shape)
         )
         true, on_mesh = (np.hstack([part, remainder]) for part in (hard, 0 * hard))
-        #: [harmonic, n, (value, slope), radius]: what the on-site numbers add to the true density
+        #: [harmonic, n, (value, derivative), radius]: what the on-site numbers add to the true density
         #: and to the soft one on `grid`, and what the projections add to both.
         self.true_on_grid, self.soft_on_grid, self.fit_on_grid = (
             functions[self._momenta, ..., len(self._fine.radii) :]
@@ -133,10 +133,10 @@ class Sphere:
     def _expand(
         self, products: list[np.ndarray], fit: list[_Monomial], weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Radial functions [l, n, (value, slope), radius] that are orthonormal with these weights,
+        """Radial functions [l, n, (value, derivative), radius] that are orthonormal with these weights,
         and each product in them, as [function, partner, harmonic, n].
 
-        `products[l]` is [shell, partner shell, (value, slope), radius].
+        `products[l]` is [shell, partner shell, (value, derivative), radius].
         """
         left = np.array([shell.l for shell in self.species.shells])
         right = np.array([*left, *(each.l for each in fit)])
@@ -164,7 +164,7 @@ class Sphere:
         return self._on_fine(functions) @ (self._fine.weights * projectors).T
 
     def _soft_density(self) -> np.ndarray:
-        """[l, k, (value, slope), radius]: the soft density that the k-th projection stands for.
+        """[l, k, (value, derivative), radius]: the soft density that the k-th projection stands for.
 
         It is a polynomial times a Gaussian, with the same projections. What that misses of the
         free atom is added, in proportion to the first projection.

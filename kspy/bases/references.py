@@ -18,7 +18,7 @@ from kspy.linalg.bloch import BlochSums
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.cells import UNFOLDED
 from kspy.scf.guess import atomic_matrices
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
@@ -69,10 +69,10 @@ def _matrices(species: Species, structure: Structure) -> tuple[BlockMatrix, Bloc
     cutoff = float(np.clip(_CUTOFF_PER_EXPONENT * sharpest, *_CUTOFFS))
     builder = Builder(kinds, create_functional("PBE"), _PRECISION)
     box = BoxRule(structure, kinds, cutoff, None, snug=True).box(structure)
-    lattice = None if cell is None else Lattice(UNFOLDED, cell, np.zeros((1, 3)))
-    system = builder.build(box.structure, builder.space(box), lattice)
+    pair_cells = None if cell is None else PairCells(UNFOLDED, cell, np.zeros((1, 3)))
+    system = builder.build(box.structure, builder.space(box), pair_cells)
     density = system.density(atomic_matrices(system.orbitals, np.zeros(len(structure)), 1))
-    (hamiltonian,) = system.matrices(system.field(density)[1])
+    (hamiltonian,) = system.matrices(system.energy_and_potential(density)[1])
     for term in (system.terms.kinetic, *system.terms.matrix):
         hamiltonian = term.matrix().add(hamiltonian)
     return hamiltonian, system.overlap

@@ -30,7 +30,7 @@ class CentredFunctions:
 
         def one(planes: slice) -> np.ndarray:
             sums, first = np.zeros((len(self._atoms), width)), mesh.slab.start + planes.start
-            _sweep(*shape, mesh.shape[0], first, values[planes], sums)
+            _collocate_or_integrate(*shape, mesh.shape[0], first, values[planes], sums)
             return sums
 
         first, *others = map_threads(one, split(len(values)))
@@ -49,7 +49,7 @@ class CentredFunctions:
 
 
 @bare_kernel
-def _sweep(
+def _collocate_or_integrate(
     centres: np.ndarray,
     form: np.ndarray,
     extents: np.ndarray,
@@ -83,8 +83,8 @@ def _sweep(
                     n = min(int(r), last)
                     t = r - n
                     if sums.shape[1]:
-                        slope = cubics[n, 1] + t * (2 * cubics[n, 2] + 3 * t * cubics[n, 3])
-                        weight = row[place] * slope / r
+                        derivative = cubics[n, 1] + t * (2 * cubics[n, 2] + 3 * t * cubics[n, 3])
+                        weight = row[place] * derivative / r
                         plain, by_z, by_zz = (
                             plain + weight,
                             by_z + weight * z,

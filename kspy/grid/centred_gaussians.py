@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from kspy.grid.mesh import Mesh
-from kspy.grid.patches import exchange_row
+from kspy.grid.subgrids import exchange_row
 from kspy.jit import bare_kernel
 from kspy.jit.simd import BATCH, address, aligned, exp, fill_batch, load_batch, store, total
 from kspy.parallel.threads import map_threads, split
@@ -68,7 +68,7 @@ class CentredGaussians:
         self, values: np.ndarray, planes: slice, degree: int, table: np.ndarray, collocate: bool
     ) -> np.ndarray:
         length, n = BATCH * (int(2 * self._extents[2]) // BATCH + 1), degree + 1
-        _sweep(
+        _collocate_or_integrate(
             self._centres,
             self._form,
             self._extents,
@@ -87,7 +87,7 @@ class CentredGaussians:
 
 
 @bare_kernel
-def _sweep(
+def _collocate_or_integrate(
     centres: np.ndarray,
     form: np.ndarray,
     extents: np.ndarray,

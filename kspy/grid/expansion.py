@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kspy.grid.polynomial_transform import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.grid.product_kinds import KindTable
-from kspy.grid.programs import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.jit import bare_kernel, inline
 from kspy.jit.processor import prefetch
 from kspy.jit.simd import (
@@ -69,7 +69,7 @@ class Transforms(NamedTuple):
 
 
 @cache
-def slope_table(degree: int) -> np.ndarray:
+def derivative_table(degree: int) -> np.ndarray:
     """[axis, (power, lowered, raised), monomial]: its power, and its neighbours along that axis."""
     powers, index = polynomials.powers(degree + 1), polynomials.index
     return np.array(
@@ -129,14 +129,14 @@ def _fetch_block(runs: Runs, product: int, elements: np.ndarray, values: Any) ->
 def _begin(table: KindTable, kind: int, runs: Runs, start: int, lanes: int, work: Any) -> None:
     """Set a batch's variables, and clear the registers that follow, up to the block's."""
     _clear(0, _elements(table, kind)[1], work)
-    registers, share = address(work), table.shares[kind]
+    registers, fraction = address(work), table.fractions[kind]
     for lane in range(lanes):
         registers[ONE * BATCH + lane] = 1.0
         registers[WEIGHT * BATCH + lane] = runs.weights[start + lane]
         for axis in range(3):
             along = runs.vectors[runs.pairs[start + lane], axis]
-            registers[(FROM_FIRST + axis) * BATCH + lane] = share * along
-            registers[(FROM_SECOND + axis) * BATCH + lane] = (share - 1) * along
+            registers[(FROM_FIRST + axis) * BATCH + lane] = fraction * along
+            registers[(FROM_SECOND + axis) * BATCH + lane] = (fraction - 1) * along
 
 
 @inline
@@ -239,24 +239,26 @@ def contract(
 
 @inline
 def _shift_and_strain(
-    exponent: float, monomials: int, slopes: np.ndarray, work: np.ndarray, sums: Any
+    exponent: float, monomials: int, neighbours: np.ndarray, work: np.ndarray, sums: Any
 ) -> None:
     """`polynomials.shift_and_strain` for the polynomials in work[0] and the moments in work[2].
 
     The registers (axis, 0) of `sums` get the derivative by the centre, and (axis, 1 + b) that by
     the strain.
     """
-    coefficients, slope, moments = address(work[0]), address(work[1]), address(work[2])
+    coefficients, derivative, moments = address(work[0]), address(work[1]), address(work[2])
     for axis in range(3):
-        for k in range(slopes.shape[2]):  # the integral of v d/dx (monomial k times the Gaussian)
-            lowered = load_batch(moments, (VARIABLES + slopes[axis, 1, k]) * BATCH)
-            raised = load_batch(moments, (VARIABLES + slopes[axis, 2, k]) * BATCH)
-            store(slope, k * BATCH, slopes[axis, 0, k] * lowered - (2 * exponent) * raised)
+        for k in range(
+            neighbours.shape[2]
+        ):  # the integral of v d/dx (monomial k times the Gaussian)
+            lowered = load_batch(moments, (VARIABLES + neighbours[axis, 1, k]) * BATCH)
+            raised = load_batch(moments, (VARIABLES + neighbours[axis, 2, k]) * BATCH)
+            store(derivative, k * BATCH, neighbours[axis, 0, k] * lowered - (2 * exponent) * raised)
         for k in range(monomials):
             coefficient = load_batch(coefficients, (VARIABLES + k) * BATCH)
-            _add(sums, 4 * axis * BATCH, 0.0 - coefficient * load_batch(slope, k * BATCH))
+            _add(sums, 4 * axis * BATCH, 0.0 - coefficient * load_batch(derivative, k * BATCH))
             for other in range(3):
-                value = load_batch(slope, slopes[other, 2, k] * BATCH)
+                value = load_batch(derivative, neighbours[other, 2, k] * BATCH)
                 if axis == other:  # x f' = (x f)' - f
                     value -= load_batch(moments, (VARIABLES + k) * BATCH)
                 _add(sums, (4 * axis + 1 + other) * BATCH, coefficient * value)
@@ -283,7 +285,7 @@ def differentiate(
     transforms: Transforms,
     data: np.ndarray,
     moments: np.ndarray,
-    slopes: np.ndarray,
+    neighbours: np.ndarray,
     by_centre: np.ndarray,
     gradient: np.ndarray,
     strain: np.ndarray,
@@ -297,7 +299,7 @@ def differentiate(
     registers, adjoint, sums = address(work[0]), address(work[2]), address(work[3])
     by_vector, energy = scratch(BATCH, 0.0), 0.0
     for run, kind in enumerate(runs.kinds):
-        first, stop, share = runs.starts[run], runs.starts[run + 1], table.shares[kind]
+        first, stop, fraction = runs.starts[run], runs.starts[run + 1], table.fractions[kind]
         for start in range(first, stop, BATCH):
             lanes, row = min(BATCH, stop - start), start - runs.starts[0]
             _run(table, kind, runs, start, lanes, data, work[0])
@@ -305,7 +307,7 @@ def differentiate(
             _take_moments(transforms, kind, moments[row:], lanes, work[1], work[2])
             _clear(0, 12, work[3])
             if not len(by_centre):
-                _shift_and_strain(table.exponents[kind], table.monomials, slopes, work, sums)
+                _shift_and_strain(table.exponents[kind], table.monomials, neighbours, work, sums)
             for lane in range(lanes if len(by_centre) else 0):
                 for axis in range(3):
                     sums[4 * axis * BATCH + lane] = by_centre[row + lane, axis]
@@ -315,8 +317,8 @@ def differentiate(
             energy += total(energies)
             for axis in range(3):
                 value = (
-                    share * load_batch(adjoint, (FROM_FIRST + axis) * BATCH)
-                    + (share - 1) * load_batch(adjoint, (FROM_SECOND + axis) * BATCH)
+                    fraction * load_batch(adjoint, (FROM_FIRST + axis) * BATCH)
+                    + (fraction - 1) * load_batch(adjoint, (FROM_SECOND + axis) * BATCH)
                     - (2 * table.reduced[kind]) * energies * _vectors(registers, axis)
                 )
                 for other in range(3):
@@ -325,8 +327,8 @@ def differentiate(
                 store(by_vector, 0, value)
                 for lane in range(lanes):
                     pair, centre = runs.pairs[start + lane], sums[4 * axis * BATCH + lane]
-                    gradient[runs.first[pair], axis] += (1 - share) * centre - by_vector[lane]
-                    gradient[runs.second[pair], axis] += share * centre + by_vector[lane]
+                    gradient[runs.first[pair], axis] += (1 - fraction) * centre - by_vector[lane]
+                    gradient[runs.second[pair], axis] += fraction * centre + by_vector[lane]
     return energy
 
 

@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from kspy.errors import InputError
-from kspy.grid.boxes import PLANES, Windows
+from kspy.grid.collocation_kernels import PLANES, Windows
 from kspy.grid.expansion import Transforms
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
 from kspy.grid.product_kinds import ProductKind, product_kinds

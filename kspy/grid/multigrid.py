@@ -10,9 +10,9 @@ import numpy as np
 
 from kspy.grid.levels import Level
 from kspy.grid.mesh import Mesh
-from kspy.grid.patches import Patch
 from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
 from kspy.grid.regions import Region
+from kspy.grid.subgrids import Subgrid
 from kspy.grid.waves import add_filtered
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.threads import map_threads, split, thread_count
@@ -40,22 +40,27 @@ class Multigrid:
         self._mesh, self._orbitals = mesh, orbitals
         self._levels, self._groups = levels, _groups(levels)
 
-        def patches(share: list[Products]) -> list[Patch]:
-            parts = {level: [p for p in share if p.kinds[0] in level.kinds] for level in levels}
+        def subgrids(of_thread: list[Products]) -> list[Subgrid]:
+            parts = {level: [p for p in of_thread if p.kinds[0] in level.kinds] for level in levels}
             positions = orbitals.structure.positions
-            return [Patch(level, some, positions) for level, some in parts.items() if some]
+            return [Subgrid(level, some, positions) for level, some in parts.items() if some]
 
-        self._shares = map_threads(patches, products)
-        self._patches = {
-            level: [patch for share in self._shares for patch in share if patch.level is level]
+        self._thread_subgrids = map_threads(subgrids, products)
+        self._subgrids = {
+            level: [
+                subgrid
+                for of_thread in self._thread_subgrids
+                for subgrid in of_thread
+                if subgrid.level is level
+            ]
             for level in levels
         }
         self._regions = {
-            level: Region(level.mesh, [patch.box for patch in own])
-            for level, own in self._patches.items()
+            level: Region(level.mesh, [subgrid.bounds for subgrid in own])
+            for level, own in self._subgrids.items()
         }
-        for patch in itertools.chain(*self._shares):
-            patch.count_from(self._regions[patch.level].corner)
+        for subgrid in itertools.chain(*self._thread_subgrids):
+            subgrid.count_from(self._regions[subgrid.level].corner)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
         size = max(world().allgather(_largest(matrix.data)))
@@ -73,14 +78,14 @@ class Multigrid:
         self, levels: list[Level], data: np.ndarray, size: float, precision: type
     ) -> list[tuple[Level, np.ndarray]]:
         """The Fourier coefficients of each level's narrowed density."""
-        every = [patch for level in levels for patch in self._patches[level]]
+        every = [subgrid for level in levels for subgrid in self._subgrids[level]]
         values = dict(
             zip(every, map_threads(lambda p: p.collocate(data, size), every), strict=True)
         )
 
         def transform(level: Level) -> tuple[Level, np.ndarray]:
             region = self._regions[level]
-            folded = _fold(region, [(p, values.pop(p)) for p in self._patches[level]], precision)
+            folded = _fold(region, [(p, values.pop(p)) for p in self._subgrids[level]], precision)
             return level, level.mesh.forward(region.to_slab(folded))
 
         return map_threads(transform, levels)
@@ -125,12 +130,12 @@ class Multigrid:
             largest = np.max(world().allgather(map_threads(_largest, values.values())), axis=0)
             sizes = dict(zip(values, largest.tolist(), strict=True))
 
-            def add(share: list[Patch]) -> None:
-                for patch in share:
-                    if patch.level in values:
-                        patch.integrate(values[patch.level], sizes[patch.level], data)
+            def add(of_thread: list[Subgrid]) -> None:
+                for subgrid in of_thread:
+                    if subgrid.level in values:
+                        subgrid.integrate(values[subgrid.level], sizes[subgrid.level], data)
 
-            map_threads(add, self._shares)
+            map_threads(add, self._thread_subgrids)
 
         list(map(integrate_on, self._on_levels(potential, SCF_SINGLE_DEPTH)))
 
@@ -138,12 +143,12 @@ class Multigrid:
         """The derivatives of the mesh's sum of potential times density, at a fixed potential."""
 
         def differentiate_on(values: dict[Level, np.ndarray]) -> Derivatives:
-            def add(share: list[Patch], result: Derivatives) -> None:
-                for patch in share:
-                    if patch.level in values:
-                        patch.differentiate(values[patch.level], matrix.data, result)
+            def add(of_thread: list[Subgrid], result: Derivatives) -> None:
+                for subgrid in of_thread:
+                    if subgrid.level in values:
+                        subgrid.differentiate(values[subgrid.level], matrix.data, result)
 
-            return self._orbitals.differentiate(add, self._shares)
+            return self._orbitals.differentiate(add, self._thread_subgrids)
 
         first, *others = map(differentiate_on, self._on_levels(potential, SINGLE_DEPTH))
         return sum(others, first)
@@ -152,7 +157,7 @@ class Multigrid:
 def _groups(levels: Sequence[Level]) -> list[list[Level]]:
     """The levels that are worked on at once, each on one thread: the small ones, finest first.
 
-    Any other is shared among all threads. It goes alone, since a patch may be larger than its mesh,
+    Any other is split among all threads. It goes alone, since a subgrid may be larger than its mesh,
     and since ranks must exchange their parts of the levels in one order.
     """
     points = {level: math.prod(level.mesh.shape) for level in levels}
@@ -166,14 +171,14 @@ def _largest(values: np.ndarray) -> float:
 
 
 def _fold(
-    region: Region, parts: list[tuple[Patch, list[np.ndarray]]], precision: type
+    region: Region, parts: list[tuple[Subgrid, list[np.ndarray]]], precision: type
 ) -> np.ndarray:
     whole: np.ndarray = np.zeros(region.shape, precision)
 
     def fold(planes: slice) -> None:
-        for patch, tiers in parts:
+        for subgrid, tiers in parts:
             for values in tiers:
-                patch.fold(values, whole, planes)
+                subgrid.fold(values, whole, planes)
 
     map_threads(fold, split(len(whole)))
     return whole

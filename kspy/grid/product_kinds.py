@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kspy.grid.programs import Program, write_program
+from kspy.grid.polynomial_transform import Program, write_program
 from kspy.system import polynomials
 from kspy.system.species import Shell
 
@@ -56,15 +56,15 @@ class ProductKind:
         self.exponent = first.exponent + second.exponent
         self.exponents = first.exponent, second.exponent
         self.reduced = first.exponent * second.exponent / self.exponent
-        #: The centre lies this share of the way from the first atom to the second.
-        self.share = second.exponent / self.exponent
+        #: The centre lies this fraction of the way from the first atom to the second.
+        self.fraction = second.exponent / self.exponent
         self.degree = first.degree + second.degree
         #: The logarithm of a product's charge, at a series of distances between the atoms.
         self.distances = np.linspace(0, math.sqrt(50 / self.reduced), 64)
         self.log_charges = -self.reduced * self.distances**2 + np.log(
             (np.pi / self.exponent) ** 1.5
-            * first.amplitude(self.share * self.distances, self.exponent)
-            * second.amplitude((1 - self.share) * self.distances, self.exponent)
+            * first.amplitude(self.fraction * self.distances, self.exponent)
+            * second.amplitude((1 - self.fraction) * self.distances, self.exponent)
         )
 
     @cached_property
@@ -94,7 +94,7 @@ class KindTable(NamedTuple):
 
     exponents: np.ndarray
     reduced: np.ndarray
-    shares: np.ndarray
+    fractions: np.ndarray
     #: Between the distances of `log_charges`.
     spacings: np.ndarray
     log_charges: np.ndarray
@@ -114,7 +114,7 @@ def kind_table(kinds: tuple[ProductKind, ...]) -> KindTable:
     return KindTable(
         np.array([kind.exponent for kind in kinds]),
         np.array([kind.reduced for kind in kinds]),
-        np.array([kind.share for kind in kinds]),
+        np.array([kind.fraction for kind in kinds]),
         np.array([kind.distances[1] for kind in kinds]),
         np.array([kind.log_charges for kind in kinds]),
         np.cumsum([(0, 0)] + [(len(p.factors), len(p.elements)) for p in programs], axis=0),

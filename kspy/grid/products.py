@@ -12,8 +12,8 @@ import numpy as np
 
 from kspy.grid import expansion
 from kspy.grid.expansion import Runs, Transforms
+from kspy.grid.polynomial_transform import VARIABLES
 from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, product_kinds
-from kspy.grid.programs import VARIABLES
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import BATCH, aligned, scratch
 from kspy.parallel.threads import map_threads
@@ -102,7 +102,14 @@ class Products:
 
         Without the derivative by each centre, the moments must go two degrees above the products'.
         """
-        given = self.table, self.runs, transforms, data, moments, expansion.slope_table(self.degree)
+        given = (
+            self.table,
+            self.runs,
+            transforms,
+            data,
+            moments,
+            expansion.derivative_table(self.degree),
+        )
         outputs = result.gradient, result.strain, self._registers(np.float64)
         result.energy += expansion.differentiate(*given, by_centre, *outputs)
 
@@ -110,7 +117,7 @@ class Products:
 def list_products(
     orbitals: Orbitals, threshold: float, levels: Sequence[Collection[ProductKind]]
 ) -> list[list[Products]]:
-    """For each share of the pairs, every product whose charge may exceed the threshold.
+    """For each groups of the pairs, every product whose charge may exceed the threshold.
 
     `levels` holds the kinds that go on each grid. One `Products` never mixes two grids' kinds.
     """
@@ -121,20 +128,20 @@ def list_products(
             if kind.log_charges.max() > math.log(threshold):
                 families[level_of.get(kind, -1), kind.degree][kind] = None
     tables = {kinds: kind_table(kinds) for kinds in map(tuple, families.values())}
-    return map_threads(lambda share: _products(share, tables, threshold), orbitals.shares)
+    return map_threads(lambda groups: _products(groups, tables, threshold), orbitals.thread_pairs)
 
 
 def _products(
-    share: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
+    groups: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
 ) -> list[Products]:
-    if not share:
+    if not groups:
         return []
-    columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in share]
+    columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in groups]
     pairs = [np.concatenate(column) for column in zip(*columns, strict=True)]
-    distances = np.concatenate([group.pairs.distances for group in share])
+    distances = np.concatenate([group.pairs.distances for group in groups])
     spans: dict[ProductKind, list[tuple[int, int]]] = defaultdict(list)
-    ends = itertools.accumulate((len(group.pairs) for group in share), initial=0)
-    for group, span in zip(share, itertools.pairwise(ends), strict=True):
+    ends = itertools.accumulate((len(group.pairs) for group in groups), initial=0)
+    for group, span in zip(groups, itertools.pairwise(ends), strict=True):
         for kind in product_kinds(group.first.shells, group.second.shells):
             spans[kind].append(span)
     result, level = [], math.log(threshold)

@@ -20,13 +20,13 @@ from kspy.hamiltonian.hubbard import Hubbard
 from kspy.hamiltonian.ions import Ions
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.hamiltonian.local import LocalPotential
-from kspy.hamiltonian.projectors import Projectors
+from kspy.hamiltonian.projectors import NonlocalPotential
 from kspy.hamiltonian.slab_dipole import SlabDipole
 from kspy.hamiltonian.sphere_exchange_correlation import SphereExchangeCorrelation
 from kspy.hamiltonian.sphere_hartree import CompensationOverlap, SphereHartree
 from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm, Terms
 from kspy.hamiltonian.two_centre import TwoCentre
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import Precision
 from kspy.system.species import Species
@@ -61,15 +61,17 @@ class Builder:
         }
         return Space(box, self.species, self.precision, sharpest)
 
-    def build(self, structure: Structure, space: Space, lattice: Lattice | None = None) -> KohnSham:
+    def build(
+        self, structure: Structure, space: Space, pair_cells: PairCells | None = None
+    ) -> KohnSham:
         """The energy of atoms whose positions are measured from the mesh's origin."""
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
-        orbitals = Orbitals.overlapping(structure, self.species, precision.integral, lattice)
+        orbitals = Orbitals.overlapping(structure, self.species, precision.integral, pair_cells)
         products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])
         sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [
             LocalPotential(orbitals, products, precision.product),
-            Projectors(orbitals, precision.integral),
+            NonlocalPotential(orbitals, precision.integral),
         ]
         density: list[DensityTerm] = [
             Hartree(orbitals, space, sites),

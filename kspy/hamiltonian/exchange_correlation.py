@@ -7,7 +7,7 @@ import numpy as np
 from kspy.augmentation.sites import Sites
 from kspy.grid.centred_functions import CentredFunctions
 from kspy.grid.mesh import Mesh
-from kspy.grid.slopes import slope, slope_across
+from kspy.grid.spectral_derivatives import derivative_across_slabs, derivative_in_slab
 from kspy.hamiltonian.density import Fields
 from kspy.hamiltonian.functionals import Functional, with_gradients
 from kspy.parallel.threads import map_threads, split_in_cache
@@ -71,35 +71,35 @@ class ExchangeCorrelation:
 
         Slopes are along the mesh's axes; the flux is the energy density's derivative by them.
         """
-        mesh, gradients = self._mesh, self._functional.uses_gradients
+        mesh, is_gga = self._mesh, self._functional.uses_gradients
         if self._filled is not None:
             values = values + self._filled / len(values)
-        across = [slope_across(mesh, channel) for channel in values] if gradients else []
+        across = [derivative_across_slabs(mesh, channel) for channel in values] if is_gga else []
         metric = self._to_steps.T @ self._to_steps
 
         def chunk(planes: slice) -> np.ndarray:
             rho = np.ascontiguousarray(values[:, planes])
             flat, result = rho.reshape(len(rho), -1), np.zeros(10)
-            if not gradients:
+            if not is_gga:
                 energies, by_density, _ = self._functional.evaluate(flat, flat[:0])
                 potential[:, planes] += by_density.reshape(rho.shape)
                 result[0] = energies.sum()
                 return result
-            slopes = np.empty((len(rho), 3, *rho.shape[1:]))
-            for spin, (x, y, z) in enumerate(slopes):
+            gradients = np.empty((len(rho), 3, *rho.shape[1:]))
+            for spin, (x, y, z) in enumerate(gradients):
                 x[...] = across[spin][planes]
-                slope(rho[spin], 1, y)
-                slope(rho[spin], 2, z)
-            slopes = slopes.reshape(len(rho), 3, -1)
-            energies, by_density, fluxes = with_gradients(self._functional, flat, slopes, metric)
+                derivative_in_slab(rho[spin], 1, y)
+                derivative_in_slab(rho[spin], 2, z)
+            gradients = gradients.reshape(len(rho), 3, -1)
+            energies, by_density, fluxes = with_gradients(self._functional, flat, gradients, metric)
             result[0] = energies.sum()
             for spin, flux in enumerate(fluxes):
                 if with_strain:
-                    result[1:] += (flux @ slopes[spin].T).ravel()
+                    result[1:] += (flux @ gradients[spin].T).ravel()
                 x, y, z = flux.reshape(3, *rho.shape[1:])
                 across[spin][planes], own = x, by_density[spin].reshape(x.shape)
-                own -= slope(y, 1, y)
-                own -= slope(z, 2, z)
+                own -= derivative_in_slab(y, 1, y)
+                own -= derivative_in_slab(z, 2, z)
                 potential[spin, planes] += own
             return result
 
@@ -107,5 +107,5 @@ class ExchangeCorrelation:
         sums = sum(map_threads(chunk, chunks), np.zeros(10))
         sums = mesh.voxel * world().sum(sums)
         for spin, flux in enumerate(across):
-            potential[spin] -= slope_across(mesh, flux)
+            potential[spin] -= derivative_across_slabs(mesh, flux)
         return float(sums[0]), sums[1:].reshape(3, 3)

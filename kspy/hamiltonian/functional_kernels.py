@@ -70,7 +70,7 @@ def _cubic(c: Any, x: Any) -> tuple[Any, Any]:
 
 @inline
 def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
-    """The energy per electron, rs times its slope, and its slope by the spin function."""
+    """The energy per electron, rs times its derivative, and its derivative by the spin function."""
     a, da = _cubic(PADE_TOP, rs)
     b, db = _cubic(PADE_BOTTOM, rs)
     a_spin, da_spin = _cubic(_PADE_TOP_SPIN, rs)
@@ -85,18 +85,18 @@ def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
 
 @inline
 def _uniform_gas(c: Any, rs: Any) -> tuple[Any, Any]:
-    """Perdew and Wang's G, and rs times its slope."""
+    """Perdew and Wang's G, and rs times its derivative."""
     root = sqrt(rs)
-    series, slope = _cubic(c[2:], root)
+    series, derivative = _cubic(c[2:], root)
     inverse = 1.0 / (2 * c[0] * root * series)
     logarithm, front = log(1.0 + inverse), -2 * c[0] * (1.0 + c[1] * rs)
-    growth = c[0] * root * (series + root * slope) * inverse * inverse / (1.0 + inverse)
+    growth = c[0] * root * (series + root * derivative) * inverse * inverse / (1.0 + inverse)
     return front * logarithm, -2 * c[0] * c[1] * rs * logarithm - front * growth
 
 
 @inline
 def _exchange(density: Any, third: Any, sigma: Any) -> tuple[Any, Any, Any]:
-    """Unpolarised: the energy per volume, and its slopes by density and sigma."""
+    """Unpolarised: the energy per volume, and its derivatives by density and sigma."""
     local = -3 / (4 * math.pi) * _FERMI * third
     scale = _MU / (4 * _FERMI**2) / (third * third * density * density)
     damping = _KAPPA / (_KAPPA + scale * sigma)
@@ -113,7 +113,7 @@ def _correlation(
     density: Any, third: Any, sigma: Any, local: Any, by_rs: Any, phi: Any
 ) -> tuple[Any, Any, Any, Any, Any]:
     """From the uniform gas's energy per electron: that with the gradient correction H, the
-    potential at fixed polarisation, the slope by sigma, and those by `local` and by ln phi."""
+    potential at fixed polarisation, the derivative by sigma, and those by `local` and by ln phi."""
     size = _GAMMA * phi * phi * phi
     scale = math.pi / (16 * _FERMI) / (phi * phi * third * density * density)
     growth = exp((0.0 - local) / size)
@@ -132,7 +132,7 @@ def _correlation(
 
 @inline
 def _spins(up: Any, down: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
-    """The density, the polarisation z, (1 + z)^1/3, (1 - z)^1/3, and f(z) with its slope."""
+    """The density, the polarisation z, (1 + z)^1/3, (1 - z)^1/3, and f(z) with its derivative."""
     density = up + down
     z = (up - down) / density
     plus, minus = cube_root(2.0 * up / density), cube_root(2.0 * down / density)
@@ -180,30 +180,30 @@ def pbe(
 
 @inline
 def _enhancement(form: int, s2: Any) -> tuple[Any, Any]:
-    """The factor on the LDA's exchange, and its slope by the reduced gradient squared.
+    """The factor on the LDA's exchange, and its derivative by the reduced gradient squared.
 
     Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998); Murray, Lee and Langreth, J. Chem. Theory
     Comput. 5, 2754 (2009); Klimes, Bowler and Michaelides, J. Phys.: Condens. Matter 22, 022201.
     """
     if form == REVISED_PBE:
         damping = 1.245 / (1.245 + _MU * s2)
-        factor, slope = 2.245 - 1.245 * damping, _MU * damping * damping
+        factor, derivative = 2.245 - 1.245 * damping, _MU * damping * damping
     elif form == REFITTED_PW86:
         series, rise = _cubic((1.0, 1.851, 17.33, 0.163), s2)
         factor = exp((1 / 15) * log(series))
-        slope = (1 / 15) * factor * rise / series
+        derivative = (1 / 15) * factor * rise / series
     else:
         x = _B88_X * sqrt(_at_least(s2, 1e-30))
         root = sqrt(1.0 + x * x)
         arc = _B88_GAMMA * _B88_BETA * x * log(x + root)
         inverse = 1.0 / (1.0 + arc)
         factor = 1.0 + _B88_FRONT * s2 * inverse
-        slope = (
+        derivative = (
             _B88_FRONT
             * inverse
             * (1.0 - 0.5 * inverse * (arc + _B88_GAMMA * _B88_BETA * x * x / root))
         )
-    return factor, slope
+    return factor, derivative
 
 
 @bare_kernel
@@ -223,8 +223,8 @@ def semilocal_vdw(
         third = cube_root(density)
         local = -3 / (4 * math.pi) * _FERMI * third
         scale = 1 / (4 * _FERMI**2) / (third * third * density * density)
-        factor, slope = _enhancement(form, scale * gradient)
-        x_by_sigma = local * scale * slope
+        factor, derivative = _enhancement(form, scale * gradient)
+        x_by_sigma = local * scale * derivative
         gas, by_rs = _uniform_gas(_ORIGINAL_GAS, _SEITZ / third)
         x_by_rho = (4 / 3) * (local * factor - 2.0 * gradient * x_by_sigma)
         store(address(by_rho), at, keep * (x_by_rho + gas - (1 / 3) * by_rs))
@@ -252,9 +252,9 @@ def spin_lda(
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
-        density, z, _, _, f, f_slope = _spins(up, down)
+        density, z, _, _, f, f_by_z = _spins(up, down)
         energy, by_rs, by_f = _pade(_SEITZ / cube_root(density), f)
-        common, by_z = energy - (1 / 3) * by_rs, by_f * f_slope
+        common, by_z = energy - (1 / 3) * by_rs, by_f * f_by_z
         store(address(by_rho), at, keep * (common + (1.0 - z) * by_z))
         store(address(by_rho), points + at, keep * (common - (1.0 + z) * by_z))
         store(address(energies), at, keep * density * energy)
@@ -272,7 +272,7 @@ def spin_pbe(
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
-        density, z, plus, minus, f, f_slope = _spins(up, down)
+        density, z, plus, minus, f, f_by_z = _spins(up, down)
         third = cube_root(density)
         rs, z3 = _SEITZ / third, z * z * z
         para, para_by_rs = _uniform_gas(_PARAMAGNETIC, rs)
@@ -281,8 +281,8 @@ def spin_pbe(
         full, partial = f * z3 * z, f * (z3 * z - 1.0) * (1 / _SPIN_CURVATURE)
         local = para + full * (ferro - para) + partial * stiff
         by_rs = para_by_rs + full * (ferro_by_rs - para_by_rs) + partial * stiff_by_rs
-        full_slope = z3 * (f_slope * z + 4.0 * f)
-        local_by_z = full_slope * (ferro - para) + (full_slope - f_slope) / _SPIN_CURVATURE * stiff
+        full_by_z = z3 * (f_by_z * z + 4.0 * f)
+        local_by_z = full_by_z * (ferro - para) + (full_by_z - f_by_z) / _SPIN_CURVATURE * stiff
         phi = 0.5 * (plus * plus + minus * minus)
         gradient = 2.0 * load_batch(address(sigma), points + at)
         for own in (at, 2 * points + at):

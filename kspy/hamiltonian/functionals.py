@@ -42,21 +42,21 @@ def create_functional(xc: str) -> Functional:
 
 
 def with_gradients(
-    functional: Functional, rho: np.ndarray, slopes: np.ndarray, metric: np.ndarray = _CARTESIAN
+    functional: Functional, rho: np.ndarray, gradients: np.ndarray, metric: np.ndarray = _CARTESIAN
 ) -> Values:
-    """A GGA's energy per volume, its derivative by rho, and its derivative by the slopes.
+    """A GGA's energy per volume, its derivative by rho, and its derivative by the gradients.
 
-    `slopes` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
+    `gradients` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
     """
-    sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(slopes)
+    sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(gradients)
     for row, (s, t) in enumerate(_SPIN_PAIRS[: len(sigma)]):
-        _product_of_gradients(metric, slopes[s], slopes[t], sigma[row])
+        _product_of_gradients(metric, gradients[s], gradients[t], sigma[row])
     energies, by_rho, by_sigma = functional.evaluate(rho, sigma)
     for spin, flux in enumerate(fluxes):
-        own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), slopes[spin]
+        own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), gradients[spin]
         _flux(*own, False, flux)
         if len(rho) == 2:
-            _flux(metric, np.ascontiguousarray(by_sigma[1]), slopes[1 - spin], True, flux)
+            _flux(metric, np.ascontiguousarray(by_sigma[1]), gradients[1 - spin], True, flux)
     return energies, by_rho, fluxes
 
 
@@ -76,13 +76,13 @@ def _product_of_gradients(
 
 @bare_kernel
 def _flux(
-    metric: np.ndarray, weights: np.ndarray, slopes: np.ndarray, add: bool, result: np.ndarray
+    metric: np.ndarray, weights: np.ndarray, gradients: np.ndarray, add: bool, result: np.ndarray
 ) -> None:
-    """The metric times the slopes, times a weight at each point."""
+    """The metric times the gradients, times a weight at each point."""
     for axis in range(3):
         x, y, z, own = metric[axis, 0], metric[axis, 1], metric[axis, 2], result[axis]
         for k in range(len(weights)):
-            value = weights[k] * (x * slopes[0, k] + y * slopes[1, k] + z * slopes[2, k])
+            value = weights[k] * (x * gradients[0, k] + y * gradients[1, k] + z * gradients[2, k])
             own[k] = own[k] + value if add else value
 
 

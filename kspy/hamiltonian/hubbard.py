@@ -57,7 +57,10 @@ class Hubbard:
 
     def project(self, density_matrix: BlockMatrix, on_site: np.ndarray) -> None:
         """Write one spin's n into its on-site numbers."""
-        overlaps, twice = self._projections.panels.values, self._projections.slopes(density_matrix)
+        overlaps, twice = (
+            self._projections.panels.values,
+            self._projections.overlap_derivatives(density_matrix),
+        )
         for places, numbers in zip(self._places, self._by_atom(on_site), strict=True):
             product = twice[places] @ overlaps[places].T
             numbers[...] = _NORM / 4 * (product + product.T)
@@ -77,10 +80,10 @@ class Hubbard:
         self, density_matrix: BlockMatrix, potential: np.ndarray
     ) -> Derivatives:
         """Of the potential times `project`, at fixed P."""
-        slopes = self._projections.slopes(density_matrix)
+        by_panels = self._projections.overlap_derivatives(density_matrix)
         for places, v in zip(self._places, self._by_atom(potential), strict=True):
-            slopes[places] = _NORM * v @ slopes[places]
-        return self._projections.differentiate(slopes)
+            by_panels[places] = _NORM * v @ by_panels[places]
+        return self._projections.differentiate(by_panels)
 
     def evaluate(self, density: Fields, potential: Fields) -> float:
         energy, per_state = 0.0, 2 / len(density.on_site)

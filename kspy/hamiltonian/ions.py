@@ -21,9 +21,11 @@ class Ions:
         widths = np.sqrt(2 * (radii[pairs.first] ** 2 + radii[pairs.second] ** 2))
         products, scaled = charges[pairs.first] * charges[pairs.second], pairs.distances / widths
         energies = products * np.array([math.erfc(x) for x in scaled]) / pairs.distances
-        slopes = energies + products * 2 / (np.sqrt(np.pi) * widths) * np.exp(-(scaled**2))
+        repulsions = energies + products * 2 / (np.sqrt(np.pi) * widths) * np.exp(-(scaled**2))
         self._result = result = Derivatives.zero(len(charges))
-        result.add_pairs(pairs, energies, -(slopes / pairs.distances**2)[:, None] * pairs.vectors)
+        result.add_pairs(
+            pairs, energies, -(repulsions / pairs.distances**2)[:, None] * pairs.vectors
+        )
         result.energy -= float(np.sum(charges**2 / (2 * np.sqrt(np.pi) * radii)))
         self.energy = result.energy
 

@@ -23,7 +23,7 @@ class KohnSham:
         self.overlap = self.overlap_term.matrix()
 
     @one_blas_thread()
-    def field(self, density: Density) -> tuple[float, Density]:
+    def energy_and_potential(self, density: Density) -> tuple[float, Density]:
         """The energy of all but the matrix terms, and its potential."""
         fields = self._maps.fields(density)
         by_fields = fields.zeros_like()

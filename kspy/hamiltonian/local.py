@@ -62,9 +62,11 @@ class LocalPotential:
         self, orbitals: Orbitals, products: list[list[Products]], threshold: float
     ) -> None:
         self._orbitals = orbitals
-        self._products = [[part for p in share for part in p.parts(_PART)] for share in products]
+        self._products = [
+            [part for p in of_thread for part in p.parts(_PART)] for of_thread in products
+        ]
         terms = [(k, term) for k, s in enumerate(orbitals.species) for term in s.pseudo.local_terms]
-        families = {p.kinds for share in products for p in share}
+        families = {p.kinds for of_thread in products for p in of_thread}
         reaches = [_reach(term, kinds, threshold) for kinds in families for _, term in terms]
         pairs = find_pairs(orbitals.structure, max(reaches, default=0.0) + 0.1, both_ways=True)
         pairs = pairs[np.argsort(pairs.first + pairs.distances / (pairs.distances.max() + 1))]
@@ -84,18 +86,18 @@ class LocalPotential:
             integrals = _integrals(term, products.kinds, len(weights) > 0)
             near = np.zeros((5, np.diff(cores.pointers).max() + ROW))
             work = np.empty(ROW * (integrals.seeds[-1] + 1 + sums.shape[1]))
-            given = integrals, cores, products.runs, products.table.shares, weights
+            given = integrals, cores, products.runs, products.table.fractions, weights
             _sum_cores(*given, near, work, sums, by_centre, out.gradient, out.strain)
         return sums
 
-    def _add(self, share: list[Products], data: np.ndarray) -> None:
-        for products in share:
+    def _add(self, of_thread: list[Products], data: np.ndarray) -> None:
+        for products in of_thread:
             moments = self._moments(products, _NOTHING, _NOTHING, Derivatives.zero(0))
             products.contract(moments, _to_hermite(products.kinds), data, 0.0, SINGLE_DEPTH)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
-        def add(share: list[Products], result: Derivatives) -> None:
-            for products in share:
+        def add(of_thread: list[Products], result: Derivatives) -> None:
+            for products in of_thread:
                 by_centre, to_hermite = np.zeros((len(products), 3)), _to_hermite(products.kinds)
                 weights = products.expand(density_matrix.data, to_hermite, 0.0, SINGLE_DEPTH)
                 moments = self._moments(products, weights, by_centre, result)
@@ -115,7 +117,7 @@ def _reach(term: LocalTerm, kinds: tuple[ProductKind, ...], threshold: float) ->
     integrals, reach = _integrals(term, kinds, False), 0.0
     for kind, margin, area in zip(kinds, integrals.margins, integrals.areas, strict=True):
         depths = kind.log_charges - math.log(threshold)
-        away = min(kind.share, 1 - kind.share) * (kind.distances + kind.distances[1])
+        away = min(kind.fraction, 1 - kind.fraction) * (kind.distances + kind.distances[1])
         reaches = away + np.sqrt(np.maximum(depths + margin, 0) * area)
         reach = max(reach, reaches[depths > 0].max())
     return reach
@@ -175,7 +177,7 @@ def _sum_cores(
     integrals: _Integrals,
     cores: _Cores,
     runs: Runs,
-    shares: np.ndarray,
+    fractions: np.ndarray,
     weights: np.ndarray,
     near: np.ndarray,
     work: np.ndarray,
@@ -196,11 +198,11 @@ def _sum_cores(
         kind, pair = runs.kinds[run], runs.pairs[listed]
         limit = (runs.depths[listed] + integrals.margins[kind]) * integrals.areas[kind]
         # The centre is measured from the nearer atom.
-        atom, share = runs.first[pair], shares[kind]
-        if share > 0.5:
-            atom, share = runs.second[pair], share - 1
+        atom, fraction = runs.first[pair], fractions[kind]
+        if fraction > 0.5:
+            atom, fraction = runs.second[pair], fraction - 1
         vector = runs.vectors[pair]
-        x, y, z = share * vector[0], share * vector[1], share * vector[2]
+        x, y, z = fraction * vector[0], fraction * vector[1], fraction * vector[2]
         farthest, count = math.sqrt(max(limit, 0.0)) + math.sqrt(x * x + y * y + z * z), 0
         for core in range(cores.pointers[atom], cores.pointers[atom + 1]):
             if cores.distances[core] > farthest:
@@ -230,13 +232,17 @@ def _sum_cores(
             for k in range(0, ROW * sums.shape[1], ROW):
                 store(table, running + k, load_row(table, running + k) + load_row(table, k))
             for axis in range(3 if len(weights) else 0):
-                slope = fill_row(0.0)
+                derivative = fill_row(0.0)
                 for k in range(sums.shape[1]):
-                    slope += weights[product, k] * load_row(table, ROW * integrals.raised[axis, k])
-                by_centre[product, axis] += total(slope)
+                    derivative += weights[product, k] * load_row(
+                        table, ROW * integrals.raised[axis, k]
+                    )
+                by_centre[product, axis] += total(derivative)
                 for other in range(3):
-                    strain[axis, other] += total(slope * load_row(found, other * stride + start))
-                store(table, 0, slope)  # the zeroth derivative is no longer needed
+                    strain[axis, other] += total(
+                        derivative * load_row(found, other * stride + start)
+                    )
+                store(table, 0, derivative)  # the zeroth derivative is no longer needed
                 for lane in range(min(ROW, count - start)):
                     gradient[int(found[4 * stride + start + lane]), axis] -= table[lane]
         for k in range(sums.shape[1]):

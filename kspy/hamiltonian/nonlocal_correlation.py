@@ -15,7 +15,7 @@ import numpy as np
 
 from kspy.grid.fft import fast_length
 from kspy.grid.mesh import Mesh
-from kspy.grid.slopes import slope, slope_across
+from kspy.grid.spectral_derivatives import derivative_across_slabs, derivative_in_slab
 from kspy.hamiltonian.density import Fields
 from kspy.hamiltonian.vdw_kernel import (
     LARGEST_Q,
@@ -32,7 +32,7 @@ from kspy.parallel.world import alone, world
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure
 
-#: Of the coarse mesh, in hartree. The density's waves fade out at this share of its edge.
+#: Of the coarse mesh, in hartree. The density's waves fade out at this fraction of its edge.
 _CUTOFF, _FADE = 60.0, 0.8
 _VACUUM = 16.0  # bohr between a molecule's box and the next
 _THINNEST = 1e-10
@@ -52,18 +52,18 @@ def wave_number(
     r_s = (9 * np.pi / 4) ** (1 / 3) / fermi
     root, (a, alpha, *betas) = np.sqrt(r_s), _PW92
     bottom = 2 * a * root * np.polyval(betas[::-1], root)
-    bottom_slope = a * root * np.polyval((np.arange(1, 5) * betas)[::-1], root)  # times r_s
+    bottom_by_log = a * root * np.polyval((np.arange(1, 5) * betas)[::-1], root)  # times r_s
     logarithm, front = np.log1p(1 / bottom), 8 * np.pi / 3 * a
     q = fermi + by_sigma * sigma + front * (1 + alpha * r_s) * logarithm
-    by_radius = alpha * r_s * logarithm - (1 + alpha * r_s) * bottom_slope / (bottom**2 + bottom)
+    by_radius = alpha * r_s * logarithm - (1 + alpha * r_s) * bottom_by_log / (bottom**2 + bottom)
     by_density = (fermi - 7 * by_sigma * sigma - front * by_radius) / (3 * n)
     # Roman-Perez and Soler's eq. 5 bounds q from above.
     x, orders = np.minimum(q / LARGEST_Q, 3), np.arange(12, 0, -1)
     left = np.exp(-x * np.polyval(1 / orders, x))
     bounded = LARGEST_Q * (1 - left)
-    share = 1 / (1 + (LEAST_Q / bounded) ** 8)
-    chain = share / bounded * left * np.polyval(np.ones(12), x)
-    return np.log(bounded) - np.log(share) / 8, chain * by_density, chain * by_sigma
+    fraction = 1 / (1 + (LEAST_Q / bounded) ** 8)
+    chain = fraction / bounded * left * np.polyval(np.ones(12), x)
+    return np.log(bounded) - np.log(fraction) / 8, chain * by_density, chain * by_sigma
 
 
 class NonlocalCorrelation:
@@ -74,10 +74,10 @@ class NonlocalCorrelation:
     ) -> None:
         """`gradient_factor` is Dion's Z. `cutoff` is the job's, so that strain changes no shape."""
         self._fine, self._atoms, self._factor = mesh, len(structure), gradient_factor
-        share = min(1.0, math.sqrt(_CUTOFF / cutoff))
-        a, b, c = (min(n, fast_length(math.ceil(share * n))) for n in mesh.shape)
+        fraction = min(1.0, math.sqrt(_CUTOFF / cutoff))
+        a, b, c = (min(n, fast_length(math.ceil(fraction * n))) for n in mesh.shape)
         self._coarse = coarse = Mesh(mesh.cell, (a, b, c))
-        self._edge = _FADE * share * math.sqrt(2 * cutoff)
+        self._edge = _FADE * fraction * math.sqrt(2 * cutoff)
         self._filter = np.exp(-((coarse.g_squared / self._edge**2) ** 4))
         if structure.cell is None:
             extra = np.ceil(_VACUUM / np.linalg.norm(coarse.steps, axis=1)).astype(int)
@@ -104,9 +104,9 @@ class NonlocalCorrelation:
         by_waves = coarse.forward(np.ascontiguousarray(by_values[self._inside][coarse.slab]))
         for block in self._fine.common_waves(coarse):
             potential.waves[(..., *block)] += self._filter[block] * by_waves[block]
-        if with_strain:  # the filter's share of a wave changes with its length
-            slopes = -4 * coarse.g_squared**3 / self._edge**8 * (by_waves.conj() * waves).real
-            strain += world().sum(_strain_of_lengths(coarse, slopes))
+        if with_strain:  # the filter's fraction of a wave changes with its length
+            by_g2 = -4 * coarse.g_squared**3 / self._edge**8 * (by_waves.conj() * waves).real
+            strain += world().sum(_strain_of_lengths(coarse, by_g2))
         return Derivatives(energy, np.zeros((self._atoms, 3)), strain)
 
     def _on_mesh(
@@ -114,13 +114,19 @@ class NonlocalCorrelation:
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy, its potential, and its derivative by the strain at fixed values."""
         mesh, to_steps = self._mesh, np.linalg.inv(self._mesh.steps)
-        slopes = np.array([slope_across(mesh, values), slope(values, 1), slope(values, 2)])
-        n, slopes = values.ravel(), slopes.reshape(3, -1)
-        fluxes, potential = to_steps.T @ to_steps @ slopes, np.empty(len(n))
+        gradients = np.array(
+            [
+                derivative_across_slabs(mesh, values),
+                derivative_in_slab(values, 1),
+                derivative_in_slab(values, 2),
+            ]
+        )
+        n, gradients = values.ravel(), gradients.reshape(3, -1)
+        fluxes, potential = to_steps.T @ to_steps @ gradients, np.empty(len(n))
         thetas, parts = np.zeros((SPLINES, len(n))), split_in_cache(len(n), 4 * len(n))
 
         def spread(part: slice) -> tuple[np.ndarray, ...]:
-            sigma = np.einsum("ap,ap->p", slopes[:, part], fluxes[:, part])
+            sigma = np.einsum("ap,ap->p", gradients[:, part], fluxes[:, part])
             log, by_n, by_sigma = wave_number(n[part].clip(_THINNEST), sigma, self._factor)
             first, splines, rises = spline_weights((log - math.log(LEAST_Q)) / LOG_STEP)
             rows, scale = first + np.arange(4)[:, None], np.exp(-1.5 * log) * (n[part] > _THINNEST)
@@ -139,11 +145,14 @@ class NonlocalCorrelation:
         map_threads(gather, range(len(parts)))
         x, y, z = fluxes.reshape(3, *mesh.shape)
         potential = (
-            potential.reshape(mesh.shape) - slope_across(mesh, x) - slope(y, 1) - slope(z, 2)
+            potential.reshape(mesh.shape)
+            - derivative_across_slabs(mesh, x)
+            - derivative_in_slab(y, 1)
+            - derivative_in_slab(z, 2)
         )
         if not with_strain:
             return energy, potential, np.zeros((3, 3))
-        of_gradients = mesh.voxel * mesh.steps.T @ (fluxes @ slopes.T) @ to_steps.T
+        of_gradients = mesh.voxel * mesh.steps.T @ (fluxes @ gradients.T) @ to_steps.T
         return (
             energy,
             potential,
@@ -171,9 +180,9 @@ class NonlocalCorrelation:
         return float(energy), by_length.reshape(mesh.g_squared.shape)
 
 
-def _strain_of_lengths(mesh: Mesh, slopes: np.ndarray) -> np.ndarray:
+def _strain_of_lengths(mesh: Mesh, by_g2: np.ndarray) -> np.ndarray:
     """This rank's part of dE/d(strain), from each wave's d(E / volume) / d(G^2)."""
-    weighted, moments = slopes * mesh.multiplicity, np.empty((3, 3))
+    weighted, moments = by_g2 * mesh.multiplicity, np.empty((3, 3))
     for a, b in itertools.product(range(3), repeat=2):
         moments[a, b] = np.sum(weighted * mesh.frequency_product(a, b))
     return -2 * mesh.volume * mesh.reciprocal.T @ moments @ mesh.reciprocal
@@ -183,7 +192,7 @@ def _strain_of_lengths(mesh: Mesh, slopes: np.ndarray) -> np.ndarray:
 def _apply_kernel(
     table: np.ndarray,
     places: np.ndarray,
-    with_slope: bool,
+    with_derivative: bool,
     waves: np.ndarray,
     sums: np.ndarray,
     start: int,
@@ -200,7 +209,7 @@ def _apply_kernel(
         t = min(places[g] - row, 1.0)
         for a in range(size):
             work[0, a], work[1, a] = waves[a, g].real, waves[a, g].imag
-        for order in range(1 if with_slope else 0, -1, -1):
+        for order in range(1 if with_derivative else 0, -1, -1):
             if order:
                 w0, w1 = (4 - 3 * t) * t / 2 - 0.5, (9 * t - 10) * t / 2
                 w2, w3 = (8 - 9 * t) * t / 2 + 0.5, (3 * t - 2) * t / 2

@@ -81,14 +81,14 @@ class Projections:
 
         def fill(worker: int) -> list[_Overlaps]:
             (own,) = np.nonzero((pairs.second + images[1:]) % workers == worker)
-            of_core, of_atom, share = kinds[pairs.first[own]], kinds[pairs.second[own]], []
+            of_core, of_atom, of_thread = kinds[pairs.first[own]], kinds[pairs.second[own]], []
             for (a, c), table in tables.items():
                 some = own[(of_atom == a) & (of_core == c)]
-                share.append(_Overlaps(table, pairs[some], offsets[some], strides[some]))
-                table.add(*share[-1][1:], np.ones(len(some)), panels.values)
-            return share
+                of_thread.append(_Overlaps(table, pairs[some], offsets[some], strides[some]))
+                table.add(*of_thread[-1][1:], np.ones(len(some)), panels.values)
+            return of_thread
 
-        self.panels, self._shares = panels, map_threads(fill, mine)
+        self.panels, self._thread_overlaps = panels, map_threads(fill, mine)
         world().sum(panels.values)
         self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
 
@@ -108,39 +108,39 @@ class Projections:
 
     def add_matrix(self, panels: Panels, data: np.ndarray) -> None:
         """Add this rank's derivatives of Tr(PV) by the stored elements of P."""
-        shares = self._orbitals.blocks
-        map_threads(lambda blocks: self._sandwich(panels, blocks, data, np.zeros(0)), shares)
+        thread_blocks = self._orbitals.thread_blocks
+        map_threads(lambda blocks: self._sandwich(panels, blocks, data, np.zeros(0)), thread_blocks)
 
     def _sandwich(
-        self, panels: Panels, blocks: np.ndarray, data: np.ndarray, slopes: np.ndarray
+        self, panels: Panels, blocks: np.ndarray, data: np.ndarray, by_panels: np.ndarray
     ) -> np.ndarray:
         p, count = self._orbitals.pattern, len(panels.strengths) + 1
         count *= self._moved.shape[1] + 1
         work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
         layout = p.sizes, p.rows, p.columns, p.offsets, self._block_images, self._moved
-        _sandwich(panels, *layout, blocks, data, slopes, work, np.full((3, count), -1))
-        return slopes
+        _sandwich(panels, *layout, blocks, data, by_panels, work, np.full((3, count), -1))
+        return by_panels
 
-    def slopes(self, density_matrix: BlockMatrix) -> np.ndarray:
+    def overlap_derivatives(self, density_matrix: BlockMatrix) -> np.ndarray:
         """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P."""
-        data, shares = density_matrix.data, self._orbitals.blocks
+        data, thread_blocks = density_matrix.data, self._orbitals.thread_blocks
         parts = map_threads(
-            lambda blocks: self._sandwich(self.panels, blocks, data, self.zeros()), shares
+            lambda blocks: self._sandwich(self.panels, blocks, data, self.zeros()), thread_blocks
         )
         return world().sum(sum(parts[1:], parts[0]))
 
-    def differentiate(self, slopes: np.ndarray) -> Derivatives:
+    def differentiate(self, by_panels: np.ndarray) -> Derivatives:
         """Of an energy that is quadratic in the overlaps, from its derivatives by them."""
 
-        def add(share: list[_Overlaps], result: Derivatives) -> None:
-            for table, pairs, offsets, strides in share:
-                twice, gradients = table.gradient(pairs, offsets, strides, slopes)
+        def add(of_thread: list[_Overlaps], result: Derivatives) -> None:
+            for table, pairs, offsets, strides in of_thread:
+                twice, gradients = table.gradient(pairs, offsets, strides, by_panels)
                 result.add_pairs(pairs, twice / 2, gradients)
 
-        return self._orbitals.differentiate(add, self._shares)
+        return self._orbitals.differentiate(add, self._thread_overlaps)
 
 
-class Projectors:
+class NonlocalPotential:
     name = "nonlocal"
 
     def __init__(self, orbitals: Orbitals, threshold: float) -> None:
@@ -159,7 +159,9 @@ class Projectors:
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
         if not len(self._projections.panels.values):
             return Derivatives.zero(len(self._orbitals.kinds))
-        return self._projections.differentiate(self._projections.slopes(density_matrix))
+        return self._projections.differentiate(
+            self._projections.overlap_derivatives(density_matrix)
+        )
 
 
 def _translations(of_blocks: np.ndarray, of_cores: np.ndarray, period: Period) -> np.ndarray:
@@ -222,7 +224,7 @@ def _add_block(
 
 
 @inline
-def _add_slopes(
+def _add_overlap_derivatives(
     overlaps: Any,
     left: Any,
     right: Any,
@@ -231,9 +233,9 @@ def _add_slopes(
     shape: tuple[int, int],
     steps: tuple[int, int],
     strip: Any,
-    slopes: Any,
+    by_panels: Any,
 ) -> None:
-    """slopes[right[k] + j] += strengths[k] sum over i of overlaps[left[k] + i] block[i, j]."""
+    """by_panels[right[k] + j] += strengths[k] sum over i of overlaps[left[k] + i] block[i, j]."""
     for first in range(0, shape[1], _LANES):
         for i in range(shape[0]):
             store(strip, i * _LANES, fill_line(0.0))
@@ -243,7 +245,7 @@ def _add_slopes(
             total, at = fill_line(0.0), right[k] + first
             for i in range(shape[0]):
                 total += overlaps[left[k] + i] * load_line(strip, i * _LANES)
-            store(slopes, at, load_line(slopes, at) + strengths[k] * total)
+            store(by_panels, at, load_line(by_panels, at) + strengths[k] * total)
 
 
 @bare_kernel
@@ -257,18 +259,18 @@ def _sandwich(
     moved: np.ndarray,
     blocks: np.ndarray,
     data: np.ndarray,
-    slopes: np.ndarray,
+    by_panels: np.ndarray,
     work: np.ndarray,
     places: np.ndarray,
 ) -> None:
     """Derivatives of some blocks' part of Tr(PV).
 
-    If `slopes` is empty, that by P is added to `data`. Otherwise `data` holds P, and that by the
-    panels is added to `slopes`. `places` is -1 throughout.
+    If `by_panels` is empty, that by P is added to `data`. Otherwise `data` holds P, and that by the
+    panels is added to `by_panels`. `places` is -1 throughout.
     """
     # Where the row's atom has each projector, and where both atoms have those that they share.
     place, left, right = address(places[0]), address(places[1]), address(places[2])
-    overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(slopes)
+    overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(by_panels)
     projectors, images, count = (
         address(panels.projectors),
         address(panels.images),
@@ -293,9 +295,13 @@ def _sandwich(
         if n == 0:
             continue
         strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))
-        if not len(slopes):
+        if not len(by_panels):
             _add_block(overlaps, left, right, strengths, block, shape)
             continue
-        _add_slopes(overlaps, left, right, strengths, block, shape, steps, strip, by_overlaps)
+        _add_overlap_derivatives(
+            overlaps, left, right, strengths, block, shape, steps, strip, by_overlaps
+        )
         shape, steps = shape[::-1], steps[::-1]
-        _add_slopes(overlaps, right, left, strengths, block, shape, steps, strip, by_overlaps)
+        _add_overlap_derivatives(
+            overlaps, right, left, strengths, block, shape, steps, strip, by_overlaps
+        )

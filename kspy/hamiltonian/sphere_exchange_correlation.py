@@ -29,7 +29,7 @@ class SphereExchangeCorrelation:
         sphere = sites.sphere
         self._angular, self._radii = sphere.angular_grid, sphere.grid.radii
         self._fit = sphere.fit_on_grid.reshape(*sphere.fit_on_grid.shape[:2], -1)
-        #: [harmonic, (true, on the mesh), n, (value and slope, radius)]
+        #: [harmonic, (true, on the mesh), n, (value and derivative, radius)]
         self._on_site = np.stack([sphere.true_on_grid, sphere.soft_on_grid], axis=1)
         self._on_site = self._on_site.reshape(*self._on_site.shape[:3], -1)
         added = sphere.species.pseudo.core_density, sphere.free_atom.smooth_additions
@@ -68,38 +68,38 @@ class SphereExchangeCorrelation:
         both = on_site.swapaxes(1, 2)[:, :, None] @ self._on_site
         both += (soft.swapaxes(1, 2) @ self._fit)[:, :, None]
         both[:, 0] += self._added / spins
-        values, slopes = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
+        values, radial = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
         weights = np.broadcast_to(self._weights, (len(self._weights), 2, atoms, len(self._radii)))
-        energy, by_values, by_slopes = self._on_points(values, slopes, weights.ravel())
+        energy, by_values, by_radial = self._on_points(values, radial, weights.ravel())
         shape = spins, harmonics, 2, atoms, -1
-        by_both = np.concatenate([by_values.reshape(shape), by_slopes.reshape(shape)], axis=-1)
+        by_both = np.concatenate([by_values.reshape(shape), by_radial.reshape(shape)], axis=-1)
         by_on_site = (by_both @ self._on_site.swapaxes(2, 3)).sum(axis=2)
         by_soft = by_both.sum(axis=2) @ self._fit.swapaxes(1, 2)
         return energy, by_on_site.swapaxes(1, 2), by_soft.swapaxes(1, 2)
 
     def _on_points(
-        self, values: np.ndarray, slopes: np.ndarray, weights: np.ndarray
+        self, values: np.ndarray, radial: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """From radial values and slopes (spin, harmonic, ...): the energy, and its derivatives."""
+        """From radial values and radial (spin, harmonic, ...): the energy, and its derivatives."""
         spins, (_, harmonics, tangents) = len(values), self._angular
         rho, by_fitted = _positive(harmonics @ values, np.resize(self._floor, values.shape[-1]))
-        by_values = by_slopes = np.zeros_like(values)
+        by_values = by_radial = np.zeros_like(values)
         if self._functional.uses_gradients:
             inverse_radii = np.resize(1 / self._radii, values.shape[-1])
             gradients = np.empty((spins, 3 * len(harmonics), values.shape[-1]))
-            np.matmul(harmonics, slopes, out=gradients[:, : len(harmonics)])
+            np.matmul(harmonics, radial, out=gradients[:, : len(harmonics)])
             np.matmul(tangents, values * inverse_radii, out=gradients[:, len(harmonics) :])
             gradients = gradients.reshape(spins, 3, -1)
             energies, by_rho, fluxes = with_gradients(self._functional, rho, gradients)
             flux = (fluxes * weights).reshape(spins, 3 * len(harmonics), -1)
-            by_slopes = harmonics.T @ flux[:, : len(harmonics)]
+            by_radial = harmonics.T @ flux[:, : len(harmonics)]
             by_values = tangents.T @ flux[:, len(harmonics) :] * inverse_radii
         else:
             energies, by_rho, _ = self._functional.evaluate(rho, rho[:0])
         by_values = by_values + harmonics.T @ (by_rho * by_fitted * weights).reshape(
             spins, len(harmonics), -1
         )
-        return float(energies @ weights), by_values, by_slopes
+        return float(energies @ weights), by_values, by_radial
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
         result = Derivatives.zero(self._atoms)
@@ -108,7 +108,7 @@ class SphereExchangeCorrelation:
 
 
 def _positive(fitted: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(n + sqrt(n^2 + 4 floor^2)) / 2 and its slope, each as (spin, point).
+    """(n + sqrt(n^2 + 4 floor^2)) / 2 and its derivative, each as (spin, point).
 
     A GGA is singular where a density with a gradient falls to zero, as only a fitted one can.
     """

@@ -80,8 +80,10 @@ class CompensationOverlap:
             weights = missed[orbitals.kinds[some.first], orbitals.kinds[some.second]]
             phases = np.outer(some.distances, _WAVES)
             energies = np.einsum("pg,pg->p", weights, np.sin(phases) / phases)
-            slopes = (np.einsum("pg,pg->p", weights, np.cos(phases)) - energies) / some.distances**2
-            self._result.add_pairs(some, energies, slopes[:, None] * some.vectors)
+            factors = (
+                np.einsum("pg,pg->p", weights, np.cos(phases)) - energies
+            ) / some.distances**2
+            self._result.add_pairs(some, energies, factors[:, None] * some.vectors)
         self.energy = self._result.energy
 
     def derivatives(self) -> Derivatives:

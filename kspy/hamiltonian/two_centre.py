@@ -20,22 +20,22 @@ class TwoCentre:
         }
 
     def matrix(self) -> BlockMatrix:
-        return self._orbitals.assemble(self._add, self._orbitals.shares)
+        return self._orbitals.assemble(self._add, self._orbitals.thread_pairs)
 
-    def _add(self, share: list[PairGroup], data: np.ndarray) -> None:
-        for group in share:
+    def _add(self, groups: list[PairGroup], data: np.ndarray) -> None:
+        for group in groups:
             table = self._tables[group.first.symbol, group.second.symbol]
             table.add(group.pairs, group.offsets, _strides(group), group.pairs.multiplicities, data)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
-        def add(share: list[PairGroup], result: Derivatives) -> None:
-            for group in share:
+        def add(groups: list[PairGroup], result: Derivatives) -> None:
+            for group in groups:
                 table, pairs = self._tables[group.first.symbol, group.second.symbol], group.pairs
                 where, weights = (group.offsets, _strides(group)), pairs.multiplicities
-                values, slopes = table.gradient(pairs, *where, density_matrix.data)
-                result.add_pairs(pairs, weights * values, weights[:, None] * slopes)
+                values, gradients = table.gradient(pairs, *where, density_matrix.data)
+                result.add_pairs(pairs, weights * values, weights[:, None] * gradients)
 
-        return self._orbitals.differentiate(add, self._orbitals.shares)
+        return self._orbitals.differentiate(add, self._orbitals.thread_pairs)
 
 
 def _strides(group: PairGroup) -> np.ndarray:

@@ -32,7 +32,7 @@ _LOG_DISTANCES = np.linspace(math.log(1e-3), math.log(1e3), 116)
 
 def spline_weights(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At places from 0 to SPLINES - 3: the first of the four B-splines that are not zero there,
-    and their values and slopes as [spline, place]."""
+    and their values and derivatives as [spline, place]."""
     first = np.clip(places.astype(np.int64), 0, SPLINES - 4)
     t = places - first
     u, tt = 1 - t, t * t

@@ -16,9 +16,9 @@ from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
 from kspy.output import identity_keys
 from kspy.output.results import plain
-from kspy.scf.mixing import DEFAULT_SHARE
+from kspy.scf.mixing import DEFAULT_DAMPING
 from kspy.scf.records import Plan
-from kspy.system.species import Channel, Species
+from kspy.system.species import ProjectorChannel, Species
 
 #: The keys that a restart may change. They say when to stop, how to get there or what to write.
 _MAY_CHANGE = {
@@ -52,7 +52,7 @@ def _defining_numbers(species: Species) -> dict[str, list[float] | str]:
     pseudo = species.pseudo
     basis = [[shell.l, *shell.exponents, *shell.coefficients] for shell in species.shells]
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
-    gth = (each for each in pseudo.channels if isinstance(each, Channel))
+    gth = (each for each in pseudo.channels if isinstance(each, ProjectorChannel))
     potential += [[each.l, each.radius, *np.ravel(each.coupling)] for each in gth]
     potential += [pseudo.core.values.tolist()] if pseudo.core else []
     return {
@@ -86,7 +86,10 @@ def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
     used, model = dotted(job.record()), job.model
     if not (model.cutoff or model.mesh):
         used["cutoff"] = written(2 * plan.cutoff, "Ry")
-    return used | {"scf.mixing": model.mixing or DEFAULT_SHARE, "scf.history": model.mixer_history}
+    return used | {
+        "scf.mixing": model.mixing or DEFAULT_DAMPING,
+        "scf.history": model.mixer_history,
+    }
 
 
 def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]:

@@ -91,7 +91,7 @@ def check_gap(entropy: float, residual: float, atoms: int) -> None:
         )
 
 
-def doubts(error: float, entropy: float) -> Iterator[str]:
+def contraction_warnings(error: float, entropy: float) -> Iterator[str]:
     """Warnings about a converged result. The estimated error is per atom."""
     if error > LARGEST_ERROR:
         yield (

@@ -9,12 +9,12 @@ from kspy.adaptive.solver import AdaptiveSolver
 from kspy.adaptive.support import Support
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
-from kspy.scf.channels import Channels
+from kspy.scf.channels import SpinChannels
 from kspy.solvers.base import Solver
 from kspy.system.derivatives import Derivatives
 
 
-class AdaptiveChannels(Channels):
+class AdaptiveChannels(SpinChannels):
     """Each spin has functions of its own, on the same supports."""
 
     solvers: Sequence[AdaptiveSolver]

@@ -28,7 +28,7 @@ def scaled_together(
     return [matrix.scaled(scale) for matrix in matrices]
 
 
-class Channels:
+class SpinChannels:
     """One solver for each spin that has electrons. Matrices here count electrons, not states."""
 
     def __init__(self, solvers: Sequence[Solver], electrons: Sequence[float], kT: float) -> None:
@@ -95,7 +95,7 @@ class Channels:
             solver.load(within(saved, f"{solver.name}{spin}."))
 
 
-class FreeSpin(Channels):
+class FreeSpin(SpinChannels):
     """Two spins with one chemical potential, so that only the sum of `electrons` counts."""
 
     def normalised(

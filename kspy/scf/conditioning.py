@@ -16,7 +16,7 @@ from kspy.hamiltonian.two_centre import TwoCentre
 from kspy.linalg.bloch import BlochSums
 from kspy.parallel.world import world
 from kspy.scf.model import Model
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.neighbours import find_pairs
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import PRECISIONS, Precision
@@ -35,8 +35,8 @@ def precision_for(model: Model, structure: Structure) -> Precision:
     lowest = max(lowest_overlap_eigenvalue(model, structure), _LOWEST_KEPT)
     for_basis = math.ceil(math.log10(asked.product / (_SAFE_RATIO * lowest)))
     supercell = None if structure.cell is None else np.diag(model.kpoints.shape) @ structure.cell
-    lattice = Structure(structure.symbols[:1], structure.positions[:1], supercell)
-    for_cell = (len(find_pairs(lattice, _NEAREST_IMAGE)) > 1) * (2 if model.magnetic else 1)
+    images = Structure(structure.symbols[:1], structure.positions[:1], supercell)
+    for_cell = (len(find_pairs(images, _NEAREST_IMAGE)) > 1) * (2 if model.magnetic else 1)
     return asked.tightened(max(for_basis, for_cell))
 
 
@@ -56,15 +56,15 @@ def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
     cluster = Structure(
         tuple(structure.symbols[i] for i in chosen), positions[chosen], structure.cell
     )
-    lattice = None
+    pair_cells = None
     if structure.cell is not None and not model.kpoints.is_gamma:
         fractions = cluster.positions @ np.linalg.inv(structure.cell)
-        lattice = Lattice(model.kpoints.period, structure.cell, fractions)
+        pair_cells = PairCells(model.kpoints.period, structure.cell, fractions)
         points = np.random.default_rng(0).permutation(model.kpoints.points()[0])
         points = points[: _LEVELS // sizes[chosen].sum()]
-    orbitals = Orbitals.overlapping(cluster, model.species, 1e-11, lattice)
+    orbitals = Orbitals.overlapping(cluster, model.species, 1e-11, pair_cells)
     overlap = TwoCentre(orbitals, "ovlp").matrix()
-    if lattice:
+    if pair_cells:
         sums = BlochSums(overlap.pattern, points)
         matrices = sums.dense_at(sums.table(overlap), slice(None))
     else:

@@ -16,7 +16,7 @@ import numpy as np
 from kspy.augmentation.free_atom import free_atom
 from kspy.augmentation.radial import gauss_legendre
 from kspy.augmentation.splitting import Splitting
-from kspy.grid.slopes import slope
+from kspy.grid.spectral_derivatives import derivative_in_slab
 from kspy.hamiltonian.functionals import Functional, create_functional
 from kspy.system.atom import atomic_density
 from kspy.system.interpolation import interpolate
@@ -38,7 +38,7 @@ def egg_box_forces(
 
     The atom has an atomic grid if there is a splitting.
     """
-    steps = (share * np.pi / math.sqrt(2 * cutoff) for share in _NEARBY_STEPS)
+    steps = (fraction * np.pi / math.sqrt(2 * cutoff) for fraction in _NEARBY_STEPS)
     return (_force(species, xc, step, splitting) for step in steps)
 
 
@@ -89,7 +89,10 @@ def _exchange_correlation_ripple(density: _Curve, functional: Functional, step: 
     heights = step * (np.arange(-half, half) + np.array([[0.0], [0.5]]))
     radii = np.hypot(heights[:, None], across[:, None])
     rho = density(radii)
-    sigma = slope(rho, 2) ** 2 / step**2 + (density(radii, 1) * across[:, None] / radii) ** 2
+    sigma = (
+        derivative_in_slab(rho, 2) ** 2 / step**2
+        + (density(radii, 1) * across[:, None] / radii) ** 2
+    )
     sigma = sigma.reshape(1, -1)[: functional.uses_gradients]
     energies = functional.evaluate(rho.reshape(1, -1), sigma)[0].reshape(rho.shape)
     on, between = step * energies.sum(axis=2) @ areas

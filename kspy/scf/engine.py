@@ -24,11 +24,16 @@ from kspy.linalg.cells import UNFOLDED
 from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
-from kspy.scf.adaptation import basis_tolerances, check_gap, doubts
-from kspy.scf.channels import Channels, FreeSpinByLevels, FreeSpinInOneMatrix, within
+from kspy.scf.adaptation import basis_tolerances, check_gap, contraction_warnings
+from kspy.scf.channels import FreeSpinByLevels, FreeSpinInOneMatrix, SpinChannels, within
 from kspy.scf.conditioning import precision_for
 from kspy.scf.cutoff import ForceError
-from kspy.scf.guess import History, PolynomialHistory, atomic_matrices, starting_moments
+from kspy.scf.guess import (
+    DensityMatrixHistory,
+    PolynomialDensityMatrixHistory,
+    atomic_matrices,
+    starting_moments,
+)
 from kspy.scf.loop import Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
@@ -43,7 +48,7 @@ from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import LevelSolver, SolverError
 from kspy.solvers.registry import create_solver
 from kspy.solvers.smearing import SMEARINGS
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.structure import Structure
 
 if TYPE_CHECKING:
@@ -66,7 +71,9 @@ class Engine:
     """Keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions."""
 
     @one_blas_thread()
-    def __init__(self, model: Model, structure: Structure, history: History | None = None) -> None:
+    def __init__(
+        self, model: Model, structure: Structure, history: DensityMatrixHistory | None = None
+    ) -> None:
         self.model, self.plan = model, plan(model, structure)
         self._symbols, precision = structure.symbols, precision_for(model, structure)
         self._rule = box_rule(model, structure, self.plan.cutoff)
@@ -89,7 +96,7 @@ class Engine:
         self._electrons = electrons_by_spin(model, structure)
         self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
-        usual = PolynomialHistory if model.adaptive_basis else History
+        usual = PolynomialDensityMatrixHistory if model.adaptive_basis else DensityMatrixHistory
         self._history = usual() if history is None else history
         dielectric = _dielectric_constant(model, structure)
         self._mixer = Mixer(
@@ -101,7 +108,7 @@ class Engine:
         #: The largest force error that the user has been told of.
         self._told_error = self.plan.force_error
         self._space: Space | None = None
-        self._lattice: Lattice | None = None
+        self._pair_cells: PairCells | None = None
         #: The positions that a molecule's box was last fitted to, and that box.
         self._undisplaced: tuple[np.ndarray, Box] | None = None
         self._last: Callable[[], Electrons] | None = None
@@ -114,7 +121,7 @@ class Engine:
         """Seconds so far. `hamiltonian` sums integrals, collocate, potential and integrate."""
         return dict(self._watch.seconds)
 
-    def _cold_channels(self) -> Channels:
+    def _cold_channels(self) -> SpinChannels:
         name, options, kT = self.plan.solver, self.model.solver_options, self.model.kT
         if not self.model.kpoints.is_gamma:
             from kspy.scf.kpoint_channels import kpoint_channels
@@ -129,7 +136,7 @@ class Engine:
                 return FreeSpinByLevels(by_levels, self._electrons, kT)
             return FreeSpinInOneMatrix(solvers[:1], self._electrons, kT)
         if self._centres is None:
-            return Channels(solvers, self._electrons, kT)
+            return SpinChannels(solvers, self._electrons, kT)
         from kspy.scf.adaptive_channels import AdaptiveChannels
 
         tolerances = basis_tolerances(self.model, self.plan.n_atoms), self.plan.tolerance
@@ -198,10 +205,10 @@ class Engine:
         self._last_density = None
         check_vacuum(self.model, box, self._slab.axis)
         with self._watch("integrals"):
-            system = self._system_in(box, self._lattice_of(structure))
+            system = self._system_in(box, self._pair_cells_of(structure))
         if guess == "safe":
             self._channels = self._cold_channels()
-            self._mixer.take_care()
+            self._mixer.turn_cautious()
         self._mixer.start(system.mesh, structure.positions - box.origin)
         if self._shadow:
             self._shadow.start(system.mesh, box.origin)
@@ -261,20 +268,20 @@ class Engine:
             return reduce(lambda core, term: term.matrix().add(core), system.terms.matrix, kinetic)
 
     @one_blas_thread()
-    def _system_in(self, box: Box, lattice: Lattice | None = None) -> KohnSham:
+    def _system_in(self, box: Box, pair_cells: PairCells | None = None) -> KohnSham:
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
-        return self._builder.build(box.structure, self._space, lattice)
+        return self._builder.build(box.structure, self._space, pair_cells)
 
-    def _lattice_of(self, structure: Structure) -> Lattice | None:
+    def _pair_cells_of(self, structure: Structure) -> PairCells | None:
         """An atom that the user has moved by whole cells is followed back, to keep its blocks."""
         if structure.cell is None or self.model.kpoints.is_gamma:
             return None
         fractions = structure.positions @ np.linalg.inv(structure.cell)
-        if self._lattice:
-            fractions -= np.round(fractions - self._lattice.fractions)
-        self._lattice = Lattice(self.model.kpoints.period, structure.cell, fractions)
-        return self._lattice
+        if self._pair_cells:
+            fractions -= np.round(fractions - self._pair_cells.fractions)
+        self._pair_cells = PairCells(self.model.kpoints.period, structure.cell, fractions)
+        return self._pair_cells
 
     def _start(self, system: KohnSham, cold: bool, extrapolate: bool) -> Start:
         overlap, shadow, tolerance = system.overlap, self._shadow, self.plan.tolerance
@@ -303,7 +310,7 @@ class Engine:
         if adapted:
             confinement, error = adapted[0], adapted[1] / self.plan.n_atoms
             terms["confinement"], derivatives = confinement.energy, derivatives + confinement
-            notes += doubts(error, last.entropy) if last.converged else ()
+            notes += contraction_warnings(error, last.entropy) if last.converged else ()
         if self._shadow and self._shadow.fallbacks:
             notes.append(_FALLBACK)
         periodic = system.orbitals.structure.cell is not None
@@ -342,9 +349,11 @@ class Engine:
         density, structure = self._last_density
         assert structure.cell is not None
         fractions = structure.positions @ np.linalg.inv(structure.cell) % 1
-        system = self._system_in(self._box(structure), Lattice(UNFOLDED, structure.cell, fractions))
+        system = self._system_in(
+            self._box(structure), PairCells(UNFOLDED, structure.cell, fractions)
+        )
         core = self._core(system, system.terms.kinetic.matrix())
-        potentials = system.matrices(system.field(density)[1])
+        potentials = system.matrices(system.energy_and_potential(density)[1])
         return system.overlap, tuple(matrix.add(core) for matrix in potentials)
 
     def save(self) -> Saved:
@@ -361,7 +370,9 @@ class Engine:
         for prefix, part in self._stateful().items():
             part.load(within(saved, prefix))
 
-    def _stateful(self) -> dict[str, History | Mixer | Channels | Centres | Shadow | Rescue]:
+    def _stateful(
+        self,
+    ) -> dict[str, DensityMatrixHistory | Mixer | SpinChannels | Centres | Shadow | Rescue]:
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
         shadow = {"shadow.": self._shadow} if self._shadow else {}

@@ -54,7 +54,7 @@ def atomic_matrices(orbitals: Orbitals, moments: np.ndarray, spins: int) -> list
     return matrices
 
 
-class History:
+class DensityMatrixHistory:
     """P of each spin at the latest geometries, newest first.
 
     P moves with the basis functions, so it changes far more slowly than the density on a mesh,
@@ -105,7 +105,7 @@ class History:
         """
         count = len(self._samples)
         if count <= _EXACT:
-            return polynomial_weights(min(len(self), PolynomialHistory.depth))
+            return polynomial_weights(min(len(self), PolynomialDensityMatrixHistory.depth))
         weights = np.pad(polynomial_weights(_EXACT), (0, count - _EXACT))
         difference = [-1, *polynomial_weights(_EXACT)]
         free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
@@ -121,7 +121,7 @@ class History:
         self._steps, self._samples = load_matrices(saved), list(saved.get("samples", ()))
 
 
-class PolynomialHistory(History):
+class PolynomialDensityMatrixHistory(DensityMatrixHistory):
     """For an adaptive basis, where P is large, and its functions follow the same polynomial."""
 
     depth = 5

@@ -15,7 +15,7 @@ from kspy.linalg.bloch import BlochSums
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.parallel.threads import map_threads, one_blas_thread, split
 from kspy.parallel.world import world
-from kspy.scf.channels import Channels, scaled_together, within
+from kspy.scf.channels import SpinChannels, scaled_together, within
 from kspy.scf.model import Model
 from kspy.scf.records import Plan
 from kspy.solvers.auto import LARGEST_STACKED
@@ -28,7 +28,7 @@ from kspy.solvers.stacked import StackedBases, batches, outer_sums
 from kspy.solvers.together import Item, Together, over_ranks
 
 
-class KPointChannels(Channels, ABC):
+class KPointChannels(SpinChannels, ABC):
     """A state at a k-point counts as the number of the mesh's points that this one stands for."""
 
     def __init__(self, model: Model, electrons: Sequence[float]) -> None:
@@ -162,9 +162,9 @@ class StackedKPoints(KPointChannels):
     def _summed(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """The table of the sum of weight c c^H, from each batch's states c and their weights."""
 
-        def one(share: slice) -> np.ndarray:
+        def one(some: slice) -> np.ndarray:
             table = self._sums.empty_table()
-            for batch, part in zip(self._batches[share], parts[share], strict=True):
+            for batch, part in zip(self._batches[some], parts[some], strict=True):
                 self._sums.add_dense(table, outer_sums(*part), batch)
             return table
 
@@ -216,12 +216,12 @@ class SolverAtEachKPoint(KPointChannels):
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
         super().start(system, kinetic, extrapolate=extrapolate)
-        tables, lattice = (
+        tables, pair_cells = (
             list(map(self._sums.table, (system.overlap, kinetic))),
-            system.orbitals.lattice,
+            system.orbitals.pair_cells,
         )
-        assert lattice
-        self._fractions = np.repeat(lattice.fractions, system.overlap.pattern.sizes, axis=0)
+        assert pair_cells
+        self._fractions = np.repeat(pair_cells.fractions, system.overlap.pattern.sizes, axis=0)
 
         self._each(lambda k, _, own: own.set_overlap(*(self._at(table, k) for table in tables)))
 

@@ -13,7 +13,7 @@ import numpy as np
 from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
-from kspy.scf.channels import Channels
+from kspy.scf.channels import SpinChannels
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, SolverError
@@ -74,7 +74,7 @@ class Start:
     shortcut: Shortcut | None = None
 
 
-class Increments:
+class IncrementalBuild:
     """The density of P and the H of a density, each updated by its change.
 
     Changes are cheap to put on the grid. Arrays are let go early: they set the peak memory.
@@ -95,7 +95,7 @@ class Increments:
     def build_hamiltonians(self, density: Density) -> float:
         """Make `hamiltonians` those of a density. Returns the energy that Tr(PH) lacks."""
         with self._watch("potential"):
-            energy, potential = self._system.field(density)
+            energy, potential = self._system.energy_and_potential(density)
             energy -= self._system.dot(potential, density)
         with self._watch("integrate"):
             changes = self._system.matrices(potential - self._applied)
@@ -117,14 +117,14 @@ def residual_norm(system: KohnSham, change: Density, electrons: float) -> float:
     return math.sqrt(abs(len(change) * system.dot(change, change)) / electrons)
 
 
-def require_finite(*numbers: float) -> None:
+def require_finite_step(*numbers: float) -> None:
     if not math.isfinite(sum(numbers)):
         raise SolverError("The density or the energy is not finite.")
 
 
 def iterate(
     system: KohnSham,
-    channels: Channels,
+    channels: SpinChannels,
     mixer: Mixer,
     core: BlockMatrix,
     start: Start,
@@ -132,7 +132,7 @@ def iterate(
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
     """Yield step after step. `core` is H without the density's potential."""
-    state = Increments(system, core, start.matrices, watch)
+    state = IncrementalBuild(system, core, start.matrices, watch)
     density, residual, shortcut = state.density.copy(), start.expected_residual, start.shortcut
     if start.waves is not None:
         density.waves += start.waves / len(density)
@@ -148,7 +148,7 @@ def iterate(
             residual = residual_norm(system, change, sum(channels.electrons))
         entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
-        require_finite(residual, energy)
+        require_finite_step(residual, energy)
         small = residual <= tolerance
         update = None
         if shortcut and step == 0 and (update := shortcut.second_input(matrices, change, residual)):

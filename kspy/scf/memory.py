@@ -13,7 +13,7 @@ from kspy.grid.product_kinds import product_kinds
 from kspy.grid.space import Box
 from kspy.hamiltonian.functional_names import VAN_DER_WAALS
 from kspy.parallel.world import world
-from kspy.scf.guess import History, PolynomialHistory
+from kspy.scf.guess import DensityMatrixHistory, PolynomialDensityMatrixHistory
 from kspy.scf.model import Model
 from kspy.solvers.auto import ProblemSize, share_of_tiles
 from kspy.system.orbitals import kinds_of, overlap_reach
@@ -109,7 +109,11 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
     reached = min(1.0, 1 / ranks + _HALOS / np.linalg.norm(box.cell, axis=1).max())
     arrays = 4 * reached + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
-    past = (History if model.dynamics and not model.adaptive_basis else PolynomialHistory).depth
+    past = (
+        DensityMatrixHistory
+        if model.dynamics and not model.adaptive_basis
+        else PolynomialDensityMatrixHistory
+    ).depth
     matrices = 1 + spins * (2.5 + past * (model.geometries > 1))
     if model.kpoints.is_gamma:
         matrices = _REPEATED + (matrices - _REPEATED) / ranks

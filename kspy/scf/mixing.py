@@ -16,13 +16,13 @@ from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
 
-DEFAULT_SHARE = 0.8
-_CAUTION = 0.375  # scales the share of the charge
+DEFAULT_DAMPING = 0.8
+_CAUTION = 0.375  # scales the damping of the charge
 _TILT = 0.3  # of a cautious test, towards the change of the input
 _PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
-_DOUBT = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
+_ERROR_PER_BOHR = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
 _FARTHEST = 1.0  # bohr, after which it is forgotten
 
 
@@ -52,10 +52,10 @@ class Mixer:
     """
 
     def __init__(
-        self, share: float | None, history: int, *, cautious: bool, dielectric: float
+        self, damping: float | None, history: int, *, cautious: bool, dielectric: float
     ) -> None:
         """The longest waves of the residual are divided by `dielectric`."""
-        self._full_share, self._history = share or DEFAULT_SHARE, history
+        self._damping, self._history = damping or DEFAULT_DAMPING, history
         self._cautious = cautious
         self._dielectric = dielectric
         self._secants: list[_Secant] = []
@@ -93,7 +93,7 @@ class Mixer:
         be credited with its change."""
         self._sizes = []
 
-    def take_care(self) -> None:
+    def turn_cautious(self) -> None:
         self._cautious = True
         self.forget()
 
@@ -106,7 +106,7 @@ class Mixer:
         """What to add to the input density, given the output minus that input, and its norm."""
         sizes = self._sizes = [*self._sizes, size]
         if not self._cautious and 2 * min(sizes) > min(sizes[:-_PATIENCE], default=np.inf):
-            self.take_care()
+            self.turn_cautious()
         if size > 2 * min(sizes):  # earlier geometries' steps have misled
             self._keep(int(np.sum(self._travels == 0)))
         if any(old.change.on_site.shape != residual.on_site.shape for old in self._secants):
@@ -145,35 +145,35 @@ class Mixer:
         return Density(np.stack([self._weights * (up + down), plain * (up - down)]), on_site)
 
     def _preconditioned(self, residual: Density) -> Density:
-        share = self._full_share * (_CAUTION if self._cautious else 1)
+        damping = self._damping * (_CAUTION if self._cautious else 1)
         if len(residual) == 1:
-            return Density(share * self._screening * residual.waves, share * residual.on_site)
+            return Density(damping * self._screening * residual.waves, damping * residual.on_site)
 
-        def scaled(spins: np.ndarray, charge_share: np.ndarray | float) -> np.ndarray:
+        def scaled(spins: np.ndarray, charge_damping: np.ndarray | float) -> np.ndarray:
             up, down = spins
-            total, spin = charge_share / 2 * (up + down), self._full_share / 2 * (up - down)
+            total, spin = charge_damping / 2 * (up + down), self._damping / 2 * (up - down)
             return np.stack([total + spin, total - spin])
 
-        waves = scaled(residual.waves, share * self._screening)
-        return Density(waves, scaled(residual.on_site, share))
+        waves = scaled(residual.waves, damping * self._screening)
+        return Density(waves, scaled(residual.on_site, damping))
 
     def _correction(self, weighted: Density) -> Density:
         correction = weighted.zeros_like()
         if not self._secants:
             return correction
         norms = np.sqrt(np.abs(self._products.diagonal())) + 1e-100
-        doubts = 1e-10 + (_DOUBT * self._travels) ** 2
-        scaled = self._products / np.outer(norms, norms) + np.diag(doubts)
+        variances = 1e-10 + (_ERROR_PER_BOHR * self._travels) ** 2
+        scaled = self._products / np.outer(norms, norms) + np.diag(variances)
         overlaps = _dots([secant.test for secant in self._secants], weighted)
-        shares = np.linalg.solve(scaled, overlaps / norms) / norms
+        weights = np.linalg.solve(scaled, overlaps / norms) / norms
 
         def add(part: slice) -> None:
-            for share, secant in zip(shares, self._secants, strict=True):
-                _add(share, _flat(secant.update.waves)[part], _flat(correction.waves)[part])
+            for weight, secant in zip(weights, self._secants, strict=True):
+                _add(weight, _flat(secant.update.waves)[part], _flat(correction.waves)[part])
 
         map_threads(add, split(2 * correction.waves.size))
-        for share, secant in zip(shares, self._secants, strict=True):
-            _add(share, _flat(secant.update.on_site), _flat(correction.on_site))
+        for weight, secant in zip(weights, self._secants, strict=True):
+            _add(weight, _flat(secant.update.on_site), _flat(correction.on_site))
         return correction
 
     def _remember(self, new: _Secant) -> None:
@@ -186,7 +186,7 @@ class Mixer:
 
     def save(self) -> Saved:
         saved: dict[str, np.ndarray | Spread] = {"cautious": np.array(self._cautious)}
-        saved["share"] = np.array(self._full_share)
+        saved["share"] = np.array(self._damping)
         if self._secants:
             saved |= {"cell": self._mesh.cell, "shape": np.array(self._mesh.shape)}
             saved |= {"positions": self._positions, "travels": self._travels.copy()}
@@ -202,7 +202,7 @@ class Mixer:
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         self.forget()
         self._cautious = bool(saved.get("cautious", self._cautious))
-        if "products" not in saved or saved["share"] != self._full_share:
+        if "products" not in saved or saved["share"] != self._damping:
             return
         self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
         self._long = long = remembered_mesh(mesh)
@@ -222,7 +222,7 @@ class Mixer:
 
 
 def kerker_factor(mesh: Mesh, dielectric: float) -> np.ndarray:
-    """The share of each wave's residual to mix in: 1 / dielectric for the longest, and then 1."""
+    """The damping of each wave's residual to mix in: 1 / dielectric for the longest, and then 1."""
     g2 = mesh.g_squared
     return ((g2 + _SCREENING**2 / dielectric) / (g2 + _SCREENING**2)).astype(np.float32)
 

@@ -11,7 +11,7 @@ from kspy.grid.space import Box
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.memory import available_memory
-from kspy.scf.channels import Channels
+from kspy.scf.channels import SpinChannels
 from kspy.scf.loop import Iterate
 from kspy.scf.model import Model
 from kspy.scf.records import Plan, Step
@@ -103,19 +103,19 @@ class Rescue:
     def iterate(
         self,
         system: KohnSham,
-        channels: Channels,
+        channels: SpinChannels,
         core: BlockMatrix,
         matrices: list[BlockMatrix],
         watch: Stopwatch,
     ) -> Iterator[Iterate]:
         """The rest of an SCF whose first P was `matrices`."""
         # Imported here, since few runs need them and SciPy's root finders are slow to load.
-        from kspy.scf.minimisation.ensemble import Population
+        from kspy.scf.minimisation.ensemble import FillingRule
         from kspy.scf.minimisation.loop import Limits, Origin, minimise
 
         model, electrons = self._model, channels.electrons
         states = [sum(electrons)] if model.free_spin else [n * model.spins / 2 for n in electrons]
-        population = Population(tuple(states), max(model.kT, _COLDEST), SMEARINGS[model.smearing])
+        rule = FillingRule(tuple(states), max(model.kT, _COLDEST), SMEARINGS[model.smearing])
         left = model.max_iterations - self._steps_taken
         limits = Limits(self._plan.tolerance, left, self._secants, 8 if self._small else 3)
         origin = Origin(matrices, (), _WARM_SHIFT, breaks_symmetry=False)
@@ -127,7 +127,7 @@ class Rescue:
             "The SCF was rescued by direct minimisation of the free energy, which diagonalises "
             f"dense matrices. It switched back to {channels.solvers[0].name} for the last step."
         ]
-        return minimise(system, channels, core, population, origin, limits, watch)
+        return minimise(system, channels, core, rule, origin, limits, watch)
 
     def finish(self) -> None:
         self._streak, self._nearest = self._streak + 1 if self._active else 0, None

@@ -9,7 +9,7 @@ for the second difference over time steps, P for the solver's answer and r = rho
     X'' = k (P - X),        m'' = -k (m + (1 - s) r).
 
 The forces err in proportion to r, and the error is no gradient, so the energy wanders. Where r is
-large, a second SCF step follows from the input n + a s r, and gives the forces. The share a is
+large, a second SCF step follows from the input n + a s r, and gives the forces. The damping a is
 fixed, since a mixer with a history would not be time-reversible. P and r in the springs are then
 weighted means over both steps.
 """
@@ -38,7 +38,7 @@ _STIFFEST, _STIFF, _SOFT, _SOFTENING = 1.1, 0.95, 0.8, 0.7
 _LARGEST_SINGLE = 2e-4
 #: With two steps: a and k as multiples of the k above, and the second step's weight w in the means.
 #: An eigenvalue e of the dielectric matrix then acts as e (1 + a w - a w e), which varies less.
-_SHARE, _STIFFENING, _WEIGHT = 0.5, 2.1, 0.6
+_SECOND_STEP, _STIFFENING, _WEIGHT = 0.5, 2.1, 0.6
 #: The wave number, in 1 / bohr, beyond which s becomes 1. Where exchange and correlation rival the
 #: Hartree potential, any other s gives the density complex frequencies, and it slowly swings up.
 _SHORT_WAVE = 3.0
@@ -145,7 +145,7 @@ class Shadow:
         total = residual.waves.sum(axis=0)
         self._first = tuple(matrix.scaled(1) for matrix in matrices), total
         waves = residual.waves - self._softening * (total / len(residual))
-        return _SHARE * self._spring * Density(waves, residual.on_site)
+        return _SECOND_STEP * self._spring * Density(waves, residual.on_site)
 
     def accepts(self, residual: Density, norm: float) -> bool:
         """Whether the last SCF step will do, given its output minus its input."""

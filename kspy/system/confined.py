@@ -12,7 +12,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.system import gaussians
 from kspy.system.radial import RADII, Atom, RadialBasis, occupations, solve_atom
-from kspy.system.species import Channel, Pseudopotential, Shell, Species, TabulatedChannel
+from kspy.system.species import ProjectorChannel, Pseudopotential, Shell, Species, TabulatedChannel
 
 CONFINED_BASES = ("SZ", "DZ", "DZP")
 #: The orbital radii that are accepted, in bohr.
@@ -111,12 +111,12 @@ def unconfined_atom(pseudo: Pseudopotential) -> tuple[dict[int, RadialBasis], At
 
 def outer_sizes(bases: dict[int, RadialBasis], atom: Atom) -> dict[int, float]:
     """For each l that has electrons, the root-mean-square radius of the outermost orbital."""
-    return {l: bases[l].size_of(own[:, -1]) for l, own in atom.orbitals.items()}
+    return {l: bases[l].rms_radius(own[:, -1]) for l, own in atom.orbitals.items()}
 
 
-def _projector_radius(channel: Channel | TabulatedChannel) -> float:
+def _projector_radius(channel: ProjectorChannel | TabulatedChannel) -> float:
     """GTH's r_l; for a table, that of a Gaussian with its first projector's mean square radius."""
-    if isinstance(channel, Channel):
+    if isinstance(channel, ProjectorChannel):
         return channel.radius
     first = channel.projectors[0]
     squares = first.integrals(first.values * first.radii**2) / first.integrals(first.values)
@@ -195,5 +195,5 @@ def _compressed_orbital(
     for _ in range(20):
         depth = math.sqrt(low * high)
         orbital = basis.solve(atom.potential + depth * well)[1][:, level]
-        low, high = (depth, high) if basis.size_of(orbital) > size else (low, depth)
+        low, high = (depth, high) if basis.rms_radius(orbital) > size else (low, depth)
     return orbital

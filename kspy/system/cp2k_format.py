@@ -12,7 +12,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.system import gaussians
 from kspy.system.radial_function import STEP, RadialFunction
-from kspy.system.species import Channel, Pseudopotential, Shell
+from kspy.system.species import ProjectorChannel, Pseudopotential, Shell
 from kspy.system.tabulated.potential import core_density
 
 #: The highest angular momentum of a shell (g) and of a projector (f).
@@ -221,7 +221,7 @@ def _parse_core(rows: _Rows) -> RadialFunction | None:
     return core_density(values)
 
 
-def _parse_channel(rows: _Rows, l: int) -> Channel:
+def _parse_channel(rows: _Rows, l: int) -> ProjectorChannel:
     """The projectors of one l: their radius, and h from its upper triangle."""
     what = f"the projectors with l = {l}"
     radius, first = rows.take_radius_and_list(what, 3)
@@ -230,4 +230,4 @@ def _parse_channel(rows: _Rows, l: int) -> Channel:
         rows.check_radius(radius)
     upper = [first] + [rows.take_exactly(size - i, what) for i in range(1, size)]
     coupling = (tuple(upper[min(i, j)][abs(i - j)] for j in range(size)) for i in range(size))
-    return Channel(l, radius, tuple(coupling))
+    return ProjectorChannel(l, radius, tuple(coupling))

@@ -62,7 +62,7 @@ GAMMA_POINT = KMesh()
 
 
 @dataclass(frozen=True, eq=False)
-class Lattice:
+class PairCells:
     """Says in which cell the second atom of a pair lies, if the first is in the home cell.
 
     The home cell holds the atoms where the user has them, not wrapped, so that a block of P keeps

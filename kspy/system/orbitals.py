@@ -18,13 +18,13 @@ from kspy.parallel.threads import map_threads, thread_count
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.domains import pairs_in_my_domain
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.neighbours import Pairs, find_pairs, spatial_order
 from kspy.system.radial_tables import basis_table
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
-Share = TypeVar("Share")
+Work = TypeVar("Work")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,24 +52,26 @@ class Orbitals:
         structure: Structure,
         species: Mapping[str, Species],
         pairs: Pairs,
-        lattice: Lattice | None = None,
+        pair_cells: PairCells | None = None,
     ) -> None:
-        """`lattice` is None at the Gamma point."""
-        self.structure, self.lattice = structure, lattice
+        """`pair_cells` is None at the Gamma point."""
+        self.structure, self.pair_cells = structure, pair_cells
         self.species, self.kinds = kinds_of(structure, species)
         sizes = np.array([s.size for s in self.species])[self.kinds]
-        period, cells = lattice.period if lattice else GAMMA, self.cells(pairs)
+        period, cells = pair_cells.period if pair_cells else GAMMA, self.cells(pairs)
         pattern = BlockPattern(sizes, pairs.first, pairs.second, cells, period)
-        shares = _partition_pairs(structure, pairs, cells, period)
-        if world().size > 1 and not lattice:
-            mine = np.concatenate(shares)
+        by_thread = _partition_pairs(structure, pairs, cells, period)
+        if world().size > 1 and not pair_cells:
+            mine = np.concatenate(by_thread)
             pattern = SharedPattern(pattern, pattern.find(pairs.first[mine], pairs.second[mine]))
         #: At the Gamma point a rank holds the blocks of its shares, and the diagonal ones.
         self.pattern = pattern
-        blocks = [pattern.find(pairs.first[s], pairs.second[s], cells[s]) for s in shares]
-        self.shares = [self._group(pairs[s], own) for s, own in zip(shares, blocks, strict=True)]
+        blocks = [pattern.find(pairs.first[s], pairs.second[s], cells[s]) for s in by_thread]
+        self.thread_pairs = [
+            self._group(pairs[s], own) for s, own in zip(by_thread, blocks, strict=True)
+        ]
         #: The indices of each share's blocks, ascending.
-        self.blocks = [
+        self.thread_blocks = [
             np.union1d(own, pattern.transposes(own[pattern.rows[own] == pattern.columns[own]]))
             for own in blocks
         ]
@@ -80,18 +82,18 @@ class Orbitals:
         structure: Structure,
         species: Mapping[str, Species],
         threshold: float,
-        lattice: Lattice | None = None,
+        pair_cells: PairCells | None = None,
     ) -> Orbitals:
         """The orbitals with a block for every pair whose overlap reaches the threshold."""
         present, kinds = kinds_of(structure, species)
         reach = overlap_reach(present, threshold)
         pairs = find_pairs(structure, reach.max())
         near = pairs.distances <= reach[kinds[pairs.first], kinds[pairs.second]]
-        return cls(structure, species, pairs[near], lattice)
+        return cls(structure, species, pairs[near], pair_cells)
 
     def cells(self, pairs: Pairs) -> np.ndarray:
         """The number of the cell that each pair's second atom is in, seen from the first."""
-        return self.lattice.cells(pairs) if self.lattice else np.zeros(len(pairs), np.int64)
+        return self.pair_cells.cells(pairs) if self.pair_cells else np.zeros(len(pairs), np.int64)
 
     def _group(self, pairs: Pairs, blocks: np.ndarray) -> list[PairGroup]:
         """The pairs, whose blocks have these indices, split by their two species."""
@@ -104,11 +106,11 @@ class Orbitals:
         return groups
 
     def assemble(
-        self, add: Callable[[Share, np.ndarray], object], shares: Iterable[Share]
+        self, add: Callable[[Work, np.ndarray], object], by_thread: Iterable[Work]
     ) -> BlockMatrix:
         """The matrix dE/dP, from each share's derivatives by the stored elements of P."""
         data = np.zeros(self.pattern.stored)
-        map_threads(lambda share: add(share, data), shares)
+        map_threads(lambda work: add(work, data), by_thread)
         return self.symmetrised(data)
 
     def symmetrised(self, data: np.ndarray) -> BlockMatrix:
@@ -119,17 +121,17 @@ class Orbitals:
         return BlockMatrix(self.pattern, data)
 
     def differentiate(
-        self, add: Callable[[Share, Derivatives], None], shares: Iterable[Share]
+        self, add: Callable[[Work, Derivatives], None], by_thread: Iterable[Work]
     ) -> Derivatives:
         """The sum over all threads and ranks of what each share adds."""
 
-        def one(share: Share) -> Derivatives:
+        def one(work: Work) -> Derivatives:
             part = Derivatives.zero(len(self.structure))
-            add(share, part)
+            add(work, part)
             return part
 
         zero = Derivatives.zero(len(self.structure))
-        result = reduce(Derivatives.__add__, map_threads(one, shares), zero)
+        result = reduce(Derivatives.__add__, map_threads(one, by_thread), zero)
         result.energy = world().total(result.energy)
         world().sum(result.gradient)
         world().sum(result.strain)

@@ -85,9 +85,11 @@ def shift_and_strain(
     `moments` are those of v under each Gaussian, to two degrees above the polynomials'.
     """
     degree = next(n for n in itertools.count() if count(n) == coefficients.shape[1])
-    slopes = _gaussian_derivative(exponent, degree).transpose(0, 2, 1)
-    by_centre = -np.einsum("apk,pk->pa", moments[:, : slopes.shape[1]] @ slopes, coefficients)
-    summed = slopes @ (coefficients.T @ moments)
+    derivatives = _gaussian_derivative(exponent, degree).transpose(0, 2, 1)
+    by_centre = -np.einsum(
+        "apk,pk->pa", moments[:, : derivatives.shape[1]] @ derivatives, coefficients
+    )
+    summed = derivatives @ (coefficients.T @ moments)
     return by_centre, np.einsum("aij,bij->ab", summed, times_axis(degree + 1))
 
 
@@ -125,9 +127,12 @@ def harmonics(l: int) -> np.ndarray:
     result, azimuthal = np.zeros((2 * l + 1, count(l))), np.eye(count(l), dtype=complex)[0]
     legendre, power = np.polynomial.legendre.leg2poly(np.eye(l + 1)[l]), np.linalg.matrix_power
     for m in range(l + 1):
-        slopes = np.polynomial.polynomial.polyder(legendre, m)
+        derivatives = np.polynomial.polynomial.polyder(legendre, m)
         harmonic = sum(
-            slopes[k] * azimuthal @ power(z, k) @ power(x @ x + y @ y + z @ z, (l - m - k) // 2)
+            derivatives[k]
+            * azimuthal
+            @ power(z, k)
+            @ power(x @ x + y @ y + z @ z, (l - m - k) // 2)
             for k in range(l - m, -1, -2)
         ) * math.sqrt((2 * l + 1) * (2 if m else 1) / (4 * np.pi * math.perm(l + m, 2 * m)))
         result[l - m], result[l + m] = harmonic.imag, harmonic.real

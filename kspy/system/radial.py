@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kspy.system import gaussians
-from kspy.system.species import Channel, Pseudopotential, TabulatedChannel
+from kspy.system.species import ProjectorChannel, Pseudopotential, TabulatedChannel
 
 _STEP = 0.04
 #: A logarithmic grid, on which the trapezoidal rule converges exponentially.
@@ -53,7 +53,7 @@ class RadialBasis:
         local = self.values.T @ ((WEIGHTS * potential)[:, None] * self.values)
         return np.linalg.eigh(self._fixed + local)
 
-    def size_of(self, orbital: np.ndarray) -> float:
+    def rms_radius(self, orbital: np.ndarray) -> float:
         """An orbital's root-mean-square radius."""
         return math.sqrt(WEIGHTS @ (RADII * (self.values @ orbital)) ** 2)
 
@@ -111,9 +111,9 @@ def solve_atom(
 def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """The next input potential: the mix of the earlier steps with the least residual."""
     changes = (residuals[:-1] - residuals[-1]) * metric
-    shares = np.linalg.lstsq(changes.T, -residuals[-1] * metric, rcond=1e-10)[0]
+    weights = np.linalg.lstsq(changes.T, -residuals[-1] * metric, rcond=1e-10)[0]
     trials = inputs + 0.5 * residuals
-    return trials[-1] + shares @ (trials[:-1] - trials[-1])
+    return trials[-1] + weights @ (trials[:-1] - trials[-1])
 
 
 def local_potential(pseudo: Pseudopotential, radii: np.ndarray) -> np.ndarray:
@@ -136,7 +136,7 @@ def _non_local(pseudo: Pseudopotential, l: int, exponents: np.ndarray) -> np.nda
     return matrix
 
 
-def _projections(channel: Channel | TabulatedChannel, exponents: np.ndarray) -> np.ndarray:
+def _projections(channel: ProjectorChannel | TabulatedChannel, exponents: np.ndarray) -> np.ndarray:
     """[i, a]: the overlaps <p_i|a> of a channel's projectors with primitives.
 
     GTH's projectors are the normalised r^(l + 2i) exp(-r^2 / 2 r_l^2).

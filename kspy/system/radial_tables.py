@@ -22,7 +22,7 @@ from kspy.system import polynomials
 from kspy.system.interpolation import interpolate
 from kspy.system.libcint import along_z
 from kspy.system.neighbours import Pairs
-from kspy.system.species import Channel, Pseudopotential, Shell, TabulatedChannel
+from kspy.system.species import ProjectorChannel, Pseudopotential, Shell, TabulatedChannel
 
 _NODES = 240
 _STENCIL = 10  # nodes of each interpolating polynomial
@@ -114,7 +114,10 @@ class RadialTable:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each pair, sum(its block * its part of data), and the derivative by its vector."""
         values, result = np.empty(len(pairs)), np.empty((len(pairs), 3))
-        slopes, work = self._harmonics @ polynomials.derivative(self._degree), self._registers()
+        derivatives, work = (
+            self._harmonics @ polynomials.derivative(self._degree),
+            self._registers(),
+        )
         for start in range(0, len(pairs), _CHUNK):
             part = slice(start, start + _CHUNK)
             distances, directions = pairs.distances[part], _directions(pairs[part])
@@ -125,7 +128,7 @@ class RadialTable:
             _weigh_blocks(self._terms, radial, angular, *where, by_radial, by_angular, work)
             values[part] = np.einsum("pk,pk->p", by_radial, radial)
             outward = np.einsum("pk,pk->p", by_radial, self._radial(distances, 1))
-            turning = np.einsum("apk,pk->pa", by_angular @ slopes, monomials)
+            turning = np.einsum("apk,pk->pa", by_angular @ derivatives, monomials)
             turning /= np.where(distances > 0, distances, np.inf)[:, None]
             outward -= np.einsum("pa,pa->p", turning, directions)
             result[part] = turning + outward[:, None] * directions
@@ -148,7 +151,7 @@ def projector_table(
     nodes = _projector_nodes(shells, pseudo)
     blocks, momenta, strengths = [], [], []
     for channel in pseudo.channels:
-        if isinstance(channel, Channel):
+        if isinstance(channel, ProjectorChannel):
             raw = _gth_overlaps(channel, shells, nodes.z)
         else:
             raw = _tabulated_overlaps(channel, shells, nodes.z)
@@ -160,7 +163,9 @@ def projector_table(
     return table, np.concatenate(strengths)
 
 
-def _gth_overlaps(channel: Channel, shells: tuple[Shell, ...], z: np.ndarray) -> np.ndarray:
+def _gth_overlaps(
+    channel: ProjectorChannel, shells: tuple[Shell, ...], z: np.ndarray
+) -> np.ndarray:
     """[projector, z, m, function]: overlaps of GTH projectors with the shells at (0, 0, z)."""
     core, raw = Shell(channel.l, (0.5 / channel.radius**2,), (1.0,)), []
     for i in range(len(channel.coupling)):  # the i-th is r^2i times the first
@@ -209,7 +214,7 @@ def _projector_nodes(shells: tuple[Shell, ...], pseudo: Pseudopotential) -> Node
     """The distances at which the overlaps of projectors and shells are tabulated."""
     tables = [c.projectors[0] for c in pseudo.channels if isinstance(c, TabulatedChannel)]
     if not tables:
-        gth = (c for c in pseudo.channels if isinstance(c, Channel))
+        gth = (c for c in pseudo.channels if isinstance(c, ProjectorChannel))
         return _nodes(shells, tuple(Shell(c.l, (0.5 / c.radius**2,), (1.0,)) for c in gth))
     exponents = [a for shell in shells for a in shell.exponents]
     last = max(own.reach for own in tables) + math.sqrt(40 / min(exponents))

@@ -28,7 +28,7 @@ class Shell:
 
 
 @dataclass(frozen=True)
-class Channel:
+class ProjectorChannel:
     """The non-local GTH projectors of one angular momentum, and their symmetric matrix h."""
 
     l: int
@@ -67,7 +67,7 @@ class Pseudopotential:
     #: GTH's C1 to C4 of the local part, as many as there are.
     local_coefficients: tuple[float, ...]
     #: The non-local part, for each l that has projectors.
-    channels: tuple[Channel | TabulatedChannel, ...]
+    channels: tuple[ProjectorChannel | TabulatedChannel, ...]
     further_local_terms: tuple[LocalTerm, ...] = ()
     #: The non-linear core correction: a density that is added to the valence's in E_xc.
     core: RadialFunction | None = None

@@ -23,9 +23,11 @@ def orbitals(request):
 
 
 def test_every_product_above_the_threshold_is_listed_once_and_deepest_first(orbitals):
-    for share, listed in zip(orbitals.shares, list_products(orbitals, THRESHOLD, []), strict=True):
+    for groups, listed in zip(
+        orbitals.thread_pairs, list_products(orbitals, THRESHOLD, []), strict=True
+    ):
         expected, found, first = {}, {}, 0
-        for group in share:
+        for group in groups:
             for kind in product_kinds(group.first.shells, group.second.shells):
                 depths = kind.depths(group.pairs.distances, THRESHOLD)
                 expected |= {(kind, first + k): depths[k] for k in np.flatnonzero(depths > 0)}

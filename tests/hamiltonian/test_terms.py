@@ -73,7 +73,7 @@ class Setting:
         matrices = self.blocks(system, change)
         if name in MATRIX_TERMS:
             return sum(map(matrix_term(system, name).matrix().dot, matrices))
-        return only(system, name).field(system.density(matrices))[0]
+        return only(system, name).energy_and_potential(system.density(matrices))[0]
 
     def derivatives(self, name):
         system, matrices = self.system, self.blocks(self.system)
@@ -130,7 +130,7 @@ def test_the_force_and_the_stress_are_the_energys_derivatives(keys, name):
 def test_a_potentials_matrix_is_the_energys_derivative(keys, name):
     case = setting(*keys)
     system, change = case.system, direction(case.matrices[0].shape, 7)
-    potential = only(system, name).field(system.density(case.blocks(system)))[1]
+    potential = only(system, name).energy_and_potential(system.density(case.blocks(system)))[1]
     expected = slope(lambda x: case.energy(name, system, x * (change + change.T)), 1e-3)
     found = np.vdot(system.matrices(potential)[0].to_dense(), change + change.T)
     assert found == pytest.approx(expected, abs=1e-8)

@@ -49,7 +49,7 @@ def test_single_precision_on_the_mesh_changes_nothing_that_matters(skew, monkeyp
     crystal.rattle(0.05, seed=1)
     crystal.set_cell([[1, 0, 0], [skew, 1, 0], [0, skew / 2, 1]] @ crystal.cell[:])
     mixed = ground_state(crystal, cutoff=80, electronic_temperature=5000)
-    for module in "patches", "multigrid":
+    for module in "subgrids", "multigrid":
         for depth in "SINGLE_DEPTH", "SCF_SINGLE_DEPTH":
             monkeypatch.setattr(f"kspy.grid.{module}.{depth}", 0.0)
     double = ground_state(crystal, cutoff=80, electronic_temperature=5000)

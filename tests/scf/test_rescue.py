@@ -16,7 +16,7 @@ from running import Case
 
 from kspy.input.job import to_structure
 from kspy.scf import rescue
-from kspy.scf.minimisation.ensemble import Ensemble, Population
+from kspy.scf.minimisation.ensemble import Ensemble, FillingRule
 from kspy.solvers.occupations import fill_together
 from kspy.solvers.registry import solver_names
 from kspy.solvers.smearing import SMEARINGS
@@ -40,7 +40,7 @@ def symmetric(seed, size=7):
 )
 def test_an_ensemble_fills_its_own_hamiltonian_and_knows_its_response(seed, states, kT, name):
     population, shifted, change = (
-        Population(states, kT, SMEARINGS[name]),
+        FillingRule(states, kT, SMEARINGS[name]),
         *map(symmetric, (seed, 1)),
     )
     ensemble = Ensemble(shifted, 0.2, population)

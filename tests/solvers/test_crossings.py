@@ -11,7 +11,7 @@ from ase.build import bulk
 from eigenproblems import blocks, exact, insulator_levels, with_levels
 from ground_states import ground_state
 
-from kspy.scf.loop import Channels
+from kspy.scf.loop import SpinChannels
 from kspy.solvers import Session, SolverError
 from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.registry import create_solver
@@ -175,7 +175,7 @@ def test_a_crossing_is_found_after_a_checkpoint(solver, overlook):
 @each_solver
 @pytest.mark.parametrize("spin", [0, 1])
 def test_an_scf_step_with_a_missed_state_in_either_spin_is_not_confirmed(solver, spin, overlook):
-    channels = Channels([warmed(solver, 0.003) for _ in range(2)], (12, 12), 0.003)
+    channels = SpinChannels([warmed(solver, 0.003) for _ in range(2)], (12, 12), 0.003)
     hamiltonians, (hamiltonian, overlap) = [blocks(moved({0: -0.9})[0])] * 2, moved({60: -0.26})
     hamiltonians[spin] = blocks(hamiltonian)
     overlook(channels.solvers[spin])
@@ -187,7 +187,7 @@ def test_an_scf_step_with_a_missed_state_in_either_spin_is_not_confirmed(solver,
 
 def test_an_scf_asks_only_at_its_end_and_goes_on_until_it_is_confirmed(monkeypatch):
     answers = [False, False, True]
-    monkeypatch.setattr(Channels, "confirm", lambda self, tolerance: answers.pop(0))
+    monkeypatch.setattr(SpinChannels, "confirm", lambda self, tolerance: answers.pop(0))
     steps = ground_state(bulk("Si"), cutoff=30, solver="ucg").steps
     assert not answers and len(steps) > 3
     assert steps[-3].residual < 1e-5

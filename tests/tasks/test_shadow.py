@@ -156,7 +156,7 @@ def test_the_stretch_of_water_keeps_its_frequency(tmp_path):
 
 def test_a_failed_check_of_the_solver_counts_as_a_fallback(tmp_path, monkeypatch):
     verdicts = iter([True] * 5 + [False])
-    monkeypatch.setattr("kspy.scf.loop.Channels.confirm", lambda *_: next(verdicts, True))
+    monkeypatch.setattr("kspy.scf.loop.SpinChannels.confirm", lambda *_: next(verdicts, True))
     case = crystal(tmp_path)
     assert case.run() == 0
     assert series(case, "scf_iterations")[5] > 2

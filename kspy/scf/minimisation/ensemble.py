@@ -23,7 +23,7 @@ _EMPTY = 1e-10  # an occupation that adds nothing to a response
 
 
 @dataclass(frozen=True)
-class Population:
+class FillingRule:
     """How many states are filled, and by what rule."""
 
     #: Of each spin; or one number for all spins, which then have one chemical potential.
@@ -68,13 +68,13 @@ class Population:
 class Ensemble:
     """P of each spin, with the H that gives it exactly. Occupations are per state."""
 
-    def __init__(self, shifted: np.ndarray, shift: float, population: Population) -> None:
+    def __init__(self, shifted: np.ndarray, shift: float, rule: FillingRule) -> None:
         """`shifted` is X."""
-        self._population = population
+        self._rule = rule
         values, self._vectors = np.linalg.eigh(shifted)
-        self._reduced = population.reduced_levels(values, shift)
-        self.occupations = population.smearing.occupation(self._reduced)
-        self.entropy = float(population.smearing.entropy(self._reduced).sum())
+        self._reduced = rule.reduced_levels(values, shift)
+        self.occupations = rule.smearing.occupation(self._reduced)
+        self.entropy = float(rule.smearing.entropy(self._reduced).sum())
         self.density = self.function(self.occupations)
         self.hamiltonian = shifted + shift * self.density
 
@@ -87,10 +87,8 @@ class Ensemble:
         """chi, with dP = -chi dH: in P's eigenbasis, each element's (f_i - f_j) / (e_j - e_i)."""
         x, f = self._reduced[:, None], self.occupations[:, None]
         close = np.abs(x - x.mT) < 1e-4
-        slopes = np.where(
-            close, self._population.smearing.delta(x), (f.mT - f) / (x - x.mT + close)
-        )
-        return np.maximum(slopes, 0) / self._population.kT
+        quotients = np.where(close, self._rule.smearing.delta(x), (f.mT - f) / (x - x.mT + close))
+        return np.maximum(quotients, 0) / self._rule.kT
 
     def stiffness(self, steps: np.ndarray) -> np.ndarray:
         """Each flat change of P over chi: the entropy's curvature, but never above _STIFFEST."""
@@ -111,7 +109,7 @@ class Ensemble:
             rotated = vectors[:, :held].T @ potentials[:, spin] @ vectors
             rows.append((rotated * root).reshape(len(potentials), -1))
             counts.append((root * np.eye(*root.shape)).ravel())
-        if len(self._population.states) == 1:
+        if len(self._rule.states) == 1:
             rows, counts = [np.hstack(rows)], [np.concatenate(counts)]
         for own, count in zip(rows, counts, strict=True):  # mu follows the potential
             where = np.flatnonzero(count)
@@ -121,13 +119,13 @@ class Ensemble:
 
 
 def first_ensemble(
-    shifted: np.ndarray, shift: float, population: Population, kick: np.ndarray | None
+    shifted: np.ndarray, shift: float, rule: FillingRule, kick: np.ndarray | None
 ) -> Ensemble:
     """That of X = `shifted`. A random symmetric `kick` splits the levels that are partly filled."""
-    ensemble = Ensemble(shifted, shift, population)
+    ensemble = Ensemble(shifted, shift, rule)
     if kick is None:
         return ensemble
     partly = 4 * np.maximum(ensemble.occupations * (1 - ensemble.occupations), 0)
     window = ensemble.function(np.sqrt(partly))
     size = _KICK * shift / np.sqrt(1 + partly.sum())
-    return Ensemble(shifted + size * window @ kick @ window, shift, population)
+    return Ensemble(shifted + size * window @ kick @ window, shift, rule)

@@ -11,15 +11,15 @@ import numpy as np
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.world import on_root
-from kspy.scf.channels import Channels
-from kspy.scf.loop import Increments, Iterate, require_finite, residual_norm
-from kspy.scf.minimisation.ensemble import Population, first_ensemble
+from kspy.scf.channels import SpinChannels
+from kspy.scf.loop import IncrementalBuild, Iterate, require_finite_step, residual_norm
+from kspy.scf.minimisation.ensemble import FillingRule, first_ensemble
 from kspy.scf.minimisation.minimiser import Minimiser
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution
 from kspy.solvers.orthonormal import DEPENDENT
 
-_MARGIN = 0.7  # the share of the tolerance that the estimated residual must reach
+_MARGIN = 0.7  # the fraction of the tolerance that the estimated residual must reach
 _VISIBLE = 1e-7  # the least change of P whose density survives the grid's screening
 
 
@@ -50,7 +50,7 @@ class _DenseSide:
         self,
         overlap: BlockMatrix,
         hamiltonians: Sequence[BlockMatrix],
-        population: Population,
+        rule: FillingRule,
         origin: Origin,
         limits: Limits,
     ) -> None:
@@ -62,15 +62,15 @@ class _DenseSide:
         self._basis, self._dual = scales * vectors / roots, vectors * roots / scales
         #: The P whose density is on the grid.
         self._last = _to_dense(origin.matrices, self._dual) / self._per_state
-        shift, kick = min(origin.shift, population.largest_shift), None
+        shift, kick = min(origin.shift, rule.largest_shift), None
         shifted = _to_dense(hamiltonians, self._basis)
         if not origin.hamiltonians:
             shifted -= shift * self._last
         if origin.breaks_symmetry:
             noise = np.random.default_rng(0).standard_normal((len(shifted), *[len(scales)] * 2))
             kick = vectors.T @ (noise + noise.mT) @ vectors / 2
-        first = first_ensemble(shifted, shift, population, kick)
-        self._minimiser = Minimiser(first, population, limits.secants, limits.newton_steps)
+        first = first_ensemble(shifted, shift, rule, kick)
+        self._minimiser = Minimiser(first, rule, limits.secants, limits.newton_steps)
 
     def _to_blocks(self, matrices: np.ndarray, factor: np.ndarray) -> list[BlockMatrix]:
         return [BlockMatrix.from_dense(self._pattern, factor @ m @ factor.T) for m in matrices]
@@ -107,9 +107,9 @@ def _gathered(matrices: Sequence[BlockMatrix]) -> list[BlockMatrix]:
 
 def minimise(
     system: KohnSham,
-    channels: Channels,
+    channels: SpinChannels,
     core: BlockMatrix,
-    population: Population,
+    rule: FillingRule,
     origin: Origin,
     limits: Limits,
     watch: Stopwatch,
@@ -119,14 +119,14 @@ def minimise(
     The residual is that of a level-shifted SCF step. It is estimated from the change of P until
     it seems small enough. The solver then takes that step, which gives the true residual and W.
     """
-    state, dense = Increments(system, core, origin.matrices, watch), _DenseSide()
+    state, dense = IncrementalBuild(system, core, origin.matrices, watch), _DenseSide()
     electrons, tolerance = sum(channels.electrons), limits.tolerance
     if not origin.hamiltonians:
         state.build_hamiltonians(state.density)
     with watch("solver"):
         given = system.overlap.gathered(), _gathered(origin.hamiltonians or state.hamiltonians)
         origin = origin._replace(matrices=_gathered(origin.matrices))
-        on_root(partial(dense.start, *given, population, origin, limits))
+        on_root(partial(dense.start, *given, rule, origin, limits))
         del given
 
     density_per_distance = 0.1  # the norm of a change of the density, over that of P
@@ -142,14 +142,19 @@ def minimise(
             density_per_distance = moved / distance
         energy = state.build_hamiltonians(state.density)
         bands = list(map(BlockMatrix.dot, trial, state.hamiltonians))
-        require_finite(energy := energy + sum(bands))
+        require_finite_step(energy := energy + sum(bands))
         with watch("solver"):
             taken, distance = on_root(partial(dense.accepts, _gathered(state.hamiltonians), energy))
         if best and not taken:
             return best
-        share, heat = entropy / len(trial), -channels.kT * entropy
-        solutions = [Solution(*own, share, None) for own in zip(trial, bands, strict=True)]
-        found = state.density.copy(), energy + heat, heat, density_per_distance * distance
+        per_spin, entropy_term = entropy / len(trial), -channels.kT * entropy
+        solutions = [Solution(*own, per_spin, None) for own in zip(trial, bands, strict=True)]
+        found = (
+            state.density.copy(),
+            energy + entropy_term,
+            entropy_term,
+            density_per_distance * distance,
+        )
         return Iterate(state.hamiltonians, solutions, *found, converged=False)
 
     def solvers_step(best: Iterate) -> Iterate:
@@ -162,8 +167,8 @@ def minimise(
         consistent = residual <= tolerance and all(own.meets(tolerance) for own in solutions)
         with watch("solver"):
             converged = consistent and channels.confirm(tolerance)
-        heat = -channels.kT * sum(solution.entropy for solution in solutions)
-        found = state.density, best.free_energy, heat, residual
+        entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
+        found = state.density, best.free_energy, entropy_term, residual
         return Iterate(shifted, solutions, *found, converged)
 
     aim = _MARGIN * tolerance

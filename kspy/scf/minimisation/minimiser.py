@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from kspy.scf.minimisation.ensemble import Ensemble, Population
-from kspy.scf.minimisation.kernel import PRIOR, Kernel
+from kspy.scf.minimisation.ensemble import Ensemble, FillingRule
+from kspy.scf.minimisation.hxc_kernel import PRIOR, HxcKernel
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +42,8 @@ class Point(NamedTuple):
 class Minimiser:
     """`propose` and `accepts` take turns. All matrices are dense, and in an orthonormal basis."""
 
-    def __init__(
-        self, first: Ensemble, population: Population, secants: int, newton_steps: int
-    ) -> None:
-        self._population, self._kernel = population, Kernel(secants)
+    def __init__(self, first: Ensemble, rule: FillingRule, secants: int, newton_steps: int) -> None:
+        self._rule, self._kernel = rule, HxcKernel(secants)
         self._newton_steps, self._penalty = newton_steps, _FIRST_PENALTY
         self._best: Point | None = None
         #: The proposal, and the change of F that the model expects of it.
@@ -63,7 +61,7 @@ class Minimiser:
 
     def accepts(self, hamiltonian: np.ndarray, energy: float) -> bool:
         """Learn H and E of the proposal. It becomes the best point if it has the lowest F."""
-        trial, kT, best = self._trial, self._population.kT, self._best
+        trial, kT, best = self._trial, self._rule.kT, self._best
         point = Point(trial, hamiltonian, energy - kT * trial.entropy)
         if best is None:
             self._best = point
@@ -91,12 +89,12 @@ class Minimiser:
 
     def plain_step(self) -> Ensemble:
         """Where a level-shifted SCF step leads from the best point."""
-        shift, best = min(_PLAIN_SHIFT, self._population.largest_shift), self.best
-        return Ensemble(best.hamiltonian - shift * best.ensemble.density, shift, self._population)
+        shift, best = min(_PLAIN_SHIFT, self._rule.largest_shift), self.best
+        return Ensemble(best.hamiltonian - shift * best.ensemble.density, shift, self._rule)
 
     def _model_minimum(self) -> tuple[Ensemble, float]:
         """By Newton's method, with the model's change of F."""
-        best, kT, penalty = self.best, self._population.kT, self._penalty
+        best, kT, penalty = self.best, self._rule.kT, self._penalty
         rows, middle = self._kernel.correction(best.ensemble)
 
         def model(ensemble: Ensemble) -> tuple[float, np.ndarray]:
@@ -112,14 +110,14 @@ class Minimiser:
         for _ in range(self._newton_steps):
             step = (ensemble.density - best.ensemble.density).ravel()
             length = float(np.linalg.norm(step))
-            shift = min(PRIOR + penalty * length, self._population.largest_shift)
+            shift = min(PRIOR + penalty * length, self._rule.largest_shift)
             curvatures = np.vstack([rows, step]), block_diag(middle, penalty / (length or 1))
             direction, gain = _newton_step(ensemble, gradient, *curvatures, shift)
             if gain < 1e-2 * -value:
                 break
             shifted = ensemble.hamiltonian - shift * ensemble.density
-            for share in 0.35 ** np.arange(8):
-                trial = Ensemble(shifted + share * direction, shift, self._population)
+            for fraction in 0.35 ** np.arange(8):
+                trial = Ensemble(shifted + fraction * direction, shift, self._rule)
                 if (found := model(trial))[0] < value + _ROUNDING:
                     break
             else:

@@ -21,7 +21,7 @@ _SHELL_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class PseudoTables:
     """The radial tables of a pseudopotential file, in hartree and bohr."""
 
     symbol: str
@@ -48,7 +48,7 @@ def unsupported(kind: str) -> InputError:
     )
 
 
-def pseudopotential(tables: Tables, name: str) -> Pseudopotential:
+def pseudopotential(tables: PseudoTables, name: str) -> Pseudopotential:
     """The tables resampled at equal steps, with the local part fitted by Gaussians."""
     radii, charge = tables.radii, round(tables.charge)
     if abs(tables.charge - charge) > 1e-6 or not 0 < charge <= atomic_numbers[tables.symbol]:
@@ -78,7 +78,7 @@ def core_density(values: np.ndarray) -> RadialFunction | None:
     return RadialFunction.of(values[: len(radii)] * fade(radii, radii[-1], 0.3))
 
 
-def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
+def _channels(tables: PseudoTables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
     """The projectors by l, resampled at `steps` and cut where they are negligible."""
     momenta, channels = np.array([l for l, _ in tables.projectors], int), []
     if ((momenta < 0) | (momenta > _HIGHEST_L)).any():
@@ -95,7 +95,7 @@ def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]
     return tuple(channels)
 
 
-def _electrons(tables: Tables, charge: int) -> tuple[int, ...]:
+def _electrons(tables: PseudoTables, charge: int) -> tuple[int, ...]:
     """The valence electrons in s, p, d and f.
 
     They are the file's if those make a neutral atom, and else the ground state's.

@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 
 from kspy.errors import InputError
 from kspy.system.tabulated.numbers import fortran_numbers, sized
-from kspy.system.tabulated.potential import Tables, unsupported
+from kspy.system.tabulated.potential import PseudoTables, unsupported
 
 #: Functionals by ABINIT's pspxc: its own number, or libxc's two joined after a minus sign.
 _FUNCTIONALS = {
@@ -54,7 +54,7 @@ class _Lines:
         return table[1 : columns + 2]
 
 
-def read_psp8(text: str) -> Tables:
+def read_psp8(text: str) -> PseudoTables:
     lines = _Lines(text)
     number, charge = lines.numbers(2, "the header")
     code, functional, highest, local_l, size = map(int, lines.numbers(5, "the header"))
@@ -80,7 +80,7 @@ def read_psp8(text: str) -> Tables:
     core = lines.table(size, 1, "the core charge")[1] / (4 * np.pi) if has_core else None
     if extension == 1:
         lines.table(size, 1, "the valence density")
-    return Tables(
+    return PseudoTables(
         symbol=chemical_symbols[int(number)],
         charge=float(charge),
         functional=_FUNCTIONALS.get(functional, f"ABINIT's functional {functional}"),

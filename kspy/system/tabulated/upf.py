@@ -9,7 +9,7 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.system.tabulated.numbers import fortran_numbers, sized
-from kspy.system.tabulated.potential import Tables, unsupported
+from kspy.system.tabulated.potential import PseudoTables, unsupported
 
 _RYDBERG = 0.5
 _ATTRIBUTE = re.compile(r"""([\w.]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
@@ -126,7 +126,7 @@ def _first_version_projectors(
     return projectors, coupling
 
 
-def read_upf(text: str) -> Tables:
+def read_upf(text: str) -> PseudoTables:
     text = _PROSE.sub("", text)
     header = _only(text, "PP_HEADER")
     if first_version := not header.attributes:
@@ -154,7 +154,7 @@ def read_upf(text: str) -> Tables:
         shells = [(int(t.number("l")), t.number("occupation", 0)) for t in _tags(text, "PP_CHI")]
     if not re.search("(?i)</PP_RHOATOM>" if first_version else "(?i)</UPF>", text):
         raise InputError("it is truncated before its end")
-    return Tables(
+    return PseudoTables(
         symbol=header.attributes.get("element", "").capitalize(),
         charge=header.number("z_valence"),
         functional=_functional(header.attributes.get("functional", "")),

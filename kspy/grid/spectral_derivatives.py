@@ -7,7 +7,7 @@ from kspy.grid.mesh import Mesh, across_planes, shares_of
 from kspy.parallel.world import world
 
 
-def slope(values: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
+def derivative_in_slab(values: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
     """The derivative of a slab along its periodic axis 1 or 2. `out` may be `values`.
 
     The operator is antisymmetric: its transpose is its negative.
@@ -15,7 +15,7 @@ def slope(values: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.nd
     return transform(Action.DERIVATIVE, values, np.empty_like(values) if out is None else out, axis)
 
 
-def slope_across(mesh: Mesh, slab: np.ndarray) -> np.ndarray:
+def derivative_across_slabs(mesh: Mesh, slab: np.ndarray) -> np.ndarray:
     """The derivative along the first axis, which runs across the ranks' slabs."""
     result = np.empty_like(slab)
     if world().size == 1:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kspy.grid.boxes import PLANES, Boxes, collocator, integrator
+from kspy.grid.collocation_kernels import PLANES, GaussianList, collocator, integrator
 from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.levels import Level
 from kspy.grid.products import SCF_SINGLE_DEPTH, SINGLE_DEPTH, Products
@@ -32,22 +32,24 @@ class Tier(NamedTuple):
     deepest: float
 
 
-class Sweep:
-    """Products of one degree, visited tile by tile so that the patch under them stays in cache."""
+class PlacedProducts:
+    """Products of one degree, visited tile by tile so that the subgrid under them stays in cache."""
 
     def __init__(
         self, level: Level, products: Products, centres: np.ndarray, lowest: np.ndarray
     ) -> None:
-        """`centres` are in mesh steps, and are overwritten; `lowest` is the least of a patch's."""
+        """`centres` are in mesh steps, and are overwritten; `lowest` is the least of a subgrid's."""
         self.products, count, period = products, len(products), np.array(level.mesh.shape)
-        self.boxes = Boxes(np.empty((count, 3)), np.empty(count), *np.empty((2, count), np.uint32))
+        self.gaussians = GaussianList(
+            np.empty((count, 3)), np.empty(count), *np.empty((2, count), np.uint32)
+        )
         windows = np.array([level.kinds[kind] for kind in products.kinds])
         filled = np.zeros(period // _TILE + 1, np.int64)
         given = products.runs, windows, centres, lowest, period, level.reach
-        _sort_into_tiles(*given, np.empty(count, np.uint32), filled, self.boxes)
+        _sort_into_tiles(*given, np.empty(count, np.uint32), filled, self.gaussians)
 
 
-class Patch:
+class Subgrid:
     """The box around some products on one level. It leaves out any vacuum around them."""
 
     def __init__(self, level: Level, products: list[Products], positions: np.ndarray) -> None:
@@ -55,7 +57,7 @@ class Patch:
         to_steps, bounds = np.linalg.inv(level.mesh.steps), np.outer([np.inf, -np.inf], np.ones(3))
         centres = [np.empty((len(some), 3)) for some in products]
         for some, own in zip(products, centres, strict=True):
-            _find_centres(some.runs, some.table.shares, positions, to_steps, own, bounds)
+            _find_centres(some.runs, some.table.fractions, positions, to_steps, own, bounds)
         lowest, highest = np.floor(bounds[0]), np.ceil(bounds[1])
         span = np.minimum(highest - lowest, period).astype(np.int64)
         for axis in range(3 * (world().size > 1)):  # a domain's products may wrap around the cell
@@ -65,11 +67,13 @@ class Patch:
                 span[axis] = length
         self._shape = span + 1 + 2 * level.reach + [PLANES - 1, 0, row_lanes(np.float32)]
         self._corner = (lowest.astype(np.int64) - level.reach) % period
-        self._sweeps = [Sweep(level, *own, lowest) for own in zip(products, centres, strict=True)]
+        self._placed = [
+            PlacedProducts(level, *own, lowest) for own in zip(products, centres, strict=True)
+        ]
         self._deepest = max(some.deepest for some in products)
 
     @property
-    def box(self) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Its corner on the level, and its shape."""
         return self._corner, self._shape
 
@@ -95,12 +99,12 @@ class Patch:
         """The values for the density matrix with these blocks, of at most this size, as a sum."""
         tiers = self._tiers(cut := self._cut(size), SCF_SINGLE_DEPTH)
         values = [np.zeros(self._shape, tier.precision) for tier in tiers]
-        for sweep in self._sweeps:
-            kinds, degree = sweep.products.kinds, sweep.products.degree
+        for placed in self._placed:
+            kinds, degree = placed.products.kinds, placed.products.degree
             transforms = self.level.transforms(kinds, degree)
-            narrowed = sweep.products.expand(data, transforms, cut, cut + SCF_SINGLE_DEPTH)
+            narrowed = placed.products.expand(data, transforms, cut, cut + SCF_SINGLE_DEPTH)
             for tier, own in zip(tiers, values, strict=True):
-                self._run(collocator, degree, narrowed, sweep, cut, tier, own)
+                self._run(collocator, degree, narrowed, placed, cut, tier, own)
         return values
 
     def integrate(self, whole: np.ndarray, size: float, data: np.ndarray) -> None:
@@ -123,11 +127,11 @@ class Patch:
         values = [np.empty(self._shape, tier.precision) for tier in tiers]
         for own in values:
             _exchange(own, self._corner, whole, 0, len(whole), False)
-        for sweep in self._sweeps:
-            products, degree = sweep.products, sweep.products.degree + extra_degree
+        for placed in self._placed:
+            products, degree = placed.products, placed.products.degree + extra_degree
             narrowed = np.empty((len(products), polynomials.count(degree)))
             for tier, own in zip(tiers, values, strict=True):
-                self._run(integrator, degree, narrowed, sweep, cut, tier, own)
+                self._run(integrator, degree, narrowed, placed, cut, tier, own)
             transforms = self.level.transforms(products.kinds, degree)
             factors = self.level.mesh.voxel * transforms.factors
             yield products, narrowed, transforms._replace(factors=factors)
@@ -137,22 +141,22 @@ class Patch:
         family: Any,
         degree: int,
         narrowed: np.ndarray,
-        sweep: Sweep,
+        placed: PlacedProducts,
         cut: float,
         tier: Tier,
         values: np.ndarray,
     ) -> None:
-        if sweep.products.deepest <= tier.shallowest:
+        if placed.products.deepest <= tier.shallowest:
             return
         windows, lanes = self.level.windows[tier.precision], row_lanes(tier.precision)
         length = lanes * (2 * windows.reach // lanes + 1)
         tables = aligned(3, degree + 1, length, dtype=tier.precision)
         work = aligned((degree + 1) ** 2 * length, dtype=tier.precision)
         kernel = family(degree, self.level.skewed, tier.precision)
-        kernel(narrowed, sweep.boxes, cut, *tier[1:], windows, tables, work, values)
+        kernel(narrowed, placed.gaussians, cut, *tier[1:], windows, tables, work, values)
 
     def fold(self, values: np.ndarray, whole: np.ndarray, planes: slice) -> None:
-        """Add the patch's values to some planes of the periodic mesh."""
+        """Add the subgrid's values to some planes of the periodic mesh."""
         _exchange(values, self._corner, whole, planes.start, planes.stop, True)
 
 
@@ -168,7 +172,7 @@ def _occupied_arc(coordinates: list[np.ndarray], period: int) -> tuple[int, int]
 @bare_kernel
 def _find_centres(
     runs: Runs,
-    shares: np.ndarray,
+    fractions: np.ndarray,
     positions: np.ndarray,
     to_steps: np.ndarray,
     centres: np.ndarray,
@@ -178,9 +182,9 @@ def _find_centres(
     for run, kind in enumerate(runs.kinds):
         for product in range(runs.starts[run], runs.starts[run + 1]):
             pair = runs.pairs[product]
-            x = positions[runs.first[pair], 0] + shares[kind] * runs.vectors[pair, 0]
-            y = positions[runs.first[pair], 1] + shares[kind] * runs.vectors[pair, 1]
-            z = positions[runs.first[pair], 2] + shares[kind] * runs.vectors[pair, 2]
+            x = positions[runs.first[pair], 0] + fractions[kind] * runs.vectors[pair, 0]
+            y = positions[runs.first[pair], 1] + fractions[kind] * runs.vectors[pair, 1]
+            z = positions[runs.first[pair], 2] + fractions[kind] * runs.vectors[pair, 2]
             for axis in range(3):
                 along = x * to_steps[0, axis] + y * to_steps[1, axis] + z * to_steps[2, axis]
                 centres[product, axis] = along
@@ -198,9 +202,9 @@ def _sort_into_tiles(
     reach: np.ndarray,
     tiles: np.ndarray,
     filled: np.ndarray,
-    boxes: Boxes,
+    gaussians: GaussianList,
 ) -> None:
-    """Wrap the centres into a patch, and list their boxes tile by tile, by counting."""
+    """Wrap the centres into a subgrid, and list their boxes tile by tile, by counting."""
     places, first = address(filled), 0
     for product in range(len(centres)):
         tile = 0
@@ -217,24 +221,24 @@ def _sort_into_tiles(
         for product in range(runs.starts[run], runs.starts[run + 1]):
             at = places[tiles[product]]
             places[tiles[product]] += 1
-            boxes.depths[at], boxes.windows[at] = runs.depths[product], windows[kind]
-            boxes.rows[at] = product
+            gaussians.depths[at], gaussians.windows[at] = runs.depths[product], windows[kind]
+            gaussians.rows[at] = product
             for axis in range(3):
-                boxes.centres[at, axis] = centres[product, axis]
+                gaussians.centres[at, axis] = centres[product, axis]
 
 
 @bare_kernel
 def _exchange(
-    patch: np.ndarray, corner: np.ndarray, whole: np.ndarray, first: int, last: int, fold: bool
+    subgrid: np.ndarray, corner: np.ndarray, whole: np.ndarray, first: int, last: int, fold: bool
 ) -> None:
     nx, ny, _ = whole.shape
-    for i in range(patch.shape[0]):
+    for i in range(subgrid.shape[0]):
         x = (corner[0] + i) % nx
         if not first <= x < last:
             continue
-        for j in range(patch.shape[1]):
+        for j in range(subgrid.shape[1]):
             line = whole[x, (corner[1] + j) % ny]
-            exchange_row(patch[i, j], line, corner[2], patch.shape[2], fold)
+            exchange_row(subgrid[i, j], line, corner[2], subgrid.shape[2], fold)
 
 
 @inline

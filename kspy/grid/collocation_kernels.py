@@ -1,10 +1,10 @@
-"""The innermost kernels: polynomials times Gaussians, onto a patch of grid and back.
+"""The innermost kernels: polynomials times Gaussians, onto a subgrid of grid and back.
 
 Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, cut off outside
 a box. It is a product of three one-dimensional tables. In a skewed cell three two-dimensional
 tables hold the cross terms of Q; they are taken about the nearest mesh point, so all centres
 share them. Vectors run along z. There is a kernel for each degree, so that sums over powers unroll,
-and for each precision, which is that of the patch.
+and for each precision, which is that of the subgrid.
 """
 
 import math
@@ -48,10 +48,10 @@ class Windows(NamedTuple):
     reach: int
 
 
-class Boxes(NamedTuple):
+class GaussianList(NamedTuple):
     """Gaussians in the order in which they are visited."""
 
-    centres: np.ndarray  # in the patch's indices
+    centres: np.ndarray  # in the subgrid's indices
     depths: np.ndarray
     windows: np.ndarray
     #: Where each one's coefficients or moments are.
@@ -133,7 +133,7 @@ def _planes_at_once(degree: int) -> int:
 
 @cache
 def collocator(degree: int, skewed: bool, precision: type) -> Any:
-    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a patch.
+    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a subgrid.
 
     It takes the boxes whose depths lie between two bounds, and leaves out `cut` of each depth.
     """
@@ -142,28 +142,32 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
 
     def collocate(
         coefficients: np.ndarray,
-        boxes: Boxes,
+        gaussians: GaussianList,
         cut: float,
         shallowest: float,
         deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        patch: np.ndarray,
+        subgrid: np.ndarray,
     ) -> None:
-        grid, table, cross = address(patch), address(tables), address(windows.cross)
+        grid, table, cross = address(subgrid), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        (_, ny, nz), mode = patch.shape, flush_subnormals()
-        for task in range(len(boxes.depths)):
-            ahead = min(task + _AHEAD, len(boxes.depths) - 1)
-            if shallowest < boxes.depths[ahead] <= deepest:
-                _fetch_row(coefficients, boxes.rows[ahead])
-            if not shallowest < boxes.depths[task] <= deepest:
+        (_, ny, nz), mode = subgrid.shape, flush_subnormals()
+        for task in range(len(gaussians.depths)):
+            ahead = min(task + _AHEAD, len(gaussians.depths) - 1)
+            if shallowest < gaussians.depths[ahead] <= deepest:
+                _fetch_row(coefficients, gaussians.rows[ahead])
+            if not shallowest < gaussians.depths[task] <= deepest:
                 continue
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
+            depth, window, row = (
+                gaussians.depths[task] - cut,
+                gaussians.windows[task],
+                gaussians.rows[task],
+            )
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            _tabulate(gaussians.centres[task], depth, shape[0], shape[1], n, tables, box)
             for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n):
@@ -210,33 +214,37 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
 
 @cache
 def integrator(degree: int, skewed: bool, precision: type) -> Any:
-    """The transpose of `collocator`: the moments of a patch under each Gaussian."""
+    """The transpose of `collocator`: the moments of a subgrid under each Gaussian."""
     n, lanes, group, zero = degree + 1, row_lanes(precision), _planes_at_once(degree), precision(0)
     monomials = count(degree)
     line_size, sums_size = lanes * n * group, lanes * monomials
 
     def integrate(
         moments: np.ndarray,
-        boxes: Boxes,
+        gaussians: GaussianList,
         cut: float,
         shallowest: float,
         deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        patch: np.ndarray,
+        subgrid: np.ndarray,
     ) -> None:
-        grid, table, cross = address(patch), address(tables), address(windows.cross)
+        grid, table, cross = address(subgrid), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        (_, ny, nz), mode = patch.shape, flush_subnormals()
-        for task in range(len(boxes.depths)):
-            if not shallowest < boxes.depths[task] <= deepest:
+        (_, ny, nz), mode = subgrid.shape, flush_subnormals()
+        for task in range(len(gaussians.depths)):
+            if not shallowest < gaussians.depths[task] <= deepest:
                 continue
-            _fetch_row(moments, boxes.rows[task])
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
+            _fetch_row(moments, gaussians.rows[task])
+            depth, window, row = (
+                gaussians.depths[task] - cut,
+                gaussians.windows[task],
+                gaussians.rows[task],
+            )
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            _tabulate(gaussians.centres[task], depth, shape[0], shape[1], n, tables, box)
             for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n - t):

@@ -18,7 +18,7 @@ _ASYMMETRY = 0.2  # of the relative Hessian, beyond which a secant contradicts t
 _SOFTEST = 0.01  # the least curvature that BFGS divides by, over the expected one
 
 
-class Kernel:
+class HxcKernel:
     """K = PRIOR + B^T M B, by a block BFGS update of the Hessian of F, which is 1 / chi + K.
 
     chi is that of the present ensemble, so the update is made anew for each step. It adds no
