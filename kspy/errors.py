@@ -7,3 +7,14 @@ class InputError(ValueError):
 
 class ConvergenceError(RuntimeError):
     """An SCF or a relaxation did not converge. The message gives advice. Exit status 3."""
+
+
+class SettingError(InputError):
+    """An InputError that blames one key of the input. Its message is "key: reason"."""
+
+    def __init__(self, key: str, reason: str) -> None:
+        super().__init__(key, reason)
+        self.key, self.reason = key, reason
+
+    def __str__(self) -> str:
+        return f"{self.key}: {self.reason}"

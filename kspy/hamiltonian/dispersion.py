@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kspy.errors import InputError
+from kspy.errors import SettingError
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure, wrapped
 
@@ -85,12 +85,13 @@ def _damping(kind: str, xc: str) -> DampingParam:
 
     forms = {"d3": ZeroDampingParam, "d3bj": RationalDampingParam}
     if kind not in forms:
-        raise InputError(f"dispersion: {kind[:40]!r} is unknown; give none, d3 or d3bj.")
+        raise SettingError("dispersion", f"{kind[:40]!r} is unknown; give none, d3 or d3bj.")
     for name, parts in _FITTED.items():
         if xc in (name, parts):
             with suppress(RuntimeError):  # a few were fitted with one damping only
                 return forms[kind](method=name.lower(), atm=False)
-    raise InputError(
-        f"dispersion: {kind} has no parameters for the functional {xc}. Leave it out, or use a "
-        "functional that it was fitted for, such as PBE, BLYP, revPBE or PBEsol."
+    raise SettingError(
+        "dispersion",
+        f"{kind} has no parameters for the functional {xc}. Leave it out, or use a "
+        "functional that it was fitted for, such as PBE, BLYP, revPBE or PBEsol.",
     )

@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from kspy.errors import InputError
+from kspy.errors import SettingError
 
 HYBRID = "is a hybrid functional and needs exact exchange, which kspy does not implement"
 NON_LOCAL = (
@@ -70,11 +70,12 @@ def shortcoming(name: str) -> str | None:
 def require_dispersion(xc: str, dispersion: str) -> None:
     """Refuse a functional, by its canonical name, that would lack its dispersion or have two."""
     if "vdW" in xc and dispersion != "none":
-        raise InputError(f"xc: {xc} has its own dispersion, so remove `dispersion`.")
+        raise SettingError("xc", f"{xc} has its own dispersion, so remove `dispersion`.")
     if xc in _NEEDING_D3 and dispersion == "none":
-        raise InputError(
-            f"xc: {xc} was fitted together with a dispersion correction, and lacks it. Add "
-            "`dispersion: d3` or `d3bj`, which gives B97-D3; kspy does not have the original D2."
+        raise SettingError(
+            "xc",
+            f"{xc} was fitted together with a dispersion correction, and lacks it. Add "
+            "`dispersion: d3` or `d3bj`, which gives B97-D3; kspy does not have the original D2.",
         )
 
 

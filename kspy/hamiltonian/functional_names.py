@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from functools import cache
 
-from kspy.errors import InputError
+from kspy.errors import InputError, SettingError
 from kspy.hamiltonian.functional_limits import COMPOSITE, HYBRID, NON_LOCAL, caveats, shortcoming
 
 #: The short names, in libxc's terms.
@@ -59,17 +59,22 @@ def _libxc_names(xc: str) -> list[str]:
     names = [name for name, _ in parts]
     for name in names:
         if cause := shortcoming(name):
-            raise InputError(f"xc: {xc if len(words) == 1 else name} {cause}.")
+            raise SettingError("xc", f"{xc if len(words) == 1 else name} {cause}.")
     roles = "".join(name.split("_")[1] for name in names)
     if any(weight != 1 for _, weight in parts) or roles.count("X") != 1 or roles.count("C") > 1:
-        raise InputError(f"xc: {xc} must name one exchange and at most one correlation functional.")
+        raise SettingError(
+            "xc", f"{xc} must name one exchange and at most one correlation functional."
+        )
     if xc.startswith(",") or (xc.endswith(",") and roles != "X"):
-        raise InputError(f"xc: {xc} is ambiguous. Remove the comma, or give libxc's full names.")
+        raise SettingError(
+            "xc", f"{xc} is ambiguous. Remove the comma, or give libxc's full names."
+        )
     # To libxc, AM05 or WC is the exchange alone, where other programs add a correlation.
     if roles == "X" and not (in_full or words == ["SLATER"] or xc.endswith(",")):
-        raise InputError(
-            f"xc: {xc} names an exchange functional, and lacks the correlation. Join the two by "
-            "`+`, as in GGA_X_PBE_SOL+GGA_C_PBE_SOL. For none, give libxc's full name."
+        raise SettingError(
+            "xc",
+            f"{xc} names an exchange functional, and lacks the correlation. Join the two by "
+            "`+`, as in GGA_X_PBE_SOL+GGA_C_PBE_SOL. For none, give libxc's full name.",
         )
     return names
 
@@ -112,10 +117,10 @@ def _parsed(xc: str, words: list[str]) -> list[tuple[str, float]]:
         # PySCF knows no whole functional by a word such as AM05 or PZ, only parts.
         halves = [name for name in _numbers() if [_short(name)] == words and "_XC_" not in name]
         if not halves:
-            raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names.") from None
+            raise SettingError("xc", f"{xc} is ambiguous. Give libxc's full names.") from None
         return [(min(halves, key=lambda name: "_X_" not in name), 1.0)]
     if any(exact_exchange):
-        raise InputError(f"xc: {xc} {HYBRID}.")
+        raise SettingError("xc", f"{xc} {HYBRID}.")
     names = {number: name for name, number in _numbers().items()}
     return [(names[int(number)], weight) for number, weight in parts]
 
@@ -123,9 +128,9 @@ def _parsed(xc: str, words: list[str]) -> list[tuple[str, float]]:
 def _unknown(xc: str) -> InputError:
     for pattern, cause in _FOREIGN.items():
         if re.fullmatch(pattern, xc):
-            return InputError(f"xc: {xc} {cause}.")
+            return SettingError("xc", f"{xc} {cause}.")
     guess = f"Did you mean {meant}? " if (meant := _mistyped(xc)) else ""
-    return InputError(f"xc: unknown functional {xc!r}. {guess}{_USAGE}")
+    return SettingError("xc", f"unknown functional {xc!r}. {guess}{_USAGE}")
 
 
 def _mistyped(xc: str) -> str | None:

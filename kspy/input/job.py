@@ -9,7 +9,7 @@ from typing import Any
 
 from ase import Atoms, units
 
-from kspy.errors import InputError
+from kspy.errors import SettingError
 from kspy.input.advice import advice
 from kspy.input.atoms import build_atoms, give_ghosts, give_moments
 from kspy.input.defaults import fill_in, open_keys
@@ -156,6 +156,6 @@ def to_structure(atoms: Atoms) -> Structure:
         if periodic:
             check_cell(atoms.cell.array)
     except ValueError as error:
-        raise InputError(f"atoms: {error}") from None
+        raise SettingError("atoms", str(error)) from None
     cell = atoms.cell.array / units.Bohr if periodic else None
     return Structure(labels_of(atoms), atoms.positions / units.Bohr, cell)

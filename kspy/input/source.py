@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from kspy.errors import InputError
+from kspy.errors import InputError, SettingError
 from kspy.input import limits, units
 from kspy.input.document import DocumentError, Keys, parse_yaml
 from kspy.input.settings import FORMAT_VERSION, SECTIONS, Section, Settings
@@ -53,7 +53,9 @@ class Source:
         paths = (keys[:length] for length in range(len(keys), 0, -1))
         place = next((f", {self.places[path]}" for path in paths if path in self.places), "")
         shown = key if key.isprintable() and len(key) < 50 else quoted(key)
-        return InputError(f"{self.name}{place}: {shown}: {str(message).removeprefix(f'{key}: ')}")
+        if isinstance(message, SettingError) and message.key == key:
+            message = message.reason
+        return InputError(f"{self.name}{place}: {shown}: {message}")
 
     @contextmanager
     def about(self, key: str, subject: str = "") -> Iterator[None]:
@@ -61,7 +63,7 @@ class Source:
         try:
             yield
         except ValueError as error:
-            raise self.error(key, f"{subject}{error}") from None
+            raise self.error(key, f"{subject}{error}" if subject else error) from None
 
     def path(self, name: str) -> Path:
         """The file that the input means by this name, which may have Windows's slashes."""

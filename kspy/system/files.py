@@ -12,7 +12,7 @@ from pathlib import Path
 from kspy.errors import InputError
 from kspy.system.species import Pseudopotential, Shell
 from kspy.system.tabulated.orb import fitted_shells, is_orb_format, read_orb
-from kspy.system.tabulated.potential import pseudopotential, unsupported
+from kspy.system.tabulated.potential import Unsupported, pseudopotential
 from kspy.system.tabulated.psp8 import is_abinit_format, read_psp8
 from kspy.system.tabulated.upf import read_upf
 
@@ -70,7 +70,7 @@ def tabulated_pseudopotential(text: str, path: Path, symbol: str) -> Pseudopoten
     """The pseudopotential in a UPF or psp8 file; None if the text is in neither format."""
     with _naming_file(path):
         if re.search(r"<paw_(setup|dataset)|^\s*PAW(_[A-Z]+)? ", text[:2000]):
-            raise unsupported("PAW")
+            raise Unsupported.PAW.error()
         if re.search("(?i)<(UPF|PP_[A-Z]+)[ >\n]", text) or path.suffix.lower() == ".upf":
             tables = read_upf(text)
         elif is_abinit_format(text) or path.suffix.lower() == ".psp8":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -39,13 +40,20 @@ class PseudoTables:
     core: np.ndarray | None
 
 
-def unsupported(kind: str) -> InputError:
-    """The error for a kind of potential that kspy cannot use, such as PAW or ultrasoft."""
-    wanted = "scalar-relativistic" if kind == "spin-orbit" else "norm-conserving"
-    return InputError(
-        f"it is {'an' if kind[0] in 'au' else 'a'} {kind} potential, which kspy cannot use; "
-        f"choose a {wanted} pseudopotential"
-    )
+class Unsupported(Enum):
+    """The kinds of potential that kspy cannot use: what each is called, and what to use instead."""
+
+    PAW = "a PAW", "norm-conserving"
+    ULTRASOFT = "an ultrasoft", "norm-conserving"
+    ALL_ELECTRON = "an all-electron", "norm-conserving"
+    SPIN_ORBIT = "a spin-orbit", "scalar-relativistic"
+
+    def error(self) -> InputError:
+        """The refusal of a file that holds a potential of this kind."""
+        kind, wanted = self.value
+        return InputError(
+            f"it is {kind} potential, which kspy cannot use; choose a {wanted} pseudopotential"
+        )
 
 
 def pseudopotential(tables: PseudoTables, name: str) -> Pseudopotential:

@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 
 from kspy.errors import InputError
 from kspy.system.tabulated.numbers import fortran_numbers, sized
-from kspy.system.tabulated.potential import PseudoTables, unsupported
+from kspy.system.tabulated.potential import PseudoTables, Unsupported
 
 #: Functionals by ABINIT's pspxc: its own number, or libxc's two joined after a minus sign.
 _FUNCTIONALS = {
@@ -59,7 +59,7 @@ def read_psp8(text: str) -> PseudoTables:
     number, charge = lines.numbers(2, "the header")
     code, functional, highest, local_l, size = map(int, lines.numbers(5, "the header"))
     if code in (7, 17):
-        raise unsupported("PAW")
+        raise Unsupported.PAW.error()
     if code != 8:
         raise InputError(f"it is in ABINIT's format {code}, of which kspy reads only format 8")
     if not (0 < number < len(chemical_symbols) and 0 <= highest <= 4 and size > 0):
@@ -67,7 +67,7 @@ def read_psp8(text: str) -> PseudoTables:
     has_core = lines.numbers(2, "the header")[1] > 0
     counts = lines.numbers(highest + 1, "the header").astype(int).tolist()
     if (extension := lines.numbers(1, "the header")[0]) in (2, 3):
-        raise unsupported("spin-orbit")
+        raise Unsupported.SPIN_ORBIT.error()
     projectors, strengths = list[tuple[int, np.ndarray]](), list[float]()
     for l, count in enumerate([*counts, 0]):
         if l == min(local_l, highest + 1):

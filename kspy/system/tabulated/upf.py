@@ -9,12 +9,23 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.system.tabulated.numbers import fortran_numbers, sized
-from kspy.system.tabulated.potential import PseudoTables, unsupported
+from kspy.system.tabulated.potential import PseudoTables, Unsupported
 
 _RYDBERG = 0.5
 _ATTRIBUTE = re.compile(r"""([\w.]+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
 _PROSE = re.compile(r"<PP_INFO>.*?</PP_INFO>|<!--.*?-->", re.DOTALL | re.IGNORECASE)
-_KINDS = {"US": "ultrasoft", "USPP": "ultrasoft", "PAW": "PAW", "1/R": "all-electron"}
+_KINDS = {
+    "US": Unsupported.ULTRASOFT,
+    "USPP": Unsupported.ULTRASOFT,
+    "PAW": Unsupported.PAW,
+    "1/R": Unsupported.ALL_ELECTRON,
+}
+#: The header's flags that rule a potential out. The first that is set counts.
+_FLAGS = {
+    "is_paw": Unsupported.PAW,
+    "is_ultrasoft": Unsupported.ULTRASOFT,
+    "has_so": Unsupported.SPIN_ORBIT,
+}
 #: Quantum ESPRESSO's words for the functionals that have a name here.
 _FUNCTIONALS = {
     "LDA": ("LDA", "PZ", "PW", "VWN", "SLA PZ", "SLA PW", "SLA VWN"),
@@ -132,11 +143,11 @@ def read_upf(text: str) -> PseudoTables:
     if first_version := not header.attributes:
         header, shells = _first_version_header(text)
     kind = header.attributes.get("pseudo_type", "NC").upper()
-    for flag, name in ("is_paw", "PAW"), ("is_ultrasoft", "ultrasoft"), ("has_so", "spin-orbit"):
+    for flag, unsupported in _FLAGS.items():
         if header.flag(flag):
-            raise unsupported(name)
+            raise unsupported.error()
     if kind in _KINDS or header.flag("is_coulomb"):
-        raise unsupported(_KINDS.get(kind, "all-electron"))
+        raise _KINDS.get(kind, Unsupported.ALL_ELECTRON).error()
     size, count = (int(header.number(key)) for key in ("mesh_size", "number_of_proj"))
     radii, local = (_only(text, name).numbers(size) for name in ("PP_R", "PP_LOCAL"))
     core = _only(text, "PP_NLCC").numbers(size) if header.flag("core_correction") else None
