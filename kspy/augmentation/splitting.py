@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kspy.system.gaussians import used_exponents
 from kspy.system.species import Shell, Species
 
 #: Of the polynomials before the Gaussians of the compensation charge and of the projectors.
@@ -61,6 +62,4 @@ class Splitting:
 
 
 def _exponents(species: Species) -> np.ndarray:
-    shells = species.shells
-    used = {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
-    return np.array(sorted(used))
+    return np.array(used_exponents(species.shells))

@@ -248,9 +248,8 @@ def _shift_and_strain(
     """
     coefficients, derivative, moments = address(work[0]), address(work[1]), address(work[2])
     for axis in range(3):
-        for k in range(
-            neighbours.shape[2]
-        ):  # the integral of v d/dx (monomial k times the Gaussian)
+        # The integral of v d/dx (monomial k times the Gaussian).
+        for k in range(neighbours.shape[2]):
             lowered = load_batch(moments, (VARIABLES + neighbours[axis, 1, k]) * BATCH)
             raised = load_batch(moments, (VARIABLES + neighbours[axis, 2, k]) * BATCH)
             store(derivative, k * BATCH, neighbours[axis, 0, k] * lowered - (2 * exponent) * raised)

@@ -40,15 +40,10 @@ def cutoff_of(cell: np.ndarray, shape: Shape) -> float:
     return float(np.min(np.pi * np.array(shape) / np.linalg.norm(cell, axis=1)) ** 2 / 2)
 
 
-def stack(spins: list[np.ndarray]) -> np.ndarray:
-    """With spin as the leading axis; a single spin is not copied."""
-    return np.asarray(stacked(spins))
-
-
-def shares_of(planes: int) -> list[slice]:
-    """Each rank's planes; some may have none."""
+def shares_of(count: int) -> list[slice]:
+    """Each rank's run of so many items, such as planes or k-points; some may have none."""
     ranks = world().size
-    return [slice(planes * r // ranks, planes * (r + 1) // ranks) for r in range(ranks)]
+    return [slice(count * r // ranks, count * (r + 1) // ranks) for r in range(ranks)]
 
 
 def across_planes(action: Action, source: np.ndarray, target: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 
 from kspy.grid.polynomial_transform import Program, write_program
 from kspy.system import polynomials
+from kspy.system.gaussians import used_exponents
 from kspy.system.species import Shell
 
 
@@ -85,8 +86,7 @@ def product_kinds(first: tuple[Shell, ...], second: tuple[Shell, ...]) -> list[P
 
 @cache
 def _primitives(shells: tuple[Shell, ...]) -> list[Primitive]:
-    used = {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
-    return [Primitive(exponent, shells) for exponent in sorted(used)]
+    return [Primitive(exponent, shells) for exponent in used_exponents(shells)]
 
 
 class KindTable(NamedTuple):

@@ -11,11 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from kspy.augmentation.sites import Sites
-from kspy.grid.mesh import Mesh, stack
+from kspy.grid.mesh import Mesh
 from kspy.grid.multigrid import Multigrid
 from kspy.hamiltonian.density import Density, Fields
 from kspy.hamiltonian.hubbard import Hubbard
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.spread import stacked
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
@@ -52,7 +53,7 @@ class DensityMap:
                 values = self._mesh.slab_of_zeros()
                 self._add_compensation(values, numbers)
                 waves[-1] += self._mesh.forward(values)
-        return Density(stack(waves), on_site)
+        return Density(np.asarray(stacked(waves)), on_site)
 
     @one_blas_thread()
     def matrices(self, potential: Density) -> list[BlockMatrix]:
@@ -71,7 +72,7 @@ class DensityMap:
         return result
 
     def fields(self, density: Density) -> Fields:
-        values = stack([self._mesh.backward(waves) for waves in density.waves])
+        values = np.asarray(stacked([self._mesh.backward(waves) for waves in density.waves]))
         projections = np.zeros((len(density), self._sizes[1]))
         for spin, soft in enumerate(values):
             self._add_compensation(soft, -density.on_site[spin])

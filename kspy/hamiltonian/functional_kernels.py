@@ -49,7 +49,8 @@ _MU = _BETA * math.pi**2 / 3
 
 #: The exchanges of the van der Waals functionals.
 REVISED_PBE, REFITTED_PW86, OPTIMISED_B88 = range(3)
-_ORIGINAL_GAS = (0.031091, *_PARAMAGNETIC[1:])  # as Perdew and Wang printed it
+#: The unpolarised gas's parameters with A rounded, as Perdew and Wang printed them.
+PW92 = (0.031091, *_PARAMAGNETIC[1:])
 _B88_BETA, _B88_GAMMA, _B88_X = (
     0.00336865923905927,
     6.98131700797731,
@@ -225,7 +226,7 @@ def semilocal_vdw(
         scale = 1 / (4 * _FERMI**2) / (third * third * density * density)
         factor, derivative = _enhancement(form, scale * gradient)
         x_by_sigma = local * scale * derivative
-        gas, by_rs = _uniform_gas(_ORIGINAL_GAS, _SEITZ / third)
+        gas, by_rs = _uniform_gas(PW92, _SEITZ / third)
         x_by_rho = (4 / 3) * (local * factor - 2.0 * gradient * x_by_sigma)
         store(address(by_rho), at, keep * (x_by_rho + gas - (1 / 3) * by_rs))
         store(address(by_sigma), at, keep * density * x_by_sigma)

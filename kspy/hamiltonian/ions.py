@@ -15,8 +15,8 @@ class Ions:
     name = "ions"
 
     def __init__(self, orbitals: Orbitals) -> None:
-        charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
-        radii = np.array([s.pseudo.local_radius for s in orbitals.species])[orbitals.kinds]
+        charges = orbitals.ion_charges
+        radii = orbitals.ion_radii
         pairs = find_pairs(orbitals.structure, 12 * radii.max())[len(charges) :]  # erfc(6) = 2e-17
         widths = np.sqrt(2 * (radii[pairs.first] ** 2 + radii[pairs.second] ** 2))
         products, scaled = charges[pairs.first] * charges[pairs.second], pairs.distances / widths

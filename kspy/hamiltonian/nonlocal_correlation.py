@@ -17,6 +17,7 @@ from kspy.grid.fft import fast_length
 from kspy.grid.mesh import Mesh
 from kspy.grid.spectral_derivatives import derivative_across_slabs, derivative_in_slab
 from kspy.hamiltonian.density import Fields
+from kspy.hamiltonian.functional_kernels import PW92
 from kspy.hamiltonian.vdw_kernel import (
     LARGEST_Q,
     LEAST_Q,
@@ -36,8 +37,6 @@ from kspy.system.structure import Structure
 _CUTOFF, _FADE = 60.0, 0.8
 _VACUUM = 16.0  # bohr between a molecule's box and the next
 _THINNEST = 1e-10
-#: Perdew and Wang's A, alpha_1 and beta_1 to beta_4: Phys. Rev. B 45, 13244 (1992).
-_PW92 = 0.031091, 0.21370, 7.5957, 3.5876, 1.6382, 0.49294
 
 
 def wave_number(
@@ -50,7 +49,7 @@ def wave_number(
     fermi = np.cbrt(3 * np.pi**2 * n)
     by_sigma = -gradient_factor / (36 * fermi * n * n)
     r_s = (9 * np.pi / 4) ** (1 / 3) / fermi
-    root, (a, alpha, *betas) = np.sqrt(r_s), _PW92
+    root, (a, alpha, *betas) = np.sqrt(r_s), PW92
     bottom = 2 * a * root * np.polyval(betas[::-1], root)
     bottom_by_log = a * root * np.polyval((np.arange(1, 5) * betas)[::-1], root)  # times r_s
     logarithm, front = np.log1p(1 / bottom), 8 * np.pi / 3 * a

@@ -34,8 +34,8 @@ class SlabDipole:
         self._width, heights = float(gaps.widths[axis]), gaps.fractions[:, axis]
         #: The unit normal, on the side of the cell vector.
         self.normal: np.ndarray = mesh.reciprocal[axis] * self._width / (2 * np.pi)
-        self._charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
-        self._radii = np.array([s.pseudo.local_radius for s in orbitals.species])[orbitals.kinds]
+        self._charges = orbitals.ion_charges
+        self._radii = orbitals.ion_radii
         # The step lies halfway between the faces, which follow the outermost atoms smoothly.
         sharpness = np.array([[1], [-1]]) * self._width / _SURFACE_DEPTH
         faces = np.logaddexp.reduce(sharpness * heights, axis=1, keepdims=True)

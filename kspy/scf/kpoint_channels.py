@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
+from kspy.grid.mesh import shares_of
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.bloch import BlochSums
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
@@ -34,8 +35,7 @@ class KPointChannels(SpinChannels, ABC):
     def __init__(self, model: Model, electrons: Sequence[float]) -> None:
         super().__init__([], electrons, model.kT)
         points, weights = model.kpoints.points()
-        ranks, rank = world().size, world().rank
-        self._mine = slice(len(points) * rank // ranks, len(points) * (rank + 1) // ranks)
+        self._mine = shares_of(len(points))[world().rank]
         self._points, self._all_weights = points[self._mine], weights.astype(float)
         self._weights, self._size = self._all_weights[self._mine], model.kpoints.size
         self._smearing, self._free = SMEARINGS[model.smearing], model.free_spin

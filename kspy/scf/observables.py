@@ -42,7 +42,7 @@ def atomic_moments(matrices: Sequence[BlockMatrix], overlap: BlockMatrix) -> np.
 def molecular_dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
     """About the centre of the ions' charge, from the density's waves."""
     mesh, orbitals = system.mesh, system.orbitals
-    charges = np.array([s.pseudo.charge for s in orbitals.species])[orbitals.kinds]
+    charges = orbitals.ion_charges
     centre = charges @ orbitals.structure.positions / charges.sum()
     values, dipole = mesh.backward(density.sum(axis=0)), np.zeros(3)
     for axis, planes in enumerate([mesh.slab, slice(None), slice(None)]):

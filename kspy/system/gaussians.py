@@ -10,6 +10,13 @@ import numpy as np
 from kspy.system.species import Shell
 
 
+def used_exponents(shells: Sequence[Shell]) -> list[float]:
+    """The exponents that have a coefficient in any of these shells, in rising order."""
+    return sorted(
+        {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
+    )
+
+
 def moment(power: int, exponents: np.ndarray) -> np.ndarray:
     """The integral of r^power exp(-a r^2) from 0 to infinity."""
     return math.gamma((power + 1) / 2) / (2 * exponents ** ((power + 1) / 2))

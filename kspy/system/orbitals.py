@@ -91,6 +91,16 @@ class Orbitals:
         near = pairs.distances <= reach[kinds[pairs.first], kinds[pairs.second]]
         return cls(structure, species, pairs[near], pair_cells)
 
+    @property
+    def ion_charges(self) -> np.ndarray:
+        """Each atom's valence charge Z."""
+        return np.array([s.pseudo.charge for s in self.species])[self.kinds]
+
+    @property
+    def ion_radii(self) -> np.ndarray:
+        """The width r_loc of each atom's Gaussian ion charge."""
+        return np.array([s.pseudo.local_radius for s in self.species])[self.kinds]
+
     def cells(self, pairs: Pairs) -> np.ndarray:
         """The number of the cell that each pair's second atom is in, seen from the first."""
         return self.pair_cells.cells(pairs) if self.pair_cells else np.zeros(len(pairs), np.int64)
