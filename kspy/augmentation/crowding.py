@@ -28,7 +28,7 @@ _DISTANCES = np.linspace(0.5, RANGE, 36)
 
 
 class Crowding(NamedTuple):
-    """The worst pair of atoms."""
+    """The pair of atoms whose crowding causes the largest force error, and that error."""
 
     force_error: float = 0.0
     atoms: tuple[int, int] = (0, 0)
@@ -41,7 +41,7 @@ def crowding(
     species: Mapping[str, Species],
     splitting: Splitting,
 ) -> Crowding:
-    """Of these pairs of distinct atoms."""
+    """The most crowded of these pairs of distinct atoms."""
     present, kinds = np.unique(symbols, return_inverse=True)
     first, second, worst = kinds[pairs.first], kinds[pairs.second], Crowding()
     by_distance = np.argsort(pairs.distances)
@@ -59,7 +59,11 @@ def crowding(
 
 @cache
 def _overlaps(centre: Species, neighbour: Species, splitting: Splitting) -> np.ndarray:
-    """At each of the distances R, as 2 pi / R times the integral of f(r) r g(s) s dr ds."""
+    """The integral of |hard density| times a neighbour's density squared, at `_DISTANCES`.
+
+    For spherical f and g at a distance R, it is 2 pi / R times the integral of f(r) r g(s) s dr ds
+    over |R - r| < s < R + r.
+    """
     hard = _envelope(free_atom(centre, splitting).hard_density(_RADII)[0])
     outside = _STEP * np.cumsum((_envelope(atomic_density(neighbour, _RADII)) ** 2 * _RADII)[::-1])
     near, far = (

@@ -26,7 +26,10 @@ _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 
 
 class FreeAtom:
-    """Densities are arrays [(value, derivative), radius]. Electrons count as positive charge."""
+    """A free atom's soft and hard densities, and the sizes of its sphere and its Gaussians.
+
+    Densities are arrays [(value, d/dr), radius]. Electrons count as positive charge.
+    """
 
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
@@ -40,22 +43,26 @@ class FreeAtom:
             self.hard_exponents + [self.filling_exponent] * bool(self.filling_height),
             default=self.filling_exponent,
         )
-        #: Of the sphere.
+        #: The radius of the sphere, beyond which the true density and the mesh's agree.
         self.radius = math.sqrt(_TAIL / self.widest)
         self.compensation_exponent = min([splitting.cutoff / _COMPENSATION, *sharp])
         self.projector_exponent = min(splitting.cutoff / _PROJECTOR, _PROJECTOR_RATIO * self.widest)
-        #: It holds the hard density, a sharp ion and their compensation charge to full precision.
+        #: A radial grid that holds the hard density, a sharp ion and their compensation charge to
+        #: full precision.
         self.grid = RadialGrid(math.sqrt(40 / min(self.widest, self.compensation_exponent)), 96)
 
     def _density(self, hard: float, radii: np.ndarray) -> np.ndarray:
+        """The atom's density with its hard primitives multiplied by `hard`."""
         values = radial.contracted(self.splitting.weighted(self.species, 1, hard), radii)
         mixed = np.tensordot(shell_occupations(self.species), values, 1)
         return radial.product(values, mixed).sum(axis=0) / (4 * np.pi)
 
     def soft_density(self, radii: np.ndarray) -> np.ndarray:
+        """The density of the soft primitives alone."""
         return self._density(0, radii)
 
     def hard_density(self, radii: np.ndarray) -> np.ndarray:
+        """The true density less the soft one."""
         return self._density(1, radii) - self._density(0, radii)
 
     def _filling(self) -> tuple[float, float]:
@@ -67,6 +74,7 @@ class FreeAtom:
         return 2 * depth * (depth > _SHALLOW * soft.max()), max(float(exponent), _WIDEST_FILLING)
 
     def filling(self, radii: np.ndarray) -> np.ndarray:
+        """The Gaussian that fills the soft density's hollow, for exchange and correlation."""
         return self.filling_height * radial.primitives(0, self.filling_exponent, radii)
 
     @cached_property
@@ -99,18 +107,18 @@ class FreeAtom:
         return moments @ radial.inverse_overlaps(powers, self.compensation_exponent)
 
     def compensation_primitives(self, l: int, radii: np.ndarray) -> np.ndarray:
-        """[k, radius]: what the coefficients of `compensate` multiply."""
+        """r^(l + 2k) exp(-a r^2) as [k, radius]: what the coefficients of `compensate` multiply."""
         powers = np.arange(l, COMPENSATION_DEGREE + 1, 2)
         return radial.primitives(powers, self.compensation_exponent, radii)[:, 0]
 
     @cached_property
     def sharp_charge(self) -> np.ndarray:
-        """On `grid`: the hard density, less the ion's charge if that is sharp."""
+        """The charge h on `grid`: the hard density, less the ion's charge if that is sharp."""
         ion = self.species.pseudo.ion_charge(self.grid.radii)
         return self.hard_density(self.grid.radii)[0] - self.sharp_ion * ion
 
     def compensation_charge(self, radii: np.ndarray) -> np.ndarray:
-        """What stands for `sharp_charge` on the mesh."""
+        """The charge c that stands for `sharp_charge` on the mesh, with the same low moments."""
         return self.compensate(0, self.sharp_charge) @ self.compensation_primitives(0, radii)
 
 

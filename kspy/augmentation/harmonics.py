@@ -46,15 +46,15 @@ class AngularGrid(NamedTuple):
     """Lebedev's points on the unit sphere."""
 
     weights: np.ndarray
-    #: [point, harmonic]
+    #: Y_lm at the points, as [point, harmonic].
     values: np.ndarray
-    #: [(two directions along the sphere, point), harmonic]
+    #: The derivatives of Y_lm along two tangents of the sphere, as [(tangent, point), harmonic].
     tangents: np.ndarray
 
 
 @cache
 def angular_grid(highest: int, order: int) -> AngularGrid:
-    """With the harmonics up to the highest l; it integrates those up to `order` exactly."""
+    """Lebedev's grid that is exact up to l = `order`, with Y_lm up to l = `highest` on it."""
     lebedev = import_alone("pyscf.dft.LebedevGrid")
     grid = lebedev.MakeAngularGrid(lebedev.LEBEDEV_ORDER[order])
     points, weights = grid[:, :3].T, 4 * np.pi * grid[:, 3]

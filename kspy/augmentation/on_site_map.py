@@ -29,26 +29,32 @@ from kspy.system.species import Species
 class _Blocks(NamedTuple):
     """Blocks of P between atoms with a sphere and neighbours of one species."""
 
-    #: The atom's number among those of its species.
+    #: For each block, the index of the atom with the sphere among those of its species.
     centres: np.ndarray
     #: Element (i, j) is at offset + i * strides[0] + j * strides[1].
     offsets: np.ndarray
     strides: tuple[int, int]
-    #: [block, j, k], summed over images; k is padded to whole batches.
+    #: <projector k | 2 soft_j + hard_j> as [block, j, k], summed over images; k is padded to whole
+    #: batches.
     overlaps: np.ndarray
 
 
 class _Neighbours(NamedTuple):
+    """One thread's neighbours of one species: their blocks, and what the forces need."""
+
     blocks: _Blocks
     table: RadialTable
-    #: From the neighbour to the atom with the sphere.
+    #: Each pair runs from the neighbour to the atom with the sphere.
     pairs: Pairs
     #: Where each pair's part starts in `overlaps`, and the length of its rows.
     places: tuple[np.ndarray, np.ndarray]
 
 
 class OnSiteMap:
-    """Densities and potentials are arrays (atom, number), in the order of `atoms`."""
+    """The linear map from P to the on-site numbers of one species' atoms, and its transpose.
+
+    Densities and potentials are arrays (atom, number), in the order of `atoms`.
+    """
 
     def __init__(
         self, orbitals: Orbitals, sphere: Sphere, atoms: np.ndarray, threshold: float
@@ -98,6 +104,8 @@ class OnSiteMap:
         return _Neighbours(_Blocks(centres, offsets, strides, overlaps), table, pairs, places)
 
     def of(self, matrix: BlockMatrix) -> np.ndarray:
+        """The on-site numbers of one spin's P, summed over ranks."""
+
         def gather(of_thread: list[_Neighbours]) -> np.ndarray:
             sums = np.zeros(self._shape)
             for neighbours in of_thread:
@@ -129,7 +137,7 @@ class OnSiteMap:
             data[self._own_blocks] += by_own
 
     def derivatives(self, matrix: BlockMatrix, potential: np.ndarray) -> Derivatives:
-        """Of the potential times the on-site numbers, at fixed P."""
+        """The sum of the potential times P's on-site numbers, and its derivatives at fixed P."""
         by_own, by_sums = self._by_products(potential)
 
         def add(of_thread: list[_Neighbours], result: Derivatives) -> None:

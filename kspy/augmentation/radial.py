@@ -13,21 +13,21 @@ from kspy.system.species import Shell
 
 
 def primitives(powers: ArrayLike, exponents: ArrayLike, radii: np.ndarray) -> np.ndarray:
-    """[..., (value, derivative), radius] of r^power exp(-exponent r^2)."""
+    """r^power exp(-exponent r^2), as [..., (value, d/dr), radius]."""
     powers, exponents = (np.asarray(each)[..., None] for each in (powers, exponents))
     values = radii**powers * np.exp(-exponents * radii**2)
     return np.stack([values, values * (powers / radii - 2 * exponents * radii)], axis=-2)
 
 
 def contracted(shells: tuple[Shell, ...], radii: np.ndarray) -> np.ndarray:
-    """[shell, (value, derivative), radius]."""
+    """The shells' radial functions, as [shell, (value, d/dr), radius]."""
     return np.array(
         [np.tensordot(s.coefficients, primitives(s.l, s.exponents, radii), 1) for s in shells]
     )
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Of two arrays [..., (value, derivative), radius]."""
+    """The product of two radial functions [..., (value, d/dr), radius], by the product rule."""
     result = left * right[..., :1, :]
     result[..., 1, :] += left[..., 0, :] * right[..., 1, :]
     return result
@@ -46,7 +46,7 @@ class RadialGrid:
     def __init__(self, radius: float, points: int) -> None:
         nodes, weights = gauss_legendre(points)
         self.radius, self.radii = radius, radius * nodes
-        #: Of integrals with the measure r^2 dr.
+        #: The quadrature weights, for the measure r^2 dr.
         self.weights = radius * weights * self.radii**2
 
     def coulomb(self, l: int, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -67,14 +67,14 @@ class RadialGrid:
 
 @cache
 def gauss_legendre(points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights between 0 and 1."""
+    """The nodes and weights of Gauss-Legendre quadrature between 0 and 1."""
     nodes, weights = legendre.leggauss(points)
     return (nodes + 1) / 2, weights / 2
 
 
 @cache
 def _antiderivative(points: int) -> np.ndarray:
-    """Takes values at the nodes to the integrals of their polynomial from 0 up to each node."""
+    """The matrix that takes values at the nodes to their integrals from 0 up to each node."""
     nodes, weights = gauss_legendre(points)
     values, orders = legendre.legvander(2 * nodes - 1, points), np.arange(points)
     below = np.hstack([-values[:, :1], values[:, : points - 1]])

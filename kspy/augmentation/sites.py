@@ -56,6 +56,7 @@ class Sites:
 def place_spheres(
     orbitals: Orbitals, mesh: Mesh, spheres: Mapping[str, Sphere], threshold: float
 ) -> list[Sites]:
+    """The `Sites` of each species that has a sphere, with their columns one after another."""
     sites: list[Sites] = []
     for symbol in sorted(spheres.keys() & set(orbitals.structure.symbols)):
         before = sites[-1] if sites else None

@@ -27,6 +27,8 @@ from kspy.system.species import Shell, Species
 
 
 class _Resolution(NamedTuple):
+    """The sizes of a sphere's expansions and quadratures."""
+
     #: The highest l of the densities.
     highest: int
     #: The degree, and the highest l, of the polynomial that fits a neighbour's function.
@@ -36,7 +38,7 @@ class _Resolution(NamedTuple):
     radii: int
 
 
-#: For a tiny sphere, then by the highest l that holds electrons.
+#: The resolution of a tiny sphere, and then those for atoms with electrons up to p, d and f.
 _RESOLUTIONS = (
     _Resolution(2, 4, 2, 9, 24),
     _Resolution(5, 6, 6, 15, 32),
@@ -59,6 +61,8 @@ class _Monomial(NamedTuple):
 
 
 class Sphere:
+    """One species' atomic grid, with the tables that lead from P to its densities and energies."""
+
     def __init__(self, species: Species, splitting: Splitting) -> None:
         self.species, self.splitting = species, splitting
         self.free_atom = free_atom(species, splitting)
@@ -66,14 +70,15 @@ class Sphere:
         resolution = _RESOLUTIONS[max(species.pseudo.highest_occupied, not tiny)]
         self.highest = resolution.highest
         self._momenta = harmonics.momenta(self.highest)
-        #: For exchange and correlation. Integrals that are done once use the free atom's.
+        #: The radial grid for exchange and correlation. Integrals that are done once use the free
+        #: atom's finer one.
         self.grid = RadialGrid(self.free_atom.radius, resolution.radii)
         self.angular_grid = harmonics.angular_grid(self.highest, resolution.lebedev_order)
         self._fine = self.free_atom.grid
         self._radii = np.append(self._fine.radii, self.grid.radii)
 
         fit = self._neighbour_fit(resolution) if self.free_atom.hard_exponents else []
-        #: Empty for a species whose primitives are all soft.
+        #: The projectors that fit a neighbour's function; none if all primitives are soft.
         self.neighbour_projectors = tuple(each.projector for each in fit)
         soft = self._soft_density()
         hard, of_hard = self._hard_density(fit)
@@ -85,8 +90,8 @@ class Sphere:
             -1, math.prod(self.shape)
         )
         true, on_mesh = (np.hstack([part, remainder]) for part in (hard, 0 * hard))
-        #: [harmonic, n, (value, derivative), radius]: what the on-site numbers add to the true density
-        #: and to the soft one on `grid`, and what the projections add to both.
+        #: What the on-site numbers add to the true density and to the soft one on `grid`, and what
+        #: the projections add to both: [harmonic, n, (value, d/dr), radius].
         self.true_on_grid, self.soft_on_grid, self.fit_on_grid = (
             functions[self._momenta, ..., len(self._fine.radii) :]
             for functions in (true, on_mesh, soft)
@@ -97,7 +102,10 @@ class Sphere:
         return functions[..., 0, : len(self._fine.radii)]
 
     def _neighbour_fit(self, resolution: _Resolution) -> list[_Monomial]:
-        """The projectors are as sharp as the hard primitives, so the fit is good where they are."""
+        """The monomials that fit a neighbour's function about the nucleus, with their projectors.
+
+        The projectors are as sharp as the hard primitives, so the fit is good where those are.
+        """
         fit, softest = [], self.free_atom.hard_exponents[0]
         for l in range(max(resolution.fit_highest, *(s.l for s in self.species.shells)) + 1):
             powers = range(l, max(l, resolution.fit_degree) + 1, 2)
@@ -108,6 +116,7 @@ class Sphere:
         return fit
 
     def _hard_density(self, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
+        """The products hard_i (2 soft_j + hard_j), as `_expand` gives them."""
         radii, weighted = self._radii, self.splitting.weighted
         powers = np.array([each.power for each in fit])
         scales = min(self.free_atom.hard_exponents, default=1) ** (powers[:, None, None] / 2)
@@ -118,7 +127,10 @@ class Sphere:
         return self._expand([products] * (self.highest + 1), fit, self._fine.weights)
 
     def _remainder(self, soft: np.ndarray, fit: list[_Monomial]) -> tuple[np.ndarray, np.ndarray]:
-        """Its norm leaves out the edge of the sphere, where it has hardly any effect."""
+        """What the fit misses of the atom's own products soft_i soft_j, as `_expand` gives it.
+
+        The norm leaves out the edge of the sphere, where the remainder has hardly any effect.
+        """
         radii, widest = self._radii, self.free_atom.widest
         own = radial.contracted(self.splitting.weighted(self.species, 1, 0), radii)
         products = radial.product(own[:, None], np.pad(own, [(0, len(fit)), (0, 0), (0, 0)]))
@@ -133,10 +145,11 @@ class Sphere:
     def _expand(
         self, products: list[np.ndarray], fit: list[_Monomial], weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Radial functions [l, n, (value, derivative), radius] that are orthonormal with these weights,
-        and each product in them, as [function, partner, harmonic, n].
+        """Expand products of radial functions in a basis that is orthonormal with these weights.
 
-        `products[l]` is [shell, partner shell, (value, derivative), radius].
+        `products[l]` is [shell, partner shell, (value, d/dr), radius]. The results are the basis,
+        as [l, n, (value, d/dr), radius], and each product in it, as [function, partner, harmonic,
+        n].
         """
         left = np.array([shell.l for shell in self.species.shells])
         right = np.array([*left, *(each.l for each in fit)])
@@ -158,13 +171,13 @@ class Sphere:
         return _padded(bases), table
 
     def _projections(self, l: int, functions: np.ndarray) -> np.ndarray:
-        """Of radial functions times a harmonic, on its projectors r^(l + 2k) exp(-a r^2)."""
+        """The overlaps of functions f(r) Y_lm with the projectors r^(l + 2k) exp(-a r^2) Y_lm."""
         powers, exponent = np.arange(l, PROJECTOR_DEGREE + 1, 2), self.free_atom.projector_exponent
         projectors = radial.primitives(powers, exponent, self._fine.radii)[:, 0]
         return self._on_fine(functions) @ (self._fine.weights * projectors).T
 
     def _soft_density(self) -> np.ndarray:
-        """[l, k, (value, derivative), radius]: the soft density that the k-th projection stands for.
+        """The soft density that each projection stands for, as [l, k, (value, d/dr), radius].
 
         It is a polynomial times a Gaussian, with the same projections. What that misses of the
         free atom is added, in proportion to the first projection.
@@ -226,6 +239,7 @@ def sphere_of(species: Species, splitting: Splitting) -> Sphere:
 
 
 def _padded(bases: list[np.ndarray]) -> np.ndarray:
+    """Stack arrays of unequal lengths, padded with zeros to the longest."""
     result = np.zeros((len(bases), max(map(len, bases)), *bases[0].shape[1:]))
     for target, basis in zip(result, bases, strict=True):
         target[: len(basis)] = basis

@@ -9,7 +9,7 @@ import numpy as np
 from kspy.system.gaussians import used_exponents
 from kspy.system.species import Shell, Species
 
-#: Of the polynomials before the Gaussians of the compensation charge and of the projectors.
+#: The degrees of the polynomials before the compensation charge's and the projectors' Gaussians.
 COMPENSATION_DEGREE, PROJECTOR_DEGREE = 6, 8
 # The cutoff over the largest exponent of a soft primitive, and of an ion that needs no help.
 _SOFT, _ION = 35.5, 22.0
@@ -23,9 +23,12 @@ _TWINS = 1.25
 
 @dataclass(frozen=True)
 class Splitting:
-    """A Gaussian of exponent a has the transform exp(-cutoff / 2a) at the edge of the mesh."""
+    """The rule that parts soft primitives from hard ones at one cutoff.
 
-    #: In hartree.
+    A Gaussian of exponent a has the transform exp(-cutoff / 2a) at the edge of the mesh.
+    """
+
+    #: The mesh's cutoff, G^2 / 2, in hartree.
     cutoff: float
 
     @property
@@ -47,12 +50,12 @@ class Splitting:
         return float(exponents[soft - 1])
 
     def hard_exponents(self, species: Species) -> list[float]:
-        """In rising order."""
+        """The exponents of the primitives that are kept off the mesh, in rising order."""
         exponents = _exponents(species)
         return exponents[exponents > self.sharpest_soft(species)].tolist()
 
     def weighted(self, species: Species, soft: float, hard: float) -> tuple[Shell, ...]:
-        """Its shells with their soft and hard primitives multiplied by these numbers."""
+        """A species' shells, with the soft and the hard primitives multiplied by these numbers."""
         result, limit = [], self.sharpest_soft(species)
         for shell in species.shells:
             weights = np.where(np.array(shell.exponents) > limit, hard, soft)

@@ -15,7 +15,10 @@ from kspy.system.radial_function import STEP, RadialFunction
 
 
 class CentredFunctions:
-    """Values are on this rank's slab. Each thread works on planes of its own."""
+    """The sum of f(|r - R|) over some atoms R, on this rank's slab of the mesh.
+
+    Each thread works on planes of its own.
+    """
 
     def __init__(
         self, mesh: Mesh, positions: np.ndarray, atoms: np.ndarray, function: RadialFunction
@@ -37,10 +40,14 @@ class CentredFunctions:
         return sum(others, first)
 
     def add_to(self, values: np.ndarray) -> None:
+        """Add the functions to the values on this rank's slab."""
         self._run(values, 0)
 
     def derivatives(self, potential: np.ndarray) -> Derivatives:
-        """Of the integral of a potential times the functions, through the functions' values."""
+        """The gradient and strain of the integral of v(r) f(|r - R|), at fixed mesh values of v.
+
+        The volume of a mesh point is held fixed too, and the energy is left at zero.
+        """
         sums = world().sum(self._run(potential, 9)) * self._mesh.voxel / STEP**2
         steps, result = self._mesh.steps, Derivatives.zero(self._count)
         result.gradient[self._atoms] = -sums[:, :3] @ steps

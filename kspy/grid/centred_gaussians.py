@@ -24,7 +24,10 @@ _DEPTH = 27.0, 0.5
 
 
 class CentredGaussians:
-    """Polynomials and moments are arrays (atom, monomial). Values are on this rank's slab."""
+    """Gaussians of one exponent about some atoms, each times a polynomial of its own.
+
+    Polynomials and moments are arrays (atom, monomial). Values are on this rank's slab.
+    """
 
     def __init__(
         self, mesh: Mesh, positions: np.ndarray, atoms: np.ndarray, exponent: float, degree: int
@@ -56,7 +59,10 @@ class CentredGaussians:
         return self._mesh.voxel * in_steps @ self._mesh.substitution(degree).T
 
     def derivatives(self, potential: np.ndarray, coefficients: np.ndarray) -> Derivatives:
-        """Of the integral of a potential times the functions, through the functions' values."""
+        """The integral of a potential times the functions, with its gradient and strain.
+
+        The potential's values and the volume of a mesh point are held fixed.
+        """
         moments = self.moments(potential, 2)
         by_centre, strain = polynomials.shift_and_strain(self._exponent, coefficients, moments)
         energy = float(np.vdot(coefficients, moments[:, : coefficients.shape[1]]))

@@ -1,10 +1,11 @@
-"""The innermost kernels: polynomials times Gaussians, onto a subgrid of grid and back.
+"""The innermost kernels: polynomials times Gaussians, onto a subgrid and back.
 
-Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, cut off outside
-a box. It is a product of three one-dimensional tables. In a skewed cell three two-dimensional
-tables hold the cross terms of Q; they are taken about the nearest mesh point, so all centres
-share them. Vectors run along z. There is a kernel for each degree, so that sums over powers unroll,
-and for each precision, which is that of the subgrid.
+Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, and is cut off
+outside a box, which grows with its depth: the logarithm of its charge over the threshold. It is a
+product of three one-dimensional tables. In a skewed cell three two-dimensional tables hold the
+cross terms of Q; they are taken about the nearest mesh point, so they serve all centres. Vectors
+run along z. There is a kernel for each degree, so that sums over powers unroll, and for each
+precision, which is that of the subgrid.
 """
 
 import math
@@ -31,35 +32,38 @@ from kspy.jit.simd import (
 )
 from kspy.system.polynomials import count
 
-#: The most planes of a box that are worked on at once. They share each factor of the y table.
+#: The most planes of a box that are worked on at once, with one load of each factor of y.
 PLANES = 2
 _AHEAD = 4  # boxes, whose coefficients are on their way from memory
 
 
 class Windows(NamedTuple):
-    """The shapes of Gaussian on one level, along the first axis of each array."""
+    """The narrowed Gaussians exp(-d.Q.d) of one level: one window for each kind of product."""
 
     forms: np.ndarray  # Q
     #: A box reaches extent * sqrt(depth) from its centre along each axis.
     extents: np.ndarray
-    #: [window, (xy, xz, yz), reach + offset, reach + offset]; the last axis is padded.
+    #: The cross factors exp(-2 Q_ab n_a n_b), as [window, (xy, xz, yz), reach + n_a, reach + n_b].
+    #: The last two axes are padded.
     cross: np.ndarray
     #: No box goes further than this from its nearest mesh point.
     reach: int
 
 
 class GaussianList(NamedTuple):
-    """Gaussians in the order in which they are visited."""
+    """The Gaussians that a kernel puts on a subgrid, in the order in which it visits them."""
 
     centres: np.ndarray  # in the subgrid's indices
     depths: np.ndarray
+    #: Each Gaussian's index in `Windows`.
     windows: np.ndarray
-    #: Where each one's coefficients or moments are.
+    #: Each Gaussian's row in the array of coefficients or moments.
     rows: np.ndarray
 
 
 @inline
 def _monomial(t: int, u: int, v: int) -> int:
+    """The index of x^t y^u z^v among the monomials, as in `polynomials.index`."""
     n, m = t + u + v, u + v
     return n * (n + 1) * (n + 2) // 6 + m * (m + 1) // 2 + v
 
@@ -127,7 +131,7 @@ def _cross_rows(windows: Windows, window: int, box: Any, i: int) -> tuple[int, i
 
 
 def _planes_at_once(degree: int) -> int:
-    """As many as leave each power of y a register."""
+    """How many planes a kernel takes together: as many as leave each power of y a register."""
     return PLANES if degree < 7 else 1
 
 

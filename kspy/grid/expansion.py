@@ -1,4 +1,4 @@
-"""The kernels that run the products' programs: from P to polynomials, back, and to the forces.
+"""The kernels that run `polynomial_transform`'s programs: P to polynomials, back, and forces.
 
 One call serves many kinds of product, since threads that return to Python often wait for each
 other there. `expand` and `contract` take those products that need the precision of `work`:
@@ -33,17 +33,17 @@ _IN_A_LINE = LINE // 8  # elements of a block
 
 
 class Runs(NamedTuple):
-    """Products in runs. A run is of one kind, and has its deepest products first."""
+    """A list of products, cut into runs. A run is of one kind, and has its deepest first."""
 
-    #: Of each run: its first product, with one more entry for the end, and its kind.
+    #: For each run: the index of its first product, with one more entry for the end; and its kind.
     starts: np.ndarray
     kinds: np.ndarray
-    #: Of each product: its pair of atoms, exp(-reduced distance^2) times the pair's multiplicity,
-    #: and by how many powers of e its charge exceeds the threshold.
+    #: For each product: its pair of atoms; its weight exp(-ab R^2 / (a + b)), doubled if R > 0; and
+    #: its depth, ln(charge / threshold).
     pairs: np.ndarray
     weights: np.ndarray
     depths: np.ndarray
-    #: Of each pair: its two atoms, the vector between them, and where its block starts.
+    #: For each pair: its two atoms, the vector between them, and where its block starts.
     first: np.ndarray
     second: np.ndarray
     vectors: np.ndarray
@@ -54,12 +54,13 @@ class Transforms(NamedTuple):
     """For each kind, a sparse matrix T. Polynomials c go out as c T, and moments come in as T m."""
 
     starts: np.ndarray
-    #: (n, 2): row and column, as positions in an array of registers.
+    #: Each element's row and column, as positions in an array of registers: shape (n, 2).
     positions: np.ndarray
     factors: np.ndarray
 
     @classmethod
     def of(cls, matrices: Sequence[np.ndarray]) -> Transforms:
+        """The sparse form of these dense matrices, one for each kind."""
         stacked = np.array(matrices)
         kinds, rows, columns = np.nonzero(stacked)
         order = np.lexsort((columns - rows, kinds))  # so that no sum waits for the one before
@@ -70,7 +71,11 @@ class Transforms(NamedTuple):
 
 @cache
 def derivative_table(degree: int) -> np.ndarray:
-    """[axis, (power, lowered, raised), monomial]: its power, and its neighbours along that axis."""
+    """What d/dx of a monomial times a Gaussian needs, as [axis, 3, monomial].
+
+    The middle index gives the monomial's power along the axis, then the indices of the monomials
+    with that power lowered and raised by one.
+    """
     powers, index = polynomials.powers(degree + 1), polynomials.index
     return np.array(
         [
@@ -82,6 +87,7 @@ def derivative_table(degree: int) -> np.ndarray:
 
 @inline
 def _end_above(runs: Runs, run: int, depth: float) -> int:
+    """The end of those products of a run that are deeper than `depth`, by bisection."""
     low, high = runs.starts[run], runs.starts[run + 1]
     while low < high:
         middle = (low + high) // 2
@@ -265,7 +271,7 @@ def _shift_and_strain(
 
 @inline
 def _run_adjoint(table: KindTable, kind: int, registers: Any, adjoint: Any) -> None:
-    """From the derivatives by the polynomials to those by the variables. It undoes the program."""
+    """Run a program backwards, from dE/d(polynomials) to dE/d(variables), undoing its steps."""
     operations = address(table.operations)
     for k in range(table.starts[kind + 1, 0] - 1, table.starts[kind, 0] - 1, -1):
         target, source, variable = operations[3 * k], operations[3 * k + 1], operations[3 * k + 2]
@@ -333,6 +339,6 @@ def differentiate(
 
 @inline
 def _vectors(registers: Any, axis: int) -> Any:
-    """From each lane's first atom to its second."""
+    """One component of the vector from each lane's first atom to its second."""
     from_first = load_batch(registers, (FROM_FIRST + axis) * BATCH)
     return from_first - load_batch(registers, (FROM_SECOND + axis) * BATCH)

@@ -31,6 +31,8 @@ from kspy.jit.simd import (
 
 
 class Action(IntEnum):
+    """What `transform` does to each line f(j) of n points."""
+
     #: c(m) = sum over j of f(j) exp(-2 pi i m j / n) / n.
     FORWARD = 0
     #: f(j) = sum over m of c(m) exp(2 pi i m j / n).
@@ -46,6 +48,8 @@ _SIN_FIFTH, _SIN_TWO_FIFTHS = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 
 
 
 class _Plan(NamedTuple):
+    """The constants of an FFT of n points."""
+
     #: The factors of n, one for each stage.
     radices: np.ndarray
     #: The real and imaginary parts of exp(-2 pi i j / n).
@@ -106,6 +110,7 @@ def transform(
 
 @inline
 def _turned(value: Any, plan: _Plan, root: int) -> Any:
+    """A value times the twiddle factor exp(-2 pi i root / n)."""
     roots = address(plan.roots)
     return times_complex(value, roots[2 * root], roots[2 * root + 1]) if root else value
 

@@ -44,7 +44,7 @@ _SINGLE_RANGE = 75.0  # the largest power of e, up or down, in a product of tabl
 
 
 class Level:
-    """A mesh and a smoothing, with the narrowed forms of the kinds of product that go on it."""
+    """One grid of the multigrid: a mesh, a smoothing b, and the kinds of product that go on it."""
 
     def __init__(
         self, mesh: Mesh, smoothing: float, kinds: Sequence[ProductKind], threshold: float
@@ -81,20 +81,25 @@ class Level:
 
     @cached_property
     def filter(self) -> np.ndarray:
+        """exp(-b G^2), which widens the narrowed Gaussians to their true form."""
         return np.exp(-self.smoothing * self.mesh.g_squared)
 
     def _narrowed(self, exponent: float) -> float:
+        """The exponent of the Gaussian whose spread is that of this one less the smoothing."""
         return 1 / (1 / exponent - 4 * self.smoothing)
 
     def transforms(self, kinds: tuple[ProductKind, ...], degree: int) -> Transforms:
-        """From each kind's polynomials to those of its narrowed form, in mesh steps."""
+        """The maps from each kind's polynomials to those of its narrowed form, in mesh steps."""
         if (kinds, degree) not in self._transforms:
             matrices = {p: self._transform(p, degree) for p in {kind.exponent for kind in kinds}}
             self._transforms[kinds, degree] = Transforms.of([matrices[k.exponent] for k in kinds])
         return self._transforms[kinds, degree]
 
     def _transform(self, exponent: float, degree: int) -> np.ndarray:
-        """Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients."""
+        """The dense matrix of `transforms` for one exponent.
+
+        Smoothing commutes with derivatives, so Hermite Gaussians keep their coefficients.
+        """
         narrowed = self._narrowed(exponent)
         to_hermite = np.linalg.inv(polynomials.hermite(exponent, degree))
         on_axis = to_hermite @ polynomials.hermite(narrowed, degree)
@@ -103,11 +108,12 @@ class Level:
 
 
 def _stretch(degree: int) -> float:
-    """Multiplies a product's depth, because a polynomial lifts the tail."""
+    """The factor on a product's depth that allows for its polynomial, which lifts the tail."""
     return 1 + 0.12 * degree
 
 
 def _cross_exponents(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
+    """-2 Q_ab n_a n_b for the pairs of axes xy, xz and yz, laid out as `Windows.cross`."""
     if np.einsum("waa,wa->w", forms, (reaches + 1) ** 2).max() > 690:  # the tables would overflow
         raise InputError(
             "mesh: the cell is too skewed for a given mesh. Give a cutoff, or a reduced cell."
@@ -118,7 +124,7 @@ def _cross_exponents(forms: np.ndarray, reaches: np.ndarray) -> np.ndarray:
 
 
 def _depth_in_single_range(forms: np.ndarray, extents: np.ndarray) -> float:
-    """Up to this depth, the sum of Q_aa n_a^2 over the axes is in range at all points of a box."""
+    """The largest depth at which exp(sum of Q_aa n_a^2) fits single precision all over a box."""
     diagonals = forms.diagonal(axis1=1, axis2=2)
     room = math.sqrt(_SINGLE_RANGE) - np.sqrt(diagonals.sum(axis=1)) / 2
     return float(np.min(room.clip(min=0) ** 2 / (diagonals * extents**2).sum(axis=1)))
@@ -146,7 +152,7 @@ def assign_levels(
     most_smoothing = 1 - magnification ** (-2 / degree)  # as a fraction of s
 
     def cost_up_to(mesh_shape: Shape, smoothing: float, first: int) -> np.ndarray:
-        """Of putting the kinds from one bin up to each later one on a level."""
+        """The cost of one level with the kinds from bin `first` up to each later bin."""
         steps = np.linalg.norm(np.linalg.inv(mesh.cell) * mesh_shape, axis=0).prod() ** (1 / 3)
         width = 4 * steps * np.sqrt(spreads[starts[first] :] - smoothing)
         volumes, areas = populations[starts[first] :].T
@@ -189,8 +195,10 @@ def _coarser_shapes(mesh: Mesh) -> dict[Shape, float]:
 def _census(
     mesh: Mesh, counts: Mapping[Species, int], threshold: float, sharpest: Mapping[str, float]
 ) -> tuple[list[ProductKind], np.ndarray]:
-    """The kinds, sharpest first, and for each the sums over its products of depth^1.5 and of
-    depth that evenly spread atoms would give."""
+    """The kinds of product, sharpest first, and how much of each to expect.
+
+    That is the sums of depth^1.5 and of depth over its products, if the atoms were evenly spread.
+    """
     populations: dict[ProductKind, np.ndarray] = {}
     for first, many in counts.items():
         for second, more in counts.items():

@@ -54,7 +54,10 @@ def across_planes(action: Action, source: np.ndarray, target: np.ndarray) -> np.
 
 
 class Mesh:
-    """Values are sum_G coefficient(G) exp(iG.r); the last axis keeps only frequencies >= 0."""
+    """A regular mesh over a periodic cell, with its FFTs.
+
+    Values are sum_G coefficient(G) exp(iG.r). The last axis keeps only frequencies >= 0.
+    """
 
     def __init__(self, cell: np.ndarray, shape: Shape) -> None:
         self.cell, self.shape = cell, shape
@@ -71,20 +74,21 @@ class Mesh:
         self._substitutions: dict[int, np.ndarray] = {}
 
     def zeros(self, precision: type = float) -> np.ndarray:
-        """Fourier coefficients. Transforms keep the precision that they are given."""
+        """An array of zeros for this rank's Fourier coefficients. Transforms keep its precision."""
         return np.zeros([len(m) for m in self.frequencies], np.result_type(precision, 1j))
 
     def slab_of_zeros(self, precision: DTypeLike = float) -> np.ndarray:
-        """Values on this rank's planes."""
+        """An array of zeros for the values on this rank's planes."""
         return np.zeros((self.slab.stop - self.slab.start, *self.shape[1:]), precision)
 
     def substitution(self, degree: int) -> np.ndarray:
-        """c @ result is the polynomial c in units of the mesh's steps."""
+        """The matrix M for which c @ M is the polynomial c in units of the mesh's steps."""
         if degree not in self._substitutions:
             self._substitutions[degree] = polynomials.substitution(self.steps, degree)
         return self._substitutions[degree]
 
     def forward(self, values: np.ndarray) -> np.ndarray:
+        """This rank's Fourier coefficients, from the values on its slab."""
         partial = np.empty(
             (*values.shape[:2], len(self.frequencies[2])), np.result_type(values, 1j)
         )
@@ -101,12 +105,12 @@ class Mesh:
         return across_planes(Action.FORWARD, partial, partial)
 
     def backward(self, coefficients: np.ndarray) -> np.ndarray:
-        """The values on this rank's slab."""
+        """The values on this rank's slab, from its Fourier coefficients."""
         shape = self.slab.stop - self.slab.start, *self.shape[1:]
         return self._backward(coefficients, np.empty(shape, coefficients.real.dtype))
 
     def whole(self, coefficients: np.ndarray) -> np.ndarray:
-        """The values on the whole mesh."""
+        """The values on the whole mesh, on every rank, from each rank's Fourier coefficients."""
         values = np.empty(self.shape, coefficients.real.dtype)
         slabs = [values[slab] for slab in self._slabs]
         world().exchange([self._backward(coefficients, slabs[world().rank])] * len(slabs), slabs)
@@ -161,7 +165,7 @@ class Mesh:
         return Spread.by_rows((*leading, len(order), last), own.dtype, len(order) * last, planes)
 
     def my_waves(self, waves: np.ndarray | Spread) -> np.ndarray:
-        """This rank's part of `spread_waves`."""
+        """This rank's Fourier coefficients, out of an array that `spread_waves` has made."""
         columns, (*leading, count, last) = self._columns[world().rank], waves.shape
         if not isinstance(waves, Spread):
             return waves.take(columns, axis=-2)
@@ -178,6 +182,7 @@ class Mesh:
 
     @functools.cached_property
     def g_squared(self) -> np.ndarray:
+        """|G|^2 for each of this rank's Fourier coefficients."""
         metric = self.reciprocal @ self.reciprocal.T
         first, *others = (
             metric[a, b] * (1 if a == b else 2) * self.frequency_product(a, b)

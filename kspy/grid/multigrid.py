@@ -24,7 +24,9 @@ _SMALL_MESH = 1 << 21  # points
 
 
 class Multigrid:
-    """Densities and potentials are Fourier coefficients on the finest mesh.
+    """Collocation, n(r) = sum of P_ij phi_i(r) phi_j(r), and its transpose, integration.
+
+    Densities and potentials are Fourier coefficients on the finest mesh.
 
     Both directions are linear, and cost less the smaller their argument is: an SCF passes them
     the changes from step to step.
@@ -63,6 +65,7 @@ class Multigrid:
             subgrid.count_from(self._regions[subgrid.level].corner)
 
     def collocate(self, matrix: BlockMatrix) -> np.ndarray:
+        """The Fourier coefficients of the density of one spin's P, or of a change of P."""
         size = max(world().allgather(_largest(matrix.data)))
         density, precision = self._mesh.zeros(), self._precision_for(size, SCF_SINGLE_DEPTH)
         for group in self._groups:
@@ -91,7 +94,10 @@ class Multigrid:
         return map_threads(transform, levels)
 
     def _precision_for(self, size: float, single_depth: float) -> type:
-        """Of the transforms. Single halves their time, and serves as for a product of this size.
+        """The precision of the FFTs for a matrix or a potential of this size.
+
+        Single precision halves their time, and is used where it would be for a product of that
+        size.
 
         Above a size of 1 the screening error grows as the rounding error does.
         """
@@ -157,7 +163,7 @@ class Multigrid:
 def _groups(levels: Sequence[Level]) -> list[list[Level]]:
     """The levels that are worked on at once, each on one thread: the small ones, finest first.
 
-    Any other is split among all threads. It goes alone, since a subgrid may be larger than its mesh,
+    Any other is split among all threads. It goes alone, since a subgrid may outgrow its mesh,
     and since ranks must exchange their parts of the levels in one order.
     """
     points = {level: math.prod(level.mesh.shape) for level in levels}
@@ -173,6 +179,7 @@ def _largest(values: np.ndarray) -> float:
 def _fold(
     region: Region, parts: list[tuple[Subgrid, list[np.ndarray]]], precision: type
 ) -> np.ndarray:
+    """The sum of the threads' subgrids, wrapped into this rank's region of a level."""
     whole: np.ndarray = np.zeros(region.shape, precision)
 
     def fold(planes: slice) -> None:

@@ -16,13 +16,14 @@ _SPLIT = 0.5
 
 
 class PeriodicPoisson:
-    """The mean potential is zero: a net charge gets a uniform background."""
+    """v(G) = 4 pi rho(G) / G^2, and v(0) = 0: a net charge gets a uniform background."""
 
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         self._kernel = 4 * np.pi / np.where(mesh.g_squared > 0, mesh.g_squared, np.inf)
 
     def potential(self, charge: np.ndarray) -> np.ndarray:
+        """The Fourier coefficients of a charge's potential, from those of the charge."""
         return self._kernel * charge
 
     def add_potential(self, electrons: np.ndarray, ions: np.ndarray, result: np.ndarray) -> float:
@@ -62,7 +63,7 @@ def _add_potential(
     ions: np.ndarray,
     result: np.ndarray,
 ) -> float:
-    """For some planes of waves. Returns the sum of the kernel times the charge squared."""
+    """`add_potential` on some planes of waves. Returns their sum of kernel |charge|^2."""
     total = 0.0
     for i in range(np.uint64(first), np.uint64(stop)):
         for j in range(ions.shape[1]):
@@ -78,7 +79,7 @@ def _add_potential(
 
 
 class OpenPoisson:
-    """For a charge that is clear of the faces of a rectangular box.
+    """Poisson's equation without images, for a charge clear of a rectangular box's faces.
 
     erfc(w r) / r is too short to reach an image, so the periodic FFT applies it. The rest,
     erf(w r) / r = (2 / sqrt(pi)) int_0^w exp(-t^2 r^2) dt, is by quadrature a sum of products of
@@ -105,6 +106,7 @@ class OpenPoisson:
             self._factors.append(basis.T @ kernels @ basis)
 
     def potential(self, charge: np.ndarray) -> np.ndarray:
+        """The Fourier coefficients of a charge's potential, from those of the charge."""
         mesh, (x, y, z) = self._mesh, self._bases
         small = np.tensordot(x.T.conj(), charge, axes=1)
         small = world().sum(
@@ -119,10 +121,10 @@ class OpenPoisson:
         return potential
 
     def add_potential(self, electrons: np.ndarray, ions: np.ndarray, result: np.ndarray) -> float:
-        """As in a periodic cell."""
+        """Add the potential of all spins and the ions to each spin's result. Returns the energy."""
         result += (potential := self.potential(charge := sum(electrons, ions)))
         return self._mesh.dot(charge, potential) / 2
 
     def strain(self, charge: np.ndarray) -> np.ndarray:
-        """A molecule has no cell to strain."""
+        """Zero, since a molecule has no cell to strain."""
         return np.zeros((3, 3))

@@ -23,16 +23,22 @@ ONE, WEIGHT, FROM_FIRST, FROM_SECOND, VARIABLES = 0, 1, 2, 5, 8
 
 
 class Program(NamedTuple):
-    #: (n, 3): target, source and variable, as positions in the array of registers.
+    """The operations that turn a block of P into the polynomial of one kind of product."""
+
+    #: Each operation's target, source and variable, as positions in the registers: shape (n, 3).
     operations: np.ndarray
     factors: np.ndarray
     #: The elements of the block that are read into the last registers.
     elements: np.ndarray
+    #: The number of registers that the program uses.
     registers: int
 
 
 def write_program(left: np.ndarray, right: np.ndarray, degrees: tuple[int, int]) -> Program:
-    """`left` and `right` give each function of an atom as a polynomial about that atom."""
+    """The program for the polynomial sum_ij P_ij left_i right_j, about the product's centre.
+
+    `left` and `right` give each function of an atom as a polynomial about that atom.
+    """
     rows, columns = (np.flatnonzero(side.any(axis=1)) for side in (left, right))
     elements = (rows[:, None] * len(right) + columns).ravel()
     left, right = left[rows], right[columns]

@@ -39,7 +39,7 @@ class Primitive:
             row += shell.size
 
     def amplitude(self, distances: np.ndarray, exponent: float) -> np.ndarray:
-        """How large its polynomials get under a Gaussian that lies some distance away."""
+        """The size of the primitive's polynomials under Gaussians at these distances from it."""
         sizes = [
             weight
             * math.sqrt((2 * l + 1) / (4 * np.pi))
@@ -56,6 +56,7 @@ class ProductKind:
         self._primitives = first, second
         self.exponent = first.exponent + second.exponent
         self.exponents = first.exponent, second.exponent
+        #: ab / (a + b): a product falls as exp(-reduced R^2) with the atoms' distance R.
         self.reduced = first.exponent * second.exponent / self.exponent
         #: The centre lies this fraction of the way from the first atom to the second.
         self.fraction = second.exponent / self.exponent
@@ -70,17 +71,19 @@ class ProductKind:
 
     @cached_property
     def program(self) -> Program:
+        """The operations that turn a block of P into the polynomial of such a product."""
         a, b = self._primitives
         return write_program(a.polynomials, b.polynomials, (a.degree, b.degree))
 
     def depths(self, distances: np.ndarray, threshold: float) -> np.ndarray:
-        """By how many powers of e the products exceed the threshold."""
+        """The depths, ln(charge / threshold), of the products of atoms at these distances."""
         log_charges = np.interp(distances, self.distances, self.log_charges, right=-np.inf)
         return log_charges - math.log(threshold)
 
 
 @cache
 def product_kinds(first: tuple[Shell, ...], second: tuple[Shell, ...]) -> list[ProductKind]:
+    """A kind for each primitive of the first shells with each primitive of the second."""
     return [ProductKind(a, b) for a in _primitives(first) for b in _primitives(second)]
 
 
@@ -95,7 +98,7 @@ class KindTable(NamedTuple):
     exponents: np.ndarray
     reduced: np.ndarray
     fractions: np.ndarray
-    #: Between the distances of `log_charges`.
+    #: For each kind, the step between the distances at which `log_charges` is tabulated.
     spacings: np.ndarray
     log_charges: np.ndarray
     #: [kind, (operation, element)]: where each program starts in the next three arrays.
@@ -104,12 +107,13 @@ class KindTable(NamedTuple):
     factors: np.ndarray
     elements: np.ndarray
     registers: np.ndarray
-    #: How many the polynomials have.
+    #: The number of monomials in a polynomial of these kinds.
     monomials: int
 
 
 @lru_cache(256)
 def kind_table(kinds: tuple[ProductKind, ...]) -> KindTable:
+    """Pack kinds of one degree into arrays for the kernels."""
     programs = [kind.program for kind in kinds]
     return KindTable(
         np.array([kind.exponent for kind in kinds]),

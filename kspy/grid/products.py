@@ -53,7 +53,7 @@ class Products:
         return self.kinds[0].degree
 
     def parts(self, size: int) -> Iterator[Products]:
-        """The same products, in whole runs of about so many together."""
+        """These products split into parts of about `size`, each of whole runs."""
         starts, kinds = self.runs.starts, self.runs.kinds
         firsts = np.unique(starts[:-1] // size, return_index=True)[1].tolist()
         for first, stop in itertools.pairwise([*firsts, len(kinds)]):
@@ -61,6 +61,7 @@ class Products:
             yield replace(self, runs=runs)
 
     def _registers(self, precision: type) -> np.ndarray:
+        """Four banks of registers, large enough for any kernel of `expansion`."""
         count = max(self.table.registers.max(), VARIABLES + polynomials.count(self.degree + 2))
         return aligned(4, count * BATCH, dtype=precision)
 
@@ -72,7 +73,7 @@ class Products:
     def expand(
         self, data: np.ndarray, transforms: Transforms, cut: float, border: float
     ) -> np.ndarray:
-        """The transformed polynomials, for the matrix with these blocks."""
+        """Each product's polynomial times its transform, for the matrix with the blocks `data`."""
         result = np.empty((len(self), self.table.monomials))
         for work in self._in_each_precision(cut, border):
             expansion.expand(self.table, self.runs, transforms, cut, border, data, result, work)
@@ -117,7 +118,7 @@ class Products:
 def list_products(
     orbitals: Orbitals, threshold: float, levels: Sequence[Collection[ProductKind]]
 ) -> list[list[Products]]:
-    """For each groups of the pairs, every product whose charge may exceed the threshold.
+    """For each thread's pairs of atoms, every product whose charge may exceed the threshold.
 
     `levels` holds the kinds that go on each grid. One `Products` never mixes two grids' kinds.
     """
@@ -134,6 +135,7 @@ def list_products(
 def _products(
     groups: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
 ) -> list[Products]:
+    """One thread's products, with a `Products` for each of the tables that has any."""
     if not groups:
         return []
     columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in groups]
@@ -213,7 +215,7 @@ def _fill_runs(
 def _sort_by_depth(
     pairs: np.ndarray, depths: np.ndarray, count: int, sorted_pairs: np.ndarray, result: np.ndarray
 ) -> None:
-    """Deepest first: into bins by counting, and within a bin by insertion."""
+    """Sort pairs by falling depth: into bins by counting, and within a bin by insertion."""
     starts, filled, deepest = scratch(_BINS, count), scratch(_BINS, count), 0.0
     for k in range(count):
         deepest = max(deepest, depths[k])

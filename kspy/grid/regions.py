@@ -10,12 +10,12 @@ import numpy as np
 from kspy.grid.mesh import Mesh, shares_of
 from kspy.parallel.world import world
 
-#: Like places in a region and in a slab.
+#: The same points along one axis, as a slice of a region and as a slice of a slab.
 _Run = tuple[slice, slice]
 
 
 def _cover(starts: np.ndarray, lengths: np.ndarray, period: int) -> tuple[int, int]:
-    """The start and the length of the shortest stretch of a ring that holds all of these."""
+    """The start and the length of the shortest arc of a ring that holds all the given arcs."""
     reached = (np.arange(period) - starts[:, None]) % period < lengths[:, None]
     return shortest_arc(reached.any(axis=0))
 
@@ -38,10 +38,13 @@ def _runs(start: int, length: int, period: int, within: slice) -> Iterator[_Run]
 
 
 class Region:
-    """A box of points, which may wrap around the cell. One rank alone has the whole mesh."""
+    """The block of a mesh's points that this rank's subgrids reach.
+
+    It may wrap around the cell. One rank alone has the whole mesh.
+    """
 
     def __init__(self, mesh: Mesh, boxes: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        """It holds these boxes, each given by its corner and its shape."""
+        """`boxes` has the corner and the shape of each subgrid that the region must hold."""
         self._mesh, own = mesh, [(0, points) for points in mesh.shape]
         if world().size > 1:
             starts, lengths = np.reshape(boxes, (-1, 2, 3)).transpose(1, 2, 0)
@@ -50,13 +53,18 @@ class Region:
         self._all = world().allgather(own)
 
     def _pieces(self, turn: int) -> tuple[list[slice], list[slice]]:
-        """For each rank, the planes of this region in its slab, and those of this slab in its."""
+        """The planes that this rank exchanges with each other one, as two lists of slices.
+
+        The first has this region's planes that lie in each rank's slab, and the second this slab's
+        planes that lie in each rank's region. `turn` is 0 before a region wraps around, and 1
+        after.
+        """
         planes, own = self._mesh.shape[0], self._all[world().rank]
         inside = [list(_runs(*own[0], planes, slab))[turn][0] for slab in shares_of(planes)]
         return inside, [list(_runs(*box[0], planes, self._mesh.slab))[turn][1] for box in self._all]
 
     def _windows(self, rank: int) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-        """Like places in a plane of that rank's region and in one of the mesh."""
+        """Pairs of indices that pick the same points from a rank's region and from the mesh."""
         axes = zip(self._all[rank][1:], self._mesh.shape[1:], strict=True)
         for y, z in itertools.product(*(_runs(*own, n, slice(0, n)) for own, n in axes)):
             yield (slice(None), y[0], z[0]), (slice(None), y[1], z[1])

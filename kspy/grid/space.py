@@ -28,6 +28,8 @@ _VACUUM_DENSITY, _SNUG_DENSITY = 1e-7, 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Box:
+    """The simulation box: a crystal's cell or a molecule's padded box, with its mesh's shape."""
+
     cell: np.ndarray
     shape: Shape
     #: The position of mesh point (0, 0, 0).
@@ -37,7 +39,9 @@ class Box:
 
 
 class BoxRule:
-    """Fixed at the first geometry, so that later ones lie on one smooth energy surface.
+    """How the box follows the atoms.
+
+    The rule is fixed at the first geometry, so that later ones lie on one smooth energy surface.
 
     A periodic cell keeps its numbers of mesh points. A molecule keeps its mesh step, and its box
     follows it by whole steps.
@@ -63,6 +67,7 @@ class BoxRule:
             self._shape = mesh or shape_for(self._combination @ structure.cell, cutoff)
 
     def box(self, structure: Structure) -> Box:
+        """The box of a geometry, with the atoms wrapped or shifted into it."""
         positions = structure.positions
         if structure.cell is not None:
             cell = self._combination @ structure.cell
@@ -78,6 +83,7 @@ class BoxRule:
 
 
 def _vacuum(species: Species, snug: bool) -> float:
+    """How far in bohr a molecule's box must reach beyond an atom of this species."""
     r = np.linspace(0, 60, 601)
     if snug:
         inside = atomic_density(species, r) > _SNUG_DENSITY
@@ -116,4 +122,5 @@ class Space:
         self.levels = assign_levels(self.mesh, counts, precision, sharpest)
 
     def fits(self, box: Box) -> bool:
+        """Whether these meshes serve that box too: it has the same cell and shape."""
         return self.mesh.shape == box.shape and np.array_equal(self.mesh.cell, box.cell)

@@ -33,12 +33,12 @@ class Tier(NamedTuple):
 
 
 class PlacedProducts:
-    """Products of one degree, visited tile by tile so that the subgrid under them stays in cache."""
+    """Products of one degree at their places on a subgrid, sorted by tile to stay in cache."""
 
     def __init__(
         self, level: Level, products: Products, centres: np.ndarray, lowest: np.ndarray
     ) -> None:
-        """`centres` are in mesh steps, and are overwritten; `lowest` is the least of a subgrid's."""
+        """`centres` are in mesh steps, and are overwritten; `lowest` is the subgrid's least."""
         self.products, count, period = products, len(products), np.array(level.mesh.shape)
         self.gaussians = GaussianList(
             np.empty((count, 3)), np.empty(count), *np.empty((2, count), np.uint32)
@@ -50,7 +50,7 @@ class PlacedProducts:
 
 
 class Subgrid:
-    """The box around some products on one level. It leaves out any vacuum around them."""
+    """The block of a level's points that one thread's products reach, without any vacuum."""
 
     def __init__(self, level: Level, products: list[Products], positions: np.ndarray) -> None:
         self.level, period = level, np.array(level.mesh.shape)
@@ -74,11 +74,11 @@ class Subgrid:
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Its corner on the level, and its shape."""
+        """The subgrid's corner on the level, and its shape."""
         return self._corner, self._shape
 
     def count_from(self, corner: np.ndarray) -> None:
-        """From now on, the arrays that stand for the level begin at this point of it."""
+        """Measure the subgrid's corner from this point, where the rank's region begins."""
         self._corner = (self._corner - corner) % self.level.mesh.shape
 
     def _cut(self, size: float) -> float:
@@ -90,13 +90,19 @@ class Subgrid:
         return -math.log(min(1.0, max(size * _SAFETY, self.level.threshold / _COARSEST)))
 
     def _tiers(self, cut: float, single_depth: float) -> list[Tier]:
-        """At most the largest products need double precision, and none does for a small change."""
+        """The ranges of depth that go in single and in double precision; empty ones are left out.
+
+        At most the largest products need double precision, and none does for a small change.
+        """
         border = cut + min(single_depth, self.level.single_range)
         tiers = Tier(np.float32, cut, border), Tier(np.float64, border, math.inf)
         return [tier for tier in tiers if tier.shallowest < min(tier.deepest, self._deepest)]
 
     def collocate(self, data: np.ndarray, size: float) -> list[np.ndarray]:
-        """The values for the density matrix with these blocks, of at most this size, as a sum."""
+        """The narrowed density on the subgrid, as one array for each tier, to be summed.
+
+        `data` holds the blocks of P, whose elements are at most `size`.
+        """
         tiers = self._tiers(cut := self._cut(size), SCF_SINGLE_DEPTH)
         values = [np.zeros(self._shape, tier.precision) for tier in tiers]
         for placed in self._placed:
@@ -146,6 +152,7 @@ class Subgrid:
         tier: Tier,
         values: np.ndarray,
     ) -> None:
+        """Run the kernel of `family`, `collocator` or `integrator`, on one tier's products."""
         if placed.products.deepest <= tier.shallowest:
             return
         windows, lanes = self.level.windows[tier.precision], row_lanes(tier.precision)
@@ -231,6 +238,7 @@ def _sort_into_tiles(
 def _exchange(
     subgrid: np.ndarray, corner: np.ndarray, whole: np.ndarray, first: int, last: int, fold: bool
 ) -> None:
+    """Add a subgrid to planes of a periodic mesh if `fold`, and otherwise fill it from them."""
     nx, ny, _ = whole.shape
     for i in range(subgrid.shape[0]):
         x = (corner[0] + i) % nx

@@ -8,7 +8,7 @@ from kspy.jit import bare_kernel
 from kspy.jit.simd import address
 from kspy.parallel.threads import map_threads, split
 
-#: Slices along the three axes.
+#: A block of Fourier coefficients, as a slice along each axis.
 Block = tuple[slice, slice, slice]
 
 _SMALL = 20_000  # coefficients that are done before a second thread has woken
@@ -63,7 +63,7 @@ def _add_filtered(
     stop_row: int,
     waves: int,
 ) -> None:
-    """Negative indices count from each array's own end."""
+    """`add_filtered` on some planes of a block. Negative indices count from each array's end."""
     for i in range(first_plane, stop_plane):
         for j in range(first_row, stop_row):
             old, new, scale = address(source[i, j]), address(target[i, j]), address(factors[i, j])

@@ -32,25 +32,26 @@ from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
-#: A neighbour's function counts in a hard density only times a hard function, which is small.
+#: The on-site maps' threshold over the products'. It may be looser, because a neighbour's function
+#: counts in a hard density only times a hard function, which is small.
 _HARD_SCREENING = 10
 
 
 @dataclass(frozen=True)
 class Builder:
-    """Holds what stays the same from one geometry to the next."""
+    """Puts together the `KohnSham` of each geometry, from what is the same for all of them."""
 
     species: Mapping[str, Species]
     functional: Functional
     precision: Precision
     dispersion: str = "none"
-    #: Of the elements that have atomic grids.
+    #: The atomic grid of each element that has one.
     spheres: Mapping[str, Sphere] = field(default_factory=dict)
-    #: U of the elements that have one.
+    #: The Hubbard U of each element that has one, in hartree.
     hubbard_u: Mapping[str, float] = field(default_factory=dict)
     #: The cell vector across a slab's vacuum, if its dipole is to be corrected.
     dipole_axis: int | None = None
-    #: The job's, in hartree. The non-local correlation's mesh follows from it.
+    #: The job's cutoff in hartree, which sets the mesh of the non-local correlation.
     cutoff: float = 0.0
 
     def space(self, box: Box) -> Space:
@@ -64,7 +65,7 @@ class Builder:
     def build(
         self, structure: Structure, space: Space, pair_cells: PairCells | None = None
     ) -> KohnSham:
-        """The energy of atoms whose positions are measured from the mesh's origin."""
+        """The energy's terms for atoms whose positions are measured from the mesh's origin."""
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
         orbitals = Orbitals.overlapping(structure, self.species, precision.integral, pair_cells)
         products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])

@@ -14,9 +14,10 @@ class Density:
     A potential, the energy's derivative by a density, has the same form. Spin is the leading axis.
     """
 
-    #: Fourier coefficients on the finest mesh; each rank has its own.
+    #: Fourier coefficients on the finest mesh; each rank has its share.
     waves: np.ndarray
-    #: Numbers that belong to single atoms, in one row for each spin; every rank has them all.
+    #: The atomic grids' coefficients and then DFT+U's occupations, in one row for each spin. Every
+    #: rank has them all.
     on_site: np.ndarray
 
     def __len__(self) -> int:
@@ -47,12 +48,12 @@ class Density:
 class Fields:
     """A density with what follows linearly from it, or the energy's derivative by each of those."""
 
-    #: As in `Density`.
+    #: The Fourier coefficients and the on-site numbers, as in `Density`.
     waves: np.ndarray
     on_site: np.ndarray
     #: The soft density on this rank's slab of the mesh. Without atomic grids, all is soft.
     values: np.ndarray
-    #: Its projections about the atoms that have a grid, in one row for each spin.
+    #: The soft density's projections about the atoms that have a grid, in one row for each spin.
     projections: np.ndarray
 
     def zeros_like(self) -> Fields:

@@ -24,6 +24,8 @@ from kspy.system.orbitals import Orbitals
 
 
 class DensityMap:
+    """P -> `Density` -> `Fields` at one geometry, and back from dE/d(fields) to dE/dP."""
+
     def __init__(
         self,
         orbitals: Orbitals,
@@ -41,7 +43,7 @@ class DensityMap:
 
     @one_blas_thread()
     def density(self, matrices: Sequence[BlockMatrix]) -> Density:
-        """Of each spin's P."""
+        """The density of each spin's P: its waves on the mesh, and its on-site numbers."""
         on_site, waves = np.zeros((len(matrices), self._sizes[0])), []
         for matrix, numbers in zip(matrices, on_site, strict=True):
             for own in self._sites:
@@ -72,6 +74,7 @@ class DensityMap:
         return result
 
     def fields(self, density: Density) -> Fields:
+        """The density with what the terms read: its soft values on the mesh, and projections."""
         values = np.asarray(stacked([self._mesh.backward(waves) for waves in density.waves]))
         projections = np.zeros((len(density), self._sizes[1]))
         for spin, soft in enumerate(values):
@@ -144,8 +147,10 @@ class DensityMap:
 
 
 def _compensation_charges(sites: Sites, on_site: np.ndarray) -> np.ndarray:
+    """Each atom's polynomial before its compensation Gaussian, from one spin's on-site numbers."""
     return sites.by_atom(on_site[sites.on_site]) @ sites.sphere.compensation
 
 
 def _projector_sums(sites: Sites, weights: np.ndarray) -> np.ndarray:
+    """Each atom's polynomial before its projectors' Gaussian, from a weight for each projector."""
     return sites.by_atom(weights[sites.soft]) @ sites.sphere.projectors

@@ -43,7 +43,7 @@ _FADE = 2.0
 
 
 class Dispersion:
-    """The correction as an energy term."""
+    """The D3 correction as an `IonTerm`."""
 
     name = "dispersion"
 
@@ -61,7 +61,7 @@ def check_dispersion(kind: str, xc: str) -> None:
 
 
 def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndarray, np.ndarray]:
-    """The energy, the forces and dE/d(strain)."""
+    """D3's energy, forces and dE/d(strain), for the damping `kind`. Ghost atoms have no part."""
     from ase.data import atomic_numbers
     from dftd3.interface import DispersionModel
 
@@ -81,6 +81,7 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
 
 
 def _damping(kind: str, xc: str) -> DampingParam:
+    """dftd3's parameters for a damping and a functional. Raises InputError if it has none."""
     from dftd3.interface import RationalDampingParam, ZeroDampingParam
 
     forms = {"d3": ZeroDampingParam, "d3bj": RationalDampingParam}

@@ -17,7 +17,10 @@ from kspy.system.orbitals import Orbitals
 
 
 class ExchangeCorrelation:
-    """Of the soft density and the cores', plus a Gaussian filling at nuclei with an atomic grid.
+    """The integral of e(n, grad n) on the mesh, as a `DensityTerm`.
+
+    n is the soft density plus any core densities, and a Gaussian filling at each nucleus with an
+    atomic grid.
 
     A pseudo-atom's density has a hollow there, in which e(n) is far less smooth than n.
     """
@@ -67,9 +70,9 @@ class ExchangeCorrelation:
     def _on_mesh(
         self, values: np.ndarray, potential: np.ndarray, with_strain: bool
     ) -> tuple[float, np.ndarray]:
-        """Add the potential. Return the energy, and the integrals of flux_a slope_b.
+        """Add the potential. Return the energy, and the integrals of flux_a gradient_b.
 
-        Slopes are along the mesh's axes; the flux is the energy density's derivative by them.
+        The gradient is along the mesh's axes, per step; the flux is de/d(gradient).
         """
         mesh, is_gga = self._mesh, self._functional.uses_gradients
         if self._filled is not None:

@@ -47,7 +47,7 @@ _STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
 _MU = _BETA * math.pi**2 / 3
 
-#: The exchanges of the van der Waals functionals.
+#: The codes by which `semilocal_vdw` is told its exchange functional.
 REVISED_PBE, REFITTED_PW86, OPTIMISED_B88 = range(3)
 #: The unpolarised gas's parameters with A rounded, as Perdew and Wang printed them.
 PW92 = (0.031091, *_PARAMAGNETIC[1:])
@@ -66,12 +66,13 @@ def _at_least(x: Any, floor: float) -> Any:
 
 @inline
 def _cubic(c: Any, x: Any) -> tuple[Any, Any]:
+    """The cubic with the coefficients c, lowest first, and its derivative, at x."""
     return ((c[3] * x + c[2]) * x + c[1]) * x + c[0], (3 * c[3] * x + 2 * c[2]) * x + c[1]
 
 
 @inline
 def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
-    """The energy per electron, rs times its derivative, and its derivative by the spin function."""
+    """The Pade LDA's energy per electron e, rs de/d(rs), and de/df for the spin function f."""
     a, da = _cubic(PADE_TOP, rs)
     b, db = _cubic(PADE_BOTTOM, rs)
     a_spin, da_spin = _cubic(_PADE_TOP_SPIN, rs)
@@ -97,7 +98,7 @@ def _uniform_gas(c: Any, rs: Any) -> tuple[Any, Any]:
 
 @inline
 def _exchange(density: Any, third: Any, sigma: Any) -> tuple[Any, Any, Any]:
-    """Unpolarised: the energy per volume, and its derivatives by density and sigma."""
+    """Unpolarised PBE exchange: the energy per volume, and its derivatives by density and sigma."""
     local = -3 / (4 * math.pi) * _FERMI * third
     scale = _MU / (4 * _FERMI**2) / (third * third * density * density)
     damping = _KAPPA / (_KAPPA + scale * sigma)
@@ -113,8 +114,12 @@ def _exchange(density: Any, third: Any, sigma: Any) -> tuple[Any, Any, Any]:
 def _correlation(
     density: Any, third: Any, sigma: Any, local: Any, by_rs: Any, phi: Any
 ) -> tuple[Any, Any, Any, Any, Any]:
-    """From the uniform gas's energy per electron: that with the gradient correction H, the
-    potential at fixed polarisation, the derivative by sigma, and those by `local` and by ln phi."""
+    """PBE correlation, from the uniform gas's energy per electron `local`.
+
+    Returns the energy per electron with the gradient correction H, the potential at fixed
+    polarisation, the derivative of the energy per volume by sigma, and those of the energy per
+    electron by `local` and by ln phi. `third` is the density's cube root.
+    """
     size = _GAMMA * phi * phi * phi
     scale = math.pi / (16 * _FERMI) / (phi * phi * third * density * density)
     growth = exp((0.0 - local) / size)
@@ -149,6 +154,7 @@ def lda(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """Teter's Pade form of the LDA, without spin."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given = load_batch(address(rho), at)
@@ -166,6 +172,7 @@ def pbe(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """PBE exchange and correlation, without spin."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
@@ -216,7 +223,7 @@ def semilocal_vdw(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
-    """One of those exchanges with the LDA's correlation, without spin."""
+    """The semilocal part of a vdW-DF, without spin: the exchange `form`, and PW92 correlation."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
@@ -249,6 +256,7 @@ def spin_lda(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """Teter's Pade form of the LDA, for two spins."""
     points = rho.shape[1]
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)
@@ -269,6 +277,7 @@ def spin_pbe(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """PBE exchange and correlation, for two spins."""
     points = rho.shape[1]
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)

@@ -52,8 +52,9 @@ _SHORTCOMINGS = {
     r"LDA_X_RAE": "depends on the number of electrons, which kspy does not pass to libxc",
     r"GGA_X_OL2": "holds, with libxc's parameters, only a tenth of the electron gas's exchange",
 }
-#: These are whole only with `dispersion`.
+#: The functionals that are whole only with a D3 correction.
 _NEEDING_D3 = {"GGA_XC_B97_D"}
+#: The functionals of the temperature, which kspy leaves at 0 K.
 _THERMAL = {"LDA_XC_KSDT", "LDA_XC_CORRKSDT", "LDA_XC_GDSMFB"}
 
 

@@ -10,7 +10,7 @@ from functools import cache
 from kspy.errors import InputError, SettingError
 from kspy.hamiltonian.functional_limits import COMPOSITE, HYBRID, NON_LOCAL, caveats, shortcoming
 
-#: The short names, in libxc's terms.
+#: kspy's short names for functionals, each with its semilocal parts in libxc's terms.
 NAMED = {
     "LDA": "LDA_XC_TETER93",
     "PBE": "GGA_X_PBE+GGA_C_PBE",
@@ -19,9 +19,9 @@ NAMED = {
     "vdW-DF2": "GGA_X_RPW86+LDA_C_PW",
     "optB88-vdW": "GGA_X_OPTB88_VDW+LDA_C_PW",
 }
-#: Those that add non-local correlation, each with the gradient's factor Z in its kernel.
+#: The functionals that add non-local correlation, each with the gradient's factor Z in its kernel.
 VAN_DER_WAALS = {"vdW-DF": -0.8491, "vdW-DF2": -1.887, "optB88-vdW": -0.8491}
-#: Their names without punctuation.
+#: The van der Waals functionals by their names in capitals, without punctuation.
 _VDW_SPELLINGS = {name.upper().replace("-", ""): name for name in VAN_DER_WAALS}
 _VDW_SPELLINGS |= {"VDWDF1": "vdW-DF", "VDWDFOPTB88": "optB88-vdW", "VDWDFOBK8": "optB88-vdW"}
 _ALIASES = {"PADE": "LDA", "TETER93": "LDA", "B97D": "GGA_XC_B97_D"}
@@ -41,7 +41,7 @@ _USAGE = "Give LDA, PBE, BLYP, vdW-DF, or libxc names such as GGA_X_PBE_SOL+GGA_
 
 
 def canonical_name(xc: str) -> str:
-    """One of the short names, or libxc's names joined by "+"."""
+    """A functional's one spelling: a key of `NAMED`, or libxc's names joined by "+"."""
     name = xc.strip().upper()
     name = _VDW_SPELLINGS.get(re.sub("[-_ ]", "", name), _ALIASES.get(name, name))
     if name not in NAMED:
@@ -50,7 +50,7 @@ def canonical_name(xc: str) -> str:
 
 
 def _libxc_names(xc: str) -> list[str]:
-    """The parts of a whole functional. Raises InputError for anything less, or more."""
+    """libxc's names for the parts of a whole functional. Raises InputError for any other."""
     words = [_known_word(word) for word in re.split(r"\s*[+,]\s*|\s+", xc) if word]
     if not 0 < len(words) <= 4 or "" in words:
         raise _unknown(xc[:100])
@@ -89,7 +89,7 @@ def _numbers() -> dict[str, int]:
 
 @cache
 def _words() -> list[str]:
-    """All that PySCF takes: common names such as PBEsol, and libxc's with or without the family."""
+    """Every name that PySCF takes: common ones, and libxc's with or without the family."""
     from pyscf.dft import libxc
 
     return [*libxc.XC_ALIAS, *libxc.XC_CODES, *_numbers(), *map(_short, _numbers())]
@@ -126,6 +126,7 @@ def _parsed(xc: str, words: list[str]) -> list[tuple[str, float]]:
 
 
 def _unknown(xc: str) -> InputError:
+    """The error for a name that libxc lacks, with its likely meaning or a near spelling."""
     for pattern, cause in _FOREIGN.items():
         if re.fullmatch(pattern, xc):
             return SettingError("xc", f"{xc} {cause}.")

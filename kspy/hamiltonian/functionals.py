@@ -18,7 +18,7 @@ Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CARTESIAN = np.eye(3)
 _SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
-#: By name: the kernel without spin, and any with it.
+#: For each functional with kernels of its own: the one without spin, and any with it.
 _KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
     "LDA": (kernels.lda, kernels.spin_lda),
     "PBE": (kernels.pbe, kernels.spin_pbe),
@@ -29,14 +29,21 @@ _KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
 
 
 class Functional(Protocol):
+    """An LDA or a GGA, as a function of the density and its gradient at single points."""
+
     name: str
     uses_gradients: bool
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> Values:
-        """The energy per volume by point, and its derivatives by both (component, point) arrays."""
+        """The energy per volume e at each point, de/d(rho) and de/d(sigma).
+
+        Arrays are (component, point). sigma holds the products of the spins' gradients, as in
+        libxc, and has no rows for an LDA.
+        """
 
 
 def create_functional(xc: str) -> Functional:
+    """The functional that a user's name means. Raises InputError if kspy cannot use it."""
     name = canonical_name(xc)
     return Compiled(name) if name in _KERNELS else Libxc(name)
 
@@ -64,6 +71,7 @@ def with_gradients(
 def _product_of_gradients(
     metric: np.ndarray, left: np.ndarray, right: np.ndarray, result: np.ndarray
 ) -> None:
+    """left . metric . right at each point: one row of sigma."""
     xx, xy, xz, yy, yz, zz = _upper_triangle(metric)
     for k in range(len(result)):
         x, y, z = right[0, k], right[1, k], right[2, k]
@@ -92,6 +100,8 @@ def _upper_triangle(m: np.ndarray) -> tuple[float, ...]:
 
 
 class Compiled:
+    """A functional with vector kernels. Two spins go to libxc if there is no kernel for them."""
+
     def __init__(self, name: str) -> None:
         self.name, self.uses_gradients, self._kernels = name, name != "LDA", _KERNELS[name]
 
@@ -112,6 +122,8 @@ class Compiled:
 
 
 class Libxc:
+    """Any LDA or GGA of libxc's, through PySCF."""
+
     def __init__(self, name: str) -> None:
         from pyscf.dft import libxc
 

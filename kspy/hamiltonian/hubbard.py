@@ -79,7 +79,7 @@ class Hubbard:
     def projection_derivatives(
         self, density_matrix: BlockMatrix, potential: np.ndarray
     ) -> Derivatives:
-        """Of the potential times `project`, at fixed P."""
+        """The sum of the potential times P's on-site numbers, and its derivatives at fixed P."""
         by_panels = self._projections.overlap_derivatives(density_matrix)
         for places, v in zip(self._places, self._by_atom(potential), strict=True):
             by_panels[places] = _NORM * v @ by_panels[places]

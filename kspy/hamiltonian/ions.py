@@ -10,7 +10,11 @@ from kspy.system.orbitals import Orbitals
 
 
 class Ions:
-    """Takes off each Gaussian's self-energy, and adds what overlapping Gaussians miss."""
+    """The ions' Coulomb energy as point charges, less what `Hartree` counts for their Gaussians.
+
+    That is Z Z' erfc(R / sqrt(2 r^2 + 2 r'^2)) / R for each pair, less the self-energy Z^2 / (2
+    sqrt(pi) r) of each Gaussian of width r.
+    """
 
     name = "ions"
 

@@ -16,6 +16,11 @@ from kspy.system.orbitals import Orbitals
 
 
 class KohnSham:
+    """The energy E[P] at one geometry: its terms, S, and the maps between P and the density.
+
+    `density`, `matrices` and `dot` are those of `DensityMap`.
+    """
+
     def __init__(self, orbitals: Orbitals, mesh: Mesh, maps: DensityMap, terms: Terms) -> None:
         self.orbitals, self.mesh, self.terms, self._maps = orbitals, mesh, terms, maps
         self.density, self.matrices, self.dot = maps.density, maps.matrices, maps.dot
@@ -24,7 +29,7 @@ class KohnSham:
 
     @one_blas_thread()
     def energy_and_potential(self, density: Density) -> tuple[float, Density]:
-        """The energy of all but the matrix terms, and its potential."""
+        """The energy of the density terms and the ion terms, and its derivative by the density."""
         fields = self._maps.fields(density)
         by_fields = fields.zeros_like()
         energy = sum(term.evaluate(fields, by_fields) for term in self.terms.density)

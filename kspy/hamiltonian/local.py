@@ -39,7 +39,7 @@ class _Cores(NamedTuple):
 
 
 class _Integrals(NamedTuple):
-    """Of one term against the Hermite Gaussians of each of some kinds of product."""
+    """The integrals of one local term against the Hermite Gaussians of some kinds of product."""
 
     decays: np.ndarray  # g
     #: The cores that matter to a product have d^2 < (its depth + margin) * area.
@@ -47,7 +47,8 @@ class _Integrals(NamedTuple):
     areas: np.ndarray
     #: [kind, n]: the cubic in d^2 that stands before exp(-g d^2) after n times 2 d/d(d^2).
     radial: np.ndarray
-    #: Rows (target, axis, source, second source, its factor), on one array of derivatives.
+    #: The steps of McMurchie and Davidson's recursion on one array of derivatives, as rows (target,
+    #: axis, source, second source, its factor).
     recursion: np.ndarray
     #: Where `radial`'s values go in that array; it starts with the Cartesian derivatives.
     seeds: np.ndarray
@@ -56,6 +57,8 @@ class _Integrals(NamedTuple):
 
 
 class LocalPotential:
+    """Tr(PV) for the short-ranged local part V of the pseudopotentials, as a `MatrixTerm`."""
+
     name = "local"
 
     def __init__(
@@ -125,7 +128,7 @@ def _reach(term: LocalTerm, kinds: tuple[ProductKind, ...], threshold: float) ->
 
 @lru_cache(256)
 def _to_hermite(kinds: tuple[ProductKind, ...]) -> Transforms:
-    """From each kind's polynomials to the weights of derivatives by the Gaussian's centre."""
+    """The maps from each kind's polynomials to the coefficients of its Hermite Gaussians."""
     degree = kinds[0].degree
     on_axis = np.linalg.inv([polynomials.hermite(kind.exponent, degree) for kind in kinds])
     signed = on_axis * (-1.0) ** np.arange(degree + 1)
@@ -134,6 +137,7 @@ def _to_hermite(kinds: tuple[ProductKind, ...]) -> Transforms:
 
 @lru_cache(1024)
 def _integrals(term: LocalTerm, kinds: tuple[ProductKind, ...], forces: bool) -> _Integrals:
+    """The tables of one local term for these kinds; for `forces`, to one degree more."""
     # A core sees the product's polynomial at its own place, where d and f functions are large.
     stretch, degree = 1 + 0.12 * max(0, kinds[0].degree - 2), kinds[0].degree + forces
     exponents, core = np.array([kind.exponent for kind in kinds]), term.exponent

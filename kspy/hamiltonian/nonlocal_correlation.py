@@ -33,7 +33,8 @@ from kspy.parallel.world import alone, world
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure
 
-#: Of the coarse mesh, in hartree. The density's waves fade out at this fraction of its edge.
+#: The coarse mesh's cutoff in hartree, and the fraction of its largest wave number at which the
+#: density's waves fade out.
 _CUTOFF, _FADE = 60.0, 0.8
 _VACUUM = 16.0  # bohr between a molecule's box and the next
 _THINNEST = 1e-10
@@ -66,6 +67,8 @@ def wave_number(
 
 
 class NonlocalCorrelation:
+    """vdW-DF's non-local correlation, as a `DensityTerm`."""
+
     name = "nonlocal_correlation"
 
     def __init__(
@@ -103,7 +106,7 @@ class NonlocalCorrelation:
         by_waves = coarse.forward(np.ascontiguousarray(by_values[self._inside][coarse.slab]))
         for block in self._fine.common_waves(coarse):
             potential.waves[(..., *block)] += self._filter[block] * by_waves[block]
-        if with_strain:  # the filter's fraction of a wave changes with its length
+        if with_strain:  # the filter changes with a wave's length
             by_g2 = -4 * coarse.g_squared**3 / self._edge**8 * (by_waves.conj() * waves).real
             strain += world().sum(_strain_of_lengths(coarse, by_g2))
         return Derivatives(energy, np.zeros((self._atoms, 3)), strain)
@@ -200,7 +203,7 @@ def _apply_kernel(
 ) -> None:
     """Multiply each wave's thetas by the kernel, between its rows by Catmull and Rom's cubic.
 
-    sums[0] gets theta* phi theta, and sums[1] the same with the kernel's slope by the place.
+    sums[0] gets theta* phi theta, and sums[1] theta* phi' theta, where phi' is by the place.
     """
     size = table.shape[1]
     for g in range(start, stop):

@@ -93,7 +93,7 @@ class Projections:
         self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
 
     def zeros(self) -> np.ndarray:
-        """In the layout of the panels' values."""
+        """An array of zeros in the layout of the panels' values."""
         return _zeros(len(self.panels.values))
 
     def places(self, core: int) -> np.ndarray:
@@ -130,7 +130,7 @@ class Projections:
         return world().sum(sum(parts[1:], parts[0]))
 
     def differentiate(self, by_panels: np.ndarray) -> Derivatives:
-        """Of an energy that is quadratic in the overlaps, from its derivatives by them."""
+        """An energy that is quadratic in the overlaps, and its derivatives, from dE/d(overlaps)."""
 
         def add(of_thread: list[_Overlaps], result: Derivatives) -> None:
             for table, pairs, offsets, strides in of_thread:
@@ -141,6 +141,8 @@ class Projections:
 
 
 class NonlocalPotential:
+    """Tr(PV) for the pseudopotentials' V = sum of |p> strength <p|, as a `MatrixTerm`."""
+
     name = "nonlocal"
 
     def __init__(self, orbitals: Orbitals, threshold: float) -> None:
@@ -268,7 +270,7 @@ def _sandwich(
     If `by_panels` is empty, that by P is added to `data`. Otherwise `data` holds P, and that by the
     panels is added to `by_panels`. `places` is -1 throughout.
     """
-    # Where the row's atom has each projector, and where both atoms have those that they share.
+    # Where the row's atom has each projector, and where both atoms have their common ones.
     place, left, right = address(places[0]), address(places[1]), address(places[2])
     overlaps, strip, by_overlaps = address(panels.values), address(work[1]), address(by_panels)
     projectors, images, count = (

@@ -18,11 +18,13 @@ from kspy.system.orbitals import Orbitals
 from kspy.system.vacuum import find_gaps
 
 _STEP_WIDTH = 0.7  # bohr: the standard deviation over which the potential's step is rounded
-_SURFACE_DEPTH = 0.2  # bohr: atoms about this near the outermost one share in placing the step
+_SURFACE_DEPTH = 0.2  # bohr: atoms about this near the outermost one help to place the step
 
 
 class SlabDipole:
-    """p is the integral of (electrons - ions) times a sawtooth, the height from mid-vacuum.
+    """The energy 2 pi p^2 / V of a slab's dipole p, as a `DensityTerm`.
+
+    p is the integral of (electrons - ions) times a sawtooth, the height from mid-vacuum.
 
     Heights are fractional coordinates along the cell vector `axis`, which crosses the vacuum.
     """
@@ -56,13 +58,13 @@ class SlabDipole:
         self._sawtooth = 1j / self._g * self._phases * self._rounding
 
     def _integral(self, waves: np.ndarray, function: np.ndarray) -> float:
-        """Of the product of a density, summed over spin, with a function of the height."""
+        """The integral of a density, summed over spin, times a function of the height."""
         products = waves[self._in_each_spin].sum(axis=0).conj() * function
         weights = self._mesh.multiplicity[self._line[2]]
         return self._mesh.volume * world().total(float(np.sum(weights * products.real)))
 
     def dipole(self, waves: np.ndarray) -> float:
-        """p, with the electrons' charge counted as positive."""
+        """The dipole p along the normal, with the electrons' charge counted as positive."""
         ions = self._width * float(self._charges @ (self._heights - 0.5))
         return self._integral(waves, self._sawtooth) - ions
 

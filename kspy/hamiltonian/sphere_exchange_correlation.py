@@ -29,13 +29,15 @@ class SphereExchangeCorrelation:
         sphere = sites.sphere
         self._angular, self._radii = sphere.angular_grid, sphere.grid.radii
         self._fit = sphere.fit_on_grid.reshape(*sphere.fit_on_grid.shape[:2], -1)
-        #: [harmonic, (true, on the mesh), n, (value and derivative, radius)]
+        #: The radial functions that the on-site numbers multiply, as [harmonic, (true, on the
+        #: mesh), n, (value and d/dr, radius)].
         self._on_site = np.stack([sphere.true_on_grid, sphere.soft_on_grid], axis=1)
         self._on_site = self._on_site.reshape(*self._on_site.shape[:3], -1)
         added = sphere.species.pseudo.core_density, sphere.free_atom.smooth_additions
         self._added = math.sqrt(4 * np.pi) * np.array([[f(self._radii).ravel()] for f in added])
         self._floor = sphere.fit_error
-        #: [angle, (true, on the mesh), atom, radius]
+        #: The quadrature weights, negative for the mesh's density, as [angle, (true, on the mesh),
+        #: atom, radius].
         self._weights = np.multiply.outer(
             self._angular.weights, np.outer([1, -1], sphere.grid.weights)
         )[:, :, None]
@@ -80,7 +82,10 @@ class SphereExchangeCorrelation:
     def _on_points(
         self, values: np.ndarray, radial: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """From radial values and radial (spin, harmonic, ...): the energy, and its derivatives."""
+        """The energy by quadrature, and its derivatives by the first two arguments.
+
+        Those are the density's radial functions (spin, harmonic, ...), and their d/dr.
+        """
         spins, (_, harmonics, tangents) = len(values), self._angular
         rho, by_fitted = _positive(harmonics @ values, np.resize(self._floor, values.shape[-1]))
         by_values = by_radial = np.zeros_like(values)

@@ -9,17 +9,19 @@ from kspy.system.derivatives import Derivatives
 
 
 class MatrixTerm(Protocol):
-    """The energy is Tr(P matrix), with P summed over spin."""
+    """A term whose energy is Tr(P matrix), with P summed over spin."""
 
     name: str
 
-    def matrix(self) -> BlockMatrix: ...
+    def matrix(self) -> BlockMatrix:
+        """The term's part of H, as a new matrix on the pattern of S."""
 
-    def derivatives(self, density_matrix: BlockMatrix) -> Derivatives: ...
+    def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
+        """The energy, with its gradient and strain at fixed P."""
 
 
 class DensityTerm(Protocol):
-    """The energy is a functional of the density."""
+    """A term whose energy is a functional of the density."""
 
     name: str
 
@@ -27,22 +29,26 @@ class DensityTerm(Protocol):
         """The energy. Its derivative by the density is added to `potential`."""
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
-        """The same, with the derivatives at fixed values of the density on the mesh and atoms."""
+        """Add to `potential` as `evaluate` does. Return the energy, its gradient and its strain.
+
+        They are at fixed values of the density on the mesh's points and on the atoms.
+        """
 
 
 class IonTerm(Protocol):
-    """The energy depends on the atoms alone."""
+    """A term whose energy depends on the atoms alone."""
 
     name: str
     energy: float
 
-    def derivatives(self) -> Derivatives: ...
+    def derivatives(self) -> Derivatives:
+        """The energy, with its gradient and strain."""
 
 
 class Terms(NamedTuple):
     """The terms of an energy, by shape."""
 
-    #: A matrix term that stands apart, because solvers precondition with it.
+    #: The kinetic energy, which stands apart because solvers precondition with its matrix.
     kinetic: MatrixTerm
     matrix: Sequence[MatrixTerm]
     density: Sequence[DensityTerm]

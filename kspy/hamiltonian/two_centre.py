@@ -9,7 +9,7 @@ from kspy.system.radial_tables import basis_table
 
 
 class TwoCentre:
-    """The matrix of PySCF's operator "ovlp" or "kin"."""
+    """The overlap S or the kinetic matrix T, for PySCF's operator "ovlp" or "kin"."""
 
     def __init__(self, orbitals: Orbitals, operator: str) -> None:
         self._orbitals, self.name = orbitals, {"ovlp": "overlap", "kin": "kinetic"}[operator]
@@ -28,6 +28,8 @@ class TwoCentre:
             table.add(group.pairs, group.offsets, _strides(group), group.pairs.multiplicities, data)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
+        """Tr(P matrix), with its gradient and strain at fixed P. For S, pass W in place of P."""
+
         def add(groups: list[PairGroup], result: Derivatives) -> None:
             for group in groups:
                 table, pairs = self._tables[group.first.symbol, group.second.symbol], group.pairs

@@ -31,8 +31,10 @@ _LOG_DISTANCES = np.linspace(math.log(1e-3), math.log(1e3), 116)
 
 
 def spline_weights(places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At places from 0 to SPLINES - 3: the first of the four B-splines that are not zero there,
-    and their values and derivatives as [spline, place]."""
+    """The four cubic B-splines that are not zero at each of some places from 0 to SPLINES - 3.
+
+    Returns the index of the first, and their values and derivatives as [spline, place].
+    """
     first = np.clip(places.astype(np.int64), 0, SPLINES - 4)
     t = places - first
     u, tt = 1 - t, t * t
@@ -58,7 +60,7 @@ def kernel(d1: np.ndarray, d2: np.ndarray) -> np.ndarray:
 
 @bare_kernel
 def _double_sums(weights: np.ndarray, nu: np.ndarray, other: np.ndarray, sums: np.ndarray) -> None:
-    """Of the weights times Dion's T, which is symmetric in the two nodes."""
+    """For each point, the sum of weights[i, j] times Dion's T over the nodes i and j."""
     for point in range(len(sums)):
         total = 0.0
         for i in range(len(weights)):

@@ -41,19 +41,23 @@ _CODE_SETTINGS = (
 
 @cache
 def user_store() -> KernelStore:
+    """The store in $NUMBA_CACHE_DIR/kspy, or else in the user's cache folder."""
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     return KernelStore(Path(chosen, "kspy").absolute() if chosen else Path(user_cache_dir("kspy")))
 
 
 @cache
 def _toolchain() -> str:
-    """NumPy and SciPy count, since a kernel holds the constants that they have computed."""
+    """The versions and settings that compiled code depends on, as text.
+
+    NumPy and SciPy count, since a kernel holds the constants that they have computed.
+    """
     versions = [module.__version__ for module in (numba, llvmlite, np, scipy)]
     return repr([sys.version, versions, [vars(config).get(name) for name in _CODE_SETTINGS]])
 
 
 def _spelt(kind: Any) -> str:
-    """A type in full: numba's name for a named tuple lacks the fields."""
+    """A numba type written out in full, since numba's name for a named tuple lacks the fields."""
     members = getattr(kind, "types", None)
     if members is None:
         return str(kind)

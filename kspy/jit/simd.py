@@ -44,10 +44,13 @@ def _at(memory: np.ndarray) -> int:
 
 
 def row_lanes(dtype: DTypeLike) -> int:
+    """The number of lanes in a row vector of this precision."""
     return 8 * ROW // np.dtype(dtype).itemsize
 
 
 class Vector(types.Type):
+    """Numba's type for a vector of so many lanes of one kind of number."""
+
     def __init__(self, number: Any, lanes: int) -> None:
         self.number, self.lanes = number, lanes
         super().__init__(f"{number}x{lanes}")
@@ -64,13 +67,14 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _repeat(builder: Any, number: Any, lanes: int) -> Any:
+    """An LLVM vector with one number in every lane."""
     empty = ir.VectorType(number.type, lanes)(ir.Undefined)
     first = builder.insert_element(empty, number, _INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes)(None))
 
 
 def _widen(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
-    """A vector as it is; a number in every lane."""
+    """A value as a vector: a vector stays as it is, and a number goes into every lane."""
     if isinstance(kind, Vector):
         return value
     return _repeat(builder, context.cast(builder, value, kind, vector.number), vector.lanes)
@@ -84,6 +88,8 @@ def _operands(context: Any, builder: Any, signature: Any, values: Any) -> list[A
 
 
 def _define_operator(python: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator on vectors, or on a vector and a number, one LLVM instruction."""
+
     def result(left: Any, right: Any) -> Any:
         return next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
 
@@ -141,6 +147,8 @@ fill_row, fill_batch, fill_line = _filler(_row), _filler(_batch), _filler(_line)
 
 @intrinsic
 def store(typing: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    """Write a vector's lanes to memory, from pointer[index] on."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
         at = builder.gep(values[0], [values[1]])
         builder.store(values[2], builder.bitcast(at, vector.llvm.as_pointer()), align=4)
@@ -174,6 +182,7 @@ def scratch(typing: Any, count: Any, like: Any) -> Any:
 
 @intrinsic
 def lanes_of(typing: Any, vector: Any) -> Any:
+    """The number of a vector's lanes, as a constant."""
     return types.int64(vector), lambda *_: _INT64(vector.lanes)
 
 
@@ -241,6 +250,8 @@ def total(typing: Any, vector: Any) -> Any:
 
 @intrinsic
 def sqrt(typing: Any, vector: Any) -> Any:
+    """The square root of each lane."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _call_llvm(builder, "sqrt", vector.llvm, list(values))
 
@@ -322,7 +333,7 @@ def log(x: Any) -> Any:
 
 @inline
 def cube_root(x: Any) -> Any:
-    """Of a positive, normal x, as x y^2 with y = x^(-1/3).
+    """The cube root of a positive, normal x, as x y^2 with y = x^(-1/3).
 
     A number's bits are nearly linear in its logarithm, which gives y to 4%. Two steps of fourth
     order do the rest.

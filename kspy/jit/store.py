@@ -23,13 +23,17 @@ _DAY = 86400
 
 
 class KernelStore:
-    """Never raises: a kernel that cannot be read or written is just compiled again."""
+    """A folder of files by name, each with a checksum.
+
+    It never raises: a kernel that cannot be read or written is just compiled again.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._pruned = self._complained = False
 
     def read(self, name: str) -> bytes | None:
+        """The content stored under a name; None if it is missing or damaged."""
         path = self.folder / (name + _SUFFIX)
         try:
             stored = path.read_bytes()
@@ -42,6 +46,7 @@ class KernelStore:
         return content if checksum == _checksum(name, content) else None
 
     def write(self, name: str, content: bytes) -> None:
+        """Store content under a name, by renaming a draft so that it appears whole."""
         draft = self.folder / f"draft-{uuid.uuid4().hex}{_SUFFIX}"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -63,6 +68,7 @@ class KernelStore:
                 )
 
     def _prune(self) -> None:
+        """Delete the files that have been unused for longest, down to `SIZE_LIMIT`."""
         files = []
         for path in self.folder.glob(f"*{_SUFFIX}"):
             with suppress(OSError):  # another process may be pruning too
@@ -77,5 +83,5 @@ class KernelStore:
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """Covers the name too, so that one kernel's code cannot pass for another's."""
+    """The SHA-256 of a name and its content, so that no kernel's code can pass for another's."""
     return hashlib.sha256(name.encode() + content).digest()

@@ -15,7 +15,8 @@ from kspy.system.structure import Structure
 LARGEST_ERROR = 3e-4
 #: Up to so many atoms a fully converged basis is cheap.
 _FEW_ATOMS = 100
-#: The default tolerance of the functions over the SCF's: for few atoms, in dynamics, and otherwise.
+#: The adaptive functions' default tolerance over the SCF's: for few atoms, in dynamics, and
+#: otherwise.
 _FEW, _DYNAMICS, _LOOSE = {"normal": 10, "tight": 1}, 2, 300
 _LOOSEST = 3e-4
 #: Entropies, in units of k. Above the first, some state is partly filled. A metal has more than
@@ -31,6 +32,7 @@ def adaptive_size(model: Model, structure: Structure) -> int:
 
 
 def all_metals(structure: Structure) -> bool:
+    """Whether every element of the structure is a metal."""
     return set(structure.elements).isdisjoint(NONMETALS)
 
 
@@ -43,6 +45,7 @@ def _metal(evidence: str) -> InputError:
 
 
 def check_adaptive(model: Model, structure: Structure, electrons: Sequence[float]) -> None:
+    """Raise InputError if an adaptive basis cannot serve this job."""
     if model.free_spin:
         raise InputError(
             "adaptive_basis does not work with `multiplicity: free`, since each spin's functions "
@@ -67,7 +70,7 @@ def check_adaptive(model: Model, structure: Structure, electrons: Sequence[float
 
 
 def basis_tolerances(model: Model, atoms: int) -> tuple[float, float]:
-    """On the gradient of the energy by the adaptive functions: at rest, and in dynamics."""
+    """The bounds on the energy's gradient by the adaptive functions: at rest, and in dynamics."""
     assert model.adaptive_basis
     factors = _FEW[model.precision] if atoms <= _FEW_ATOMS else _LOOSE, _DYNAMICS
     rest, dynamics = (
@@ -92,7 +95,7 @@ def check_gap(entropy: float, residual: float, atoms: int) -> None:
 
 
 def contraction_warnings(error: float, entropy: float) -> Iterator[str]:
-    """Warnings about a converged result. The estimated error is per atom."""
+    """Warnings about a converged result in an adaptive basis. `error` is in hartree per atom."""
     if error > LARGEST_ERROR:
         yield (
             f"In the adaptive basis the energy lies about {error:.0e} hartree per atom above that "

@@ -15,7 +15,7 @@ from kspy.system.derivatives import Derivatives
 
 
 class AdaptiveChannels(SpinChannels):
-    """Each spin has functions of its own, on the same supports."""
+    """Spin channels in an adaptive basis. Each has functions of its own, on the same supports."""
 
     solvers: Sequence[AdaptiveSolver]
 

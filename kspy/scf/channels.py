@@ -36,7 +36,7 @@ class SpinChannels:
         self._per_state = 2 // len(electrons)
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
-        """Begin a geometry, which may be one equal time step after the last."""
+        """Give the solvers a new geometry's S and T. `extrapolate` marks an equal time step."""
         overlap, kinetic = self._for_solvers(system.overlap), self._for_solvers(kinetic)
         for solver in self.solvers:
             solver.set_overlap(overlap, kinetic)
@@ -49,6 +49,7 @@ class SpinChannels:
         return None
 
     def solve(self, hamiltonians: Sequence[BlockMatrix], residual: float) -> list[Solution]:
+        """Each spin's P from its H, to the accuracy that an SCF at this residual needs."""
         solutions, n = [], self._per_state
         for spin, (matrix, electrons) in enumerate(zip(hamiltonians, self.electrons, strict=True)):
             if not electrons:
@@ -68,18 +69,20 @@ class SpinChannels:
         return all([solver.confirm(tolerance) for solver in self.solvers])
 
     def energy_density(self, pattern: BlockPattern) -> BlockMatrix:
+        """The energy-weighted density matrix W of the last `solve`, summed over spin."""
         first, *others = (solver.energy_density().on(pattern) for solver in self.solvers)
         return sum(others, first).scaled(self._per_state)
 
     def normalised(
         self, matrices: Sequence[BlockMatrix], overlap: BlockMatrix
     ) -> list[BlockMatrix]:
-        """Scaled to the right number of electrons of each spin, which mixing then keeps."""
+        """Each spin's P scaled so that Tr(PS) is its number of electrons, which mixing keeps."""
         pairs = zip(matrices, self.electrons, strict=True)
         return [matrix.scaled(n / matrix.dot(overlap) if n else 0) for matrix, n in pairs]
 
     @property
     def notes(self) -> list[str]:
+        """What the solvers want the user to know."""
         return [note for solver in self.solvers for note in solver.notes]
 
     def save(self) -> Saved:

@@ -41,7 +41,10 @@ def precision_for(model: Model, structure: Structure) -> Precision:
 
 
 def lowest_overlap_eigenvalue(model: Model, structure: Structure) -> float:
-    """Of the atoms around the most crowded place: an upper bound, usually within a factor of 10."""
+    """An estimate of the lowest eigenvalue of S, from the atoms around the most crowded place.
+
+    It is an upper bound, and usually within a factor of 10.
+    """
     positions = structure.positions
     sizes = np.array([model.species[symbol].size for symbol in structure.symbols])
     chosen = np.arange(len(structure))

@@ -20,9 +20,9 @@ from kspy.system.neighbours import Pairs, find_pairs
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
-#: A larger error than this gets a warning: on a plain mesh, and with atomic grids.
+#: The force error above which the user is warned: on a plain mesh, and with atomic grids.
 _ALLOWED = {False: 1e-3, True: 3e-4}
-#: The default cutoff leaves this margin, since bonded atoms differ from free ones.
+#: The default cutoff keeps the error this factor lower, since bonded atoms differ from free ones.
 _MARGIN = 2.0
 _LOWEST, _LOWEST_WITH_SPHERES, _HIGHEST_WITH_SPHERES, _STEP = 75.0, 100.0, 175.0, 12.5
 _HIGHEST = 10_000.0
@@ -30,11 +30,12 @@ _HIGHEST = 10_000.0
 _HARMLESS = 6e-5
 #: By default a primitive up to this exponent stays soft: its sphere would reach the neighbours.
 _WIDE = 3.7
-#: What screening, or the atomic grids' quadrature and fits, leave at any cutoff.
+#: The force error that screening, or the atomic grids' quadrature and fits, leave at any cutoff.
 _LEAST_ERROR = {False: 2e-5, True: 5e-5}
 
 
 def needs_sphere(species: Species, xc: str, cutoff: float) -> bool:
+    """Whether the mesh alone is too coarse for a species, which then gets an atomic grid."""
     splitting = Splitting(cutoff)
     return (
         bool(splitting.hard_exponents(species))
@@ -59,7 +60,7 @@ class ForceError:
 
     @cached_property
     def _pairs(self) -> Pairs:
-        """The atoms that may crowd each other. A plain mesh never asks."""
+        """The pairs of atoms that may crowd each other. Only atomic grids need them."""
         return find_pairs(self._structure, RANGE)[len(self._structure) :]
 
     def spheres(self, cutoff: float) -> tuple[str, ...]:
@@ -68,6 +69,7 @@ class ForceError:
         return tuple(symbol for symbol, own in wanted if needs_sphere(own, self._model.xc, cutoff))
 
     def crowding(self, cutoff: float) -> Crowding:
+        """The pair of atoms that is most crowded for its atomic grids at this cutoff."""
         if not self._model.atomic_grids:
             return Crowding()
         return crowding(self._symbols, self._pairs, self._species, Splitting(cutoff))
@@ -79,7 +81,7 @@ class ForceError:
             yield from egg_box_forces(own, self._model.xc, held, splitting)
 
     def at(self, cutoff: float, held: float) -> float:
-        """For the cutoff that was asked for, on a mesh that holds waves up to `held`."""
+        """The force error at the cutoff that was asked for, on a mesh whose own is `held`."""
         least = _LEAST_ERROR[bool(self.spheres(cutoff))]
         egg_box = max(self._egg_box(cutoff, held))
         return math.hypot(least, egg_box, self.crowding(cutoff).force_error)
@@ -97,6 +99,7 @@ class ForceError:
         return next((c for c in _ladder(highest) if self._suffices(c)), highest)
 
     def default_cutoff(self) -> float:
+        """The lowest round cutoff whose error is within the margin, or else the highest tried."""
         grids = self._model.atomic_grids
         return self._lowest_that_suffices(_HIGHEST_WITH_SPHERES if grids else _HIGHEST)
 

@@ -27,14 +27,15 @@ _RADII = _STEP * np.arange(1, _POINTS + 1)
 _WAVES = np.pi * np.arange(1, _POINTS + 1) / (_STEP * (_POINTS + 1))
 _TAPER = np.exp(-((_RADII / 4.5) ** 4))
 _REACH = 8.0  # bohr, where the tapered density has ended
-#: The ripple changes sign at some steps, but not at the same ones for a bonded atom.
+#: The mesh steps that are tried, over the cutoff's own. Several are needed: the ripple changes sign
+#: at some steps, but not at the same ones for a bonded atom.
 _NEARBY_STEPS = 1.0, 0.95, 0.9
 
 
 def egg_box_forces(
     species: Species, xc: str, cutoff: float, splitting: Splitting | None
 ) -> Iterator[float]:
-    """The largest force along an axis on each of some like meshes, worked out on demand.
+    """The largest force on a free atom along an axis, for each of a few steps near the mesh's.
 
     The atom has an atomic grid if there is a splitting.
     """
@@ -44,6 +45,7 @@ def egg_box_forces(
 
 @cache
 def _force(species: Species, xc: str, step: float, splitting: Splitting | None) -> float:
+    """The largest egg-box force, 2 pi |a| / h, on a mesh of step h."""
     density, charge = _on_the_mesh(species, splitting)
     ripple = _exchange_correlation_ripple(density, _functional(xc), step)
     return float(2 * np.pi / step * abs(ripple + _hartree_ripple(charge, step)))
@@ -82,7 +84,7 @@ def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[_Curve,
 
 
 def _exchange_correlation_ripple(density: _Curve, functional: Functional, step: float) -> float:
-    """Half the energy of the atom on a plane of the mesh, less half of that between two planes."""
+    """The ripple of E_xc: half its change from an atom between two planes to one on a plane."""
     nodes, weights = gauss_legendre(40)
     across, areas = _REACH * nodes**2, 4 * np.pi * _REACH**2 * nodes**3 * weights
     half = math.ceil(_REACH / step)
@@ -100,7 +102,7 @@ def _exchange_correlation_ripple(density: _Curve, functional: Functional, step: 
 
 
 def _hartree_ripple(charge: _Curve, step: float) -> float:
-    """From the waves of the mesh times those that alias to them, 2 pi / h further along z."""
+    """The Hartree energy's ripple: each wave times its alias, 2 pi / h further along z."""
     edge, (nodes, weights) = np.pi / step, gauss_legendre(24)
     along, across = edge * (2 * nodes[:, None] - 1), 1.2 * edge * nodes
     waves, aliases = np.hypot(along, across), np.hypot(along - 2 * edge, across)

@@ -68,7 +68,10 @@ _FALLBACK = (
 
 
 class Engine:
-    """Keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions."""
+    """Finds the ground state and the forces of one list of atoms at each geometry it is given.
+
+    It keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions.
+    """
 
     @one_blas_thread()
     def __init__(
@@ -113,15 +116,20 @@ class Engine:
         self._undisplaced: tuple[np.ndarray, Box] | None = None
         self._last: Callable[[], Electrons] | None = None
         self._last_density: tuple[Density, Structure] | None = None
-        #: Of the next geometry's first step, which is solved only as well as that calls for.
+        #: The residual expected of the next geometry's first SCF step. It sets the solver's
+        #: tolerance in that step.
         self._expected_residual = _COLD_RESIDUAL
 
     @property
     def timings(self) -> dict[str, float]:
-        """Seconds so far. `hamiltonian` sums integrals, collocate, potential and integrate."""
+        """The seconds spent so far in each part of the work.
+
+        `hamiltonian` is the sum of integrals, collocate, potential and integrate.
+        """
         return dict(self._watch.seconds)
 
     def _cold_channels(self) -> SpinChannels:
+        """New spin channels, of the class that the job needs, whose solvers have no warm start."""
         name, options, kT = self.plan.solver, self.model.solver_options, self.model.kT
         if not self.model.kpoints.is_gamma:
             from kspy.scf.kpoint_channels import kpoint_channels
@@ -176,6 +184,7 @@ class Engine:
         self.plan = replace(self.plan, mesh=shape)
 
     def _box(self, structure: Structure) -> Box:
+        """The box of a geometry. With `holds_box`, a finite difference keeps a molecule's box."""
         box = self._rule.box(structure)
         if structure.cell is not None:
             return replace(box, shape=self.plan.mesh)
@@ -201,6 +210,7 @@ class Engine:
     def _compute(
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
+        """Build the terms, take SCF steps until they converge or run out, and find the forces."""
         clock, self._last, box = time.perf_counter(), None, self._box(structure)
         self._last_density = None
         check_vacuum(self.model, box, self._slab.axis)
@@ -244,6 +254,7 @@ class Engine:
         return self._ground_state(system, last, tuple(steps))
 
     def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
+        """The SCF steps of one geometry: by mixing, unless the last geometries needed a rescue."""
         with self._watch("integrals"):
             kinetic = system.terms.kinetic.matrix()
         with self._watch("solver"):
@@ -257,24 +268,28 @@ class Engine:
         return iterate(system, self._channels, self._mixer, core, start, tolerance, self._watch)
 
     def _rescued(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
-        """Go on by direct minimisation."""
+        """The remaining SCF steps of a geometry, by direct minimisation."""
         matrices = self._start(system, cold, extrapolate and not self._shadow).matrices
         core = self._core(system, system.terms.kinetic.matrix())
         return self._rescue.iterate(system, self._channels, core, matrices, self._watch)
 
     def _core(self, system: KohnSham, kinetic: BlockMatrix) -> BlockMatrix:
-        """H without the density's potential."""
+        """The core Hamiltonian: the sum of the matrix terms, which do not depend on the density."""
         with self._watch("integrals"):
             return reduce(lambda core, term: term.matrix().add(core), system.terms.matrix, kinetic)
 
     @one_blas_thread()
     def _system_in(self, box: Box, pair_cells: PairCells | None = None) -> KohnSham:
+        """The Kohn-Sham energy of the atoms in a box, on the last meshes if they still fit."""
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
         return self._builder.build(box.structure, self._space, pair_cells)
 
     def _pair_cells_of(self, structure: Structure) -> PairCells | None:
-        """An atom that the user has moved by whole cells is followed back, to keep its blocks."""
+        """The cells of a geometry's pairs, for k-points; None at the Gamma point.
+
+        An atom that the user has moved by whole cells is followed back, to keep its blocks.
+        """
         if structure.cell is None or self.model.kpoints.is_gamma:
             return None
         fractions = structure.positions @ np.linalg.inv(structure.cell)
@@ -284,6 +299,7 @@ class Engine:
         return self._pair_cells
 
     def _start(self, system: KohnSham, cold: bool, extrapolate: bool) -> Start:
+        """The first P: from free atoms, shadow dynamics, extrapolation or the last geometry."""
         overlap, shadow, tolerance = system.overlap, self._shadow, self.plan.tolerance
         if cold:
             moments = starting_moments(self.model, self._symbols)
@@ -301,6 +317,7 @@ class Engine:
     def _ground_state(
         self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
     ) -> GroundState:
+        """The energy, forces, stress and other results of an SCF's last step."""
         with self._watch("solver"):
             weighted = self._channels.energy_density(system.orbitals.pattern)
             adapted = self._channels.finish()
@@ -335,7 +352,7 @@ class Engine:
         )
 
     def electrons(self) -> Electrons:
-        """Of the last geometry. Under MPI every rank must call this."""
+        """The last geometry's matrices and density. Under MPI every rank must call this."""
         if self._last is None:
             raise RuntimeError("no geometry has been computed")
         return self._last()
@@ -366,6 +383,7 @@ class Engine:
         return saved
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
+        """Take up the state that `save` gave."""
         self._expected_residual = float(saved["expected_residual"])
         for prefix, part in self._stateful().items():
             part.load(within(saved, prefix))
@@ -373,6 +391,7 @@ class Engine:
     def _stateful(
         self,
     ) -> dict[str, DensityMatrixHistory | Mixer | SpinChannels | Centres | Shadow | Rescue]:
+        """The parts that a checkpoint holds, by the prefix of their keys."""
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
         shadow = {"shadow.": self._shadow} if self._shadow else {}
@@ -387,7 +406,7 @@ class Engine:
 
 
 def _centres(model: Model, structure: Structure) -> Centres | None:
-    """Imported here, so that a job in the full basis loads none of the adaptive basis's kernels."""
+    """The centres of the adaptive functions; None in the full basis, which loads none of that."""
     if model.adaptive_basis is None:
         return None
     from kspy.adaptive.centres import Centres
@@ -396,7 +415,7 @@ def _centres(model: Model, structure: Structure) -> Centres | None:
 
 
 def _dielectric_constant(model: Model, structure: Structure) -> float:
-    """A rough value for the mixer. A wrong one costs SCF steps, but no accuracy."""
+    """A rough dielectric constant for the mixer. A wrong one costs SCF steps, but no accuracy."""
     if not expects_gap(model, structure):
         return 10.0
     return 1.0 if structure.cell is None else 1.4

@@ -55,7 +55,7 @@ def atomic_matrices(orbitals: Orbitals, moments: np.ndarray, spins: int) -> list
 
 
 class DensityMatrixHistory:
-    """P of each spin at the latest geometries, newest first.
+    """P of each spin at the latest geometries, newest first, from which the next is predicted.
 
     P moves with the basis functions, so it changes far more slowly than the density on a mesh,
     and every solver gives it. Like P, the overlap matrix S is a smooth function of the geometry,
@@ -66,7 +66,7 @@ class DensityMatrixHistory:
 
     def __init__(self) -> None:
         self._steps: list[tuple[BlockMatrix, ...]] = []
-        #: Samples of S at those steps. Earlier releases saved none.
+        #: A sample of the elements of S at each of those geometries. Old checkpoints have none.
         self._samples: list[np.ndarray] = []
 
     def __len__(self) -> int:
@@ -75,7 +75,7 @@ class DensityMatrixHistory:
     def add(
         self, matrices: tuple[BlockMatrix, ...], overlap: BlockMatrix, *, continues: bool
     ) -> None:
-        """`continues` says that this geometry is one equal time step after the last."""
+        """Record a geometry's P and S. Earlier ones stay if it `continues` their time steps."""
         kept = self.depth if continues else 1
         self._steps = [matrices, *self._steps][:kept]
         self._samples = [overlap.sample(), *self._samples][:kept]
@@ -90,6 +90,7 @@ class DensityMatrixHistory:
             self._steps, self._samples = kept
 
     def latest(self, pattern: BlockPattern) -> tuple[BlockMatrix, ...]:
+        """Each spin's P at the last geometry, moved onto this pattern."""
         return tuple(matrix.on(pattern) for matrix in self._steps[0])
 
     def predict(self, overlap: BlockMatrix, noise: float) -> tuple[BlockMatrix, ...]:
@@ -122,7 +123,10 @@ class DensityMatrixHistory:
 
 
 class PolynomialDensityMatrixHistory(DensityMatrixHistory):
-    """For an adaptive basis, where P is large, and its functions follow the same polynomial."""
+    """Predicts P by the polynomial through its last few values, without a fit to S.
+
+    It is for an adaptive basis, where P is large, and the functions follow the same polynomial.
+    """
 
     depth = 5
 
@@ -131,7 +135,7 @@ class PolynomialDensityMatrixHistory(DensityMatrixHistory):
 
 
 def polynomial_weights(n: int) -> list[float]:
-    """Of the last n steps, in the next value of the polynomial through them."""
+    """The weights of the last n values, newest first, in their polynomial's next value."""
     return [(-1.0) ** (m + 1) * math.comb(n, m) for m in range(1, n + 1)]
 
 
@@ -146,7 +150,7 @@ def combination(
 
 
 def save_matrices(steps: Sequence[Sequence[BlockMatrix]], prefix: str = "") -> Saved:
-    """For a checkpoint. The matrices of one step share a pattern."""
+    """The checkpoint's arrays for each spin's matrix at some steps. A step has one pattern."""
     saved: dict[str, np.ndarray | Spread] = {}
     for age, step in enumerate(steps):
         pattern, name = step[0].pattern.whole, f"{prefix}{age}"
@@ -161,6 +165,7 @@ def save_matrices(steps: Sequence[Sequence[BlockMatrix]], prefix: str = "") -> S
 def load_matrices(
     saved: Mapping[str, np.ndarray], prefix: str = ""
 ) -> list[tuple[BlockMatrix, ...]]:
+    """The matrices that `save_matrices` stored, by step and spin."""
     steps: list[tuple[BlockMatrix, ...]] = []
     while f"{(name := f'{prefix}{len(steps)}')}.blocks" in saved:
         (rows, columns), cells = saved[f"{name}.pairs"], saved.get(f"{name}.cells")

@@ -30,7 +30,11 @@ from kspy.solvers.together import Item, Together, over_ranks
 
 
 class KPointChannels(SpinChannels, ABC):
-    """A state at a k-point counts as the number of the mesh's points that this one stands for."""
+    """Spin channels that solve H(k) c = e S(k) c at each k-point, and sum P over the k-mesh.
+
+    A state counts as the number of the mesh's points that its k-point stands for. A table holds a
+    matrix's blocks by cell, in the layout of `BlochSums`.
+    """
 
     def __init__(self, model: Model, electrons: Sequence[float]) -> None:
         super().__init__([], electrons, model.kT)
@@ -39,7 +43,7 @@ class KPointChannels(SpinChannels, ABC):
         self._points, self._all_weights = points[self._mine], weights.astype(float)
         self._weights, self._size = self._all_weights[self._mine], model.kpoints.size
         self._smearing, self._free = SMEARINGS[model.smearing], model.free_spin
-        #: The spins that share each chemical potential.
+        #: The groups of spins that have one chemical potential.
         self._groups = [[0, 1]] if self._free else [[s] for s, n in enumerate(electrons) if n]
 
     def start(self, system: KohnSham, kinetic: BlockMatrix, *, extrapolate: bool) -> None:
@@ -81,7 +85,7 @@ class KPointChannels(SpinChannels, ABC):
     def _fill(
         self, group: int, tables: list[np.ndarray], states: float, residual: float
     ) -> tuple[list[np.ndarray], float, float | None, float]:
-        """From the tables of a group's H: those of this rank's P, the entropy, mu and the error."""
+        """Fill a group's states. Returns this rank's tables of P, the entropy, mu and the error."""
 
     @abstractmethod
     def _energy_table(self) -> np.ndarray:
@@ -149,7 +153,7 @@ class StackedKPoints(KPointChannels):
     def _occupations(
         self, levels: np.ndarray, states: float
     ) -> tuple[np.ndarray, float, float | None]:
-        """Of the levels [spin, k-point, state]; with the entropy and the chemical potential."""
+        """The occupations of the levels [spin, k-point, state], their entropy, and mu."""
         order = np.argsort(levels, axis=None)[: np.isfinite(levels).sum()]
         weights = np.broadcast_to(self._all_weights[:, None], levels.shape).ravel()[order]
         require_room(states / self._size, weights.sum() / self._size)
@@ -202,10 +206,12 @@ class SolverAtEachKPoint(KPointChannels):
         return over_ranks(lambda: [action(*which) for which in self._solvers()])
 
     def _at(self, table: np.ndarray, point: int) -> BlockMatrix:
+        """The Bloch sum of a table at one of this rank's k-points."""
         with one_blas_thread():
             return BlockMatrix(self._sums.folded, self._sums.at(table, slice(point, point + 1))[0])
 
     def _add(self, table: np.ndarray, point: int, matrix: BlockMatrix) -> None:
+        """Add a k-point's matrix, times its weight, to a table."""
         with one_blas_thread():
             row = self._weights[point] * matrix.data[None]
             self._sums.add_to(table, row, slice(point, point + 1))
@@ -274,6 +280,7 @@ class SolverAtEachKPoint(KPointChannels):
 
 
 def kpoint_channels(model: Model, plan: Plan, electrons: Sequence[float]) -> KPointChannels:
+    """The channels of a job with k-points: stacked for diag in a small basis, else one by one."""
     if plan.solver == "diag" and plan.n_basis <= LARGEST_STACKED:
         return StackedKPoints(model, electrons)
 

@@ -24,13 +24,15 @@ _LOOSEST_SHORTCUT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """The outcome of one SCF step: each spin's H and solution, and the output density."""
+
     hamiltonians: tuple[BlockMatrix, ...]
-    #: The next step overwrites their matrices, and changes their density in place.
+    #: Each spin's solution. The next step overwrites its P, and changes `density` in place.
     solutions: list[Solution]
     density: Density
     #: Harris and Foulkes's free energy, whose error is of second order in the residual.
     free_energy: float
-    #: Its part -TS.
+    #: The part -TS of the free energy.
     entropy_term: float
     #: sqrt(integral of (output - input density)^2 / electrons).
     residual: float
@@ -38,11 +40,12 @@ class Iterate:
 
     @property
     def matrices(self) -> tuple[BlockMatrix, ...]:
+        """Each spin's P."""
         return tuple(solution.density for solution in self.solutions)
 
     @property
     def entropy(self) -> float:
-        """In units of k."""
+        """The electrons' entropy, summed over spin, in units of k."""
         return sum(solution.entropy for solution in self.solutions)
 
 
@@ -65,9 +68,9 @@ class Shortcut(Protocol):
 class Start:
     """The input of an SCF's first step."""
 
-    #: Of each spin. The SCF overwrites them.
+    #: Each spin's first P, which the SCF overwrites.
     matrices: list[BlockMatrix]
-    #: The first step is solved only as well as this residual calls for.
+    #: The residual expected of the first step, which sets the solver's tolerance in it.
     expected_residual: float
     #: Fourier coefficients to add to the matrices' density, summed over spin.
     waves: np.ndarray | None = None
@@ -86,14 +89,18 @@ class IncrementalBuild:
         """`core` is H without the density's potential, and `matrices` is the first P."""
         self._system, self._watch = system, watch
         with watch("collocate"):
-            #: Of the last P. It is changed in place.
+            #: The density of the last P. `collocate` changes it in place.
             self.density = system.density(matrices)
         self._matrices = matrices
         self.hamiltonians = (core,) * len(matrices)
         self._applied = self.density.zeros_like()
 
     def build_hamiltonians(self, density: Density) -> float:
-        """Make `hamiltonians` those of a density. Returns the energy that Tr(PH) lacks."""
+        """Make `hamiltonians` those of a density n. Returns the energy that Tr(PH) lacks.
+
+        That is E[n] less the integral of v n, where E and its potential v leave out the matrix
+        terms.
+        """
         with self._watch("potential"):
             energy, potential = self._system.energy_and_potential(density)
             energy -= self._system.dot(potential, density)
@@ -118,6 +125,7 @@ def residual_norm(system: KohnSham, change: Density, electrons: float) -> float:
 
 
 def require_finite_step(*numbers: float) -> None:
+    """Raise SolverError if any of an SCF step's numbers is NaN or infinite."""
     if not math.isfinite(sum(numbers)):
         raise SolverError("The density or the energy is not finite.")
 
@@ -131,7 +139,7 @@ def iterate(
     tolerance: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Yield step after step. `core` is H without the density's potential."""
+    """Yield SCF steps with density mixing, without end. `core` is H without the potential."""
     state = IncrementalBuild(system, core, start.matrices, watch)
     density, residual, shortcut = state.density.copy(), start.expected_residual, start.shortcut
     if start.waves is not None:

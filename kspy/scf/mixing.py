@@ -16,24 +16,25 @@ from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
 
+#: The fraction of the preconditioned residual that a step adds, unless `scf.mixing` is given.
 DEFAULT_DAMPING = 0.8
-_CAUTION = 0.375  # scales the damping of the charge
-_TILT = 0.3  # of a cautious test, towards the change of the input
+_CAUTION = 0.375  # a cautious mixer's step for the charge, over the usual one
+_TILT = 0.3  # the weight of the input's change in a cautious mixer's test vectors
 _PATIENCE = 8  # steps in which the residual must halve
 _SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
 _ERROR_PER_BOHR = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
-_FARTHEST = 1.0  # bohr, after which it is forgotten
+_FARTHEST = 1.0  # bohr that the atoms may move before a step is forgotten
 
 
 class _Secant(NamedTuple):
-    """What one step taught, as differences between two steps."""
+    """The differences between two successive SCF steps, from which the mixer extrapolates."""
 
-    #: Of the weighted residual.
+    #: The change of the weighted residual.
     change: Density
-    #: Of the input plus the preconditioned residual.
+    #: The change of the sum of the input and the preconditioned residual.
     update: Density
-    #: The next residual is made orthogonal to this.
+    #: The vector to which the next residual is made orthogonal: `change`, unless cautious.
     test: Density
 
 
@@ -54,14 +55,14 @@ class Mixer:
     def __init__(
         self, damping: float | None, history: int, *, cautious: bool, dielectric: float
     ) -> None:
-        """The longest waves of the residual are divided by `dielectric`."""
+        """`history` is the most secants kept; `dielectric` divides the longest waves' residual."""
         self._damping, self._history = damping or DEFAULT_DAMPING, history
         self._cautious = cautious
         self._dielectric = dielectric
         self._secants: list[_Secant] = []
-        #: Of each test with each change.
+        #: The matrix of Pulay's equations: [i, j] is secant i's `test` dotted with j's `change`.
         self._products = np.zeros((0, 0))
-        #: How far the atoms have moved since each step.
+        #: For each secant, how far the atoms have moved since it was made, in bohr.
         self._travels = np.zeros(0)
         self._mesh: Mesh
         #: The mesh whose waves are remembered.
@@ -84,20 +85,22 @@ class Mixer:
         self._sizes: list[float] = []
 
     def forget(self) -> None:
+        """Drop all secants and the last step."""
         self._keep(0)
-        #: The last weighted residual, correction and step.
+        #: The last step's weighted residual, its `_correction`, and its change of the input.
         self._last: tuple[Density, Density, Density] | None = None
 
     def expect_jump(self) -> None:
-        """The next residual belongs to a slightly different problem, so the last step is not to
-        be credited with its change."""
+        """Make no secant from the next residual, which belongs to a slightly different problem."""
         self._sizes = []
 
     def turn_cautious(self) -> None:
+        """Start afresh as a cautious mixer, and stay one."""
         self._cautious = True
         self.forget()
 
     def _keep(self, latest: int) -> None:
+        """Drop all but the latest so many secants."""
         kept = slice(max(0, len(self._secants) - latest), None)
         self._secants, self._travels = self._secants[kept], self._travels[kept]
         self._products = self._products[kept, kept]
@@ -120,12 +123,14 @@ class Mixer:
         return Density(residual.waves, step.on_site)
 
     def _long_waves(self, coefficients: np.ndarray) -> np.ndarray:
+        """The coefficients of the remembered waves, out of those of the whole mesh."""
         long = np.zeros((len(coefficients), *self._long.g_squared.shape), coefficients.dtype)
         for waves in self._mesh.common_waves(self._long):
             long[(..., *waves)] = coefficients[(..., *waves)]
         return long
 
     def _long_step(self, residual: Density) -> Density:
+        """Pulay's step for a residual on the remembered mesh, which also adds its secant."""
         weighted, step = self._weighted(residual), self._preconditioned(residual)
         if self._last and len(self._sizes) > 1:
             change = weighted - self._last[0]
@@ -137,6 +142,10 @@ class Mixer:
         return step
 
     def _weighted(self, density: Density) -> Density:
+        """A density times the root of the metric, which is 1 + (_METRIC / G)^2 for the charge.
+
+        Two spins become the charge and the magnetisation.
+        """
         on_site = density.on_site / math.sqrt(self._mesh.volume / len(density))
         if len(density) == 1:
             return Density(self._weights * density.waves, on_site)
@@ -145,6 +154,7 @@ class Mixer:
         return Density(np.stack([self._weights * (up + down), plain * (up - down)]), on_site)
 
     def _preconditioned(self, residual: Density) -> Density:
+        """The step of plain mixing: the residual times the damping and Kerker's factor."""
         damping = self._damping * (_CAUTION if self._cautious else 1)
         if len(residual) == 1:
             return Density(damping * self._screening * residual.waves, damping * residual.on_site)
@@ -158,6 +168,10 @@ class Mixer:
         return Density(waves, scaled(residual.on_site, damping))
 
     def _correction(self, weighted: Density) -> Density:
+        """The sum of w_i update_i, where w solves test_i . (residual - sum w_j change_j) = 0.
+
+        The equations are regularised, the more so for a secant the further the atoms have moved.
+        """
         correction = weighted.zeros_like()
         if not self._secants:
             return correction
@@ -222,17 +236,19 @@ class Mixer:
 
 
 def kerker_factor(mesh: Mesh, dielectric: float) -> np.ndarray:
-    """The damping of each wave's residual to mix in: 1 / dielectric for the longest, and then 1."""
+    """(G^2 + q^2 / dielectric) / (G^2 + q^2): how much of each wave's residual to mix in."""
     g2 = mesh.g_squared
     return ((g2 + _SCREENING**2 / dielectric) / (g2 + _SCREENING**2)).astype(np.float32)
 
 
 def remembered_mesh(mesh: Mesh) -> Mesh:
+    """The mesh of the waves that the mixer keeps in its history; a small mesh is its own."""
     shape = remembered_shape(mesh.cell, mesh.shape)
     return mesh if shape == mesh.shape else Mesh(mesh.cell, shape)
 
 
 def _dots(vectors: Sequence[Density], other: Density) -> np.ndarray:
+    """The dot product of each vector with `other`, summed over ranks in double precision."""
     parts = map_threads(
         lambda part: [_dot(_flat(other.waves)[part], _flat(v.waves)[part]) for v in vectors],
         split(2 * other.waves.size),

@@ -24,44 +24,46 @@ def default_tolerance(precision: str, *, adaptive: bool) -> float:
 class Adaptation:
     """The options of an adaptive basis. None takes the default."""
 
-    #: Of every function's support, in bohr.
+    #: The radius of every function's support, in bohr.
     radius: float | None = None
-    #: On the gradient of the energy by the functions.
+    #: The bound on the energy's gradient by the functions.
     tolerance: float | None = None
 
 
 @dataclass(frozen=True)
 class Model:
+    """The physics and the numerical settings of a job. `docs/input.md` describes most fields."""
+
     species: Mapping[str, Species]
     #: LDA, PBE, BLYP or libxc names; see `kspy.hamiltonian.functionals`.
     xc: str = "PBE"
     dispersion: str = "none"
-    #: Of the density grid, in hartree. None chooses it from the basis.
+    #: The density mesh's cutoff, G^2 / 2, in hartree. None chooses it from the basis.
     cutoff: float | None = None
     mesh: tuple[int, int, int] | None = None
     kpoints: KMesh = GAMMA_POINT
     atomic_grids: bool = False
-    #: None for the full basis.
+    #: The adaptive basis's options; None for the full basis.
     adaptive_basis: Adaptation | None = None
     precision: str = "normal"
     charge: int = 0
-    #: None leaves the total moment free.
+    #: The spin multiplicity 2S + 1. None leaves the total moment free.
     multiplicity: int | None = 1
     #: Each atom's starting moment; empty if none is given. Any make the run spin-polarised.
     moments: tuple[float, ...] = ()
     kT: float = 0.0
     smearing: str = "fermi-dirac"
-    #: U - J of the elements that have one.
+    #: The effective U - J of each element that has one, in hartree.
     hubbard_u: Mapping[str, float] = field(default_factory=dict)
     dipole_correction: bool = False
-    #: At right angles to a slab, if the structure's `pbc` says that it is one.
+    #: The normal of a slab, if the structure's `pbc` says that it is one.
     slab_normal: tuple[float, ...] | None = None
     solver: str = "auto"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
-    #: On the density residual. None takes it from `precision`.
+    #: The bound on the SCF's residual. None takes it from `precision`.
     tolerance: float | None = None
     max_iterations: int = 200
-    #: The share of the residual that the mixer adds, and the length of its history.
+    #: The fraction of the residual that the mixer adds, and the length of its history.
     mixing: float | None = None
     history: int | None = None
     #: How many geometries the job expects to visit.
@@ -69,7 +71,7 @@ class Model:
     #: Whether a molecule's box stays put while one atom is displaced, as for a finite difference.
     #: The box then depends on earlier geometries, which a run that may be restarted cannot allow.
     holds_box: bool = False
-    #: Whether they are time steps of dynamics.
+    #: Whether the geometries are time steps of dynamics.
     dynamics: bool = False
     #: Whether a time step takes one or two SCF steps, as shadow dynamics, instead of converging.
     shadow: bool = False
@@ -85,7 +87,7 @@ class Model:
 
     @property
     def magnetic(self) -> bool:
-        """With spin in open d or f shells, an SCF has many saddles, and needs care."""
+        """Whether there is spin in open d or f shells, where an SCF has many saddles."""
         shells = (item for own in self.species.values() for item in enumerate(own.pseudo.electrons))
         return self.spins == 2 and any(l >= 2 and n % (4 * l + 2) for l, n in shells)
 

@@ -15,7 +15,7 @@ from kspy.scf.records import Electrons
 
 
 def deferred_electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[], Electrons]:
-    """Holds on to only what is needed, and transforms the density when asked."""
+    """A function that gives the `Electrons` of a step, so that its FFTs wait until asked for."""
     mesh, density = system.mesh, last.density.waves
     matrices = system.overlap, last.hamiltonians, last.matrices
     return lambda: Electrons(
@@ -24,7 +24,7 @@ def deferred_electrons(system: KohnSham, last: Iterate, box: Box) -> Callable[[]
 
 
 def populations(density: BlockMatrix, overlap: BlockMatrix) -> np.ndarray:
-    """Mulliken's share of the electrons for each atom: its part of the trace of PS."""
+    """Each atom's Mulliken population: its part of the trace of PS."""
     pattern = overlap.pattern
     blocks = np.add.reduceat(density.on(pattern).data * overlap.data, pattern.offsets[:-1])
     mirrored = np.where(pattern.rows == pattern.columns, 0.0, blocks)
@@ -40,7 +40,7 @@ def atomic_moments(matrices: Sequence[BlockMatrix], overlap: BlockMatrix) -> np.
 
 
 def molecular_dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
-    """About the centre of the ions' charge, from the density's waves."""
+    """A molecule's dipole about the centre of its ions' charge, from the density's waves."""
     mesh, orbitals = system.mesh, system.orbitals
     charges = orbitals.ion_charges
     centre = charges @ orbitals.structure.positions / charges.sum()

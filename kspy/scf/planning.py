@@ -36,7 +36,7 @@ _GAP_MAKERS = {"H", "N", "O", "F", "P", "S", "Cl", "Br", "He", "Ne", "Ar"}
 
 
 def plan(model: Model, structure: Structure) -> Plan:
-    """Raises InputError for a job that cannot be run."""
+    """Choose a job's mesh, atomic grids and solver. Raises InputError if it cannot be run."""
     check_dispersion(model.dispersion, canonical_name(model.xc))
     electrons = electrons_by_spin(model, structure)
     n_basis = sum(model.species[symbol].size for symbol in structure.symbols)
@@ -127,9 +127,9 @@ def _solver(
 
 
 def electrons_by_spin(model: Model, structure: Structure) -> tuple[float, ...]:
-    """One number without spin polarisation, otherwise up and down. Free spin has only their sum.
+    """The electrons of each spin channel: one number, or with spin polarisation up and down.
 
-    With k-points, a cell's share of a spin's electrons need not be whole.
+    With free spin only their sum counts. With k-points they need not be whole.
     """
     valence = sum(model.species[symbol].pseudo.charge for symbol in structure.symbols)
     total = valence - model.charge
@@ -165,7 +165,7 @@ def check_distances(structure: Structure) -> None:
 
 
 def expects_gap(model: Model, structure: Structure) -> bool:
-    """From the elements alone. A wrong guess costs time, but no accuracy."""
+    """Whether the elements and kT suggest a wide gap. A wrong guess costs time, but no accuracy."""
     structure = structure.without_ghosts()
     light = sum(symbol in _GAP_MAKERS for symbol in structure.symbols)
     metals = set(structure.symbols) - _GAP_MAKERS - {"B", "C"}

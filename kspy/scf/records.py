@@ -22,11 +22,11 @@ class Plan:
     mesh: tuple[int, int, int]
     cutoff: float
     tolerance: float
-    #: Never "auto".
+    #: The solver's name, which is never "auto".
     solver: str
-    #: Why `auto` chose it; empty if the user did.
+    #: Why `auto` chose the solver; empty if the user did.
     solver_reason: str
-    #: The expected peak of one rank, in bytes.
+    #: The expected peak memory of one rank, in bytes.
     memory: int
     warnings: tuple[str, ...]
     atomic_grids: bool = False
@@ -42,6 +42,8 @@ class Plan:
 
 @dataclass(frozen=True)
 class Step:
+    """One SCF step, as the log shows it."""
+
     iteration: int
     free_energy: float
     residual: float
@@ -54,14 +56,16 @@ class Electrons:
 
     overlap: BlockMatrix
     hamiltonians: tuple[BlockMatrix, ...]
-    #: Tr(PS), summed over spin, is the number of electrons.
+    #: Each spin's P. Tr(PS), summed over spin, is the number of electrons.
     density_matrices: tuple[BlockMatrix, ...]
-    #: (spin, *mesh); point (i, j, k) lies at origin + (i, j, k) / mesh @ cell.
+    #: The density's values as (spin, *mesh). Point (i, j, k) lies at origin + (i, j, k) / mesh @
+    #: cell.
     density: np.ndarray | Spread
     cell: np.ndarray
     origin: np.ndarray
 
     def with_whole_matrices(self) -> Electrons:
+        """A copy whose matrices are gathered from the ranks' shares. All ranks must call this."""
         spins = self.hamiltonians, self.density_matrices
         hamiltonians, densities = (tuple(matrix.gathered() for matrix in own) for own in spins)
         whole = self.overlap.gathered(), hamiltonians, densities
@@ -70,6 +74,8 @@ class Electrons:
 
 @dataclass(frozen=True, eq=False)
 class GroundState:
+    """The result of one geometry's SCF, converged or not."""
+
     converged: bool
     steps: tuple[Step, ...]
     #: E - TS, whose derivatives the forces and the stress are.
@@ -77,12 +83,12 @@ class GroundState:
     energy: float
     #: The parts of the free energy, by name.
     terms: dict[str, float]
-    #: One for each spin channel; None where the solver gives none.
+    #: The chemical potential of each spin channel; None where the solver gives none.
     chemical_potentials: tuple[float | None, ...]
     forces: np.ndarray
-    #: 3 x 3, dF/d(strain) over the volume, as in ASE. None for an isolated molecule.
+    #: The 3 x 3 stress, dF/d(strain) over the volume, as in ASE. None for an isolated molecule.
     stress: np.ndarray | None
-    #: About the centre of the ions' charge. None for a periodic cell.
+    #: The dipole about the centre of the ions' charge. None for a periodic cell.
     dipole: np.ndarray | None
     solver: str
     #: What the solver wants the user to know.
@@ -92,14 +98,14 @@ class GroundState:
     smearing: Smearing = FERMI_DIRAC
     #: Each atom's up electrons less its down ones, by Mulliken. None without spin polarisation.
     moments: np.ndarray | None = None
-    #: With the dipole correction: of the face below the slab and of that above it.
+    #: The vacuum levels below and above a slab, if it has the dipole correction.
     vacuum_levels: tuple[float, float] | None = None
     #: If the SCF has not converged: why that may be, and what to try.
     likely_cause: str = ""
 
     @property
     def chemical_potential(self) -> float | None:
-        """The highest of any spin."""
+        """The highest chemical potential of any spin; None if no solver gives one."""
         return max((mu for mu in self.chemical_potentials if mu is not None), default=None)
 
     @property

@@ -26,14 +26,16 @@ log = logging.getLogger(__name__)
 _PROGRESS, _PATIENCE = 3.0, 8
 _MOST_MIXING = 40  # steps, after which the residual must be near the tolerance
 _NOISE = 1e-10  # a residual that no method gets far below
-#: With this entropy, in units of k, a level is partly filled. Above the kT, that is no instability.
+#: The entropy, in units of k, above which a level counts as partly filled; and the kT above which
+#: that is no sign of an instability.
 _OPEN_SHELL, _HOT = 0.5, 0.004
 #: Up to the first number of functions, a step of the minimiser costs about as much as the mixer's.
 #: Above it the mixer gets twice the steps, and above the second number all of them.
 _SMALL_BASIS, _LARGEST_BASIS = 500, 4000
 #: The secants that the minimiser keeps in a small basis, in a large one, and in little memory.
 _MOST_SECANTS, _FEWER_SECANTS, _FEWEST_SECANTS = 40, 16, 6
-_PER_SECANT, _BESIDES = 9, 25  # dense matrices
+#: The dense matrices that the minimiser holds for each secant, and besides those.
+_PER_SECANT, _BESIDES = 9, 25
 _GOOD_RESIDUAL = 1e-3  # below this, the mixer's H is a better start than the last geometry's P
 _WARM_SHIFT, _WIDEST_SHIFT = 0.1, 0.05  # hartree, of the first step from that P and from that H
 _COLDEST = 1e-6  # hartree: the minimiser's kT at 0 K
@@ -41,7 +43,10 @@ _RETRY = 10  # geometries, after which the mixer gets another chance
 
 
 class Rescue:
-    """Each geometry asks `goes_first`, then `takes_over` after each step, and calls `finish`."""
+    """Decides when direct minimisation takes an SCF over from the mixer, and starts it.
+
+    Each geometry asks `goes_first`, then `takes_over` after each step, and calls `finish`.
+    """
 
     def __init__(self, model: Model, box: Box, plan: Plan) -> None:
         self._model, self._plan, self._small = model, plan, plan.n_basis <= _SMALL_BASIS
@@ -55,7 +60,8 @@ class Rescue:
         self._possible = fits and not model.adaptive_basis and model.kpoints.is_gamma
         #: For how many geometries in a row the minimiser has been needed.
         self._streak = 0
-        #: Of this geometry: whether the minimiser has it, and whether it began from free atoms.
+        #: Whether the minimiser has this geometry, whether its SCF began from free atoms, and the
+        #: steps that it has taken.
         self._active, self._cold, self._steps_taken = False, False, 0
         #: H of the mixer's step with the least residual, and that residual.
         self._nearest: tuple[Sequence[BlockMatrix], float] | None = None
@@ -93,6 +99,7 @@ class Rescue:
         return self._active
 
     def _stalled(self, residuals: list[float]) -> bool:
+        """Whether the mixer's residuals have stopped falling, or fall too slowly."""
         best, tolerance, factor = min(residuals), self._plan.tolerance, 1 if self._small else 2
         if residuals[-1] <= tolerance or best < _NOISE:
             return False
@@ -108,7 +115,7 @@ class Rescue:
         matrices: list[BlockMatrix],
         watch: Stopwatch,
     ) -> Iterator[Iterate]:
-        """The rest of an SCF whose first P was `matrices`."""
+        """The remaining steps, by direct minimisation, of an SCF whose first P was `matrices`."""
         # Imported here, since few runs need them and SciPy's root finders are slow to load.
         from kspy.scf.minimisation.ensemble import FillingRule
         from kspy.scf.minimisation.loop import Limits, Origin, minimise
@@ -130,6 +137,7 @@ class Rescue:
         return minimise(system, channels, core, rule, origin, limits, watch)
 
     def finish(self) -> None:
+        """End a geometry, and count it if it needed the minimiser."""
         self._streak, self._nearest = self._streak + 1 if self._active else 0, None
 
     def save(self) -> dict[str, np.ndarray]:

@@ -30,9 +30,10 @@ from kspy.parallel.spread import Saved
 from kspy.scf.guess import combination, load_matrices, save_matrices
 from kspy.scf.mixing import kerker_factor
 
-#: k for a molecule, for a cell with a wide gap, and for the rest. The density swings from step to
-#: step when k times an eigenvalue of the screened dielectric matrix exceeds 3.6, and k is then
-#: lowered by the fourth number. The largest eigenvalue in liquid water is about 3.5.
+#: The spring constant k for a molecule, for a cell with a wide gap, and for the rest. The density
+#: swings from step to step when k times an eigenvalue of the screened dielectric matrix exceeds
+#: 3.6, and k is then multiplied by the fourth number. The largest eigenvalue in liquid water is
+#: about 3.5.
 _STIFFEST, _STIFF, _SOFT, _SOFTENING = 1.1, 0.95, 0.8, 0.7
 #: Once a residual exceeds this, every time step takes two SCF steps.
 _LARGEST_SINGLE = 2e-4
@@ -58,14 +59,16 @@ _LARGEST_ENERGY = 2e-5
 class _Input(NamedTuple):
     """The input density of one time step."""
 
-    #: X of each spin.
+    #: Each spin's auxiliary density matrix X.
     matrices: tuple[BlockMatrix, ...]
-    #: m, summed over spin; None for zero.
+    #: The Fourier coefficients of the mesh density m, summed over spin; None for zero.
     waves: np.ndarray | None = None
 
 
 class Shadow:
-    """Each geometry calls `start`, if `ready` then `advance`, and at its end `record`.
+    """Propagates the input density from one time step to the next.
+
+    Each geometry calls `start`, if `ready` then `advance`, and at its end `record`.
 
     In between, it is the SCF's `Shortcut`.
     """
@@ -75,7 +78,7 @@ class Shadow:
         self._spring = _STIFFEST if dielectric == 1 else _STIFF if dielectric < 2 else _SOFT
         #: With a wide gap no wave needs softening, which would only add to the lag.
         self._dielectric = 1.0 if dielectric < 2 else dielectric
-        #: Of the latest time steps, newest first.
+        #: The input densities of the latest time steps, newest first.
         self._inputs: list[_Input] = []
         #: The last step's r, summed over spin, and the norms of all since the last full SCF.
         self._residual: np.ndarray = np.zeros(0, np.complex64)
@@ -99,7 +102,7 @@ class Shadow:
         return len(self._inputs) >= 2
 
     def start(self, mesh: Mesh, origin: np.ndarray) -> None:
-        """m begins anew if a molecule's box has grown, or has moved to another `origin`."""
+        """Begin a geometry. m is reset if a molecule's box has a new shape or `origin`."""
         moved, self._origin = not np.array_equal(origin, self._origin), origin
         if self._mesh is None or self._mesh.shape != mesh.shape or moved:
             self._residual = np.zeros(mesh.g_squared.shape, np.complex64)

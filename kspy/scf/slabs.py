@@ -60,14 +60,20 @@ def check_vacuum(model: Model, box: Box, axis: int | None) -> None:
 
 
 class Slab:
-    """The axis is fixed at the first geometry, so that later ones lie on one energy surface."""
+    """A slab's axis and its vacuum levels. `axis` is None if there is no neutral slab.
+
+    The axis is fixed at the first geometry, so that later ones lie on one energy surface.
+    """
 
     def __init__(self, model: Model, box: Box) -> None:
         self.axis = None if model.charge else slab_axis(model, box)
         self._corrected, self._warned = model.dipole_correction, False
 
     def vacuum_levels(self, system: KohnSham, last: Iterate) -> tuple[float, float] | None:
-        """Below and above a corrected slab. An uncorrected one with a dipole gets one warning."""
+        """The vacuum levels below and above a slab with the dipole correction, and else None.
+
+        A slab that has a dipole but no correction gets one warning.
+        """
         if self.axis is None or self._warned:
             return None
         dipole = SlabDipole(system.orbitals, system.mesh, self.axis)

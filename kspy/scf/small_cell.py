@@ -17,7 +17,8 @@ _NARROWEST_CELL = 8.0 / Bohr  # below this, the Gamma point alone samples a soli
 #: The width of the supercell that suggested k-points match: in general, and for a metal.
 _AMPLE, _AMPLE_FOR_METALS = 18.0 / Bohr, 30.0 / Bohr
 _WIDEST_BOND = 3.0 / Bohr  # a narrower gap between atomic planes is never vacuum
-#: Bands form between atoms closer than the first times their covalent radii, plus the second.
+#: Two atoms form bands if they are closer than the first number times the sum of their covalent
+#: radii, plus the second.
 _CONTACT = 1.35, 1.6 / Bohr
 
 
@@ -39,7 +40,10 @@ def _joined(structure: Structure, cell: np.ndarray) -> np.ndarray:
 
 
 def small_cell_warning(model: Model, structure: Structure, box: Box) -> str | None:
-    """The box's cell may be a less skewed one than the user's, to which the k-points refer."""
+    """A warning with a remedy if the cell is too narrow for its k-points, and else None.
+
+    The box's cell may be a less skewed one than the user's, to which the k-points refer.
+    """
     if structure.cell is None:
         return None
     gamma, shape = model.kpoints.is_gamma, np.array(model.kpoints.shape)

@@ -8,6 +8,8 @@ _PARTS_OF_HAMILTONIAN = ("integrals", "collocate", "potential", "integrate")
 
 
 class Stopwatch:
+    """Sums wall-clock seconds by name: `with watch("solver"): ...`."""
+
     def __init__(self) -> None:
         names = ("hamiltonian", *_PARTS_OF_HAMILTONIAN, "solver", "mixing", "forces")
         self.seconds = dict.fromkeys(names, 0.0)

@@ -42,8 +42,8 @@ class Orbitals:
 
     The images of a pair of atoms add into one block, unless the k-points tell them apart.
 
-    A share is the pairs that one thread works on, and `shares` has each of this rank's as a list of
-    groups. A share is compact in space, and no block belongs to two, so threads write to one array
+    `thread_pairs` has the pairs of each of this rank's threads, as a list of groups. A thread's
+    pairs are compact in space, and no block belongs to two threads, so they write to one array
     without locks.
     """
 
@@ -64,13 +64,14 @@ class Orbitals:
         if world().size > 1 and not pair_cells:
             mine = np.concatenate(by_thread)
             pattern = SharedPattern(pattern, pattern.find(pairs.first[mine], pairs.second[mine]))
-        #: At the Gamma point a rank holds the blocks of its shares, and the diagonal ones.
+        #: The pattern of H, S and P. At the Gamma point a rank holds only the blocks of its own
+        #: pairs, and the diagonal ones.
         self.pattern = pattern
         blocks = [pattern.find(pairs.first[s], pairs.second[s], cells[s]) for s in by_thread]
         self.thread_pairs = [
             self._group(pairs[s], own) for s, own in zip(by_thread, blocks, strict=True)
         ]
-        #: The indices of each share's blocks, ascending.
+        #: The indices of each thread's blocks, ascending.
         self.thread_blocks = [
             np.union1d(own, pattern.transposes(own[pattern.rows[own] == pattern.columns[own]]))
             for own in blocks
@@ -118,7 +119,7 @@ class Orbitals:
     def assemble(
         self, add: Callable[[Work, np.ndarray], object], by_thread: Iterable[Work]
     ) -> BlockMatrix:
-        """The matrix dE/dP, from each share's derivatives by the stored elements of P."""
+        """The matrix dE/dP. Each thread's `add` gives its derivatives by P's stored elements."""
         data = np.zeros(self.pattern.stored)
         map_threads(lambda work: add(work, data), by_thread)
         return self.symmetrised(data)
@@ -133,7 +134,7 @@ class Orbitals:
     def differentiate(
         self, add: Callable[[Work, Derivatives], None], by_thread: Iterable[Work]
     ) -> Derivatives:
-        """The sum over all threads and ranks of what each share adds."""
+        """The sum, over all threads and ranks, of the derivatives that `add` gives for each."""
 
         def one(work: Work) -> Derivatives:
             part = Derivatives.zero(len(self.structure))

@@ -16,7 +16,8 @@ from scipy.optimize import brentq
 from kspy.solvers.smearing import Smearing
 
 _TABLE = np.linspace(-40, 40, 1601)  # values of (e - mu) / kT, beyond which f is 0 or 1
-#: In hartree. A step along a stiffer pair of levels saturates, so a model may not count on more.
+#: The largest curvature 1 / chi that a model counts on, in hartree. A step along a stiffer pair of
+#: levels saturates.
 _STIFFEST = 0.2
 _KICK = 0.5  # about how far a kick splits half-filled levels, over the shift
 _EMPTY = 1e-10  # an occupation that adds nothing to a response
@@ -26,14 +27,15 @@ _EMPTY = 1e-10  # an occupation that adds nothing to a response
 class FillingRule:
     """How many states are filled, and by what rule."""
 
-    #: Of each spin; or one number for all spins, which then have one chemical potential.
+    #: The filled states of each spin; or one number for all spins, which then have one chemical
+    #: potential.
     states: tuple[float, ...]
     kT: float
     smearing: Smearing
 
     @cached_property
     def largest_shift(self) -> float:
-        """Beyond this, an f that rises somewhere would give one y to several levels."""
+        """The largest level shift that keeps y = e - shift f(e) monotonic, if f rises anywhere."""
         return 0.8 * self.kT / max(-self.smearing.delta(_TABLE).min(), 1e-100)
 
     def reduced_levels(self, values: np.ndarray, shift: float) -> np.ndarray:
@@ -45,7 +47,7 @@ class FillingRule:
         return np.reshape(filled, values.shape)
 
     def _fill(self, values: np.ndarray, states: float, shift: float) -> np.ndarray:
-        """All energies are in units of kT."""
+        """e - mu for eigenvalues y, with the mu that fills `states`; all in units of kT."""
         occupation, delta = self.smearing.occupation, self.smearing.delta
         table = _TABLE - shift * occupation(_TABLE)
 
@@ -69,7 +71,7 @@ class Ensemble:
     """P of each spin, with the H that gives it exactly. Occupations are per state."""
 
     def __init__(self, shifted: np.ndarray, shift: float, rule: FillingRule) -> None:
-        """`shifted` is X."""
+        """`shifted` is each spin's X, and P = f(X + shift P)."""
         self._rule = rule
         values, self._vectors = np.linalg.eigh(shifted)
         self._reduced = rule.reduced_levels(values, shift)
@@ -121,7 +123,7 @@ class Ensemble:
 def first_ensemble(
     shifted: np.ndarray, shift: float, rule: FillingRule, kick: np.ndarray | None
 ) -> Ensemble:
-    """That of X = `shifted`. A random symmetric `kick` splits the levels that are partly filled."""
+    """The ensemble of X = `shifted`. A random symmetric `kick` splits partly filled levels."""
     ensemble = Ensemble(shifted, shift, rule)
     if kick is None:
         return ensemble

@@ -27,10 +27,11 @@ class HxcKernel:
 
     def __init__(self, history: int) -> None:
         self._history = history
-        #: Changes of P, of unit length, and those of H; newest first.
+        #: The secants, newest first: changes of P of unit length, and the changes of H that they
+        #: made.
         self._steps: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        #: How far each one's middle lies from the present P, at most.
+        #: For each secant, about how far its midpoint lies from the present P.
         self._distances = np.zeros(0)
 
     def add(self, step: np.ndarray, response: np.ndarray, *, taken: bool) -> None:
@@ -44,7 +45,7 @@ class HxcKernel:
         ]
 
     def correction(self, ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
-        """B, whose rows are flat matrices, and M."""
+        """The factors B and M of K - PRIOR = B^T M B. The rows of B are flattened matrices."""
         if not self._steps:
             return np.zeros((1, ensemble.density.size)), np.zeros((1, 1))
         steps = np.array(self._steps)

@@ -1,4 +1,7 @@
-"""SCF steps by direct minimisation: P, density, H, minimiser, P. The job's solver has the last."""
+"""SCF steps by direct minimisation: P, density, H, minimiser, P.
+
+The job's solver takes the last step.
+"""
 
 from __future__ import annotations
 
@@ -27,19 +30,22 @@ class Origin(NamedTuple):
     """Where a minimisation starts."""
 
     matrices: Sequence[BlockMatrix]
-    #: If there are any, their levels are filled with a smearing that is wider by `shift`. If not,
-    #: the first step is an SCF step from `matrices`, with that level shift.
+    #: Each spin's H, or none. If given, their levels are filled with a smearing that is wider by
+    #: `shift`. If not, the first step is an SCF step from the P in `matrices`, with that level
+    #: shift.
     hamiltonians: Sequence[BlockMatrix]
     shift: float
     breaks_symmetry: bool
 
 
 class Limits(NamedTuple):
+    """When a minimisation ends, and how much work and memory each step may take."""
+
     tolerance: float
     #: The SCF steps that are left.
     steps: int
     secants: int
-    #: For each step's model.
+    #: The most Newton steps in the search for each model's minimum.
     newton_steps: int
 
 
@@ -54,6 +60,7 @@ class _DenseSide:
         origin: Origin,
         limits: Limits,
     ) -> None:
+        """Make an orthonormal basis, and in it the minimiser with its first ensemble."""
         self._pattern, self._per_state = overlap.pattern, 2 / len(hamiltonians)
         scales = overlap.diagonal()[:, None] ** -0.5
         values, vectors = np.linalg.eigh(scales * overlap.to_dense() * scales.T)
@@ -76,7 +83,7 @@ class _DenseSide:
         return [BlockMatrix.from_dense(self._pattern, factor @ m @ factor.T) for m in matrices]
 
     def propose(self) -> tuple[list[BlockMatrix], float, float]:
-        """P, its entropy, and its distance from the last P."""
+        """Each spin's next trial P, their entropy, and their distance from the last P."""
         trial, n = self._minimiser.propose(), self._per_state
         distance, self._last = float(np.linalg.norm(trial.density - self._last)), trial.density
         return self._to_blocks(n * trial.density, self._basis), n * trial.entropy, distance
@@ -97,6 +104,7 @@ class _DenseSide:
 
 
 def _to_dense(matrices: Sequence[BlockMatrix], factor: np.ndarray) -> np.ndarray:
+    """factor^T M factor for each matrix M, dense and symmetrised."""
     dense = np.array([factor.T @ matrix.to_dense() @ factor for matrix in matrices])
     return (dense + dense.mT) / 2
 
@@ -132,6 +140,7 @@ def minimise(
     density_per_distance = 0.1  # the norm of a change of the density, over that of P
 
     def minimisers_step(best: Iterate | None) -> Iterate:
+        """Try the minimiser's next P. Returns its step, or `best` if it would raise F."""
         nonlocal density_per_distance
         with watch("solver"):
             proposed, entropy, distance = on_root(dense.propose)
@@ -158,6 +167,7 @@ def minimise(
         return Iterate(state.hamiltonians, solutions, *found, converged=False)
 
     def solvers_step(best: Iterate) -> Iterate:
+        """A level-shifted SCF step from the best P by the job's solver, with its true residual."""
         with watch("solver"):
             shifts = (shift.on(core.pattern) for shift in on_root(dense.level_shift))
             shifted = tuple(map(BlockMatrix.add, shifts, best.hamiltonians))

@@ -40,7 +40,10 @@ class Point(NamedTuple):
 
 
 class Minimiser:
-    """`propose` and `accepts` take turns. All matrices are dense, and in an orthonormal basis."""
+    """Minimises F over dense density matrices in an orthonormal basis.
+
+    `propose` and `accepts` take turns.
+    """
 
     def __init__(self, first: Ensemble, rule: FillingRule, secants: int, newton_steps: int) -> None:
         self._rule, self._kernel = rule, HxcKernel(secants)
@@ -51,10 +54,12 @@ class Minimiser:
 
     @property
     def best(self) -> Point:
+        """The point with the lowest free energy so far."""
         assert self._best is not None
         return self._best
 
     def propose(self) -> Ensemble:
+        """The next ensemble to try: the first one, or the minimum of the model."""
         if self._best is not None:
             self._trial, self._predicted = self._model_minimum()
         return self._trial
@@ -77,6 +82,7 @@ class Minimiser:
         return taken
 
     def _adjust_penalty(self, change: float, length: float) -> None:
+        """Lower the cubic penalty if F fell about as predicted, and raise it if F hardly fell."""
         log.debug(
             "minimiser: F changed by %.2e for %.2e, over %.1e with a penalty of %.1e",
             *(change, self._predicted, length, self._penalty),
@@ -93,12 +99,12 @@ class Minimiser:
         return Ensemble(best.hamiltonian - shift * best.ensemble.density, shift, self._rule)
 
     def _model_minimum(self) -> tuple[Ensemble, float]:
-        """By Newton's method, with the model's change of F."""
+        """The ensemble at the model's minimum, by Newton's method, and the model's change of F."""
         best, kT, penalty = self.best, self._rule.kT, self._penalty
         rows, middle = self._kernel.correction(best.ensemble)
 
         def model(ensemble: Ensemble) -> tuple[float, np.ndarray]:
-            """Its value, and its derivative by P."""
+            """The model's change of F at an ensemble, and its derivative by P."""
             step = ensemble.density - best.ensemble.density
             change = PRIOR * step + (middle @ (rows @ step.ravel()) @ rows).reshape(step.shape)
             cubic = penalty * np.linalg.norm(step) * step
