@@ -70,17 +70,17 @@ class SphereExchangeCorrelation:
         both = on_site.swapaxes(1, 2)[:, :, None] @ self._on_site
         both += (soft.swapaxes(1, 2) @ self._fit)[:, :, None]
         both[:, 0] += self._added / spins
-        values, radial = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
+        values, d_dr = (half.reshape(spins, harmonics, -1) for half in np.split(both, 2, axis=-1))
         weights = np.broadcast_to(self._weights, (len(self._weights), 2, atoms, len(self._radii)))
-        energy, by_values, by_radial = self._on_points(values, radial, weights.ravel())
+        energy, by_values, by_d_dr = self._on_points(values, d_dr, weights.ravel())
         shape = spins, harmonics, 2, atoms, -1
-        by_both = np.concatenate([by_values.reshape(shape), by_radial.reshape(shape)], axis=-1)
+        by_both = np.concatenate([by_values.reshape(shape), by_d_dr.reshape(shape)], axis=-1)
         by_on_site = (by_both @ self._on_site.swapaxes(2, 3)).sum(axis=2)
         by_soft = by_both.sum(axis=2) @ self._fit.swapaxes(1, 2)
         return energy, by_on_site.swapaxes(1, 2), by_soft.swapaxes(1, 2)
 
     def _on_points(
-        self, values: np.ndarray, radial: np.ndarray, weights: np.ndarray
+        self, values: np.ndarray, d_dr: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The energy by quadrature, and its derivatives by the first two arguments.
 
@@ -88,23 +88,23 @@ class SphereExchangeCorrelation:
         """
         spins, (_, harmonics, tangents) = len(values), self._angular
         rho, by_fitted = _positive(harmonics @ values, np.resize(self._floor, values.shape[-1]))
-        by_values = by_radial = np.zeros_like(values)
+        by_values = by_d_dr = np.zeros_like(values)
         if self._functional.uses_gradients:
             inverse_radii = np.resize(1 / self._radii, values.shape[-1])
             gradients = np.empty((spins, 3 * len(harmonics), values.shape[-1]))
-            np.matmul(harmonics, radial, out=gradients[:, : len(harmonics)])
+            np.matmul(harmonics, d_dr, out=gradients[:, : len(harmonics)])
             np.matmul(tangents, values * inverse_radii, out=gradients[:, len(harmonics) :])
             gradients = gradients.reshape(spins, 3, -1)
             energies, by_rho, fluxes = with_gradients(self._functional, rho, gradients)
             flux = (fluxes * weights).reshape(spins, 3 * len(harmonics), -1)
-            by_radial = harmonics.T @ flux[:, : len(harmonics)]
+            by_d_dr = harmonics.T @ flux[:, : len(harmonics)]
             by_values = tangents.T @ flux[:, len(harmonics) :] * inverse_radii
         else:
             energies, by_rho, _ = self._functional.evaluate(rho, rho[:0])
         by_values = by_values + harmonics.T @ (by_rho * by_fitted * weights).reshape(
             spins, len(harmonics), -1
         )
-        return float(energies @ weights), by_values, by_radial
+        return float(energies @ weights), by_values, by_d_dr
 
     def derivatives(self, density: Fields, potential: Fields) -> Derivatives:
         result = Derivatives.zero(self._atoms)
