@@ -1,5 +1,7 @@
 """The manual's links lead somewhere, and its tutorial and its code run as written."""
 
+import functools
+import importlib
 import os
 import re
 import subprocess
@@ -60,6 +62,21 @@ def test_the_calculators_example_runs(page):
     (code,) = (text for language, text in blocks(page) if language == "python")
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert float(re.search(r"(?m)^(-\d+\.\d+) \[", printed)[1]) < -200  # in eV
+
+
+@pytest.mark.parametrize("example", ["class Contact", "class Purify"])
+def test_the_architectures_examples_hold(example):
+    (code,) = (text for _, text in blocks("docs/architecture.md") if example in text)
+    exec(compile(code, example, "exec"), {})
+
+
+def test_the_architectures_calls_are_in_the_files_that_it_names():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    calls = re.findall(r"\| `([\w.]+)` \| `([\w/]+)\.py` \|", page)
+    assert len(calls) > 30
+    for name, path in calls:
+        module = importlib.import_module("kspy." + path.replace("/", "."))
+        assert functools.reduce(getattr, name.split("."), module).__module__ == module.__name__
 
 
 def test_ci_runs_the_readmes_commands_in_order():
