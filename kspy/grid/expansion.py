@@ -1,4 +1,4 @@
-"""The kernels that run the products' programs: from P to polynomials, back, and to the forces.
+"""The kernels that run `polynomial_transform`'s programs: P to polynomials, back, and forces.
 
 One call serves many kinds of product, since threads that return to Python often wait for each
 other there. `expand` and `contract` take those products that need the precision of `work`:
@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kspy.grid.polynomial_transform import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.grid.product_kinds import KindTable
-from kspy.grid.programs import FROM_FIRST, FROM_SECOND, ONE, VARIABLES, WEIGHT
 from kspy.jit import bare_kernel, inline
 from kspy.jit.processor import prefetch
 from kspy.jit.simd import (
@@ -33,17 +33,17 @@ _IN_A_LINE = LINE // 8  # elements of a block
 
 
 class Runs(NamedTuple):
-    """Products in runs. A run is of one kind, and has its deepest products first."""
+    """A list of products, cut into runs. A run is of one kind, and has its deepest first."""
 
-    #: Of each run: its first product, with one more entry for the end, and its kind.
+    #: For each run: the index of its first product, with one more entry for the end; and its kind.
     starts: np.ndarray
     kinds: np.ndarray
-    #: Of each product: its pair of atoms, exp(-reduced distance^2) times the pair's multiplicity,
-    #: and by how many powers of e its charge exceeds the threshold.
+    #: For each product: its pair of atoms; its weight exp(-ab R^2 / (a + b)), doubled if R > 0; and
+    #: its depth, ln(charge / threshold).
     pairs: np.ndarray
     weights: np.ndarray
     depths: np.ndarray
-    #: Of each pair: its two atoms, the vector between them, and where its block starts.
+    #: For each pair: its two atoms, the vector between them, and where its block starts.
     first: np.ndarray
     second: np.ndarray
     vectors: np.ndarray
@@ -54,12 +54,13 @@ class Transforms(NamedTuple):
     """For each kind, a sparse matrix T. Polynomials c go out as c T, and moments come in as T m."""
 
     starts: np.ndarray
-    #: (n, 2): row and column, as positions in an array of registers.
+    #: Each element's row and column, as positions in an array of registers: shape (n, 2).
     positions: np.ndarray
     factors: np.ndarray
 
     @classmethod
     def of(cls, matrices: Sequence[np.ndarray]) -> Transforms:
+        """The sparse form of these dense matrices, one for each kind."""
         stacked = np.array(matrices)
         kinds, rows, columns = np.nonzero(stacked)
         order = np.lexsort((columns - rows, kinds))  # so that no sum waits for the one before
@@ -69,8 +70,12 @@ class Transforms(NamedTuple):
 
 
 @cache
-def slope_table(degree: int) -> np.ndarray:
-    """[axis, (power, lowered, raised), monomial]: its power, and its neighbours along that axis."""
+def derivative_table(degree: int) -> np.ndarray:
+    """What d/dx of a monomial times a Gaussian needs, as [axis, 3, monomial].
+
+    The middle index gives the monomial's power along the axis, then the indices of the monomials
+    with that power lowered and raised by one.
+    """
     powers, index = polynomials.powers(degree + 1), polynomials.index
     return np.array(
         [
@@ -82,6 +87,7 @@ def slope_table(degree: int) -> np.ndarray:
 
 @inline
 def _end_above(runs: Runs, run: int, depth: float) -> int:
+    """The end of those products of a run that are deeper than `depth`, by bisection."""
     low, high = runs.starts[run], runs.starts[run + 1]
     while low < high:
         middle = (low + high) // 2
@@ -129,14 +135,14 @@ def _fetch_block(runs: Runs, product: int, elements: np.ndarray, values: Any) ->
 def _begin(table: KindTable, kind: int, runs: Runs, start: int, lanes: int, work: Any) -> None:
     """Set a batch's variables, and clear the registers that follow, up to the block's."""
     _clear(0, _elements(table, kind)[1], work)
-    registers, share = address(work), table.shares[kind]
+    registers, fraction = address(work), table.fractions[kind]
     for lane in range(lanes):
         registers[ONE * BATCH + lane] = 1.0
         registers[WEIGHT * BATCH + lane] = runs.weights[start + lane]
         for axis in range(3):
             along = runs.vectors[runs.pairs[start + lane], axis]
-            registers[(FROM_FIRST + axis) * BATCH + lane] = share * along
-            registers[(FROM_SECOND + axis) * BATCH + lane] = (share - 1) * along
+            registers[(FROM_FIRST + axis) * BATCH + lane] = fraction * along
+            registers[(FROM_SECOND + axis) * BATCH + lane] = (fraction - 1) * along
 
 
 @inline
@@ -239,24 +245,25 @@ def contract(
 
 @inline
 def _shift_and_strain(
-    exponent: float, monomials: int, slopes: np.ndarray, work: np.ndarray, sums: Any
+    exponent: float, monomials: int, neighbours: np.ndarray, work: np.ndarray, sums: Any
 ) -> None:
     """`polynomials.shift_and_strain` for the polynomials in work[0] and the moments in work[2].
 
     The registers (axis, 0) of `sums` get the derivative by the centre, and (axis, 1 + b) that by
     the strain.
     """
-    coefficients, slope, moments = address(work[0]), address(work[1]), address(work[2])
+    coefficients, derivative, moments = address(work[0]), address(work[1]), address(work[2])
     for axis in range(3):
-        for k in range(slopes.shape[2]):  # the integral of v d/dx (monomial k times the Gaussian)
-            lowered = load_batch(moments, (VARIABLES + slopes[axis, 1, k]) * BATCH)
-            raised = load_batch(moments, (VARIABLES + slopes[axis, 2, k]) * BATCH)
-            store(slope, k * BATCH, slopes[axis, 0, k] * lowered - (2 * exponent) * raised)
+        # The integral of v d/dx (monomial k times the Gaussian).
+        for k in range(neighbours.shape[2]):
+            lowered = load_batch(moments, (VARIABLES + neighbours[axis, 1, k]) * BATCH)
+            raised = load_batch(moments, (VARIABLES + neighbours[axis, 2, k]) * BATCH)
+            store(derivative, k * BATCH, neighbours[axis, 0, k] * lowered - (2 * exponent) * raised)
         for k in range(monomials):
             coefficient = load_batch(coefficients, (VARIABLES + k) * BATCH)
-            _add(sums, 4 * axis * BATCH, 0.0 - coefficient * load_batch(slope, k * BATCH))
+            _add(sums, 4 * axis * BATCH, 0.0 - coefficient * load_batch(derivative, k * BATCH))
             for other in range(3):
-                value = load_batch(slope, slopes[other, 2, k] * BATCH)
+                value = load_batch(derivative, neighbours[other, 2, k] * BATCH)
                 if axis == other:  # x f' = (x f)' - f
                     value -= load_batch(moments, (VARIABLES + k) * BATCH)
                 _add(sums, (4 * axis + 1 + other) * BATCH, coefficient * value)
@@ -264,7 +271,7 @@ def _shift_and_strain(
 
 @inline
 def _run_adjoint(table: KindTable, kind: int, registers: Any, adjoint: Any) -> None:
-    """From the derivatives by the polynomials to those by the variables. It undoes the program."""
+    """Run a program backwards, from dE/d(polynomials) to dE/d(variables), undoing its steps."""
     operations = address(table.operations)
     for k in range(table.starts[kind + 1, 0] - 1, table.starts[kind, 0] - 1, -1):
         target, source, variable = operations[3 * k], operations[3 * k + 1], operations[3 * k + 2]
@@ -283,7 +290,7 @@ def differentiate(
     transforms: Transforms,
     data: np.ndarray,
     moments: np.ndarray,
-    slopes: np.ndarray,
+    neighbours: np.ndarray,
     by_centre: np.ndarray,
     gradient: np.ndarray,
     strain: np.ndarray,
@@ -297,7 +304,7 @@ def differentiate(
     registers, adjoint, sums = address(work[0]), address(work[2]), address(work[3])
     by_vector, energy = scratch(BATCH, 0.0), 0.0
     for run, kind in enumerate(runs.kinds):
-        first, stop, share = runs.starts[run], runs.starts[run + 1], table.shares[kind]
+        first, stop, fraction = runs.starts[run], runs.starts[run + 1], table.fractions[kind]
         for start in range(first, stop, BATCH):
             lanes, row = min(BATCH, stop - start), start - runs.starts[0]
             _run(table, kind, runs, start, lanes, data, work[0])
@@ -305,7 +312,7 @@ def differentiate(
             _take_moments(transforms, kind, moments[row:], lanes, work[1], work[2])
             _clear(0, 12, work[3])
             if not len(by_centre):
-                _shift_and_strain(table.exponents[kind], table.monomials, slopes, work, sums)
+                _shift_and_strain(table.exponents[kind], table.monomials, neighbours, work, sums)
             for lane in range(lanes if len(by_centre) else 0):
                 for axis in range(3):
                     sums[4 * axis * BATCH + lane] = by_centre[row + lane, axis]
@@ -315,8 +322,8 @@ def differentiate(
             energy += total(energies)
             for axis in range(3):
                 value = (
-                    share * load_batch(adjoint, (FROM_FIRST + axis) * BATCH)
-                    + (share - 1) * load_batch(adjoint, (FROM_SECOND + axis) * BATCH)
+                    fraction * load_batch(adjoint, (FROM_FIRST + axis) * BATCH)
+                    + (fraction - 1) * load_batch(adjoint, (FROM_SECOND + axis) * BATCH)
                     - (2 * table.reduced[kind]) * energies * _vectors(registers, axis)
                 )
                 for other in range(3):
@@ -325,13 +332,13 @@ def differentiate(
                 store(by_vector, 0, value)
                 for lane in range(lanes):
                     pair, centre = runs.pairs[start + lane], sums[4 * axis * BATCH + lane]
-                    gradient[runs.first[pair], axis] += (1 - share) * centre - by_vector[lane]
-                    gradient[runs.second[pair], axis] += share * centre + by_vector[lane]
+                    gradient[runs.first[pair], axis] += (1 - fraction) * centre - by_vector[lane]
+                    gradient[runs.second[pair], axis] += fraction * centre + by_vector[lane]
     return energy
 
 
 @inline
 def _vectors(registers: Any, axis: int) -> Any:
-    """From each lane's first atom to its second."""
+    """One component of the vector from each lane's first atom to its second."""
     from_first = load_batch(registers, (FROM_FIRST + axis) * BATCH)
     return from_first - load_batch(registers, (FROM_SECOND + axis) * BATCH)

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kspy.grid.programs import Program, write_program
+from kspy.grid.polynomial_transform import Program, write_program
 from kspy.system import polynomials
+from kspy.system.gaussians import used_exponents
 from kspy.system.species import Shell
 
 
@@ -38,7 +39,7 @@ class Primitive:
             row += shell.size
 
     def amplitude(self, distances: np.ndarray, exponent: float) -> np.ndarray:
-        """How large its polynomials get under a Gaussian that lies some distance away."""
+        """The size of the primitive's polynomials under Gaussians at these distances from it."""
         sizes = [
             weight
             * math.sqrt((2 * l + 1) / (4 * np.pi))
@@ -55,38 +56,40 @@ class ProductKind:
         self._primitives = first, second
         self.exponent = first.exponent + second.exponent
         self.exponents = first.exponent, second.exponent
+        #: ab / (a + b): a product falls as exp(-reduced R^2) with the atoms' distance R.
         self.reduced = first.exponent * second.exponent / self.exponent
-        #: The centre lies this share of the way from the first atom to the second.
-        self.share = second.exponent / self.exponent
+        #: The centre lies this fraction of the way from the first atom to the second.
+        self.fraction = second.exponent / self.exponent
         self.degree = first.degree + second.degree
         #: The logarithm of a product's charge, at a series of distances between the atoms.
         self.distances = np.linspace(0, math.sqrt(50 / self.reduced), 64)
         self.log_charges = -self.reduced * self.distances**2 + np.log(
             (np.pi / self.exponent) ** 1.5
-            * first.amplitude(self.share * self.distances, self.exponent)
-            * second.amplitude((1 - self.share) * self.distances, self.exponent)
+            * first.amplitude(self.fraction * self.distances, self.exponent)
+            * second.amplitude((1 - self.fraction) * self.distances, self.exponent)
         )
 
     @cached_property
     def program(self) -> Program:
+        """The operations that turn a block of P into the polynomial of such a product."""
         a, b = self._primitives
         return write_program(a.polynomials, b.polynomials, (a.degree, b.degree))
 
     def depths(self, distances: np.ndarray, threshold: float) -> np.ndarray:
-        """By how many powers of e the products exceed the threshold."""
+        """The depths, ln(charge / threshold), of the products of atoms at these distances."""
         log_charges = np.interp(distances, self.distances, self.log_charges, right=-np.inf)
         return log_charges - math.log(threshold)
 
 
 @cache
 def product_kinds(first: tuple[Shell, ...], second: tuple[Shell, ...]) -> list[ProductKind]:
+    """A kind for each primitive of the first shells with each primitive of the second."""
     return [ProductKind(a, b) for a in _primitives(first) for b in _primitives(second)]
 
 
 @cache
 def _primitives(shells: tuple[Shell, ...]) -> list[Primitive]:
-    used = {e for s in shells for e, c in zip(s.exponents, s.coefficients, strict=True) if c}
-    return [Primitive(exponent, shells) for exponent in sorted(used)]
+    return [Primitive(exponent, shells) for exponent in used_exponents(shells)]
 
 
 class KindTable(NamedTuple):
@@ -94,8 +97,8 @@ class KindTable(NamedTuple):
 
     exponents: np.ndarray
     reduced: np.ndarray
-    shares: np.ndarray
-    #: Between the distances of `log_charges`.
+    fractions: np.ndarray
+    #: For each kind, the step between the distances at which `log_charges` is tabulated.
     spacings: np.ndarray
     log_charges: np.ndarray
     #: [kind, (operation, element)]: where each program starts in the next three arrays.
@@ -104,17 +107,18 @@ class KindTable(NamedTuple):
     factors: np.ndarray
     elements: np.ndarray
     registers: np.ndarray
-    #: How many the polynomials have.
+    #: The number of monomials in a polynomial of these kinds.
     monomials: int
 
 
 @lru_cache(256)
 def kind_table(kinds: tuple[ProductKind, ...]) -> KindTable:
+    """Pack kinds of one degree into arrays for the kernels."""
     programs = [kind.program for kind in kinds]
     return KindTable(
         np.array([kind.exponent for kind in kinds]),
         np.array([kind.reduced for kind in kinds]),
-        np.array([kind.share for kind in kinds]),
+        np.array([kind.fraction for kind in kinds]),
         np.array([kind.distances[1] for kind in kinds]),
         np.array([kind.log_charges for kind in kinds]),
         np.cumsum([(0, 0)] + [(len(p.factors), len(p.elements)) for p in programs], axis=0),

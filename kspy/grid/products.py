@@ -12,8 +12,8 @@ import numpy as np
 
 from kspy.grid import expansion
 from kspy.grid.expansion import Runs, Transforms
+from kspy.grid.polynomial_transform import VARIABLES
 from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, product_kinds
-from kspy.grid.programs import VARIABLES
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import BATCH, aligned, scratch
 from kspy.parallel.threads import map_threads
@@ -53,7 +53,7 @@ class Products:
         return self.kinds[0].degree
 
     def parts(self, size: int) -> Iterator[Products]:
-        """The same products, in whole runs of about so many together."""
+        """These products split into parts of about `size`, each of whole runs."""
         starts, kinds = self.runs.starts, self.runs.kinds
         firsts = np.unique(starts[:-1] // size, return_index=True)[1].tolist()
         for first, stop in itertools.pairwise([*firsts, len(kinds)]):
@@ -61,6 +61,7 @@ class Products:
             yield replace(self, runs=runs)
 
     def _registers(self, precision: type) -> np.ndarray:
+        """Four banks of registers, large enough for any kernel of `expansion`."""
         count = max(self.table.registers.max(), VARIABLES + polynomials.count(self.degree + 2))
         return aligned(4, count * BATCH, dtype=precision)
 
@@ -72,7 +73,7 @@ class Products:
     def expand(
         self, data: np.ndarray, transforms: Transforms, cut: float, border: float
     ) -> np.ndarray:
-        """The transformed polynomials, for the matrix with these blocks."""
+        """Each product's polynomial times its transform, for the matrix with the blocks `data`."""
         result = np.empty((len(self), self.table.monomials))
         for work in self._in_each_precision(cut, border):
             expansion.expand(self.table, self.runs, transforms, cut, border, data, result, work)
@@ -102,7 +103,14 @@ class Products:
 
         Without the derivative by each centre, the moments must go two degrees above the products'.
         """
-        given = self.table, self.runs, transforms, data, moments, expansion.slope_table(self.degree)
+        given = (
+            self.table,
+            self.runs,
+            transforms,
+            data,
+            moments,
+            expansion.derivative_table(self.degree),
+        )
         outputs = result.gradient, result.strain, self._registers(np.float64)
         result.energy += expansion.differentiate(*given, by_centre, *outputs)
 
@@ -110,7 +118,7 @@ class Products:
 def list_products(
     orbitals: Orbitals, threshold: float, levels: Sequence[Collection[ProductKind]]
 ) -> list[list[Products]]:
-    """For each share of the pairs, every product whose charge may exceed the threshold.
+    """For each thread's pairs of atoms, every product whose charge may exceed the threshold.
 
     `levels` holds the kinds that go on each grid. One `Products` never mixes two grids' kinds.
     """
@@ -121,20 +129,21 @@ def list_products(
             if kind.log_charges.max() > math.log(threshold):
                 families[level_of.get(kind, -1), kind.degree][kind] = None
     tables = {kinds: kind_table(kinds) for kinds in map(tuple, families.values())}
-    return map_threads(lambda share: _products(share, tables, threshold), orbitals.shares)
+    return map_threads(lambda groups: _products(groups, tables, threshold), orbitals.thread_pairs)
 
 
 def _products(
-    share: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
+    groups: list[PairGroup], tables: dict[tuple[ProductKind, ...], KindTable], threshold: float
 ) -> list[Products]:
-    if not share:
+    """One thread's products, with a `Products` for each of the tables that has any."""
+    if not groups:
         return []
-    columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in share]
+    columns = [(g.pairs.first, g.pairs.second, g.pairs.vectors, g.offsets) for g in groups]
     pairs = [np.concatenate(column) for column in zip(*columns, strict=True)]
-    distances = np.concatenate([group.pairs.distances for group in share])
+    distances = np.concatenate([group.pairs.distances for group in groups])
     spans: dict[ProductKind, list[tuple[int, int]]] = defaultdict(list)
-    ends = itertools.accumulate((len(group.pairs) for group in share), initial=0)
-    for group, span in zip(share, itertools.pairwise(ends), strict=True):
+    ends = itertools.accumulate((len(group.pairs) for group in groups), initial=0)
+    for group, span in zip(groups, itertools.pairwise(ends), strict=True):
         for kind in product_kinds(group.first.shells, group.second.shells):
             spans[kind].append(span)
     result, level = [], math.log(threshold)
@@ -206,7 +215,7 @@ def _fill_runs(
 def _sort_by_depth(
     pairs: np.ndarray, depths: np.ndarray, count: int, sorted_pairs: np.ndarray, result: np.ndarray
 ) -> None:
-    """Deepest first: into bins by counting, and within a bin by insertion."""
+    """Sort pairs by falling depth: into bins by counting, and within a bin by insertion."""
     starts, filled, deepest = scratch(_BINS, count), scratch(_BINS, count), 0.0
     for k in range(count):
         deepest = max(deepest, depths[k])

@@ -20,37 +20,38 @@ from kspy.hamiltonian.hubbard import Hubbard
 from kspy.hamiltonian.ions import Ions
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.hamiltonian.local import LocalPotential
-from kspy.hamiltonian.projectors import Projectors
+from kspy.hamiltonian.projectors import NonlocalPotential
 from kspy.hamiltonian.slab_dipole import SlabDipole
 from kspy.hamiltonian.sphere_exchange_correlation import SphereExchangeCorrelation
 from kspy.hamiltonian.sphere_hartree import CompensationOverlap, SphereHartree
 from kspy.hamiltonian.terms import DensityTerm, IonTerm, MatrixTerm, Terms
 from kspy.hamiltonian.two_centre import TwoCentre
-from kspy.system.kpoints import Lattice
+from kspy.system.kpoints import PairCells
 from kspy.system.orbitals import Orbitals
 from kspy.system.precision import Precision
 from kspy.system.species import Species
 from kspy.system.structure import Structure
 
-#: A neighbour's function counts in a hard density only times a hard function, which is small.
+#: The on-site maps' threshold over the products'. It may be looser, because a neighbour's function
+#: counts in a hard density only times a hard function, which is small.
 _HARD_SCREENING = 10
 
 
 @dataclass(frozen=True)
 class Builder:
-    """Holds what stays the same from one geometry to the next."""
+    """Puts together the `KohnSham` of each geometry, from what is the same for all of them."""
 
     species: Mapping[str, Species]
     functional: Functional
     precision: Precision
     dispersion: str = "none"
-    #: Of the elements that have atomic grids.
+    #: The atomic grid of each element that has one.
     spheres: Mapping[str, Sphere] = field(default_factory=dict)
-    #: U of the elements that have one.
+    #: The Hubbard U of each element that has one, in hartree.
     hubbard_u: Mapping[str, float] = field(default_factory=dict)
     #: The cell vector across a slab's vacuum, if its dipole is to be corrected.
     dipole_axis: int | None = None
-    #: The job's, in hartree. The non-local correlation's mesh follows from it.
+    #: The job's cutoff in hartree, which sets the mesh of the non-local correlation.
     cutoff: float = 0.0
 
     def space(self, box: Box) -> Space:
@@ -61,15 +62,17 @@ class Builder:
         }
         return Space(box, self.species, self.precision, sharpest)
 
-    def build(self, structure: Structure, space: Space, lattice: Lattice | None = None) -> KohnSham:
-        """The energy of atoms whose positions are measured from the mesh's origin."""
+    def build(
+        self, structure: Structure, space: Space, pair_cells: PairCells | None = None
+    ) -> KohnSham:
+        """The energy's terms for atoms whose positions are measured from the mesh's origin."""
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
-        orbitals = Orbitals.overlapping(structure, self.species, precision.integral, lattice)
+        orbitals = Orbitals.overlapping(structure, self.species, precision.integral, pair_cells)
         products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])
         sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [
             LocalPotential(orbitals, products, precision.product),
-            Projectors(orbitals, precision.integral),
+            NonlocalPotential(orbitals, precision.integral),
         ]
         density: list[DensityTerm] = [
             Hartree(orbitals, space, sites),

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from kspy.errors import InputError
+from kspy.errors import SettingError
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure, wrapped
 
@@ -43,7 +43,7 @@ _FADE = 2.0
 
 
 class Dispersion:
-    """The correction as an energy term."""
+    """The D3 correction as an `IonTerm`."""
 
     name = "dispersion"
 
@@ -61,7 +61,7 @@ def check_dispersion(kind: str, xc: str) -> None:
 
 
 def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndarray, np.ndarray]:
-    """The energy, the forces and dE/d(strain)."""
+    """D3's energy, forces and dE/d(strain), for the damping `kind`. Ghost atoms have no part."""
     from ase.data import atomic_numbers
     from dftd3.interface import DispersionModel
 
@@ -81,16 +81,18 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
 
 
 def _damping(kind: str, xc: str) -> DampingParam:
+    """dftd3's parameters for a damping and a functional. Raises InputError if it has none."""
     from dftd3.interface import RationalDampingParam, ZeroDampingParam
 
     forms = {"d3": ZeroDampingParam, "d3bj": RationalDampingParam}
     if kind not in forms:
-        raise InputError(f"dispersion: {kind[:40]!r} is unknown; give none, d3 or d3bj.")
+        raise SettingError("dispersion", f"{kind[:40]!r} is unknown; give none, d3 or d3bj.")
     for name, parts in _FITTED.items():
         if xc in (name, parts):
             with suppress(RuntimeError):  # a few were fitted with one damping only
                 return forms[kind](method=name.lower(), atm=False)
-    raise InputError(
-        f"dispersion: {kind} has no parameters for the functional {xc}. Leave it out, or use a "
-        "functional that it was fitted for, such as PBE, BLYP, revPBE or PBEsol."
+    raise SettingError(
+        "dispersion",
+        f"{kind} has no parameters for the functional {xc}. Leave it out, or use a "
+        "functional that it was fitted for, such as PBE, BLYP, revPBE or PBEsol.",
     )

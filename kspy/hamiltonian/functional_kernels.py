@@ -47,9 +47,10 @@ _STIFFNESS = (0.0168869, 0.11125, 10.357, 3.6231, 0.88026, 0.49671)
 _KAPPA, _BETA, _GAMMA = 0.804, 0.06672455060314922, (1 - math.log(2)) / math.pi**2
 _MU = _BETA * math.pi**2 / 3
 
-#: The exchanges of the van der Waals functionals.
+#: The codes by which `semilocal_vdw` is told its exchange functional.
 REVISED_PBE, REFITTED_PW86, OPTIMISED_B88 = range(3)
-_ORIGINAL_GAS = (0.031091, *_PARAMAGNETIC[1:])  # as Perdew and Wang printed it
+#: The unpolarised gas's parameters with A rounded, as Perdew and Wang printed them.
+PW92 = (0.031091, *_PARAMAGNETIC[1:])
 _B88_BETA, _B88_GAMMA, _B88_X = (
     0.00336865923905927,
     6.98131700797731,
@@ -65,12 +66,13 @@ def _at_least(x: Any, floor: float) -> Any:
 
 @inline
 def _cubic(c: Any, x: Any) -> tuple[Any, Any]:
+    """The cubic with the coefficients c, lowest first, and its derivative, at x."""
     return ((c[3] * x + c[2]) * x + c[1]) * x + c[0], (3 * c[3] * x + 2 * c[2]) * x + c[1]
 
 
 @inline
 def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
-    """The energy per electron, rs times its slope, and its slope by the spin function."""
+    """The Pade LDA's energy per electron e, rs de/d(rs), and de/df for the spin function f."""
     a, da = _cubic(PADE_TOP, rs)
     b, db = _cubic(PADE_BOTTOM, rs)
     a_spin, da_spin = _cubic(_PADE_TOP_SPIN, rs)
@@ -85,18 +87,18 @@ def _pade(rs: Any, polarisation: Any) -> tuple[Any, Any, Any]:
 
 @inline
 def _uniform_gas(c: Any, rs: Any) -> tuple[Any, Any]:
-    """Perdew and Wang's G, and rs times its slope."""
+    """Perdew and Wang's G, and rs times its derivative."""
     root = sqrt(rs)
-    series, slope = _cubic(c[2:], root)
+    series, derivative = _cubic(c[2:], root)
     inverse = 1.0 / (2 * c[0] * root * series)
     logarithm, front = log(1.0 + inverse), -2 * c[0] * (1.0 + c[1] * rs)
-    growth = c[0] * root * (series + root * slope) * inverse * inverse / (1.0 + inverse)
+    growth = c[0] * root * (series + root * derivative) * inverse * inverse / (1.0 + inverse)
     return front * logarithm, -2 * c[0] * c[1] * rs * logarithm - front * growth
 
 
 @inline
 def _exchange(density: Any, third: Any, sigma: Any) -> tuple[Any, Any, Any]:
-    """Unpolarised: the energy per volume, and its slopes by density and sigma."""
+    """Unpolarised PBE exchange: the energy per volume, and its derivatives by density and sigma."""
     local = -3 / (4 * math.pi) * _FERMI * third
     scale = _MU / (4 * _FERMI**2) / (third * third * density * density)
     damping = _KAPPA / (_KAPPA + scale * sigma)
@@ -112,8 +114,12 @@ def _exchange(density: Any, third: Any, sigma: Any) -> tuple[Any, Any, Any]:
 def _correlation(
     density: Any, third: Any, sigma: Any, local: Any, by_rs: Any, phi: Any
 ) -> tuple[Any, Any, Any, Any, Any]:
-    """From the uniform gas's energy per electron: that with the gradient correction H, the
-    potential at fixed polarisation, the slope by sigma, and those by `local` and by ln phi."""
+    """PBE correlation, from the uniform gas's energy per electron `local`.
+
+    Returns the energy per electron with the gradient correction H, the potential at fixed
+    polarisation, the derivative of the energy per volume by sigma, and those of the energy per
+    electron by `local` and by ln phi. `third` is the density's cube root.
+    """
     size = _GAMMA * phi * phi * phi
     scale = math.pi / (16 * _FERMI) / (phi * phi * third * density * density)
     growth = exp((0.0 - local) / size)
@@ -132,7 +138,7 @@ def _correlation(
 
 @inline
 def _spins(up: Any, down: Any) -> tuple[Any, Any, Any, Any, Any, Any]:
-    """The density, the polarisation z, (1 + z)^1/3, (1 - z)^1/3, and f(z) with its slope."""
+    """The density, the polarisation z, (1 + z)^1/3, (1 - z)^1/3, and f(z) with its derivative."""
     density = up + down
     z = (up - down) / density
     plus, minus = cube_root(2.0 * up / density), cube_root(2.0 * down / density)
@@ -148,6 +154,7 @@ def lda(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """Teter's Pade form of the LDA, without spin."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given = load_batch(address(rho), at)
@@ -165,6 +172,7 @@ def pbe(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """PBE exchange and correlation, without spin."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
@@ -180,30 +188,30 @@ def pbe(
 
 @inline
 def _enhancement(form: int, s2: Any) -> tuple[Any, Any]:
-    """The factor on the LDA's exchange, and its slope by the reduced gradient squared.
+    """The factor on the LDA's exchange, and its derivative by the reduced gradient squared.
 
     Zhang and Yang, Phys. Rev. Lett. 80, 890 (1998); Murray, Lee and Langreth, J. Chem. Theory
     Comput. 5, 2754 (2009); Klimes, Bowler and Michaelides, J. Phys.: Condens. Matter 22, 022201.
     """
     if form == REVISED_PBE:
         damping = 1.245 / (1.245 + _MU * s2)
-        factor, slope = 2.245 - 1.245 * damping, _MU * damping * damping
+        factor, derivative = 2.245 - 1.245 * damping, _MU * damping * damping
     elif form == REFITTED_PW86:
         series, rise = _cubic((1.0, 1.851, 17.33, 0.163), s2)
         factor = exp((1 / 15) * log(series))
-        slope = (1 / 15) * factor * rise / series
+        derivative = (1 / 15) * factor * rise / series
     else:
         x = _B88_X * sqrt(_at_least(s2, 1e-30))
         root = sqrt(1.0 + x * x)
         arc = _B88_GAMMA * _B88_BETA * x * log(x + root)
         inverse = 1.0 / (1.0 + arc)
         factor = 1.0 + _B88_FRONT * s2 * inverse
-        slope = (
+        derivative = (
             _B88_FRONT
             * inverse
             * (1.0 - 0.5 * inverse * (arc + _B88_GAMMA * _B88_BETA * x * x / root))
         )
-    return factor, slope
+    return factor, derivative
 
 
 @bare_kernel
@@ -215,7 +223,7 @@ def semilocal_vdw(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
-    """One of those exchanges with the LDA's correlation, without spin."""
+    """The semilocal part of a vdW-DF, without spin: the exchange `form`, and PW92 correlation."""
     for start in range(0, rho.shape[1], BATCH):
         at = min(start, rho.shape[1] - BATCH)
         given, gradient = load_batch(address(rho), at), load_batch(address(sigma), at)
@@ -223,9 +231,9 @@ def semilocal_vdw(
         third = cube_root(density)
         local = -3 / (4 * math.pi) * _FERMI * third
         scale = 1 / (4 * _FERMI**2) / (third * third * density * density)
-        factor, slope = _enhancement(form, scale * gradient)
-        x_by_sigma = local * scale * slope
-        gas, by_rs = _uniform_gas(_ORIGINAL_GAS, _SEITZ / third)
+        factor, derivative = _enhancement(form, scale * gradient)
+        x_by_sigma = local * scale * derivative
+        gas, by_rs = _uniform_gas(PW92, _SEITZ / third)
         x_by_rho = (4 / 3) * (local * factor - 2.0 * gradient * x_by_sigma)
         store(address(by_rho), at, keep * (x_by_rho + gas - (1 / 3) * by_rs))
         store(address(by_sigma), at, keep * density * x_by_sigma)
@@ -248,13 +256,14 @@ def spin_lda(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """Teter's Pade form of the LDA, for two spins."""
     points = rho.shape[1]
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
-        density, z, _, _, f, f_slope = _spins(up, down)
+        density, z, _, _, f, f_by_z = _spins(up, down)
         energy, by_rs, by_f = _pade(_SEITZ / cube_root(density), f)
-        common, by_z = energy - (1 / 3) * by_rs, by_f * f_slope
+        common, by_z = energy - (1 / 3) * by_rs, by_f * f_by_z
         store(address(by_rho), at, keep * (common + (1.0 - z) * by_z))
         store(address(by_rho), points + at, keep * (common - (1.0 + z) * by_z))
         store(address(energies), at, keep * density * energy)
@@ -268,11 +277,12 @@ def spin_pbe(
     by_rho: np.ndarray,
     by_sigma: np.ndarray,
 ) -> None:
+    """PBE exchange and correlation, for two spins."""
     points = rho.shape[1]
     for start in range(0, points, BATCH):
         at = min(start, points - BATCH)
         keep, up, down = _load_spins(rho, at)
-        density, z, plus, minus, f, f_slope = _spins(up, down)
+        density, z, plus, minus, f, f_by_z = _spins(up, down)
         third = cube_root(density)
         rs, z3 = _SEITZ / third, z * z * z
         para, para_by_rs = _uniform_gas(_PARAMAGNETIC, rs)
@@ -281,8 +291,8 @@ def spin_pbe(
         full, partial = f * z3 * z, f * (z3 * z - 1.0) * (1 / _SPIN_CURVATURE)
         local = para + full * (ferro - para) + partial * stiff
         by_rs = para_by_rs + full * (ferro_by_rs - para_by_rs) + partial * stiff_by_rs
-        full_slope = z3 * (f_slope * z + 4.0 * f)
-        local_by_z = full_slope * (ferro - para) + (full_slope - f_slope) / _SPIN_CURVATURE * stiff
+        full_by_z = z3 * (f_by_z * z + 4.0 * f)
+        local_by_z = full_by_z * (ferro - para) + (full_by_z - f_by_z) / _SPIN_CURVATURE * stiff
         phi = 0.5 * (plus * plus + minus * minus)
         gradient = 2.0 * load_batch(address(sigma), points + at)
         for own in (at, 2 * points + at):

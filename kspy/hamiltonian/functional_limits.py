@@ -8,7 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from kspy.errors import InputError
+from kspy.errors import SettingError
 
 HYBRID = "is a hybrid functional and needs exact exchange, which kspy does not implement"
 NON_LOCAL = (
@@ -52,8 +52,9 @@ _SHORTCOMINGS = {
     r"LDA_X_RAE": "depends on the number of electrons, which kspy does not pass to libxc",
     r"GGA_X_OL2": "holds, with libxc's parameters, only a tenth of the electron gas's exchange",
 }
-#: These are whole only with `dispersion`.
+#: The functionals that are whole only with a D3 correction.
 _NEEDING_D3 = {"GGA_XC_B97_D"}
+#: The functionals of the temperature, which kspy leaves at 0 K.
 _THERMAL = {"LDA_XC_KSDT", "LDA_XC_CORRKSDT", "LDA_XC_GDSMFB"}
 
 
@@ -70,11 +71,12 @@ def shortcoming(name: str) -> str | None:
 def require_dispersion(xc: str, dispersion: str) -> None:
     """Refuse a functional, by its canonical name, that would lack its dispersion or have two."""
     if "vdW" in xc and dispersion != "none":
-        raise InputError(f"xc: {xc} has its own dispersion, so remove `dispersion`.")
+        raise SettingError("xc", f"{xc} has its own dispersion, so remove `dispersion`.")
     if xc in _NEEDING_D3 and dispersion == "none":
-        raise InputError(
-            f"xc: {xc} was fitted together with a dispersion correction, and lacks it. Add "
-            "`dispersion: d3` or `d3bj`, which gives B97-D3; kspy does not have the original D2."
+        raise SettingError(
+            "xc",
+            f"{xc} was fitted together with a dispersion correction, and lacks it. Add "
+            "`dispersion: d3` or `d3bj`, which gives B97-D3; kspy does not have the original D2.",
         )
 
 

@@ -7,10 +7,10 @@ import re
 from contextlib import suppress
 from functools import cache
 
-from kspy.errors import InputError
+from kspy.errors import InputError, SettingError
 from kspy.hamiltonian.functional_limits import COMPOSITE, HYBRID, NON_LOCAL, caveats, shortcoming
 
-#: The short names, in libxc's terms.
+#: kspy's short names for functionals, each with its semilocal parts in libxc's terms.
 NAMED = {
     "LDA": "LDA_XC_TETER93",
     "PBE": "GGA_X_PBE+GGA_C_PBE",
@@ -19,9 +19,9 @@ NAMED = {
     "vdW-DF2": "GGA_X_RPW86+LDA_C_PW",
     "optB88-vdW": "GGA_X_OPTB88_VDW+LDA_C_PW",
 }
-#: Those that add non-local correlation, each with the gradient's factor Z in its kernel.
+#: The functionals that add non-local correlation, each with the gradient's factor Z in its kernel.
 VAN_DER_WAALS = {"vdW-DF": -0.8491, "vdW-DF2": -1.887, "optB88-vdW": -0.8491}
-#: Their names without punctuation.
+#: The van der Waals functionals by their names in capitals, without punctuation.
 _VDW_SPELLINGS = {name.upper().replace("-", ""): name for name in VAN_DER_WAALS}
 _VDW_SPELLINGS |= {"VDWDF1": "vdW-DF", "VDWDFOPTB88": "optB88-vdW", "VDWDFOBK8": "optB88-vdW"}
 _ALIASES = {"PADE": "LDA", "TETER93": "LDA", "B97D": "GGA_XC_B97_D"}
@@ -41,7 +41,7 @@ _USAGE = "Give LDA, PBE, BLYP, vdW-DF, or libxc names such as GGA_X_PBE_SOL+GGA_
 
 
 def canonical_name(xc: str) -> str:
-    """One of the short names, or libxc's names joined by "+"."""
+    """A functional's one spelling: a key of `NAMED`, or libxc's names joined by "+"."""
     name = xc.strip().upper()
     name = _VDW_SPELLINGS.get(re.sub("[-_ ]", "", name), _ALIASES.get(name, name))
     if name not in NAMED:
@@ -50,7 +50,7 @@ def canonical_name(xc: str) -> str:
 
 
 def _libxc_names(xc: str) -> list[str]:
-    """The parts of a whole functional. Raises InputError for anything less, or more."""
+    """libxc's names for the parts of a whole functional. Raises InputError for any other."""
     words = [_known_word(word) for word in re.split(r"\s*[+,]\s*|\s+", xc) if word]
     if not 0 < len(words) <= 4 or "" in words:
         raise _unknown(xc[:100])
@@ -59,17 +59,22 @@ def _libxc_names(xc: str) -> list[str]:
     names = [name for name, _ in parts]
     for name in names:
         if cause := shortcoming(name):
-            raise InputError(f"xc: {xc if len(words) == 1 else name} {cause}.")
+            raise SettingError("xc", f"{xc if len(words) == 1 else name} {cause}.")
     roles = "".join(name.split("_")[1] for name in names)
     if any(weight != 1 for _, weight in parts) or roles.count("X") != 1 or roles.count("C") > 1:
-        raise InputError(f"xc: {xc} must name one exchange and at most one correlation functional.")
+        raise SettingError(
+            "xc", f"{xc} must name one exchange and at most one correlation functional."
+        )
     if xc.startswith(",") or (xc.endswith(",") and roles != "X"):
-        raise InputError(f"xc: {xc} is ambiguous. Remove the comma, or give libxc's full names.")
+        raise SettingError(
+            "xc", f"{xc} is ambiguous. Remove the comma, or give libxc's full names."
+        )
     # To libxc, AM05 or WC is the exchange alone, where other programs add a correlation.
     if roles == "X" and not (in_full or words == ["SLATER"] or xc.endswith(",")):
-        raise InputError(
-            f"xc: {xc} names an exchange functional, and lacks the correlation. Join the two by "
-            "`+`, as in GGA_X_PBE_SOL+GGA_C_PBE_SOL. For none, give libxc's full name."
+        raise SettingError(
+            "xc",
+            f"{xc} names an exchange functional, and lacks the correlation. Join the two by "
+            "`+`, as in GGA_X_PBE_SOL+GGA_C_PBE_SOL. For none, give libxc's full name.",
         )
     return names
 
@@ -84,7 +89,7 @@ def _numbers() -> dict[str, int]:
 
 @cache
 def _words() -> list[str]:
-    """All that PySCF takes: common names such as PBEsol, and libxc's with or without the family."""
+    """Every name that PySCF takes: common ones, and libxc's with or without the family."""
     from pyscf.dft import libxc
 
     return [*libxc.XC_ALIAS, *libxc.XC_CODES, *_numbers(), *map(_short, _numbers())]
@@ -112,20 +117,21 @@ def _parsed(xc: str, words: list[str]) -> list[tuple[str, float]]:
         # PySCF knows no whole functional by a word such as AM05 or PZ, only parts.
         halves = [name for name in _numbers() if [_short(name)] == words and "_XC_" not in name]
         if not halves:
-            raise InputError(f"xc: {xc} is ambiguous. Give libxc's full names.") from None
+            raise SettingError("xc", f"{xc} is ambiguous. Give libxc's full names.") from None
         return [(min(halves, key=lambda name: "_X_" not in name), 1.0)]
     if any(exact_exchange):
-        raise InputError(f"xc: {xc} {HYBRID}.")
+        raise SettingError("xc", f"{xc} {HYBRID}.")
     names = {number: name for name, number in _numbers().items()}
     return [(names[int(number)], weight) for number, weight in parts]
 
 
 def _unknown(xc: str) -> InputError:
+    """The error for a name that libxc lacks, with its likely meaning or a near spelling."""
     for pattern, cause in _FOREIGN.items():
         if re.fullmatch(pattern, xc):
-            return InputError(f"xc: {xc} {cause}.")
+            return SettingError("xc", f"{xc} {cause}.")
     guess = f"Did you mean {meant}? " if (meant := _mistyped(xc)) else ""
-    return InputError(f"xc: unknown functional {xc!r}. {guess}{_USAGE}")
+    return SettingError("xc", f"unknown functional {xc!r}. {guess}{_USAGE}")
 
 
 def _mistyped(xc: str) -> str | None:

@@ -18,7 +18,7 @@ Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CARTESIAN = np.eye(3)
 _SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
-#: By name: the kernel without spin, and any with it.
+#: For each functional with kernels of its own: the one without spin, and any with it.
 _KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
     "LDA": (kernels.lda, kernels.spin_lda),
     "PBE": (kernels.pbe, kernels.spin_pbe),
@@ -29,34 +29,41 @@ _KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
 
 
 class Functional(Protocol):
+    """An LDA or a GGA, as a function of the density and its gradient at single points."""
+
     name: str
     uses_gradients: bool
 
     def evaluate(self, rho: np.ndarray, sigma: np.ndarray) -> Values:
-        """The energy per volume by point, and its derivatives by both (component, point) arrays."""
+        """The energy per volume e at each point, de/d(rho) and de/d(sigma).
+
+        Arrays are (component, point). sigma holds the products of the spins' gradients, as in
+        libxc, and has no rows for an LDA.
+        """
 
 
 def create_functional(xc: str) -> Functional:
+    """The functional that a user's name means. Raises InputError if kspy cannot use it."""
     name = canonical_name(xc)
     return Compiled(name) if name in _KERNELS else Libxc(name)
 
 
 def with_gradients(
-    functional: Functional, rho: np.ndarray, slopes: np.ndarray, metric: np.ndarray = _CARTESIAN
+    functional: Functional, rho: np.ndarray, gradients: np.ndarray, metric: np.ndarray = _CARTESIAN
 ) -> Values:
-    """A GGA's energy per volume, its derivative by rho, and its derivative by the slopes.
+    """A GGA's energy per volume, its derivative by rho, and its derivative by the gradients.
 
-    `slopes` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
+    `gradients` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
     """
-    sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(slopes)
+    sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(gradients)
     for row, (s, t) in enumerate(_SPIN_PAIRS[: len(sigma)]):
-        _product_of_gradients(metric, slopes[s], slopes[t], sigma[row])
+        _product_of_gradients(metric, gradients[s], gradients[t], sigma[row])
     energies, by_rho, by_sigma = functional.evaluate(rho, sigma)
     for spin, flux in enumerate(fluxes):
-        own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), slopes[spin]
+        own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), gradients[spin]
         _flux(*own, False, flux)
         if len(rho) == 2:
-            _flux(metric, np.ascontiguousarray(by_sigma[1]), slopes[1 - spin], True, flux)
+            _flux(metric, np.ascontiguousarray(by_sigma[1]), gradients[1 - spin], True, flux)
     return energies, by_rho, fluxes
 
 
@@ -64,6 +71,7 @@ def with_gradients(
 def _product_of_gradients(
     metric: np.ndarray, left: np.ndarray, right: np.ndarray, result: np.ndarray
 ) -> None:
+    """left . metric . right at each point: one row of sigma."""
     xx, xy, xz, yy, yz, zz = _upper_triangle(metric)
     for k in range(len(result)):
         x, y, z = right[0, k], right[1, k], right[2, k]
@@ -76,13 +84,13 @@ def _product_of_gradients(
 
 @bare_kernel
 def _flux(
-    metric: np.ndarray, weights: np.ndarray, slopes: np.ndarray, add: bool, result: np.ndarray
+    metric: np.ndarray, weights: np.ndarray, gradients: np.ndarray, add: bool, result: np.ndarray
 ) -> None:
-    """The metric times the slopes, times a weight at each point."""
+    """The metric times the gradients, times a weight at each point."""
     for axis in range(3):
         x, y, z, own = metric[axis, 0], metric[axis, 1], metric[axis, 2], result[axis]
         for k in range(len(weights)):
-            value = weights[k] * (x * slopes[0, k] + y * slopes[1, k] + z * slopes[2, k])
+            value = weights[k] * (x * gradients[0, k] + y * gradients[1, k] + z * gradients[2, k])
             own[k] = own[k] + value if add else value
 
 
@@ -92,6 +100,8 @@ def _upper_triangle(m: np.ndarray) -> tuple[float, ...]:
 
 
 class Compiled:
+    """A functional with vector kernels. Two spins go to libxc if there is no kernel for them."""
+
     def __init__(self, name: str) -> None:
         self.name, self.uses_gradients, self._kernels = name, name != "LDA", _KERNELS[name]
 
@@ -112,6 +122,8 @@ class Compiled:
 
 
 class Libxc:
+    """Any LDA or GGA of libxc's, through PySCF."""
+
     def __init__(self, name: str) -> None:
         from pyscf.dft import libxc
 

@@ -13,7 +13,7 @@ import numpy as np
 from kspy.hamiltonian.density import Density
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
-from kspy.scf.channels import Channels
+from kspy.scf.channels import SpinChannels
 from kspy.scf.mixing import Mixer
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, SolverError
@@ -24,13 +24,15 @@ _LOOSEST_SHORTCUT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Iterate:
+    """The outcome of one SCF step: each spin's H and solution, and the output density."""
+
     hamiltonians: tuple[BlockMatrix, ...]
-    #: The next step overwrites their matrices, and changes their density in place.
+    #: Each spin's solution. The next step overwrites its P, and changes `density` in place.
     solutions: list[Solution]
     density: Density
     #: Harris and Foulkes's free energy, whose error is of second order in the residual.
     free_energy: float
-    #: Its part -TS.
+    #: The part -TS of the free energy.
     entropy_term: float
     #: sqrt(integral of (output - input density)^2 / electrons).
     residual: float
@@ -38,11 +40,12 @@ class Iterate:
 
     @property
     def matrices(self) -> tuple[BlockMatrix, ...]:
+        """Each spin's P."""
         return tuple(solution.density for solution in self.solutions)
 
     @property
     def entropy(self) -> float:
-        """In units of k."""
+        """The electrons' entropy, summed over spin, in units of k."""
         return sum(solution.entropy for solution in self.solutions)
 
 
@@ -65,16 +68,16 @@ class Shortcut(Protocol):
 class Start:
     """The input of an SCF's first step."""
 
-    #: Of each spin. The SCF overwrites them.
+    #: Each spin's first P, which the SCF overwrites.
     matrices: list[BlockMatrix]
-    #: The first step is solved only as well as this residual calls for.
+    #: The residual expected of the first step, which sets the solver's tolerance in it.
     expected_residual: float
     #: Fourier coefficients to add to the matrices' density, summed over spin.
     waves: np.ndarray | None = None
     shortcut: Shortcut | None = None
 
 
-class Increments:
+class IncrementalBuild:
     """The density of P and the H of a density, each updated by its change.
 
     Changes are cheap to put on the grid. Arrays are let go early: they set the peak memory.
@@ -86,16 +89,20 @@ class Increments:
         """`core` is H without the density's potential, and `matrices` is the first P."""
         self._system, self._watch = system, watch
         with watch("collocate"):
-            #: Of the last P. It is changed in place.
+            #: The density of the last P. `collocate` changes it in place.
             self.density = system.density(matrices)
         self._matrices = matrices
         self.hamiltonians = (core,) * len(matrices)
         self._applied = self.density.zeros_like()
 
     def build_hamiltonians(self, density: Density) -> float:
-        """Make `hamiltonians` those of a density. Returns the energy that Tr(PH) lacks."""
+        """Make `hamiltonians` those of a density n. Returns the energy that Tr(PH) lacks.
+
+        That is E[n] less the integral of v n, where E and its potential v leave out the matrix
+        terms.
+        """
         with self._watch("potential"):
-            energy, potential = self._system.field(density)
+            energy, potential = self._system.energy_and_potential(density)
             energy -= self._system.dot(potential, density)
         with self._watch("integrate"):
             changes = self._system.matrices(potential - self._applied)
@@ -117,22 +124,23 @@ def residual_norm(system: KohnSham, change: Density, electrons: float) -> float:
     return math.sqrt(abs(len(change) * system.dot(change, change)) / electrons)
 
 
-def require_finite(*numbers: float) -> None:
+def require_finite_step(*numbers: float) -> None:
+    """Raise SolverError if any of an SCF step's numbers is NaN or infinite."""
     if not math.isfinite(sum(numbers)):
         raise SolverError("The density or the energy is not finite.")
 
 
 def iterate(
     system: KohnSham,
-    channels: Channels,
+    channels: SpinChannels,
     mixer: Mixer,
     core: BlockMatrix,
     start: Start,
     tolerance: float,
     watch: Stopwatch,
 ) -> Iterator[Iterate]:
-    """Yield step after step. `core` is H without the density's potential."""
-    state = Increments(system, core, start.matrices, watch)
+    """Yield SCF steps with density mixing, without end. `core` is H without the potential."""
+    state = IncrementalBuild(system, core, start.matrices, watch)
     density, residual, shortcut = state.density.copy(), start.expected_residual, start.shortcut
     if start.waves is not None:
         density.waves += start.waves / len(density)
@@ -148,7 +156,7 @@ def iterate(
             residual = residual_norm(system, change, sum(channels.electrons))
         entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
-        require_finite(residual, energy)
+        require_finite_step(residual, energy)
         small = residual <= tolerance
         update = None
         if shortcut and step == 0 and (update := shortcut.second_input(matrices, change, residual)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 from ase.data import atomic_numbers
@@ -21,7 +22,7 @@ _SHELL_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
 
 
 @dataclass(frozen=True, eq=False)
-class Tables:
+class PseudoTables:
     """The radial tables of a pseudopotential file, in hartree and bohr."""
 
     symbol: str
@@ -39,16 +40,23 @@ class Tables:
     core: np.ndarray | None
 
 
-def unsupported(kind: str) -> InputError:
-    """The error for a kind of potential that kspy cannot use, such as PAW or ultrasoft."""
-    wanted = "scalar-relativistic" if kind == "spin-orbit" else "norm-conserving"
-    return InputError(
-        f"it is {'an' if kind[0] in 'au' else 'a'} {kind} potential, which kspy cannot use; "
-        f"choose a {wanted} pseudopotential"
-    )
+class Unsupported(Enum):
+    """The kinds of potential that kspy cannot use: what each is called, and what to use instead."""
+
+    PAW = "a PAW", "norm-conserving"
+    ULTRASOFT = "an ultrasoft", "norm-conserving"
+    ALL_ELECTRON = "an all-electron", "norm-conserving"
+    SPIN_ORBIT = "a spin-orbit", "scalar-relativistic"
+
+    def error(self) -> InputError:
+        """The refusal of a file that holds a potential of this kind."""
+        kind, wanted = self.value
+        return InputError(
+            f"it is {kind} potential, which kspy cannot use; choose a {wanted} pseudopotential"
+        )
 
 
-def pseudopotential(tables: Tables, name: str) -> Pseudopotential:
+def pseudopotential(tables: PseudoTables, name: str) -> Pseudopotential:
     """The tables resampled at equal steps, with the local part fitted by Gaussians."""
     radii, charge = tables.radii, round(tables.charge)
     if abs(tables.charge - charge) > 1e-6 or not 0 < charge <= atomic_numbers[tables.symbol]:
@@ -78,7 +86,7 @@ def core_density(values: np.ndarray) -> RadialFunction | None:
     return RadialFunction.of(values[: len(radii)] * fade(radii, radii[-1], 0.3))
 
 
-def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
+def _channels(tables: PseudoTables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]:
     """The projectors by l, resampled at `steps` and cut where they are negligible."""
     momenta, channels = np.array([l for l, _ in tables.projectors], int), []
     if ((momenta < 0) | (momenta > _HIGHEST_L)).any():
@@ -95,7 +103,7 @@ def _channels(tables: Tables, steps: np.ndarray) -> tuple[TabulatedChannel, ...]
     return tuple(channels)
 
 
-def _electrons(tables: Tables, charge: int) -> tuple[int, ...]:
+def _electrons(tables: PseudoTables, charge: int) -> tuple[int, ...]:
     """The valence electrons in s, p, d and f.
 
     They are the file's if those make a neutral atom, and else the ground state's.

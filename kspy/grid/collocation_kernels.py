@@ -1,10 +1,11 @@
-"""The innermost kernels: polynomials times Gaussians, onto a patch of grid and back.
+"""The innermost kernels: polynomials times Gaussians, onto a subgrid and back.
 
-Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, cut off outside
-a box. It is a product of three one-dimensional tables. In a skewed cell three two-dimensional
-tables hold the cross terms of Q; they are taken about the nearest mesh point, so all centres
-share them. Vectors run along z. There is a kernel for each degree, so that sums over powers unroll,
-and for each precision, which is that of the patch.
+Everything is in units of mesh steps. A Gaussian is exp(-d.Q.d) about its centre, and is cut off
+outside a box, which grows with its depth: the logarithm of its charge over the threshold. It is a
+product of three one-dimensional tables. In a skewed cell three two-dimensional tables hold the
+cross terms of Q; they are taken about the nearest mesh point, so they serve all centres. Vectors
+run along z. There is a kernel for each degree, so that sums over powers unroll, and for each
+precision, which is that of the subgrid.
 """
 
 import math
@@ -31,35 +32,38 @@ from kspy.jit.simd import (
 )
 from kspy.system.polynomials import count
 
-#: The most planes of a box that are worked on at once. They share each factor of the y table.
+#: The most planes of a box that are worked on at once, with one load of each factor of y.
 PLANES = 2
 _AHEAD = 4  # boxes, whose coefficients are on their way from memory
 
 
 class Windows(NamedTuple):
-    """The shapes of Gaussian on one level, along the first axis of each array."""
+    """The narrowed Gaussians exp(-d.Q.d) of one level: one window for each kind of product."""
 
     forms: np.ndarray  # Q
     #: A box reaches extent * sqrt(depth) from its centre along each axis.
     extents: np.ndarray
-    #: [window, (xy, xz, yz), reach + offset, reach + offset]; the last axis is padded.
+    #: The cross factors exp(-2 Q_ab n_a n_b), as [window, (xy, xz, yz), reach + n_a, reach + n_b].
+    #: The last two axes are padded.
     cross: np.ndarray
     #: No box goes further than this from its nearest mesh point.
     reach: int
 
 
-class Boxes(NamedTuple):
-    """Gaussians in the order in which they are visited."""
+class GaussianList(NamedTuple):
+    """The Gaussians that a kernel puts on a subgrid, in the order in which it visits them."""
 
-    centres: np.ndarray  # in the patch's indices
+    centres: np.ndarray  # in the subgrid's indices
     depths: np.ndarray
+    #: Each Gaussian's index in `Windows`.
     windows: np.ndarray
-    #: Where each one's coefficients or moments are.
+    #: Each Gaussian's row in the array of coefficients or moments.
     rows: np.ndarray
 
 
 @inline
 def _monomial(t: int, u: int, v: int) -> int:
+    """The index of x^t y^u z^v among the monomials, as in `polynomials.index`."""
     n, m = t + u + v, u + v
     return n * (n + 1) * (n + 2) // 6 + m * (m + 1) // 2 + v
 
@@ -127,13 +131,13 @@ def _cross_rows(windows: Windows, window: int, box: Any, i: int) -> tuple[int, i
 
 
 def _planes_at_once(degree: int) -> int:
-    """As many as leave each power of y a register."""
+    """How many planes a kernel takes together: as many as leave each power of y a register."""
     return PLANES if degree < 7 else 1
 
 
 @cache
 def collocator(degree: int, skewed: bool, precision: type) -> Any:
-    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a patch.
+    """The kernel that adds sum_k coefficients[row, k] monomial_k(d) exp(-d.Q.d) to a subgrid.
 
     It takes the boxes whose depths lie between two bounds, and leaves out `cut` of each depth.
     """
@@ -142,28 +146,32 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
 
     def collocate(
         coefficients: np.ndarray,
-        boxes: Boxes,
+        gaussians: GaussianList,
         cut: float,
         shallowest: float,
         deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        patch: np.ndarray,
+        subgrid: np.ndarray,
     ) -> None:
-        grid, table, cross = address(patch), address(tables), address(windows.cross)
+        grid, table, cross = address(subgrid), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        (_, ny, nz), mode = patch.shape, flush_subnormals()
-        for task in range(len(boxes.depths)):
-            ahead = min(task + _AHEAD, len(boxes.depths) - 1)
-            if shallowest < boxes.depths[ahead] <= deepest:
-                _fetch_row(coefficients, boxes.rows[ahead])
-            if not shallowest < boxes.depths[task] <= deepest:
+        (_, ny, nz), mode = subgrid.shape, flush_subnormals()
+        for task in range(len(gaussians.depths)):
+            ahead = min(task + _AHEAD, len(gaussians.depths) - 1)
+            if shallowest < gaussians.depths[ahead] <= deepest:
+                _fetch_row(coefficients, gaussians.rows[ahead])
+            if not shallowest < gaussians.depths[task] <= deepest:
                 continue
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
+            depth, window, row = (
+                gaussians.depths[task] - cut,
+                gaussians.windows[task],
+                gaussians.rows[task],
+            )
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            _tabulate(gaussians.centres[task], depth, shape[0], shape[1], n, tables, box)
             for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n):
@@ -210,33 +218,37 @@ def collocator(degree: int, skewed: bool, precision: type) -> Any:
 
 @cache
 def integrator(degree: int, skewed: bool, precision: type) -> Any:
-    """The transpose of `collocator`: the moments of a patch under each Gaussian."""
+    """The transpose of `collocator`: the moments of a subgrid under each Gaussian."""
     n, lanes, group, zero = degree + 1, row_lanes(precision), _planes_at_once(degree), precision(0)
     monomials = count(degree)
     line_size, sums_size = lanes * n * group, lanes * monomials
 
     def integrate(
         moments: np.ndarray,
-        boxes: Boxes,
+        gaussians: GaussianList,
         cut: float,
         shallowest: float,
         deepest: float,
         windows: Windows,
         tables: np.ndarray,
         work: np.ndarray,
-        patch: np.ndarray,
+        subgrid: np.ndarray,
     ) -> None:
-        grid, table, cross = address(patch), address(tables), address(windows.cross)
+        grid, table, cross = address(subgrid), address(tables), address(windows.cross)
         length, planes, width = tables.shape[2], address(work), windows.cross.shape[3]
         box, line, sums = scratch(9, len(work)), scratch(line_size, zero), scratch(sums_size, zero)
-        (_, ny, nz), mode = patch.shape, flush_subnormals()
-        for task in range(len(boxes.depths)):
-            if not shallowest < boxes.depths[task] <= deepest:
+        (_, ny, nz), mode = subgrid.shape, flush_subnormals()
+        for task in range(len(gaussians.depths)):
+            if not shallowest < gaussians.depths[task] <= deepest:
                 continue
-            _fetch_row(moments, boxes.rows[task])
-            depth, window, row = boxes.depths[task] - cut, boxes.windows[task], boxes.rows[task]
+            _fetch_row(moments, gaussians.rows[task])
+            depth, window, row = (
+                gaussians.depths[task] - cut,
+                gaussians.windows[task],
+                gaussians.rows[task],
+            )
             shape = windows.forms[window], windows.extents[window]
-            _tabulate(boxes.centres[task], depth, shape[0], shape[1], n, tables, box)
+            _tabulate(gaussians.centres[task], depth, shape[0], shape[1], n, tables, box)
             for k in range(0, box[2], lanes):
                 for t in range(n):
                     for u in range(n - t):

@@ -18,7 +18,7 @@ _ASYMMETRY = 0.2  # of the relative Hessian, beyond which a secant contradicts t
 _SOFTEST = 0.01  # the least curvature that BFGS divides by, over the expected one
 
 
-class Kernel:
+class HxcKernel:
     """K = PRIOR + B^T M B, by a block BFGS update of the Hessian of F, which is 1 / chi + K.
 
     chi is that of the present ensemble, so the update is made anew for each step. It adds no
@@ -27,10 +27,11 @@ class Kernel:
 
     def __init__(self, history: int) -> None:
         self._history = history
-        #: Changes of P, of unit length, and those of H; newest first.
+        #: The secants, newest first: changes of P of unit length, and the changes of H that they
+        #: made.
         self._steps: list[np.ndarray] = []
         self._responses: list[np.ndarray] = []
-        #: How far each one's middle lies from the present P, at most.
+        #: For each secant, about how far its midpoint lies from the present P.
         self._distances = np.zeros(0)
 
     def add(self, step: np.ndarray, response: np.ndarray, *, taken: bool) -> None:
@@ -44,7 +45,7 @@ class Kernel:
         ]
 
     def correction(self, ensemble: Ensemble) -> tuple[np.ndarray, np.ndarray]:
-        """B, whose rows are flat matrices, and M."""
+        """The factors B and M of K - PRIOR = B^T M B. The rows of B are flattened matrices."""
         if not self._steps:
             return np.zeros((1, ensemble.density.size)), np.zeros((1, 1))
         steps = np.array(self._steps)
