@@ -34,7 +34,7 @@ def energy_left(
     direction, squares, total = residual.copy(), residual @ residual, 0.0
     for _ in range(_STEPS):
         image = matrix.apply(direction.reshape(-1, TILE)).ravel()
-        if not (bend := direction @ image) > 1e-30:
+        if not (bend := world().broadcast(direction @ image)) > 1e-30:
             break
         total += squares / bend * (left @ direction)
         residual -= squares / bend * image

@@ -30,7 +30,7 @@ from kspy.linalg.tiled.tiling import tiles_touched
 from kspy.parallel.spread import Spread
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
-from kspy.system.neighbours import find_pairs
+from kspy.system.neighbours import pairs_around
 from kspy.system.orbitals import Orbitals
 
 
@@ -73,10 +73,10 @@ class Support:
         #: Each atom's orthonormal functions: its T, and then its B.
         self.orthonormal = Combinations([np.hstack(atom) for atom in free], orbitals.kinds)
 
-        pairs = find_pairs(orbitals.structure, centres.radii.max(), both_ways=True)
         self._mine = centres.ranks == world().rank
-        widths = centres.widths * self._mine
-        filled = widths[pairs.first] * self.complements.sizes[pairs.second] > 0
+        mine = np.flatnonzero(self._mine)
+        pairs = pairs_around(orbitals.structure, mine, centres.radii.max())
+        filled = centres.widths[pairs.first] * self.complements.sizes[pairs.second] > 0
         self._pairs = pairs = pairs[filled & (pairs.distances < centres.radii[pairs.first])]
         self.keys, self._sites = np.unique(pairs.first * atoms + pairs.second, return_inverse=True)
         owners, self.atoms = np.divmod(self.keys, atoms)
@@ -90,7 +90,6 @@ class Support:
         self._falls = 1 - (pairs.distances / centres.radii[pairs.first]) ** 8
         self.envelope = np.sqrt(np.bincount(self._sites, self._falls**4))
 
-        mine = np.flatnonzero(self._mine)
         blocks = (owners, self.atoms, self._widths), (mine, mine, centres.counts[mine])
         #: The pattern of the tiles of C^T in which this rank's functions lie.
         self._touched = scipy.sparse.csr_array(sum(self._tiles_of(*each) for each in blocks))

@@ -83,7 +83,7 @@ class OnSiteMap:
         for group in groups:
             pairs, width = group.pairs, group.second.size
             if group.first.symbol == symbol:
-                back = Pairs(pairs.second, pairs.first, -pairs.vectors, pairs.distances)
+                back = pairs.reversed()
                 found.append(self._neighbours(back, group.offsets, group.second, (width, 1)))
             if group.second.symbol == symbol:
                 found.append(self._neighbours(pairs, group.offsets, group.first, (1, width)))

@@ -15,6 +15,7 @@ import numpy as np
 from kspy.hamiltonian.density import Fields
 from kspy.hamiltonian.projectors import Projections
 from kspy.linalg.blocks import BlockMatrix
+from kspy.parallel.world import world
 from kspy.system.atom import correlated_shell
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
@@ -64,6 +65,7 @@ class Hubbard:
         for places, numbers in zip(self._places, self._by_atom(on_site), strict=True):
             product = twice[places] @ overlaps[places].T
             numbers[...] = _NORM / 4 * (product + product.T)
+        world().sum(on_site[self.columns])
 
     def add_matrix(self, potential: np.ndarray, data: np.ndarray) -> None:
         """The transpose of `project`: the sum of |m> v_mm' <m'|, with each v made diagonal."""

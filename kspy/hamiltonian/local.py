@@ -21,7 +21,7 @@ from kspy.jit.simd import ROW, address, exp, fill_row, load_row, store, total
 from kspy.linalg.blocks import BlockMatrix
 from kspy.system import polynomials
 from kspy.system.derivatives import Derivatives
-from kspy.system.neighbours import Pairs, find_pairs
+from kspy.system.neighbours import Pairs, pairs_around
 from kspy.system.orbitals import Orbitals
 from kspy.system.species import LocalTerm
 
@@ -71,8 +71,10 @@ class LocalPotential:
         terms = [(k, term) for k, s in enumerate(orbitals.species) for term in s.pseudo.local_terms]
         families = {p.kinds for of_thread in products for p in of_thread}
         reaches = [_reach(term, kinds, threshold) for kinds in families for _, term in terms]
-        pairs = find_pairs(orbitals.structure, max(reaches, default=0.0) + 0.1, both_ways=True)
-        pairs = pairs[np.argsort(pairs.first + pairs.distances / (pairs.distances.max() + 1))]
+        pairs = pairs_around(orbitals.structure, orbitals.my_atoms, max(reaches, default=0.0) + 0.1)
+        pairs = pairs[
+            np.argsort(pairs.first + pairs.distances / (pairs.distances.max(initial=0) + 1))
+        ]
         of_cores, atoms = orbitals.kinds[pairs.second], len(orbitals.kinds)
         cores = {kind: _cores(pairs[of_cores == kind], atoms) for kind in dict(terms)}
         self._cores = [(term, cores[kind]) for kind, term in terms]

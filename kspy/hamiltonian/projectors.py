@@ -12,11 +12,10 @@ from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import LINE, address, aligned, fill_line, load_line, scratch, store
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.cells import Period, cell_numbers, cell_vectors, opposite_cells
-from kspy.parallel.threads import map_threads
-from kspy.parallel.world import world
+from kspy.parallel.threads import map_threads, thread_count
 from kspy.system.derivatives import Derivatives
-from kspy.system.neighbours import Pairs, find_pairs
-from kspy.system.orbitals import Orbitals, my_workers
+from kspy.system.neighbours import Pairs, pairs_around
+from kspy.system.orbitals import Orbitals
 from kspy.system.radial_tables import RadialTable, projector_table
 
 _LANES = LINE // 8  # doubles in a vector
@@ -68,7 +67,9 @@ class Projections:
         reach = np.full((len(strengths),) * 2, -1.0)
         for both, table in tables.items():
             reach[both] = table.reach(threshold)
-        pairs = find_pairs(orbitals.structure, max(reach.max(), 0.1), both_ways=True)
+        pairs = pairs_around(
+            orbitals.structure, orbitals.my_atoms, max(reach.max(), 0.1)
+        ).reversed()
         pairs = pairs[pairs.distances <= reach[kinds[pairs.second], kinds[pairs.first]]]
         pattern = orbitals.pattern
         seen_from_atom = opposite_cells(orbitals.cells(pairs), pattern.period)
@@ -77,7 +78,7 @@ class Projections:
         of_blocks, self._block_images = np.unique(pattern.cells, return_inverse=True)
         self._moved = _translations(of_blocks, of_cores, pattern.period)
         strides = panels.widths[pairs.second]
-        mine, workers = my_workers()
+        workers = thread_count()
 
         def fill(worker: int) -> list[_Overlaps]:
             (own,) = np.nonzero((pairs.second + images[1:]) % workers == worker)
@@ -88,8 +89,7 @@ class Projections:
                 table.add(*of_thread[-1][1:], np.ones(len(some)), panels.values)
             return of_thread
 
-        self.panels, self._thread_overlaps = panels, map_threads(fill, mine)
-        world().sum(panels.values)
+        self.panels, self._thread_overlaps = panels, map_threads(fill, range(workers))
         self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
 
     def zeros(self) -> np.ndarray:
@@ -122,12 +122,12 @@ class Projections:
         return by_panels
 
     def overlap_derivatives(self, density_matrix: BlockMatrix) -> np.ndarray:
-        """The derivatives of Tr(PV) by the panels' values: 2 strength <p| P."""
+        """The derivatives of this rank's part of Tr(PV) by its panels: 2 strength <p| P."""
         data, thread_blocks = density_matrix.data, self._orbitals.thread_blocks
         parts = map_threads(
             lambda blocks: self._sandwich(self.panels, blocks, data, self.zeros()), thread_blocks
         )
-        return world().sum(sum(parts[1:], parts[0]))
+        return sum(parts[1:], parts[0])
 
     def differentiate(self, by_panels: np.ndarray) -> Derivatives:
         """An energy that is quadratic in the overlaps, and its derivatives, from dE/d(overlaps)."""
@@ -159,7 +159,7 @@ class NonlocalPotential:
         return self._orbitals.symmetrised(data)
 
     def derivatives(self, density_matrix: BlockMatrix) -> Derivatives:
-        if not len(self._projections.panels.values):
+        if not len(self._projections.panels.strengths):
             return Derivatives.zero(len(self._orbitals.kinds))
         return self._projections.differentiate(
             self._projections.overlap_derivatives(density_matrix)

@@ -137,9 +137,11 @@ class MpiCommunicator(Communicator):
         return received
 
     def send_arrays(self, sent: Sequence[np.ndarray]) -> list[np.ndarray]:
-        lengths = np.empty(self.size, np.int64)
-        self._ranks.Alltoall(np.array([len(own) for own in sent], np.int64), lengths)
-        received = [np.empty(length, sent[0].dtype) for length in lengths]
+        shapes, dtype = np.empty((self.size, 2), np.int64), sent[0].dtype
+        self._ranks.Alltoall(np.array([(len(own), own.itemsize) for own in sent], np.int64), shapes)
+        if (shapes[:, 1] != dtype.itemsize).any():
+            raise TypeError("the ranks have sent arrays of unlike types")
+        received = [np.empty(length, dtype) for length in shapes[:, 0]]
         self.exchange(sent, received)
         return received
 

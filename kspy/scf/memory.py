@@ -72,16 +72,16 @@ def count_pairs(model: Model, box: Box) -> PairCounts:
     return PairCounts(int(stored), int(with_images), int(products))
 
 
-def shares_within(box: Box, radii: np.ndarray) -> np.ndarray:
-    """The share of all atoms that lies within each radius of an atom, from a few of them."""
+def fractions_within(box: Box, radii: np.ndarray) -> np.ndarray:
+    """The fraction of all atoms that lies within each radius of an atom, from a few of them."""
     positions, inverse = box.structure.positions, np.linalg.inv(box.cell)
-    shares = []
+    fractions = []
     for centre in positions[:: math.ceil(len(positions) / _SAMPLES)]:
         vectors = positions - centre
         if box.structure.cell is not None:
             vectors -= np.round(vectors @ inverse) @ box.cell
-        shares.append(np.searchsorted(np.sort(np.linalg.norm(vectors, axis=1)), radii))
-    return np.mean(shares, axis=0) / len(positions)
+        fractions.append(np.searchsorted(np.sort(np.linalg.norm(vectors, axis=1)), radii))
+    return np.mean(fractions, axis=0) / len(positions)
 
 
 def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) -> tuple[int, int]:
@@ -91,8 +91,8 @@ def adaptive_memory(model: Model, box: Box, size: ProblemSize, contracted: int) 
     radius = adaptation and adaptation.radius
     radii = np.full(len(kinds), radius) if radius else default_radii(structure.symbols)
     reach = overlap_reach(species, PRECISIONS[model.precision].integral)[:, kinds].mean()
-    with_overlap, coupled = shares_within(box, reach + np.array([1.0, 1.5]) * radii.mean())
-    rows = (n - contracted) * shares_within(box, radii)  # of each atom's tails
+    with_overlap, coupled = fractions_within(box, reach + np.array([1.0, 1.5]) * radii.mean())
+    rows = (n - contracted) * fractions_within(box, radii)  # of each atom's tails
     widths = np.array([tailed_count(own) for own in species])[kinds]
     amplitudes, stored = rows @ widths, coupled * contracted**2 / 2
     track = 5 if model.geometries > 1 else 0

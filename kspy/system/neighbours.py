@@ -27,6 +27,10 @@ class Pairs:
             self.first[which], self.second[which], self.vectors[which], self.distances[which]
         )
 
+    def reversed(self) -> Pairs:
+        """The same pairs, each seen from its second atom."""
+        return Pairs(self.second, self.first, -self.vectors, self.distances)
+
     @classmethod
     def on_site(cls, atoms: int) -> Pairs:
         """Each of so many atoms paired with itself, at distance zero."""
@@ -63,6 +67,36 @@ def find_pairs(structure: Structure, cutoff: float, *, both_ways: bool = False) 
         vectors,
         np.sqrt(np.einsum("ij,ij->i", vectors, vectors)),
     )
+
+
+def pairs_around(structure: Structure, atoms: np.ndarray, cutoff: float) -> Pairs:
+    """Each of some ascending atoms with itself, and with every atom and image within the cutoff.
+
+    Only the atoms in a box around them are searched, so a rank pays for its own domain alone.
+    """
+    if len(atoms) == len(structure):
+        return find_pairs(structure, cutoff, both_ways=True)
+    if not len(atoms):
+        return Pairs.on_site(0)
+    near = np.flatnonzero(_in_box_around(structure, atoms, cutoff))
+    symbols = tuple(structure.symbols[atom] for atom in near)
+    part = Structure(symbols, structure.positions[near], structure.cell)
+    pairs = find_pairs(part, cutoff, both_ways=True)
+    pairs = pairs[np.isin(near, atoms)[pairs.first]]
+    return Pairs(near[pairs.first], near[pairs.second], pairs.vectors, pairs.distances)
+
+
+def _in_box_around(structure: Structure, atoms: np.ndarray, margin: float) -> np.ndarray:
+    """For each atom, whether along every axis one of `atoms` lies within the margin of it."""
+    periodic, inside = structure.cell is not None, np.ones(len(structure), bool)
+    for normal in np.eye(3) if structure.cell is None else np.linalg.inv(structure.cell).T:
+        along = structure.positions @ normal
+        along = along % 1 if periodic else along
+        marks = np.sort(along[atoms])
+        marks = np.concatenate([marks - 1, marks, marks + 1]) if periodic else marks
+        reach = 1.001 * margin * np.linalg.norm(normal)
+        inside &= np.searchsorted(marks, along - reach) < np.searchsorted(marks, along + reach)
+    return inside
 
 
 def spatial_order(positions: np.ndarray, spacing: float = 6.0) -> np.ndarray:

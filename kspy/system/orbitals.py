@@ -76,6 +76,9 @@ class Orbitals:
             np.union1d(own, pattern.transposes(own[pattern.rows[own] == pattern.columns[own]]))
             for own in blocks
         ]
+        worked_on = np.concatenate(blocks)
+        #: The atoms of this rank's pairs, ascending.
+        self.my_atoms = np.union1d(pattern.rows[worked_on], pattern.columns[worked_on])
 
     @classmethod
     def overlapping(

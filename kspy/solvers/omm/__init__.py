@@ -29,9 +29,9 @@ class Omm(Unconstrained):
         lifetime = 50 if rebuild is None else options.count("rebuild", rebuild)
         reduce = {"overlap": False, "cholesky": True}.get(flavour)
         general = KineticEnergy(energy, lifetime) if reduce is None else InverseOverlap()
-        direct = None if reduce else FixedMatrix(energy if reduce is None else None, lifetime)
+        direct = FixedMatrix(energy, lifetime) if reduce is None else FixedMatrix(None, 50)
         minimiser = GeneralMinimiser(general, 0, options.count("max_rounds", max_rounds))
-        super().__init__(minimiser, direct, single_precision, reduce)
+        super().__init__(minimiser, None if reduce else direct, single_precision, reduce)
         self._flavour, self._kinetic_options = flavour, {"tau": tau, "rebuild": rebuild}
         if reduce is not None:
             self.note_unused(f"with the flavour {flavour}", **self._kinetic_options)
@@ -68,7 +68,7 @@ class Ucg(Unconstrained):
         general: InverseOverlap = ApproximateHessian(threshold, lifetime)
         direct: DirectPreconditioner | None = BandHessians(lifetime) if threshold >= 1 else None
         if preconditioner == "InvOvl":
-            general, direct = InverseOverlap(), FixedMatrix(None, lifetime)
+            general, direct = InverseOverlap(), FixedMatrix(None, 20)
         minimiser = GeneralMinimiser(general, steps, options.count("max_rounds", max_rounds))
         super().__init__(minimiser, None if steps else direct, single_precision, None)
         if preconditioner == "InvOvl":
