@@ -12,6 +12,7 @@ from kspy.grid.mesh import Mesh
 from kspy.grid.regions import Region
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.linalg.dense import operations, strips
 from kspy.linalg.shared_blocks import SharedPattern
 from kspy.linalg.tiled import TILE, TileMatrix, Tiling, combine, ownership, product
 from kspy.output.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
@@ -25,6 +26,7 @@ rng = np.random.default_rng(0)  # the same on every rank
 SIZES = rng.integers(1, 14, 40)
 spread._PIECE = 1013
 ownership._BATCH = 50_000
+strips._BATCH, operations._UNDIVIDED = 1, 128
 sys.modules["kspy.parallel.world"]._LONGEST = 997
 
 
@@ -53,6 +55,23 @@ def check_blocks():
         lower = dense.from_blocks(a)
         assert_array_equal(lower.to_array(), np.tril(full))
         assert_array_equal(dense.to_blocks(lower, b.pattern).to_dense(), full * (other != 0))
+
+
+def check_dense_products():
+    (a, full), vectors = shared(), rng.normal(size=(SIZES.sum(), 200))
+    for matrix, dtype in (a, "f4"), (a, "f8"), (a.gathered(), "f8"):
+        block = dense.Matrix.from_array(vectors.astype(dtype))[:, 7:]
+        found = strips.Strips(matrix, dtype).multiply(block).to_array()
+        assert_allclose(found, full @ vectors[:, 7:], atol=1e3 * np.finfo(dtype).eps * 9)
+    for factor in 1, 1j:
+        half = full + factor * np.tril(full)
+        positive = half @ half.conj().T + np.eye(len(full))
+        lower = dense.cholesky(dense.Matrix.from_array(positive))
+        assert_allclose(expected := lower.to_array(), np.linalg.cholesky(positive), atol=1e-9)
+        assert_allclose(dense.invert_factor(lower).to_array(), np.linalg.inv(expected), atol=1e-9)
+        positive[-1, -1] = 0
+        with pytest.raises(np.linalg.LinAlgError):
+            dense.cholesky(dense.Matrix.from_array(positive))
 
 
 def check_tiles():
@@ -150,6 +169,7 @@ def check_checkpoints(path):
 
 
 check_blocks()
+check_dense_products()
 check_tiles()
 check_a_rank_that_asks_for_no_tiles()
 check_regions()

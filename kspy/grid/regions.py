@@ -69,9 +69,9 @@ class Region:
         for y, z in itertools.product(*(_runs(*own, n, slice(0, n)) for own, n in axes)):
             yield (slice(None), y[0], z[0]), (slice(None), y[1], z[1])
 
-    def _buffers(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+    def _buffers(self, parts: list[np.ndarray], own: np.ndarray) -> list[np.ndarray]:
         sizes = ((len(p), box[1][1], box[2][1]) for p, box in zip(parts, self._all, strict=True))
-        return [np.empty(shape, parts[0].dtype) for shape in sizes]
+        return [own if r == world().rank else np.empty(s, own.dtype) for r, s in enumerate(sizes)]
 
     def to_slab(self, values: np.ndarray) -> np.ndarray:
         """This rank's slab of the sum of all ranks' values on their regions."""
@@ -79,8 +79,9 @@ class Region:
             return values
         slab = self._mesh.slab_of_zeros(values.dtype)
         for inside, outside in map(self._pieces, range(2)):
-            received = self._buffers(parts := [slab[planes] for planes in outside])
-            world().exchange([values[planes] for planes in inside], received)
+            parts, sent = [slab[planes] for planes in outside], [values[p] for p in inside]
+            received = self._buffers(parts, sent[world().rank])
+            world().exchange(sent, received)
             for rank, part in enumerate(parts):
                 for source, target in self._windows(rank):
                     part[target] += received[rank][source]
@@ -92,9 +93,10 @@ class Region:
             return slab
         values = np.empty(self.shape, slab.dtype)
         for inside, outside in map(self._pieces, range(2)):
-            sent = self._buffers(parts := [slab[planes] for planes in outside])
+            parts, received = [slab[planes] for planes in outside], [values[p] for p in inside]
+            sent = self._buffers(parts, received[world().rank])
             for rank, part in enumerate(parts):
                 for target, source in self._windows(rank):
                     sent[rank][target] = part[source]
-            world().exchange(sent, [values[planes] for planes in inside])
+            world().exchange(sent, received)
         return values

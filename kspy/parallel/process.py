@@ -11,7 +11,7 @@ from kspy.parallel.launch import launched
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 #: A larger array than this, in bytes, gets fresh pages of its own. It falls with a rank's share of
 #: the arrays, or the idle pages of each rank's heap would be as many as one process alone has.
-LARGEST_IN_HEAP = max((1 << 26) // launched()[1], 1 << 22)
+LARGEST_IN_HEAP = max((1 << 27) // max(launched()[1], 2), 1 << 22)
 
 
 def tune_process() -> None:

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense.exchange import from_blocks
-from kspy.linalg.dense.limits import BLOCK
+from kspy.linalg.dense.limits import BLOCK, process_grid
 from kspy.linalg.dense.matrix import Matrix
 from kspy.linalg.dense.operations import product, symmetric_product, triangular_multiply
 from kspy.linalg.dense.packed import Packed
@@ -33,9 +33,10 @@ def _packs(dimension: int, dtype: np.dtype) -> bool:
 def multiplier(blocks: BlockMatrix, dtype: DTypeLike) -> Multiplier:
     """The function B -> A B for a block-sparse A, in one precision."""
     dimension = blocks.pattern.dimension
-    if world().size == 1 and dimension > _FEW and blocks.data.dtype.kind == "f":
+    if dimension > _FEW and blocks.data.dtype.kind == "f":
         strips = Strips(blocks, dtype)
-        if strips.fraction < _SPARSE:
+        # The ranks in a row of the grid all hold the same strips, which must not outgrow a share.
+        if strips.fraction < min(_SPARSE, 1 / process_grid(world().size)[1]):
             return strips.multiply
     if _packs(dimension, blocks.data.dtype):
         return Packed(from_blocks(blocks, dtype)).multiply

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from kspy.linalg.dense.limits import BLOCK
 from kspy.linalg.dense.matrix import Matrix, backend
+from kspy.parallel.world import world
 
 _PANEL = 3 * BLOCK  # wide enough for a product to run near its peak
+_UNDIVIDED = 8 * BLOCK
 
 
 def _flag(transpose: bool) -> str:
@@ -85,8 +87,24 @@ def triangular_solve(lower: Matrix, b: Matrix, side: str = "L", transpose: bool 
 
 def cholesky(a: Matrix) -> Matrix:
     """Replace A by L, with A = L L^T. Raises LinAlgError unless A is positive definite."""
-    backend().checked("potrf", a.dtype, "L", a.shape[0], a)
+    if halves := _halves(a):
+        first, below, second = halves
+        triangular_solve(cholesky(first), below, "R", transpose=True)
+        cholesky(gram(below, factor=-1.0, into=second))
+    else:
+        backend().checked("potrf", a.dtype, "L", a.shape[0], a)
     return a.clear_upper()
+
+
+def _halves(a: Matrix) -> tuple[Matrix, Matrix, Matrix] | None:
+    """A11, A21 and A22 of a large matrix under MPI, to be factorised or inverted by halves.
+
+    ScaLAPACK's own routines go one block at a time, and so make no product wide enough for speed.
+    """
+    if world().size == 1 or a.shape[0] <= _UNDIVIDED:
+        return None
+    half = BLOCK * (a.shape[0] // (2 * BLOCK))
+    return a[:half, :half], a[half:, :half], a[half:, half:]
 
 
 def inverse_factor(a: Matrix) -> Matrix:
@@ -96,7 +114,12 @@ def inverse_factor(a: Matrix) -> Matrix:
 
 def invert_factor(lower: Matrix) -> Matrix:
     """Replace a triangular L by its inverse."""
-    backend().checked("trtri", lower.dtype, "L", "N", lower.shape[0], lower)
+    if halves := _halves(lower):
+        first, below, second = halves
+        triangular_multiply(invert_factor(first), below.scale(-1.0), "R")
+        triangular_multiply(invert_factor(second), below)
+    else:
+        backend().checked("trtri", lower.dtype, "L", "N", lower.shape[0], lower)
     return lower
 
 

@@ -1,6 +1,6 @@
 """The width of the panels in which PBLAS multiplies.
 
-PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. PblasWidth
+PBLAS asks its function `pilaenv`, which says 32 and which each site is meant to replace. Panels
 so narrow leave a large product waiting for memory, so one that reads a variable is compiled and
 loaded first.
 """
