@@ -75,16 +75,23 @@ contracted_solvers() {
 }
 ranks() {
     for n in 1 2 3; do
-        measure compare_solvers ranks "$cases/water-64.yaml" --solvers auto --ranks 1 2 --name "water-64, run $n"
+        measure compare_solvers ranks "$cases/water-256.yaml" --solvers auto --ranks 1 2 --name "run $n"
     done
-    measure compare_solvers ranks "$cases/water-256.yaml" --solvers omm --ranks 1 2 \
-        --set scf.max_iterations=4 --set cutoff=200
 }
 memory() {
     measure compare_solvers memory "$cases/si-512.yaml" --solvers cs2cf --ranks 1 4 8 \
         --set scf.max_iterations=2
     measure compare_solvers memory tests/references/si-8.yaml --solvers cs2cf --ranks 1 4 8 \
         --set scf.max_iterations=2 --set cutoff=40
+}
+adaptive_memory() {
+    PYTHONPATH=scripts:${PYTHONPATH:-} python -c "import sys, pathlib, large_systems
+large_systems.write_input('water-1024', *map(pathlib.Path, sys.argv[1:]))" "$cases" "$kept"
+    measure compare_solvers memory "$kept/water-1024.yaml" --solvers foe --ranks 1 4 8 \
+        --set adaptive_basis=true
+}
+traffic() {
+    measure traffic traffic "$cases"
 }
 drifts() {
     for solver in diag cs2cf omm ucg; do
@@ -95,7 +102,7 @@ drifts() {
 water_drifts() { # PROPAGATIONS may name one
     for way in ${PROPAGATIONS:-converged shadow}; do
         local steps=800
-        [ "$way" = converged ] || steps=1080 # its energy wanders more, which hides a slope for longer
+        [ "$way" = converged ] || steps=2000 # its energy wanders more, which hides a slope for longer
         drift "water-32-md, $way" water-32-md --set md.steps=$steps --set "md.propagation=$way"
     done
 }

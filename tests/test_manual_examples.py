@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = "basis-sets dynamics input kpoints large-systems magnets structures"
 CRYSTALS = {"silicon": "Si", "iron": "Fe", "copper": "Cu"}
-QUICK = "structure: water.xyz\nbasis: SZV-GTH\nxc: LDA\ncutoff: 50\nelectronic_temperature: 0\n"
+QUICK = "structure: hydrogen.xyz\nbasis: SZV-GTH\nxc: LDA\ncutoff: 50\nelectronic_temperature: 0\n"
 CP2K = """&FORCE_EVAL
 &SUBSYS
 &CELL
@@ -63,6 +63,7 @@ def folder(tmp_path, monkeypatch):
     oxide = oxide.repeat((4, 2, 2))
     structures = {
         "water.xyz": water,
+        "hydrogen.xyz": molecule("H2", cell=[3.6] * 3, pbc=True),
         "water-1024.xyz": water.repeat(2),
         "dimer.xyz": create_s22_system("Water_dimer"),
         "POSCAR": bulk("Si", a=5.45, cubic=True).repeat((2, 1, 1)),

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from launcher import missing, mpiexec
-from rank_checks import results
+from rank_checks import SYSTEMS, results
 from running import Case
 
 HERE, slow = Path(__file__).parent, pytest.mark.slow
@@ -44,6 +44,8 @@ def test_shares_of_matrices_meshes_and_checkpoints(ranks, tmp_path):
         pytest.param(3, "diag cs2cf", ["a polar magnet", "an open shell"], marks=slow),
         pytest.param(4, SOLVERS, ["atomic grids", "adaptive basis"], marks=slow),
         pytest.param(8, SOLVERS, ["a slab", "crystal"], marks=slow),
+        pytest.param(3, "diag foe", ["covalent tails"], marks=slow),
+        pytest.param(8, "foe", ["adaptive basis"], marks=slow),
     ],
 )
 def test_every_solver_gives_the_serial_energy_and_forces(ranks, solvers, systems):
@@ -84,6 +86,18 @@ def test_dynamics_goes_on_with_another_number_of_ranks(tmp_path, atomic_grids, p
     assert broken.run("--restart") == 0
     broken.assert_follows(whole)
     assert propagation == "converged" or max(broken.results["md"]["scf_iterations"][2:]) <= 2
+
+
+@slow
+def test_the_adaptive_basis_goes_on_with_another_number_of_ranks(tmp_path):
+    atoms, keys = SYSTEMS["adaptive basis"]
+    keys = keys | {"solver": "foe", "task": "md", "md": {"steps": 5, "timestep": 0.5}}
+    whole, broken = (Case(tmp_path / name, atoms, **keys) for name in ("whole", "broken"))
+    assert whole.run() == broken.run("md.steps=1") == 0
+    launch(2, "-m", "kspy", *broken.arguments("md.steps=2", "--restart"))
+    launch(3, "-m", "kspy", *broken.arguments("md.steps=4", "--restart"))
+    assert broken.run("--restart") == 0
+    broken.assert_follows(whole, 1e-6)
 
 
 @pytest.mark.parametrize("solver", ["diag", pytest.param("ucg", marks=slow)])

@@ -61,7 +61,8 @@ class BlockPattern:
         if cells is not None and period != GAMMA:
             own = rows == columns
             keys.append(self._key(rows[own], rows[own], opposite_cells(cells[own], period)))
-        self.keys = np.unique(np.concatenate(keys))
+        ordered = np.sort(np.concatenate(keys))  # np.unique hashes, which is far slower
+        self.keys = ordered[np.diff(ordered, prepend=-1) > 0]
         self.rows, self.columns = np.divmod(self.keys // math.prod(period), len(atoms))
         #: The first function of each atom, then the number of functions.
         self.starts = np.concatenate([[0], np.cumsum(self.sizes)])

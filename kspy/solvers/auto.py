@@ -153,7 +153,5 @@ def choose_solver(size: ProblemSize, memory: int, *, warm: bool = True) -> tuple
     ratio = solver_seconds(other, size) / solver_seconds(best, size)
     if ratio < 1:
         return best, f"for {problem}, {other} would be faster but does not fit in memory"
-    return (
-        best,
-        f"for {problem}, {other} is expected to take {ratio:.{int(ratio < 10)}f} times as long",
-    )
+    times = "over 100" if ratio > 100 else f"{ratio:.{int(ratio < 10)}f}"
+    return best, f"for {problem}, {other} is expected to take {times} times as long"
