@@ -20,6 +20,7 @@ from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 _PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
+_NAMES = {"si-64": "64 silicon atoms", "al-108": "108 aluminium atoms", "water-32": "32 waters"}
 
 Figures = dict[str, Any]
 Rows = Iterator[list[Any]]
@@ -173,21 +174,21 @@ def contracted_solvers(figures: Figures) -> Rows:
 
 
 def ranks(figures: Figures) -> Rows:
-    yield ["what is timed", "1 rank, s", "2 ranks, s", "ratio", "s"]
-    whole = {name: runs for name, runs in figures["ranks"].items() if name != "water-256"}
-    times = {name: [run["seconds"] for run in runs] for name, runs in whole.items()}
-    times["`omm` on water-256"] = [run["solver_seconds"] for run in figures["ranks"]["water-256"]]
-    for name, (one, two) in times.items():
-        yield [name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{2 * two / one - 1:.2f}"]
+    yield ["water-256", "1 rank, s", "2 ranks, s", "ratio"]
+    for part in "total", "hamiltonian", "solver", "forces":
+        one, two = ([runs[k]["timings"][part] for runs in figures["ranks"].values()] for k in (0, 1))
+        name = "whole process" if part == "total" else part
+        yield [name, f"{median(one):.1f}", f"{median(two):.1f}", fits.ratio(one, two)]
 
 
 def memory(figures: Figures) -> Rows:
-    yield ["ranks", "largest peak, GB", "of a tiny job", "the difference, over one rank's"]
-    runs = list(zip(figures["memory"]["si-512"], figures["memory"]["si-8"], strict=True))
-    net = [run["peak_gb"] - tiny["peak_gb"] for run, tiny in runs]
-    for (run, tiny), own in zip(runs, net, strict=True):
-        peaks = f"{run['peak_gb']:.2f}", f"{tiny['peak_gb']:.2f}"
-        yield [run["ranks"], *peaks, f"{own / net[0]:.2f}"]
+    yield ["system", "ranks", "largest peak, GB", "less a tiny job's, over one rank's"]
+    tiny = {run["ranks"]: run["peak_gb"] for run in figures["memory"]["si-8"]}
+    for case in "si-512", "water-1024":
+        runs = figures["memory"][case]
+        net = [run["peak_gb"] - tiny[run["ranks"]] for run in runs]
+        for run, own in zip(runs, net, strict=True):
+            yield [case, run["ranks"], f"{run['peak_gb']:.2f}", f"{own / net[0]:.2f}"]
 
 
 def drifts(figures: Figures) -> Rows:
@@ -258,13 +259,16 @@ def filled(page: str, figures: Figures) -> str:
 def draw_peers(runs_by_case: Figures, path: Path) -> None:
     style = {"svg.hashsalt": "kspy", "svg.fonttype": "none", "font.size": 9}
     with matplotlib.rc_context(style):  # type: ignore[arg-type]
-        figure = Figure(figsize=(7, 3), layout="constrained")
+        figure = Figure(figsize=(7, 1.9), layout="constrained")
         axes, places = figure.subplots(), np.arange(len(runs_by_case))
-        for shift, program in (-0.2, "CP2K"), (0.2, "kspy"):
+        for shift, program, colour in (-0.2, "CP2K", "0.7"), (0.2, "kspy", "C0"):
             seconds = [median(runs[program]["seconds"]) for runs in runs_by_case.values()]
-            axes.bar_label(axes.bar(places + shift, seconds, 0.4, label=program), fmt="%.1f")
-        axes.set(xticks=places, xticklabels=list(runs_by_case), ylabel="seconds", ymargin=0.1)
-        axes.legend(frameon=False)
+            bars = axes.barh(places + shift, seconds, 0.4, color=colour)
+            axes.bar_label(bars, fmt=f" {program}, %.1f s")
+        axes.set(yticks=places, yticklabels=[_NAMES[case] for case in runs_by_case], xticks=[])
+        axes.set(title="Energy and forces on two cores, on the same mesh", xmargin=0.18)
+        axes.invert_yaxis()
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
         figure.savefig(path, metadata={"Date": None, "Creator": None})
 
 
