@@ -23,8 +23,8 @@ _LIBRARIES = 280_000_000  # Python, the kernels and LLVM
 _SAMPLES = 24
 _SMALL_MESH = 3_000_000  # points, up to which the mixer remembers every wave
 _LONG_WAVES = 25.0  # hartree; on a larger mesh it remembers at least those with G^2 / 2 below this
-_HALOS = 40.0  # bohr by which the region of a rank's orbitals is thicker than its slab of atoms
-_REPEATED = 1.5  # the lists and the projectors' overlaps that every rank holds, over the size of S
+_HALOS = 20.0  # bohr by which a rank's region of the finest mesh is wider than its domain
+_PAIR_LIST = 250  # bytes that every rank holds for each pair of atoms, while it lists them
 _NEIGHBOUR_OVERLAPS = 3.8  # the size of the atomic grids' overlaps, over that of S with images
 
 
@@ -43,6 +43,8 @@ class PairCounts(NamedTuple):
     with_images: int = 0
     #: The products of two primitives that go on the grid.
     products: int = 0
+    #: The pairs of atoms that overlap, each periodic image apart.
+    pairs: int = 0
 
 
 def count_pairs(model: Model, box: Box) -> PairCounts:
@@ -51,7 +53,7 @@ def count_pairs(model: Model, box: Box) -> PairCounts:
     species, kinds = kinds_of(structure, model.species)
     reach, sizes = overlap_reach(species, precision.integral), np.array([s.size for s in species])
     inverse, volume = np.linalg.inv(box.cell), abs(np.linalg.det(box.cell))
-    stored = with_images = products = 0.0
+    stored = with_images = products = pairs = 0.0
     cells = float(math.prod(model.kpoints.period))
     for a, first in enumerate(species):
         (atoms,) = np.nonzero(kinds == a)
@@ -69,7 +71,8 @@ def count_pairs(model: Model, box: Box) -> PairCounts:
             with_images += sizes[a] * (blocks * images) @ sizes
             primitives = [len(product_kinds(first.shells, second.shells)) for second in species]
             products += 0.3 * (blocks * images) @ primitives
-    return PairCounts(int(stored), int(with_images), int(products))
+            pairs += blocks @ images
+    return PairCounts(int(stored), int(with_images), int(products), int(pairs))
 
 
 def fractions_within(box: Box, radii: np.ndarray) -> np.ndarray:
@@ -107,7 +110,7 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     spins, ranks = model.spins, world().size
     history = min(model.mixer_history, model.max_iterations - 1) * (1.5 if model.magnetic else 1)
     remembered = math.prod(remembered_shape(box.cell, box.shape)) / math.prod(box.shape)
-    reached = min(1.0, 1 / ranks + _HALOS / np.linalg.norm(box.cell, axis=1).max())
+    reached = min(1.0, ranks ** (-1 / 3) + _HALOS / np.cbrt(abs(np.linalg.det(box.cell)))) ** 3
     arrays = 4 * reached + (5 + spins * (4 + 0.8 * (3 + history) * remembered)) / ranks
     past = (
         DensityMatrixHistory
@@ -116,10 +119,11 @@ def hamiltonian_memory(model: Model, box: Box, pairs: PairCounts, augmented: flo
     ).depth
     matrices = 1 + spins * (2.5 + past * (model.geometries > 1))
     if model.kpoints.is_gamma:
-        matrices = _REPEATED + (matrices - _REPEATED) / ranks
+        matrices /= ranks
     shared = 8 * _NEIGHBOUR_OVERLAPS * augmented * pairs.with_images + 30 * pairs.products
     doubles = arrays * math.prod(box.shape) + matrices * pairs.stored
     if model.xc in VAN_DER_WAALS:  # some 60 arrays on its coarse mesh, which a molecule pads
         lengths = np.linalg.norm(box.cell, axis=1) + 16 * (box.structure.cell is None)
         doubles += 60 * math.prod(3.6 * lengths)
-    return int(_LIBRARIES + 8 * doubles + shared / ranks)
+    repeated = _LIBRARIES + _PAIR_LIST * pairs.pairs * (ranks > 1)
+    return int(repeated + 8 * doubles + shared / ranks)
