@@ -21,6 +21,7 @@ from matplotlib.figure import Figure
 DOCS = Path(__file__).parents[1] / "docs"
 _PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
 _NAMES = {"si-64": "64 silicon atoms", "al-108": "108 aluminium atoms", "water-32": "32 waters"}
+_TRAFFIC = "FFTs", "mesh halos", "tiles and blocks", "repeated"
 
 Figures = dict[str, Any]
 Rows = Iterator[list[Any]]
@@ -176,7 +177,9 @@ def contracted_solvers(figures: Figures) -> Rows:
 def ranks(figures: Figures) -> Rows:
     yield ["water-256", "1 rank, s", "2 ranks, s", "ratio"]
     for part in "total", "hamiltonian", "solver", "forces":
-        one, two = ([runs[k]["timings"][part] for runs in figures["ranks"].values()] for k in (0, 1))
+        one, two = (
+            [runs[k]["timings"][part] for runs in figures["ranks"].values()] for k in (0, 1)
+        )
         name = "whole process" if part == "total" else part
         yield [name, f"{median(one):.1f}", f"{median(two):.1f}", fits.ratio(one, two)]
 
@@ -189,6 +192,39 @@ def memory(figures: Figures) -> Rows:
         net = [run["peak_gb"] - tiny[run["ranks"]] for run in runs]
         for run, own in zip(runs, net, strict=True):
             yield [case, run["ranks"], f"{run['peak_gb']:.2f}", f"{own / net[0]:.2f}"]
+
+
+def traffic(figures: Figures) -> Rows:
+    yield ["ranks", "atoms", *_TRAFFIC, "messages", "collectives", "computing, s", "peak, GB"]
+    for count, run in figures["traffic"].items():
+        sizes = (f"{run[f'{kind} bytes'] / 1e9:.2f}" for kind in _TRAFFIC)
+        calls = f"{_messages(run):,}", f"{run['collectives']:,}"
+        cost = f"{run['computing seconds']:.0f}", f"{run['peak_gb']:.2f}"
+        yield [count, run["n_atoms"], *sizes, *calls, *cost]
+
+
+def _messages(run: Figures) -> int:
+    return sum(run[f"{kind} messages"] for kind in _TRAFFIC)
+
+
+def projection(figures: Figures) -> Rows:
+    """From 16 ranks to 1,024, at as many atoms for each. docs/mpi.md gives the assumptions."""
+    run, count = figures["traffic"]["16"], 1024
+    gb = {kind: run[f"{kind} bytes"] / 1e9 for kind in _TRAFFIC}
+    local = gb["FFTs"] + 4 * (gb["mesh halos"] + gb["tiles and blocks"])
+    repeated, messages = gb["repeated"] * count / 16, _messages(run) * (count - 1) / 15
+    pairs, calls = 330 * run["n_atoms"] * count / 16, run["collectives"]
+    parts = [
+        ("computing a rank's share", "as on 16 ranks", run["computing seconds"]),
+        ("listing all pairs of atoms", f"{pairs / 1e6:.0f} million, at 1 µs", pairs * 1e-6),
+        ("FFTs, halos, tiles and blocks", f"{local:.0f} GB, at 10 GB/s", local / 10),
+        ("repeated data", f"{repeated:.0f} GB, at 10 GB/s", repeated / 10),
+        ("messages", f"{messages / 1e6:.1f} million, at 5 µs", messages * 5e-6),
+        ("collectives", f"{calls:,}, at 2 µs for each rank", calls * count * 2e-6),
+    ]
+    yield ["part", "for each rank", "seconds"]
+    for name, amount, seconds in *parts, ("the whole run", "", sum(part[2] for part in parts)):
+        yield [name, amount, f"{seconds:.0f}"]
 
 
 def drifts(figures: Figures) -> Rows:
