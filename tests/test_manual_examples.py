@@ -26,7 +26,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = "basis-sets dynamics input kpoints large-systems magnets structures"
 CRYSTALS = {"silicon": "Si", "iron": "Fe", "copper": "Cu"}
-QUICK = "structure: hydrogen.xyz\nbasis: SZV-GTH\nxc: LDA\ncutoff: 50\nelectronic_temperature: 0\n"
+QUICK = "structure: hydrogen.xyz\nbasis: SZV-GTH\nxc: LDA\nelectronic_temperature: 0\n"
 CP2K = """&FORCE_EVAL
 &SUBSYS
 &CELL
