@@ -22,6 +22,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 _PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
 _NAMES = {"si-64": "64 silicon atoms", "al-108": "108 aluminium atoms", "water-32": "32 waters"}
 _TRAFFIC = "FFTs", "mesh halos", "tiles and blocks", "repeated"
+_PAIRS_PER_ATOM = 330  # in liquid water with the default basis, by `count_pairs`
 
 Figures = dict[str, Any]
 Rows = Iterator[list[Any]]
@@ -213,7 +214,7 @@ def projection(figures: Figures) -> Rows:
     gb = {kind: run[f"{kind} bytes"] / 1e9 for kind in _TRAFFIC}
     local = gb["FFTs"] + 4 * (gb["mesh halos"] + gb["tiles and blocks"])
     repeated, messages = gb["repeated"] * count / 16, _messages(run) * (count - 1) / 15
-    pairs, calls = 330 * run["n_atoms"] * count / 16, run["collectives"]
+    pairs, calls = _PAIRS_PER_ATOM * run["n_atoms"] * count / 16, run["collectives"]
     parts = [
         ("computing a rank's share", "as on 16 ranks", run["computing seconds"]),
         ("listing all pairs of atoms", f"{pairs / 1e6:.0f} million, at 1 µs", pairs * 1e-6),
