@@ -74,6 +74,18 @@ def test_a_kernel_follows_its_sources_and_the_processor_and_nothing_else(install
     assert installed.run() == "31.0 0"
 
 
+def test_a_kernel_from_the_cache_can_be_linked_into_a_new_one(installed):
+    assert installed.run() == "21.0 0"
+    installed.write(
+        "caller",
+        "from kspy.model import energy\nfrom kspy.jit import kernel\n"
+        "@kernel\ndef twice(x): return 2 * energy(x)",
+    )
+    program = "from kspy.caller import twice as t; print(t(10.0), len(t.stats.cache_hits))"
+    assert installed.run(program) == "42.0 0"
+    assert installed.run(program) == "42.0 1"
+
+
 def test_an_upgrade_under_a_running_job_does_not_poison_the_cache(installed):
     upgrade = "open('kspy/constants.py', 'w').write('FACTOR = 3.0')"
     assert installed.run(f"import kspy.helper; {upgrade}; {PROGRAM}") == "21.0 0"

@@ -11,7 +11,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ import llvmlite
 import numba
 import numpy as np
 import scipy
+from llvmlite.binding import parse_assembly, parse_bitcode
 from numba.core import caching, config, sigutils
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
@@ -64,8 +65,17 @@ def _spelt(kind: Any) -> str:
     return repr([str(kind), getattr(kind, "fields", None), *map(_spelt, members)])
 
 
+@cache
+def _empty_bitcode() -> bytes:
+    return parse_assembly("").as_bitcode()
+
+
 class KernelCache(caching.NullCache):
-    """The compiled forms of one function, whose sources have this digest."""
+    """The compiled forms of one function, whose sources have this digest.
+
+    Numba parses a kernel's bitcode to learn its symbols, which is most of the time of loading it.
+    Here they are stored, and the bitcode is parsed only if another kernel is linked to this one.
+    """
 
     def __init__(self, function: Callable[..., Any], digest: str) -> None:
         self._name = f"{function.__module__}.{function.__name__}"
@@ -83,8 +93,17 @@ class KernelCache(caching.NullCache):
         content = user_store().read(self._file_name(sig, target_context.codegen()))
         if content is None:
             return None
-        return CompileResult._rebuild(target_context, *pickle.loads(content))
+        symbols, (name, kind, (object_code, bitcode)), *rest = pickle.loads(content)
+        target_context.codegen()._engine._defined_symbols.update(symbols)
+        library = name, kind, (object_code, _empty_bitcode())
+        result = CompileResult._rebuild(target_context, library, *rest)
+        result.library._get_module_for_linking = cache(partial(parse_bitcode, bitcode))
+        return result
 
     def save_overload(self, sig: Any, cres: Any) -> None:
-        if not cres.library.has_dynamic_globals:  # addresses that hold in this process only
-            user_store().write(self._file_name(sig, cres.codegen), dumps(cres._reduce()))
+        if cres.library.has_dynamic_globals:  # addresses that hold in this process only
+            return
+        module = cres.library._get_module_for_linking()
+        members = [*module.functions, *module.global_variables]
+        symbols = [member.name for member in members if not member.is_declaration]
+        user_store().write(self._file_name(sig, cres.codegen), dumps((symbols, *cres._reduce())))
