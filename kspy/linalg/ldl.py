@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from kspy.jit import kernel
-from kspy.linalg.supernodes import Supernodes
+from kspy.linalg.supernodes import Link, Supernodes
 
 #: The value that stands for zero in single precision, where fill-in would decay into the slow
 #: subnormal numbers.
@@ -34,29 +34,40 @@ class Factor:
         return self._scratch[: rows * columns].reshape(rows, columns)
 
     def factorise(
-        self, where: np.ndarray, first: np.ndarray, second: np.ndarray, weight: complex
+        self,
+        where: np.ndarray,
+        first: np.ndarray,
+        second: np.ndarray,
+        weight: complex,
+        negligible: float = 0.0,
     ) -> np.ndarray:
         """Factor first + weight * second, whose elements lie at `where`. Returns the pivots.
 
         A panel then holds the inverse of its diagonal block of L, and below it the rest of L.
+        Its last rows count as zero while all their elements are below `negligible`. The factor and
+        the inverse are then exact for a matrix that differs by those elements.
         """
         self.values.fill(_FLOOR if self.values.dtype == np.complex64 else 0)
         weight = complex(weight) if np.iscomplexobj(self.values) else float(weight.real)
         _assemble(self.values, where, first, second, weight)
         self._pivots = []
+        #: For each panel, how many of the rows below its diagonal block are not zero.
+        self._kept = []
         with np.errstate(all="ignore"):  # a zero pivot shows in what is returned
             for panel, links in zip(self._panels, self._nodes.links, strict=True):
                 width = panel.shape[1]
-                diagonal, below = panel[:width], panel[width:]
+                kept = _rows_that_count(panel[width:], negligible)
+                self._kept.append(kept)
+                diagonal, below = panel[:width], panel[width : width + kept]
                 pivots = np.empty(width, panel.dtype)
                 _factor_diagonal(diagonal, pivots)
                 self._pivots.append(pivots)
                 scaled = below @ diagonal.T
                 np.multiply(scaled, 1 / pivots, out=below)
-                for target, start, stop, rows in links:
-                    update = self._block(len(rows), stop - start)
+                for target, start, stop, rows in _links_above(links, kept):
+                    update = self._block(kept - start, stop - start)
                     np.matmul(below[start:], scaled[start:stop].T, out=update)
-                    _subtract(self._panels[target], rows, update)
+                    _subtract(self._panels[target], rows[: kept - start], update)
         return np.concatenate(self._pivots)
 
     def invert(self) -> None:
@@ -67,17 +78,34 @@ class Factor:
         """
         for node in reversed(range(len(self._panels))):
             panel = self._panels[node]
-            width = panel.shape[1]
+            width, kept = panel.shape[1], self._kept[node]
             diagonal, below = panel[:width], panel[width:]
-            solved = below @ diagonal
+            solved = below[:kept] @ diagonal
             below.fill(0)
-            for target, start, stop, rows in self._nodes.links[node]:
+            for target, start, stop, rows in _links_above(self._nodes.links[node], kept):
                 known = self._block(len(rows), stop - start)
                 _gather(self._panels[target], rows, known)
                 below[start:] -= known @ solved[start:stop]
-                below[start:stop] -= known[stop - start :].T @ solved[stop:]
-            inverse = (diagonal.T / self._pivots[node]) @ diagonal - solved.T @ below
+                below[start:stop] -= known[stop - start : kept - start].T @ solved[stop:]
+            inverse = (diagonal.T / self._pivots[node]) @ diagonal - solved.T @ below[:kept]
             diagonal[:] = (inverse + inverse.T) / 2
+
+
+def _links_above(links: list[Link], kept: int) -> list[Link]:
+    """The links that start within a panel's first `kept` rows, cut off at the end of those."""
+    return [link._replace(stop=min(link.stop, kept)) for link in links if link.start < kept]
+
+
+@kernel
+def _rows_that_count(block: np.ndarray, negligible: float) -> int:
+    """The number of rows up to the last with an element that is not below `negligible`."""
+    for row in range(len(block), 0, -1):
+        small = 0
+        for element in block[row - 1]:
+            small += abs(element.real) + abs(element.imag) < negligible
+        if small < block.shape[1]:
+            return row
+    return 0
 
 
 @kernel

@@ -16,6 +16,8 @@ from kspy.linalg.tiled import TILE
 WIDEST = 128
 #: So many rows of stored zeros cost less than one more supernode does in overhead.
 SLACK = 128
+#: An opened ring's multiplications count for so much: many are spared where the fill has decayed.
+_RING_DISCOUNT = 0.8
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,39 @@ def compact_order(overlap: BlockMatrix) -> np.ndarray:
 
 
 def plan_elimination(pattern: BlockPattern) -> Elimination:
-    """The cheaper order of elimination: nested dissection, or a band order, as along a tube."""
+    """The cheapest order of elimination: nested dissection, a band, or a ring cut open."""
     graph = atom_graph(pattern)
     orders = [csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)]
+    ring = None
     if 0 < graph.nnz < graph.shape[0] * (graph.shape[0] - 1):
         orders.append(_nested_dissection(graph, pattern.sizes))
+        ring = _opened_ring(graph)
     plans = [_supernodes(graph, pattern.sizes, order, WIDEST) for order in orders]
-    return min(plans, key=lambda plan: plan.cost)
+    best = min(plans, key=lambda plan: plan.cost)
+    if ring is None:
+        return best
+    opened = _supernodes(graph, pattern.sizes, ring, WIDEST)
+    return opened if _RING_DISCOUNT * opened.cost < best.cost else best
+
+
+def _opened_ring(graph: scipy.sparse.csr_array) -> np.ndarray | None:
+    """A band order that leaves one cross-section of a ring for last; None if there is no ring.
+
+    A periodic tube is a ring: either half of it meets the other in two places. The fill that joins
+    the band to the cross-section lies in each panel's last rows, and decays along the band.
+    """
+    import pymetis
+
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    half = np.asarray(pymetis.part_graph(2, adjacency)[1]) == 0
+    border = np.flatnonzero(half & (graph @ ~half > 0))
+    count, labels = csgraph.connected_components(graph[border][:, border], directed=False)
+    if count != 2:
+        return None
+    section = border[labels == np.bincount(labels).argmin()]
+    rest = np.setdiff1d(np.arange(graph.shape[0]), section)
+    band = csgraph.reverse_cuthill_mckee(graph[rest][:, rest], symmetric_mode=True)
+    return np.append(rest[band], section)
 
 
 def _nested_dissection(graph: scipy.sparse.csr_array, sizes: np.ndarray) -> np.ndarray:

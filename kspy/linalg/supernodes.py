@@ -31,8 +31,6 @@ class Supernodes:
 
     def __init__(self, pattern: BlockPattern) -> None:
         plan = plan_elimination(pattern)
-        #: The number of multiplications in a factorisation and a selected inversion.
-        self.cost = plan.cost
         starts = np.concatenate([[0], np.cumsum(pattern.sizes[plan.order])])
         self._firsts = starts[plan.firsts]
         self.widths = np.diff(self._firsts)

@@ -19,6 +19,11 @@ from kspy.solvers.orthonormal import DEPENDENT
 
 #: A pivot this much larger than the matrix follows a tiny one, and may spoil the later signs.
 _GROWTH = 1e9
+#: Fill below this fraction of the matrix is less than the rounding error of an inertia count.
+_ROUNDING = 1e-15
+#: Leaving out fill of a size e moves a pole's term of P by up to e / Im z, for a unit S. That may
+#: be this fraction of the tolerance.
+_FILL_FRACTION = 0.1
 
 
 class Resolvents(NamedTuple):
@@ -69,6 +74,8 @@ class SparsePencil:
         self._log_determinant = np.log(pivots).sum()
         factor.invert()
         self.inverse = BlockMatrix(pattern, factor.values[where])
+        #: The mean of (S^-1)_ii S_ii, by which S magnifies errors in the matrices' elements.
+        self.amplification = float(np.mean(self.inverse.diagonal() * overlap.diagonal()))
 
     def _by_thread(self, count: int) -> list[range]:
         """This rank's share of range(count), as a range for each thread that has the memory."""
@@ -92,7 +99,7 @@ class SparsePencil:
             for k in indices:
                 for nudge in (0, 1e-9, -1e-8, 1e-7, -1e-6, 1e-4):
                     energy = energies[k] + nudge * scale
-                    pivots = factor.factorise(*matrices, -energy)
+                    pivots = factor.factorise(*matrices, -energy, _ROUNDING * scale)
                     if pivots.all() and np.abs(pivots).max() < _GROWTH * (scale + abs(energy)):
                         found[k] = energy, np.count_nonzero(pivots < 0)
                         break
@@ -106,8 +113,16 @@ class SparsePencil:
             )
         return found
 
-    def resolve(self, hamiltonian: BlockMatrix, z: np.ndarray, weights: np.ndarray) -> Resolvents:
-        """One sweep: a factorisation and a selected inversion for each z."""
+    def resolve(
+        self, hamiltonian: BlockMatrix, z: np.ndarray, weights: np.ndarray, tolerance: float
+    ) -> Resolvents:
+        """One sweep: a factorisation and a selected inversion for each z.
+
+        The fill decays with distance, the faster the larger Im z is. What would not move P by the
+        tolerance is left out.
+        """
+        unit = self.overlap.diagonal().min() / self.amplification
+        negligible = _FILL_FRACTION * tolerance * unit * np.minimum(z.imag, 1)
         scalars = np.zeros((3, len(z)), complex)
         matrices = self._where, hamiltonian.data, self.overlap.data
         on_diagonal = [array[self._diagonal] for array in matrices]
@@ -116,7 +131,7 @@ class SparsePencil:
             factor = Factor(self.nodes, np.complex64 if self.single else complex)
             sums = np.zeros((len(weights), len(self._where)))
             for k in indices:
-                pivots = factor.factorise(*matrices, -z[k]).astype(complex)
+                pivots = factor.factorise(*matrices, -z[k], negligible[k]).astype(complex)
                 factor.invert()
                 stored = _collect(factor.values, *matrices, weights[:, k].copy(), sums)
                 diagonal = _collect(factor.values, *on_diagonal, np.empty(0, complex), sums)

@@ -29,14 +29,19 @@ class PoleSum:
     """P, W and their derivatives by mu, from one sweep of selected inversions over the poles."""
 
     def __init__(
-        self, pencil: SparsePencil, hamiltonian: BlockMatrix, mu: float, poles: Poles
+        self,
+        pencil: SparsePencil,
+        hamiltonian: BlockMatrix,
+        mu: float,
+        poles: Poles,
+        tolerance: float,
     ) -> None:
         self.mu, self.poles = mu, poles
         z = mu + 1j * poles.frequencies
         weights = np.array([poles.occupation, poles.response])
         self._constants, weights = weights[:, 0].real, weights[:, 1:]
         # energy / (energy - z) = 1 + z / (energy - z), so that Tr(WS) = Tr(PH) exactly.
-        found = pencil.resolve(hamiltonian, z, np.concatenate([weights, weights * z]))
+        found = pencil.resolve(hamiltonian, z, np.concatenate([weights, weights * z]), tolerance)
         for total, constant in zip(
             found.sums, [*self._constants, *weights.sum(1).real], strict=True
         ):

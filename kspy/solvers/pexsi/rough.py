@@ -23,7 +23,6 @@ class RoughPencils:
 
     def __init__(self, exact: SparsePencil) -> None:
         self._exact = exact
-        self._amplification = float(np.mean(exact.inverse.diagonal() * exact.overlap.diagonal()))
         self._latest: tuple[float, SparsePencil] | None = None
 
     def within(
@@ -33,7 +32,7 @@ class RoughPencils:
         overlap = self._exact.overlap
         norms = overlap.diagonal()
         energy = max(1.0, float(np.abs(hamiltonian.diagonal() / norms).max()))
-        rounding = world().broadcast(_ROUNDING * self._amplification * energy)
+        rounding = world().broadcast(_ROUNDING * self._exact.amplification * energy)
         if not 2 * rounding < tolerance:
             self._latest = None
             return None

@@ -31,6 +31,8 @@ class Guess:
     gap: float
     #: How far the levels may have moved since the other fields were found.
     drift: float
+    #: How far mu may be off, as a fraction of the drift.
+    doubt: float = 1.0
 
 
 class Search:
@@ -54,7 +56,7 @@ class Search:
             self._dimension,
             pencil.workers,
         )
-        self._calm = guess.drift < kT and guess.gap < self._hiding_gap
+        self._calm = guess.doubt * guess.drift < kT and guess.gap < self._hiding_gap
         reach = max(guess.gap, 2 * kT, DEGENERATE) if guess.gap > guess.drift else guess.drift + kT
         self._around = guess.mu - reach - DEGENERATE, guess.mu + reach + DEGENERATE
         useful = guess.gap > 4 * kT or not self._calm
@@ -106,7 +108,7 @@ class Search:
             else fewest_poles(max(accuracy, 2e-14), *spectrum, self._pencil.workers)
         )
         self.last = None  # frees its memory
-        self.last = sweep = PoleSum(self._pencil, self._hamiltonian, mu, poles)
+        self.last = sweep = PoleSum(self._pencil, self._hamiltonian, mu, poles, self._tolerance)
         self.sweeps += 1
         log.debug(
             "pexsi: %d poles at mu = %.9f fill %.9f states, after %d inertia counts",

@@ -20,6 +20,9 @@ _LOOSEST = 1e-3
 #: The fractions of an SCF step's tolerance that the poles may take, on a rough pencil and on the
 #: exact one. Their error moves charge, and enters the energy in first order.
 _ROUGH_FRACTION, _EXACT_FRACTION = 0.07, 0.03
+#: A prediction of mu is doubted this many times as much as the last one erred, both as fractions of
+#: the levels' drift; and at least by the second number.
+_CAUTION, _LEAST_DOUBT = 30.0, 0.1
 
 
 class Pexsi(Solver):
@@ -101,7 +104,10 @@ class Pexsi(Solver):
         self._check_fixed_poles(filled.error, tolerance)
 
         mu = filled.chemical_potential
-        self._guess = Guess(search.bounds, guess.mu if mu is None else mu, search.gap, 0.0)
+        found, doubt = guess.mu if mu is None else mu, 1.0
+        if self._response is not None and _CAUTION * abs(found - guess.mu) < guess.drift:
+            doubt = max(_CAUTION * abs(found - guess.mu) / guess.drift, _LEAST_DOUBT)
+        self._guess = Guess(search.bounds, found, search.gap, 0.0, doubt)
         self._response = search.last.response.on(overlap.pattern) if search.last else None
         self._hamiltonian = BlockMatrix(hamiltonian.pattern, hamiltonian.data.copy())
         self.sweeps = search.sweeps
@@ -134,7 +140,7 @@ class Pexsi(Solver):
             bounds = levels.min() - spread / 2, levels.max() + spread / 2
             return Guess(bounds, float(np.clip(mu, *bounds)), 0.0, spread / 4 + kT)
         if self._response is None:
-            return replace(self._guess, drift=max(2 * kT, self._guess.gap / 5, 1e-3))
+            return replace(self._guess, drift=max(2 * kT, self._guess.gap / 5, 1e-3), doubt=1.0)
         change = BlockMatrix(overlap.pattern, hamiltonian.data - self._hamiltonian.data)
         moves = change.diagonal() / overlap.diagonal()
         shift, states_by_mu = moves.mean(), self._response.dot(overlap)
