@@ -26,7 +26,7 @@ peers() {
     measure benchmark peers "$cases/water-32.yaml" --method ot --defaults "${release[@]}"
 }
 dynamics() {
-    measure benchmark peers "$cases/water-32-md.yaml" --method none ${RELEASE:+--release "$RELEASE"}
+    measure benchmark peers "$cases/water-32-md.yaml" --method ot ${RELEASE:+--release "$RELEASE"}
 }
 kpoints() {
     measure benchmark kpoint_peers tests/references/si-2.yaml --method diag --name "si-2, 8 x 8 x 8" \
@@ -44,8 +44,8 @@ kernels() {
     measure kernel_speed kernels "$cases"/{water-32,si-64}.yaml
 }
 subspace() {
-    measure beat_diag solvers "$cases/water-256.yaml" --solvers ucg --repeats 1
-    measure beat_diag solvers "$cases/si-512.yaml" --solvers auto --repeats 1
+    measure beat_diag solvers "$cases/water-256.yaml" --solvers ucg
+    measure beat_diag solvers "$cases/si-512.yaml" --solvers auto
 }
 tube() {
     measure beat_diag solvers "$cases/cnt-8-8.yaml" --set basis=SZ --set 'orbital_radius=6 bohr' \

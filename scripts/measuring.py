@@ -33,6 +33,12 @@ from kspy.tasks.converged_scf import converge
 from kspy.tasks.dynamics import Dynamics
 
 share_cores()
+if forced := os.environ.get("OPENBLAS_CORETYPE"):
+    print(
+        f"warning: OPENBLAS_CORETYPE holds BLAS to the kernels of {forced}. If this processor is "
+        "newer, that slows diag and the peers most, and flatters the ratios.",
+        file=sys.stderr,
+    )
 
 #: What results.json holds.
 Results = dict[str, Any]

@@ -4,16 +4,31 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from lattice_models import distance, exact, lattice
 
-from kspy.linalg.blocks import BlockMatrix
+from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.ldl import Factor
+from kspy.linalg.ordering import plan_elimination
 from kspy.linalg.supernodes import Supernodes
 from kspy.solvers.pexsi import Pexsi
 from kspy.solvers.pexsi.pencil import SparsePencil
 
 WIRE = lattice((80, 3, 3), disorder=0.02, reach=1.5, overlap=0.13)
 STATES, KT = 301.5, 0.002
+
+
+@settings(max_examples=200, derandomize=True, deadline=None)
+@given(atoms=st.integers(3, 40), cuts=st.sets(st.integers(0, 39)), seed=st.integers(0, 99))
+def test_a_ring_in_any_number_of_pieces_has_each_atom_once_in_its_order(atoms, cuts, seed):
+    names, bonds = (
+        np.random.default_rng(seed).permutation(atoms),
+        np.setdiff1d(range(atoms), [*cuts]),
+    )
+    ends = np.sort([names[bonds], names[(bonds + 1) % atoms]], axis=0)
+    plan = plan_elimination(BlockPattern(np.full(atoms, 40), *ends))
+    assert sorted(plan.order) == list(range(atoms))
 
 
 @pytest.mark.parametrize(("height", "decays"), [(1e-3, False), (0.5, True)])
