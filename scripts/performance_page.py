@@ -313,5 +313,4 @@ if __name__ == "__main__":
     stored = load()
     for page in DOCS.glob("*.md"):
         page.write_text(filled(page.read_text(encoding="utf-8"), stored), encoding="utf-8")
-    beside_cp2k = {case: runs for case, runs in stored["peers"].items() if "CP2K" in runs}
-    draw_peers(beside_cp2k, DOCS / "figures" / "peers.svg")
+    draw_peers({case: stored["peers"][case] for case in _NAMES}, DOCS / "figures" / "peers.svg")
