@@ -35,6 +35,7 @@ _WATERS_PER_RANK = 32
 _KINDS = {
     "sum": "repeated",
     "mesh.py": "FFTs",
+    "spectral_derivatives.py": "FFTs",
     "regions.py": "mesh halos",
 }
 _COLLECTIVES = "Reduce", "Bcast", "Alltoall", "bcast", "allgather"
