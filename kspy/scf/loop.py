@@ -170,7 +170,7 @@ def iterate(
             state.hamiltonians, solutions, state.density, energy, entropy_term, residual, converged
         )
         with watch("mixing"):
-            density += update or mixer.step(change, residual)
+            density += update or mixer.step(density, change, residual)
             if consistent:  # the solver will now repair what its check has found
                 mixer.expect_jump()
             del change, solutions, matrices, update

@@ -1,4 +1,4 @@
-"""Pulay's mixing of densities, with Kerker's preconditioner."""
+"""Pulay's mixing of densities, preconditioned by a model of their screening."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
+from kspy.scf.screening import LocalScreening, kerker_factor
 
 #: The fraction of the preconditioned residual that a step adds, unless `scf.mixing` is given.
 DEFAULT_DAMPING = 0.8
-_CAUTION = 0.375  # a cautious mixer's step for the charge, over the usual one
+#: The factors on that fraction for the charge: the usual one, and a cautious mixer's.
+_CONFIDENCE, _CAUTION = 1.25, 0.375
 _TILT = 0.3  # the weight of the input's change in a cautious mixer's test vectors
 _PATIENCE = 8  # steps in which the residual must halve
-_SCREENING = 0.7  # Kerker's wave number, in 1 / bohr
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
 _ERROR_PER_BOHR = 0.1  # the relative error of an earlier geometry's step, for each bohr moved since
 _FARTHEST = 1.0  # bohr that the atoms may move before a step is forgotten
@@ -32,8 +33,8 @@ class _Secant(NamedTuple):
 
     #: The change of the weighted residual.
     change: Density
-    #: The change of the sum of the input and the preconditioned residual.
-    update: Density
+    #: The change of the input.
+    step: Density
     #: The vector to which the next residual is made orthogonal: `change`, unless cautious.
     test: Density
 
@@ -77,18 +78,24 @@ class Mixer:
             self._keep(int(np.sum(self._travels < _FARTHEST)))
         else:
             self.forget()
-        self._mesh, self._positions, self._long = mesh, positions, remembered_mesh(mesh)
+        self._use(mesh)
+        self._positions = positions
+        self._sizes: list[float] = []
+
+    def _use(self, mesh: Mesh) -> None:
+        """Take up a mesh. The model of the screening waits for a density."""
+        self._mesh, self._long = mesh, remembered_mesh(mesh)
         g2 = self._long.g_squared
         metric = self._long.multiplicity * (1 + _METRIC**2 / np.where(g2 > 0, g2, np.inf))
-        self._screening = kerker_factor(self._long, self._dielectric)
+        self._kerker = kerker_factor(self._long, self._dielectric)
+        self._screening: LocalScreening | None = None
         self._weights = np.sqrt(metric).astype(np.float32)
-        self._sizes: list[float] = []
 
     def forget(self) -> None:
         """Drop all secants and the last step."""
         self._keep(0)
-        #: The last step's weighted residual, its `_correction`, and its change of the input.
-        self._last: tuple[Density, Density, Density] | None = None
+        #: The last step's weighted residual, and its change of the input.
+        self._last: tuple[Density, Density] | None = None
 
     def expect_jump(self) -> None:
         """Make no secant from the next residual, which belongs to a slightly different problem."""
@@ -105,8 +112,8 @@ class Mixer:
         self._secants, self._travels = self._secants[kept], self._travels[kept]
         self._products = self._products[kept, kept]
 
-    def step(self, residual: Density, size: float) -> Density:
-        """What to add to the input density, given the output minus that input, and its norm."""
+    def step(self, density: Density, residual: Density, size: float) -> Density:
+        """What to add to the input density, given it, the output minus it, and the norm of that."""
         sizes = self._sizes = [*self._sizes, size]
         if not self._cautious and 2 * min(sizes) > min(sizes[:-_PATIENCE], default=np.inf):
             self.turn_cautious()
@@ -114,6 +121,9 @@ class Mixer:
             self._keep(int(np.sum(self._travels == 0)))
         if any(old.change.on_site.shape != residual.on_site.shape for old in self._secants):
             self.forget()  # they were saved with other atomic grids
+        if self._screening is None and not self._cautious:
+            mobile = self._dielectric if self._dielectric > 2 else 1.0
+            self._screening = LocalScreening(self._mesh, density.waves, mobile)
         residual = residual.in_single_precision()
         if self._long is self._mesh:
             return self._long_step(residual)
@@ -131,14 +141,16 @@ class Mixer:
 
     def _long_step(self, residual: Density) -> Density:
         """Pulay's step for a residual on the remembered mesh, which also adds its secant."""
-        weighted, step = self._weighted(residual), self._preconditioned(residual)
+        weighted = self._weighted(residual)
         if self._last and len(self._sizes) > 1:
-            change = weighted - self._last[0]
-            test = change - _TILT * self._weighted(self._last[2]) if self._cautious else change
-            self._remember(_Secant(change, step - self._last[1], test))
-        correction = self._correction(weighted)
-        step = step - correction
-        self._last = weighted, correction, step
+            change, step = weighted - self._last[0], self._last[1]
+            test = change - _TILT * self._weighted(step) if self._cautious else change
+            self._remember(_Secant(change, step, test))
+        shares, least = -self._shares(weighted), weighted.copy()
+        _combine(shares, [secant.change for secant in self._secants], least)
+        step = self._preconditioned(least)
+        _combine(shares, [secant.step for secant in self._secants], step)
+        self._last = weighted, step
         return step
 
     def _weighted(self, density: Density) -> Density:
@@ -153,42 +165,43 @@ class Mixer:
         up, down = density.waves
         return Density(np.stack([self._weights * (up + down), plain * (up - down)]), on_site)
 
-    def _preconditioned(self, residual: Density) -> Density:
-        """The step of plain mixing: the residual times the damping and Kerker's factor."""
-        damping = self._damping * (_CAUTION if self._cautious else 1)
-        if len(residual) == 1:
-            return Density(damping * self._screening * residual.waves, damping * residual.on_site)
+    def _preconditioned(self, weighted: Density) -> Density:
+        """The step of plain mixing, for a weighted residual: the damping times eps^-1 times it.
 
-        def scaled(spins: np.ndarray, charge_damping: np.ndarray | float) -> np.ndarray:
-            up, down = spins
-            total, spin = charge_damping / 2 * (up + down), self._damping / 2 * (up - down)
-            return np.stack([total + spin, total - spin])
+        eps is Kerker's for a cautious mixer, and for want of a density.
+        """
+        charge, damping = weighted.waves[0] / self._weights, self._damping
+        if self._cautious or self._screening is None:
+            damping *= _CAUTION if self._cautious else 1
+            charge *= self._kerker
+        else:
+            damping = min(1.0, _CONFIDENCE * damping)
+            self._screening.unscreen(self._long, charge)
+        charge *= damping
+        on_site = weighted.on_site * math.sqrt(self._mesh.volume / len(weighted))
+        if len(weighted) == 1:
+            return Density(charge[None], damping * on_site)
 
-        waves = scaled(residual.waves, damping * self._screening)
-        return Density(waves, scaled(residual.on_site, damping))
+        def spins(total: np.ndarray, magnetisation: np.ndarray) -> np.ndarray:
+            spin = self._damping * magnetisation
+            return np.stack([total + spin, total - spin]) / 2
 
-    def _correction(self, weighted: Density) -> Density:
-        """The sum of w_i update_i, where w solves test_i . (residual - sum w_j change_j) = 0.
+        plain, (up, down) = np.sqrt(self._long.multiplicity).astype(np.float32), on_site
+        waves = spins(charge, weighted.waves[1] / plain)
+        return Density(waves, spins(damping * (up + down), up - down))
+
+    def _shares(self, weighted: Density) -> np.ndarray:
+        """The w that solve test_i . (residual - sum w_j change_j) = 0.
 
         The equations are regularised, the more so for a secant the further the atoms have moved.
         """
-        correction = weighted.zeros_like()
         if not self._secants:
-            return correction
+            return np.zeros(0)
         norms = np.sqrt(np.abs(self._products.diagonal())) + 1e-100
         variances = 1e-10 + (_ERROR_PER_BOHR * self._travels) ** 2
         scaled = self._products / np.outer(norms, norms) + np.diag(variances)
         overlaps = _dots([secant.test for secant in self._secants], weighted)
-        weights = np.linalg.solve(scaled, overlaps / norms) / norms
-
-        def add(part: slice) -> None:
-            for weight, secant in zip(weights, self._secants, strict=True):
-                _add(weight, _flat(secant.update.waves)[part], _flat(correction.waves)[part])
-
-        map_threads(add, split(2 * correction.waves.size))
-        for weight, secant in zip(weights, self._secants, strict=True):
-            _add(weight, _flat(secant.update.on_site), _flat(correction.on_site))
-        return correction
+        return np.linalg.solve(scaled, overlaps / norms) / norms
 
     def _remember(self, new: _Secant) -> None:
         self._keep(self._history - 1)
@@ -218,8 +231,8 @@ class Mixer:
         self._cautious = bool(saved.get("cautious", self._cautious))
         if "products" not in saved or saved["share"] != self._damping:
             return
-        self._mesh = mesh = Mesh(saved["cell"], tuple(saved["shape"].tolist()))
-        self._long = long = remembered_mesh(mesh)
+        self._use(Mesh(saved["cell"], tuple(saved["shape"].tolist())))
+        long = self._long
         if saved["0.change"].shape[1:3] != long.shape[:2]:
             return  # an earlier release remembered all waves; the SCF does without
         self._positions, self._products = saved["positions"], saved["products"]
@@ -230,15 +243,13 @@ class Mixer:
             return Density(long.my_waves(saved[name]), saved.get(f"{name}.on_site", nothing))
 
         for age in range(len(self._travels)):
-            change, update = stored(f"{age}.change"), stored(f"{age}.update")
+            change = stored(f"{age}.change")
+            if f"{age}.step" in saved:
+                step = stored(f"{age}.step")
+            else:  # an earlier release kept its sum with the preconditioned change
+                step = stored(f"{age}.update") - self._preconditioned(change)
             test = stored(f"{age}.test") if self._cautious else change
-            self._secants.append(_Secant(change, update, test))
-
-
-def kerker_factor(mesh: Mesh, dielectric: float) -> np.ndarray:
-    """(G^2 + q^2 / dielectric) / (G^2 + q^2): how much of each wave's residual to mix in."""
-    g2 = mesh.g_squared
-    return ((g2 + _SCREENING**2 / dielectric) / (g2 + _SCREENING**2)).astype(np.float32)
+            self._secants.append(_Secant(change, step, test))
 
 
 def remembered_mesh(mesh: Mesh) -> Mesh:
@@ -256,6 +267,18 @@ def _dots(vectors: Sequence[Density], other: Density) -> np.ndarray:
     if world().rank == 0:
         parts.append([_dot(_flat(other.on_site), _flat(v.on_site)) for v in vectors])
     return world().sum(np.sum(parts, axis=0))
+
+
+def _combine(factors: np.ndarray, vectors: Sequence[Density], into: Density) -> None:
+    """Add a multiple of each vector to a density."""
+
+    def add(part: slice) -> None:
+        for factor, vector in zip(factors, vectors, strict=True):
+            _add(factor, _flat(vector.waves)[part], _flat(into.waves)[part])
+
+    map_threads(add, split(2 * into.waves.size))
+    for factor, vector in zip(factors, vectors, strict=True):
+        _add(factor, _flat(vector.on_site), _flat(into.on_site))
 
 
 def _flat(coefficients: np.ndarray) -> np.ndarray:

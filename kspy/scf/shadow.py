@@ -28,7 +28,7 @@ from kspy.hamiltonian.density import Density
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.parallel.spread import Saved
 from kspy.scf.guess import combination, load_matrices, save_matrices
-from kspy.scf.mixing import kerker_factor
+from kspy.scf.screening import kerker_factor
 
 #: The spring constant k for a molecule, for a cell with a wide gap, and for the rest. The density
 #: swings from step to step when k times an eigenvalue of the screened dielectric matrix exceeds

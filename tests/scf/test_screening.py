@@ -1,0 +1,78 @@
+"""The mixer's model of the screening, and the secants that an earlier release stored."""
+
+import numpy as np
+import pytest
+
+from kspy.grid.mesh import Mesh
+from kspy.hamiltonian.density import Density
+from kspy.scf.mixing import Mixer
+from kspy.scf.screening import LocalScreening, kerker_factor
+
+CELL = np.array([[14.0, 0, 0], [2, 15, 0], [-1, 3, 16]])
+MESH = Mesh(CELL, (30, 32, 36))
+
+
+def gaussian(centre, width):
+    """The Fourier coefficients of one electron, at fractional coordinates."""
+    phases = sum(map(np.multiply, np.ix_(*MESH.frequencies), centre))
+    waves = np.exp(-MESH.g_squared * width**2 / 2 - 2j * np.pi * phases) / MESH.volume
+    return waves.astype(np.complex64)
+
+
+def unscreened(density, residual, dielectric):
+    result = residual.copy()
+    LocalScreening(MESH, density[None], dielectric).unscreen(MESH, result)
+    return result
+
+
+@pytest.mark.parametrize("wave", [(1, 0, 0), (-2, 1, 3), (0, 4, 1)])
+def test_a_uniform_gas_divides_each_wave_by_its_dielectric_function(wave):
+    density, residual = MESH.zeros(np.float32), MESH.zeros(np.float32)
+    density[0, 0, 0], residual[wave] = 0.03, 1e-12
+    residual = MESH.forward(MESH.backward(residual))
+    g = np.linalg.norm(wave @ MESH.reciprocal)
+    dielectric = 1 + 9 / (1 + (g / 0.45) ** 4) + 14 * 0.03 / (1 + (g / 1.55) ** 4)
+    found = unscreened(density, residual, 10.0)
+    assert found[wave] / residual[wave] == pytest.approx(1 / dielectric, rel=1e-4)
+
+
+def test_a_dipole_is_screened_on_an_atom_and_not_in_the_vacuum():
+    atom = 8 * gaussian([0.25] * 3, 1.0)
+
+    def share_left(at):
+        dipole = gaussian([at + 0.02, at, at], 0.9) - gaussian([at - 0.02, at, at], 0.9)
+        return MESH.dot(unscreened(atom, dipole, 1.0), dipole) / MESH.dot(dipole, dipole)
+
+    assert share_left(0.25) < 0.6
+    assert share_left(0.75) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_follows_a_translation_and_keeps_the_charge(seed):
+    random = np.random.default_rng(seed)
+    places, shift = random.random((3, 3)), random.random(3)
+    density = sum(6 * gaussian(place, 1.1) for place in places)
+    residual = gaussian(places[0] + 0.03, 1.0) - 0.9 * gaussian(places[0], 1.2)
+    moving = gaussian(shift, 0) * np.float32(MESH.volume)
+    here, there = (unscreened(f * density, f * residual, 10.0) for f in (1, moving))
+    assert np.abs(there - moving * here).max() < 0.01 * np.abs(here).max()
+    assert here[0, 0, 0] == residual[0, 0, 0]
+
+
+def test_no_residual_gives_no_step():
+    assert not unscreened(gaussian([0] * 3, 1.0), MESH.zeros(np.float32), 10.0).any()
+
+
+def test_an_earlier_releases_secants_are_taken_up():
+    def density(waves):
+        return Density(waves[None], np.zeros((1, 0), np.float32))
+
+    mixer, atom = Mixer(None, 12, cautious=False, dielectric=10.0), gaussian([0] * 3, 1.0)
+    mixer.start(MESH, np.zeros((1, 3)))
+    first, second = (gaussian([x, 0, 0], 1.0) - atom for x in (0.05, 0.02))
+    step = mixer.step(density(atom), density(first), 1.0)
+    mixer.step(density(atom), density(second), 0.4)
+    saved = mixer.save()
+    saved["0.update"] = saved.pop("0.step") + 0.8 * kerker_factor(MESH, 10.0) * (second - first)
+    mixer.load(saved)
+    assert np.abs(mixer.save()["0.step"] - step.waves).max() < 1e-5 * np.abs(step.waves).max()
