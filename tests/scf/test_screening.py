@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
+from ground_states import ground_state
 
 from kspy.grid.mesh import Mesh
 from kspy.hamiltonian.density import Density
@@ -61,6 +63,17 @@ def test_the_model_follows_a_translation_and_keeps_the_charge(seed):
 
 def test_no_residual_gives_no_step():
     assert not unscreened(gaussian([0] * 3, 1.0), MESH.zeros(np.float32), 10.0).any()
+
+
+def test_the_model_spares_a_long_metal_scf_steps_and_leaves_its_energy(monkeypatch):
+    atoms = bulk("Al", cubic=True).repeat((1, 1, 4))
+    atoms.rattle(0.05, seed=1)
+    keys = {"cutoff": 80, "xc": "LDA", "electronic_temperature": 3000, "scf": {"tolerance": 1e-8}}
+    screened = ground_state(atoms, **keys)
+    monkeypatch.setattr(LocalScreening, "unscreen", lambda *_: None)
+    plain = ground_state(atoms, **keys)
+    assert len(screened.steps) < 0.8 * len(plain.steps)
+    assert screened.free_energy == pytest.approx(plain.free_energy, abs=1e-8)
 
 
 def test_an_earlier_releases_secants_are_taken_up():
