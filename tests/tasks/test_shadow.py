@@ -33,9 +33,10 @@ def conserved(case):
         {"solver": "ucg", "basis": "DZVP-MOLOPT-SR-GTH", "cutoff": None},
         pytest.param({"multiplicity": 2, "cutoff": None}, marks=pytest.mark.slow),
         pytest.param({"solver": "pexsi", "scf": {"tolerance": 1e-4}}, marks=pytest.mark.slow),
-        *(
-            pytest.param({"solver": name}, marks=pytest.mark.slow)
-            for name in ("cs2cf", "omm", "pexsi", "foe")
+        *(pytest.param({"solver": name}, marks=pytest.mark.slow) for name in ("pexsi", "foe")),
+        *(  # a minimal basis would leave no state outside their subspace
+            pytest.param({"solver": name, "basis": "DZVP-MOLOPT-SR-GTH"}, marks=pytest.mark.slow)
+            for name in ("cs2cf", "omm")
         ),
     ],
     ids=str,
