@@ -199,6 +199,13 @@ class Mesh:
         """The integral of a product, from Fourier coefficients; leading axes are summed."""
         return self.volume * world().total(weighted_dot(left, right, self.multiplicity))
 
+    def truncated(self, coefficients: np.ndarray, coarse: Mesh) -> np.ndarray:
+        """The coefficients of a coarser mesh's waves, out of this one's; leading axes are kept."""
+        kept = np.zeros((*coefficients.shape[:-3], *coarse.g_squared.shape), coefficients.dtype)
+        for block in self.common_waves(coarse):
+            kept[(..., *block)] = coefficients[(..., *block)]
+        return kept
+
     def common_waves(self, coarse: Mesh) -> list[Block]:
         """Index blocks that pick the same waves from this mesh and from a coarser one."""
         ends = []

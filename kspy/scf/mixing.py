@@ -15,7 +15,7 @@ from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import map_threads, split
 from kspy.parallel.world import world
 from kspy.scf.memory import remembered_shape
-from kspy.scf.screening import LocalScreening, kerker_factor
+from kspy.scf.screening import LocalScreening, kerker_factor, mobile_dielectric
 
 #: The fraction of the preconditioned residual that a step adds, unless `scf.mixing` is given.
 DEFAULT_DAMPING = 0.8
@@ -122,22 +122,16 @@ class Mixer:
         if any(old.change.on_site.shape != residual.on_site.shape for old in self._secants):
             self.forget()  # they were saved with other atomic grids
         if self._screening is None and not self._cautious:
-            mobile = self._dielectric if self._dielectric > 2 else 1.0
+            mobile = mobile_dielectric(self._dielectric)
             self._screening = LocalScreening(self._mesh, density.waves, mobile)
         residual = residual.in_single_precision()
         if self._long is self._mesh:
             return self._long_step(residual)
-        step = self._long_step(Density(self._long_waves(residual.waves), residual.on_site))
+        long = self._mesh.truncated(residual.waves, self._long)
+        step = self._long_step(Density(long, residual.on_site))
         for waves in self._mesh.common_waves(self._long):
             residual.waves[(..., *waves)] = step.waves[(..., *waves)]
         return Density(residual.waves, step.on_site)
-
-    def _long_waves(self, coefficients: np.ndarray) -> np.ndarray:
-        """The coefficients of the remembered waves, out of those of the whole mesh."""
-        long = np.zeros((len(coefficients), *self._long.g_squared.shape), coefficients.dtype)
-        for waves in self._mesh.common_waves(self._long):
-            long[(..., *waves)] = coefficients[(..., *waves)]
-        return long
 
     def _long_step(self, residual: Density) -> Density:
         """Pulay's step for a residual on the remembered mesh, which also adds its secant."""

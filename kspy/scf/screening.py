@@ -28,6 +28,11 @@ def kerker_factor(mesh: Mesh, dielectric: float) -> np.ndarray:
     return ((g2 + _KERKER**2 / dielectric) / (g2 + _KERKER**2)).astype(np.float32)
 
 
+def mobile_dielectric(dielectric: float) -> float:
+    """The dielectric constant of the mobile electrons alone: a wide gap's, below 2, has none."""
+    return 1.0 if dielectric < 2 else dielectric
+
+
 class LocalScreening:
     """A medium that is polarisable where the electrons are, in proportion to their density n(r).
 
@@ -52,7 +57,7 @@ class LocalScreening:
         self._screened = (g2 > 0) & (g2 < highest)
         self._lengths = np.where(self._screened, np.sqrt(g2), np.float32(1))
 
-        total = sum(self._coarse(mesh, waves) for waves in density)
+        total = mesh.truncated(density, coarse).astype(np.complex64).sum(axis=0)
         blurred = total * np.exp(-g2 * _BLUR**2 / 2) * (g2 < highest)
         self._density = np.maximum(coarse.backward(blurred), 0)
         bound = _POLARISABILITY * self._screened / (1 + (g2 / _BOUND**2) ** 2)
@@ -63,21 +68,15 @@ class LocalScreening:
             for along in coarse.reciprocal.T
         ]
         charge = coarse.dot(blurred, (g2 == 0).astype(np.complex64))
-        #: The mean density that an electron sees. Half of it stands for n in the diagonal of eps.
+        # The mean density that an electron sees. Half of it stands for n in the diagonal of eps.
         typical = coarse.dot(blurred, blurred) / charge
         evenness = math.sqrt(charge / (coarse.volume * typical))
         self._uniform = 1 + (dielectric - 1) * evenness / (1 + (g2 / _MOBILE**2) ** 2)
         self._diagonal = self._uniform + typical / 2 * bound
 
-    def _coarse(self, mesh: Mesh, waves: np.ndarray) -> np.ndarray:
-        coarse = self._mesh.zeros(np.float32)
-        for block in mesh.common_waves(self._mesh):
-            coarse[block] = waves[block]
-        return coarse
-
     def unscreen(self, mesh: Mesh, waves: np.ndarray) -> None:
         """Replace a residual's Fourier coefficients on a mesh of this cell by eps^-1 times them."""
-        given = self._coarse(mesh, waves)
+        given = mesh.truncated(waves, self._mesh)
         right = given * self._screened / self._lengths
         if norm := math.sqrt(self._mesh.dot(right, right)):
             found = self._solve(right / np.float32(norm)) * (np.float32(norm) * self._lengths)

@@ -28,7 +28,7 @@ from kspy.hamiltonian.density import Density
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.parallel.spread import Saved
 from kspy.scf.guess import combination, load_matrices, save_matrices
-from kspy.scf.screening import kerker_factor
+from kspy.scf.screening import kerker_factor, mobile_dielectric
 
 #: The spring constant k for a molecule, for a cell with a wide gap, and for the rest. The density
 #: swings from step to step when k times an eigenvalue of the screened dielectric matrix exceeds
@@ -77,7 +77,7 @@ class Shadow:
         self._largest_energy = _LARGEST_ENERGY * n_atoms
         self._spring = _STIFFEST if dielectric == 1 else _STIFF if dielectric < 2 else _SOFT
         #: With a wide gap no wave needs softening, which would only add to the lag.
-        self._dielectric = 1.0 if dielectric < 2 else dielectric
+        self._dielectric = mobile_dielectric(dielectric)
         #: The input densities of the latest time steps, newest first.
         self._inputs: list[_Input] = []
         #: The last step's r, summed over spin, and the norms of all since the last full SCF.
