@@ -17,7 +17,9 @@ from kspy.scf.model import Model
 from kspy.system.atom import atomic_density_matrix, atomic_spin_matrix, hund_moment
 from kspy.system.orbitals import Orbitals
 
-_EXACT = 3  # steps that fix a parabola
+_UNFITTED = 3  # up to so many steps, P is predicted by their polynomial
+_NOISE = 3.0  # the noise in a step's P, over the SCF's tolerance
+_LAG_PENALTY = 1e3  # the factor on a prediction's error along the motion
 
 
 def starting_moments(model: Model, symbols: Sequence[str]) -> np.ndarray:
@@ -93,25 +95,29 @@ class DensityMatrixHistory:
         """Each spin's P at the last geometry, moved onto this pattern."""
         return tuple(matrix.on(pattern) for matrix in self._steps[0])
 
-    def predict(self, overlap: BlockMatrix, noise: float) -> tuple[BlockMatrix, ...]:
-        """P one time step on, where S is `overlap`. `noise` is the SCF's tolerance."""
-        weights = self.weights(overlap, noise)
+    def predict(self, overlap: BlockMatrix, tolerance: float) -> tuple[BlockMatrix, ...]:
+        """P one time step on, where S is `overlap`. `tolerance` is the SCF's."""
+        weights = self.weights(overlap, _NOISE * tolerance)
         spins = zip(*self._steps[: len(weights)], strict=True)
         return tuple(combination(weights, matrices, overlap.pattern) for matrices in spins)
 
     def weights(self, overlap: BlockMatrix, noise: float) -> list[float]:
-        """The w that minimise |sum w S - next S|^2 + noise^2 |w|^2, and are exact for a parabola.
+        """The w that minimise |sum w S - next S|^2 + noise^2 |w|^2, and are exact for a line.
 
-        The second term counts the SCF's own errors, which large weights would magnify.
+        The second term counts the SCF's own errors, which large weights would magnify. The error
+        along dS/dt is held near zero: a prediction that lags leaves a trace in the forces that
+        acts as friction, so that the energy drifts.
         """
         count = len(self._samples)
-        if count <= _EXACT:
+        if count <= _UNFITTED:
             return polynomial_weights(min(len(self), PolynomialDensityMatrixHistory.depth))
-        weights = np.pad(polynomial_weights(_EXACT), (0, count - _EXACT))
-        difference = [-1, *polynomial_weights(_EXACT)]
-        free = np.array([np.convolve(row, difference) for row in np.eye(count - _EXACT)]).T
-        rows = np.vstack([np.transpose(self._samples), noise * np.eye(count)])
-        wanted = np.pad(overlap.sample(), (0, count))
+        samples = np.transpose([overlap.sample(), *self._samples])
+        motion = samples[:, :3] @ [3, -4, 1]  # a backward difference of second order
+        lags = motion @ samples / (np.linalg.norm(motion) or 1)
+        rows = np.vstack([samples, _LAG_PENALTY * lags, noise * np.eye(count, count + 1, 1)])
+        wanted, rows = rows[:, 0], rows[:, 1:]
+        weights = np.pad(polynomial_weights(2), (0, count - 2))
+        free = np.diff(np.eye(count), 2)  # second differences, which are zero on a line
         weights += free @ np.linalg.lstsq(rows @ free, wanted - rows @ weights)[0]
         return world().broadcast(weights.tolist())
 

@@ -47,8 +47,6 @@ def fitted_weights(marks: Sequence[np.ndarray], new: np.ndarray) -> list[float] 
 
     A mark is a vector that stands for a geometry, such as S times a fixed vector. None if there are
     fewer than two, or the move is in a new direction.
-
-    None if the move is in a new direction.
     """
     if len(marks) < 2:
         return None
