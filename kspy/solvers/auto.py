@@ -77,7 +77,7 @@ def solver_seconds(name: str, size: ProblemSize) -> float:
     if name == "pexsi":
         # Dissection leaves the cost in the top separators, unless the system is a long tube.
         longest, middle, _ = size.fractions_in_range(1.0)
-        return 0.3 + 0.6e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
+        return 0.3 + 0.3e-8 * n * min(1.0, 3 * middle) * (n * longest) ** 2
     if name == "foe" and size.contracted:
         return 0.02 + 3.5e-10 * n * size.patch**2
     if name == "foe":

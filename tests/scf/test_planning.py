@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, molecule
+from ase.build import bulk, molecule, nanotube
 from compounds import COMPOUNDS, converged
 from ground_states import engine_for, ground_state
 from running import Case
@@ -116,3 +116,12 @@ def test_the_space_between_lattice_planes_is_not_vacuum(atoms, repeat):
     warnings = engine_for(atoms).plan.warnings
     advised = [w.split("`repeat: ")[1].split("`")[0] for w in warnings if "Gamma point" in w]
     assert advised == ([str(repeat)] if repeat else [])
+
+
+@pytest.mark.parametrize(("cells", "faster"), [(11, "diag"), (22, "pexsi")])
+def test_auto_takes_the_solver_that_is_faster_on_a_tube(cells, faster):
+    """In whole runs, the slower of the two took about 1.6 times as long at either length."""
+    tube = nanotube(8, 8, cells, vacuum=4)
+    tube.pbc = True
+    engine = engine_for(tube, basis="SZ", orbital_radius="6 bohr", cutoff=120, solver="auto")
+    assert engine.plan.solver == faster
