@@ -15,6 +15,7 @@ from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.scf.channels import SpinChannels
 from kspy.scf.mixing import Mixer
+from kspy.scf.screening import sommerfeld_dos
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.base import Solution, SolverError
 
@@ -154,7 +155,8 @@ def iterate(
         with watch("mixing"):
             change = state.density - density
             residual = residual_norm(system, change, sum(channels.electrons))
-        entropy_term = -channels.kT * sum(solution.entropy for solution in solutions)
+        entropy = sum(solution.entropy for solution in solutions)
+        entropy_term = -channels.kT * entropy
         energy += entropy_term + sum(solution.band_energy for solution in solutions)
         require_finite_step(residual, energy)
         small = residual <= tolerance
@@ -170,7 +172,8 @@ def iterate(
             state.hamiltonians, solutions, state.density, energy, entropy_term, residual, converged
         )
         with watch("mixing"):
-            density += update or mixer.step(density, change, residual)
+            fermi_dos = sommerfeld_dos(entropy, channels.kT)
+            density += update or mixer.step(density, change, residual, fermi_dos)
             if consistent:  # the solver will now repair what its check has found
                 mixer.expect_jump()
             del change, solutions, matrices, update

@@ -112,8 +112,13 @@ class Mixer:
         self._secants, self._travels = self._secants[kept], self._travels[kept]
         self._products = self._products[kept, kept]
 
-    def step(self, density: Density, residual: Density, size: float) -> Density:
-        """What to add to the input density, given it, the output minus it, and the norm of that."""
+    def step(
+        self, density: Density, residual: Density, size: float, fermi_dos: float = 0.0
+    ) -> Density:
+        """What to add to the input density, given it, the output minus it, and the norm of that.
+
+        `fermi_dos` is the density of states at the Fermi level, roughly.
+        """
         sizes = self._sizes = [*self._sizes, size]
         if not self._cautious and 2 * min(sizes) > min(sizes[:-_PATIENCE], default=np.inf):
             self.turn_cautious()
@@ -123,7 +128,7 @@ class Mixer:
             self.forget()  # they were saved with other atomic grids
         if self._screening is None and not self._cautious:
             mobile = mobile_dielectric(self._dielectric)
-            self._screening = LocalScreening(self._mesh, density.waves, mobile)
+            self._screening = LocalScreening(self._mesh, density.waves, mobile, fermi_dos)
         residual = residual.in_single_precision()
         if self._long is self._mesh:
             return self._long_step(residual)
