@@ -36,6 +36,7 @@ def test_energy_and_dipole_are_pyscfs(atoms, charge, multiplicity, xc):
     mole = molecule(own, structure.positions, charge=charge, spin=multiplicity - 1)
     scf = mole.KS(xc=NAMED[xc])
     scf.grids.atom_grid, scf.init_guess = (99, 590), "1e"
+    scf.conv_tol_grad = 2e-6  # its default leaves benzene a dipole of 3e-4
     matrices = [matrix.to_dense() for matrix in engine.electrons().density_matrices]
     expected = scf.kernel(np.squeeze(matrices) if len(matrices) == 1 else np.array(matrices))
     assert state.converged and scf.converged
