@@ -31,7 +31,9 @@ def test_a_restart_follows_the_unbroken_run(tmp_path, solver):
     assert whole.run("md.steps=10") == 0
     assert broken.run("md.steps=5") == broken.run("md.steps=10", "--restart") == 0
     broken.assert_follows(whole)
-    assert broken.results["md"]["scf_iterations"] == whole.results["md"]["scf_iterations"]
+    steps = (np.array(job.results["md"]["scf_iterations"]) for job in (broken, whole))
+    # foe makes its root of S anew, to the tolerance, which can tip a step that barely converges.
+    assert np.abs(np.subtract(*steps)).sum() <= (solver == "foe")
 
 
 def test_too_few_iterations_end_with_status_3_and_a_restart_finishes(tmp_path):
