@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from pydantic import BaseModel, ConfigDict, Field
 
 from kspy.input import limits, units
-from kspy.input.kpoints import KPOINTS, SPECIAL_POINTS, KPointChoice, band_path
+from kspy.input.bands import SPECIAL_POINTS, band_path
+from kspy.input.kpoints import KPOINTS, KPointChoice
 from kspy.input.values import (
     CELL,
     FLAG,
