@@ -11,10 +11,17 @@ from ase import Atoms
 
 from kspy.input import limits, units
 from kspy.input.stated_pbc import stated_pbc
-from kspy.input.values import FLAG, Value, amount, counts, options_of
+from kspy.input.values import FLAG, Value, amount, counts, options_of, three
 
 _MESH, _SPACING = counts(limits.KPOINTS), amount(100, units.WAVE_NUMBER, "1/Ang")
-_OPTIONS = options_of(mesh=_MESH, spacing=_SPACING, shift=FLAG)
+_FLAGS = three(FLAG, "flags")
+_SHIFT = Value(
+    lambda given: (_FLAGS if np.ndim(given) else FLAG).read(given),
+    {"anyOf": [FLAG.schema, _FLAGS.schema]},
+    "true or false, or three of those",
+    lambda held: np.array(held).tolist(),
+)
+_OPTIONS = options_of(mesh=_MESH, spacing=_SPACING, shift=_SHIFT)
 
 
 @dataclass(frozen=True)
@@ -23,7 +30,7 @@ class KPointChoice:
 
     mesh: tuple[int, int, int] | None = None
     spacing: float | None = None
-    shift: bool = False
+    shift: bool | tuple[bool, bool, bool] = False
 
     def for_atoms(self, atoms: Atoms) -> tuple[tuple[int, int, int], tuple[bool, bool, bool]]:
         """The points along each cell vector, and whether they are shifted. Raises ValueError."""
