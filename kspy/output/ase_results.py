@@ -13,10 +13,10 @@ from kspy.scf.records import GroundState
 
 
 def ase_results(state: GroundState) -> dict[str, Any]:
-    """A calculator's `results`. Its `energy` is E at the electronic temperature, not at 0 K."""
+    """A calculator's `results`. Its `energy` is extrapolated to no smearing, as ASE means it."""
     moments = np.zeros(len(state.forces)) if state.moments is None else state.moments
     results = {
-        "energy": state.energy * units.Hartree,
+        "energy": state.zero_kelvin_energy * units.Hartree,
         "free_energy": state.free_energy * units.Hartree,
         "forces": state.forces * (units.Hartree / units.Bohr),
         "magmom": float(moments.sum()),
@@ -30,7 +30,10 @@ def ase_results(state: GroundState) -> dict[str, Any]:
 
 
 def frame_of(state: GroundState, atoms: Atoms) -> Frame:
-    """The frame of these atoms in their ground state, at step 0 and without velocities."""
+    """The frame of these atoms in their ground state, at step 0 and without velocities.
+
+    Its `energy` is E at the electronic temperature, as in all stored runs.
+    """
     results, periodic = ase_results(state), state.stress is not None
     return Frame(
         step=0,
@@ -41,7 +44,7 @@ def frame_of(state: GroundState, atoms: Atoms) -> Frame:
         stress=voigt_6_to_full_3x3_stress(results["stress"]) if periodic else None,
         observables={
             "potential_energy": results["free_energy"],
-            "energy": results["energy"],
+            "energy": state.energy * units.Hartree,
             "scf_iterations": len(state.steps),
         },
     )

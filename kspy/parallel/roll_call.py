@@ -54,7 +54,7 @@ class RollCall:
         return self._answer(present=False)
 
     def _is_open(self) -> bool:
-        return (self._ranks is not None or may_have_peers()) and _mpi_runs() and not self._gone
+        return (self._ranks is not None or may_have_peers()) and mpi_runs() and not self._gone
 
     def _answer(self, *, present: bool) -> Any:
         self._own = np.array([present], np.uint8)
@@ -77,7 +77,7 @@ def _roll_calls() -> list[RollCall]:
     return calls
 
 
-def _mpi_runs() -> bool:
+def mpi_runs() -> bool:
     """Whether MPI loads and is running. If it cannot be loaded, `world` says why."""
     try:
         from mpi4py import MPI

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,17 @@ _ADVICE = (
 )
 
 
-def agreed_atoms(atoms: Atoms, settings: Settings, roll_call: RollCall) -> Atoms:
-    """The atoms with rank 0's exact coordinates. Raises InputError on all ranks if any differ."""
+def require_all_ranks(roll_call: RollCall) -> None:
+    """Wait for the other ranks. Raises InputError if the script of one has ended."""
     if gone := roll_call.absent():
         raise InputError(f"MPI rank {gone[0]} has ended without this calculation. {_ADVICE}")
+
+
+def agreed_atoms(atoms: Atoms, settings: Settings, others: Mapping[str, Any]) -> Atoms:
+    """The atoms with rank 0's exact coordinates. Raises InputError on all ranks if any differ.
+
+    `others` are further values that must agree, by name.
+    """
     if world().size == 1:
         return atoms
     own = {
@@ -35,7 +43,7 @@ def agreed_atoms(atoms: Atoms, settings: Settings, roll_call: RollCall) -> Atoms
         "pbc": atoms.pbc,
         "cell": atoms.cell.array,
         "positions": atoms.positions,
-        "magnetic moments": atoms.get_initial_magnetic_moments().tolist(),
+        **others,
         **{f"keyword {k}": value for k, value in dotted(settings.model_dump(mode="json")).items()},
     }
     first = world().broadcast(own)

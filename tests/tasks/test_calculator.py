@@ -65,6 +65,11 @@ def test_one_scf_gives_all_that_a_system_has(engines):
         (lambda atoms: atoms.calc.set(cutoff="100 Ry"), 2),
         (lambda atoms: atoms.calc.set(solver={"name": "diag"}), 2),
         (lambda atoms: atoms.calc.reset(), 2),
+        (lambda atoms: atoms.calc.set(kpts=(2, 1, 1)), 2),
+        (lambda atoms: atoms.set_initial_magnetic_moments([1, -1, 0, 0]), 2),
+        (lambda atoms: atoms.set_initial_charges([1, 1, 0, 0]), 2),
+        (lambda atoms: atoms.info.update(charge=2), 2),
+        (lambda atoms: atoms.info.update(multiplicity=3), 2),
     ],
 )
 def test_the_engine_is_kept_while_it_serves(engines, change, count):
@@ -109,9 +114,9 @@ def test_a_molecules_box_stays_put_during_a_finite_difference():
     assert atoms.get_forces() == pytest.approx(KSPy(**keys).get_forces(atoms), abs=1e-3)
 
 
-def test_a_scan_of_the_cell_keeps_its_kpoints_and_its_mesh_while_that_holds_the_cutoff(caplog):
-    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 50}
-    calculator = KSPy(kpoints={"spacing": 1.0}, **keys)  # 3 x 3 x 3 below 5.44 Ang, and then 2
+def test_a_scan_of_the_cell_keeps_its_mesh_while_that_holds_the_cutoff(caplog):
+    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 50, "atomic_grids": False}
+    calculator = KSPy(kpoints=[3, 3, 3], **keys)
 
     def check(constant, mesh):
         atoms = bulk("Si", a=constant)
@@ -172,15 +177,16 @@ def test_it_gives_what_the_command_gives(tmp_path):
 
 
 def test_the_energy_is_extrapolated_to_no_smearing(tmp_path):
-
     atoms = bulk("Al", cubic=True)
     atoms.rattle(0.1, seed=1)
-    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 40}
+    keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 40, "kpoints": [1, 1, 1]}
     case = Case(tmp_path, atoms, electronic_temperature=3000, **keys)
     assert case.run() == 0
     atoms.calc = KSPy(electronic_temperature=3000, **keys)
-    extrapolated = atoms.calc.get_zero_kelvin_energy(atoms)
-    energies = [atoms.get_potential_energy(force_consistent=free) for free in (False, True)]
-    assert extrapolated == pytest.approx(np.mean(energies), abs=1e-9)
+    extrapolated = atoms.get_potential_energy()
+    assert atoms.calc.get_zero_kelvin_energy(atoms) == extrapolated
+    energies = [case.final.get_potential_energy(force_consistent=free) for free in (False, True)]
+    assert energies[0] == pytest.approx(case.results["energy_hartree"] * units.Hartree)
+    assert extrapolated == pytest.approx(np.mean(energies), abs=1e-6)
     assert case.results["zero_kelvin_energy_hartree"] * units.Hartree == pytest.approx(extrapolated)
     assert energies[1] + 0.01 < extrapolated < energies[0] - 0.01

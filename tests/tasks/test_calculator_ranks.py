@@ -1,6 +1,7 @@
 """Ranks that ask a calculator for different things get an error, never a mixture or a hang."""
 
 import json
+import runpy
 from pathlib import Path
 
 import pytest
@@ -49,3 +50,15 @@ def test_each_group_of_ranks_has_its_own_atoms(tmp_path):
 def test_comm_must_be_a_communicator():
     with pytest.raises(InputError, match="comm: must be an mpi4py communicator, not int"):
         KSPy(comm=2)
+
+
+def test_ases_tools_work_on_two_ranks_as_on_one(tmp_path, monkeypatch):
+    script, folders = SCRIPT.with_name("calculator_with_ase_tools.py"), [tmp_path / "1", tmp_path]
+    folders[0].mkdir()
+    monkeypatch.setattr("sys.argv", [script, folders[0]])
+    runpy.run_path(script)
+    done = mpiexec(2, script, folders[1])
+    assert done.returncode == 0, done.stderr
+    found = [json.loads((folder / "got.json").read_text()) for folder in folders]
+    assert found[1] == pytest.approx(found[0], rel=1e-4)
+    assert (found[1]["frames"], found[1]["logs"]) == (3, 1)
