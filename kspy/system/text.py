@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import codecs
+import math
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 from kspy.errors import InputError
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: Among all code pages, a file with one Å or ° would as often pass for Greek or Chinese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+#: The bytes at a file's start that tell encodings apart. Further on, a line such as
+#: `[8 Å, 8 Å, 8 Å]` would look garbled to a library that expects prose.
+_SAMPLE_BYTES = 28
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -37,37 +37,18 @@ def read_text(path: Path, limit: int) -> str:
 
 def decode_text(data: bytes, source: str) -> str:
     """UTF-8, UTF-16, UTF-32 or Latin-1 bytes as text; `source` names them in an error."""
-    wide = _wide_encoding(data)
-    if wide:
-        try:
-            text = data.decode(wide)
-        except UnicodeDecodeError:
-            raise InputError(
-                f"{source} begins as {wide.upper()} but is truncated or garbled; save it as UTF-8."
-            ) from None
-    else:
-        data = data.removeprefix(codecs.BOM_UTF8)
-        text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+    text = str(
+        from_bytes(
+            data,
+            steps=1,
+            chunk_size=_SAMPLE_BYTES,
+            threshold=math.inf,
+            cp_isolation=_ENCODINGS,
+            preemptive_behaviour=False,
+        ).best()
+    )
     if "\0" in text:
-        raise InputError(f"{source} is not a text file; unpack it or save it as UTF-8 text.")
+        raise InputError(
+            f"{source} is not a text file, or is truncated UTF-16; unpack it or save it as UTF-8."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    """The name of the data's encoding if that is UTF-16 or UTF-32."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # With no mark, UTF-16 shows in the zero that goes with each ASCII character.
-    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > min(len(data), 400) / 4 and min(even, odd) == 0:
-        return "utf-16-be" if even else "utf-16-le"
-    return None
-
-
-def _decode_line(line: bytes) -> str:
-    """A line as UTF-8 or else Latin-1, so that one Latin-1 comment does not spoil the rest."""
-    try:
-        return line.decode("utf-8")
-    except UnicodeDecodeError:
-        return line.decode("latin-1").replace("\x85", "\u2026")  # an ellipsis, not a line break

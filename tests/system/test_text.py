@@ -17,8 +17,19 @@ def test_every_editor_gives_the_same_text(tmp_path, encoding, newline):
     assert read_text(tmp_path / "file", 1000) == TEXT
 
 
-def test_a_latin1_comment_leaves_utf8_lines_alone():
-    assert decode_text("# ü\n".encode("latin-1") + "3 Å\n".encode(), "file") == "# ü\n3 Å\n"
+@pytest.mark.parametrize("ending", ["", "\n"], ids=["even or", "odd length"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "latin-1"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "atoms: He 0 0 0\ncell: [8 Å, 8 Å, 8 Å]\n",
+        "orbital_radius: 3 Å\n",
+        "3\nwater, 0.96 Å, 104.5°\nO 0 0 0\n",
+        "# géométrie optimisée à 25 °C ± 2\nxc: PBE\n",
+    ],
+)
+def test_short_files_keep_their_signs(text, encoding, ending):
+    assert decode_text((text + ending).encode(encoding), "file") == text + ending
 
 
 @pytest.mark.parametrize(
@@ -45,5 +56,5 @@ def test_bad_paths_are_refused(tmp_path):
 @settings(derandomize=True, deadline=None)
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0\r")))
 def test_unicode_survives(text):
-    for encoding in ("utf-8", "utf-16"):
-        assert decode_text(f"# {text}".encode(encoding), "file") == f"# {text}"
+    for encoding, start in (("utf-8", "structure: water.xyz\nxc: PBE\n"), ("utf-16", "")):
+        assert decode_text(f"{start}# {text}".encode(encoding), "file") == f"{start}# {text}"
