@@ -26,9 +26,41 @@ _VDW_SPELLINGS = {name.upper().replace("-", ""): name for name in VAN_DER_WAALS}
 _VDW_SPELLINGS |= {"VDWDF1": "vdW-DF", "VDWDFOPTB88": "optB88-vdW", "VDWDFOBK8": "optB88-vdW"}
 _ALIASES = {"PADE": "LDA", "TETER93": "LDA", "B97D": "GGA_XC_B97_D"}
 _ALIASES |= {parts: name for name, parts in NAMED.items() if name not in VAN_DER_WAALS}
+#: Other programs' names, without punctuation, that each mean one functional everywhere.
+_SYNONYMS = {
+    "GGA_X_B88+GGA_C_P86": "BP BECKEPERDEW",
+    "GGA_X_B88+GGA_C_PW91": "BPW91",
+    "GGA_X_PW91+GGA_C_PW91": "PW91PW91",
+    "GGA_X_MPW91+GGA_C_PW91": "MPWPW91 MPWPW",
+    "GGA_XC_HCTH_407": "HCTH407",
+    "GGA_XC_HCTH_120": "HCTH120",
+    "LDA_X+LDA_C_PZ": "PZ PZ81 CA LDAPZ PZLDA",
+    "LDA_X+LDA_C_PW": "PW92 LDAPW PWLDA",
+    "LDA_X+LDA_C_VWN": "SVWN5",
+    "PBE": "PBEPBE PBE96 GGAPBE",
+    "vdW-DF": "DRSLL",
+    "vdW-DF2": "LMKLL",
+    "optB88-vdW": "KBM",
+}
+_SPELLINGS = _VDW_SPELLINGS | {
+    word: name for name, words in _SYNONYMS.items() for word in words.split()
+}
+#: VASP's codes for its tag GGA. They are too short to be taken without asking.
+_VASP_CODES = {
+    "PE": "PBE",
+    "PS": "PBEsol",
+    "RP": "RPBE",
+    "RE": "revPBE",
+    "91": "PW91",
+    "AM": "GGA_X_AM05+GGA_C_AM05",
+}
 #: Patterns for what other programs call functionals that libxc has no one name for.
 _FOREIGN = {
-    r".*(VDW|VV10).*": NON_LOCAL,
+    r".*(VDW|VV10).*|OR|BO|MK|ML|BF|CX|C09|BH|VV": NON_LOCAL,
+    r"LSDA?": "is LDA here, and `multiplicity` or `moments` make it spin-polarised",
+    r"GGA": "is a family of functionals. Name one, such as PBE",
+    r"MP2|CCSD.*|RPA|.*2-?(GP-?)?PLYP.*|DSD.*": "needs correlation from orbitals, which kspy lacks",
+    r"GLLB.*|(TB-?)?MBJ": "is a model potential without an energy, which kspy does not implement",
     r".*3C": COMPOSITE,
     r"HF|EXX|HSE|.*HYB.*": HYBRID,
     r".*[-+_ ](D[234]?(\W*(BJ|0|ZERO)\W*)?|TS|MBD|XDM)|.*D[234](BJ)?": (
@@ -43,7 +75,7 @@ _USAGE = "Give LDA, PBE, BLYP, vdW-DF, or libxc names such as GGA_X_PBE_SOL+GGA_
 def canonical_name(xc: str) -> str:
     """A functional's one spelling: a key of `NAMED`, or libxc's names joined by "+"."""
     name = xc.strip().upper()
-    name = _VDW_SPELLINGS.get(re.sub("[-_ ]", "", name), _ALIASES.get(name, name))
+    name = _SPELLINGS.get(re.sub("[-_ ]", "", name), _ALIASES.get(name, name))
     if name not in NAMED:
         name = "+".join(sorted(_libxc_names(name), key=lambda part: ("_C_" in part, part)))
     return _ALIASES.get(name, name)
@@ -130,17 +162,30 @@ def _unknown(xc: str) -> InputError:
     for pattern, cause in _FOREIGN.items():
         if re.fullmatch(pattern, xc):
             return SettingError("xc", f"{xc} {cause}.")
-    guess = f"Did you mean {meant}? " if (meant := _mistyped(xc)) else ""
+    guess = f"Did you mean {meant}? " if (meant := _VASP_CODES.get(xc) or _mistyped(xc)) else ""
     return SettingError("xc", f"unknown functional {xc!r}. {guess}{_USAGE}")
 
 
+def _is_slip(typed: str, name: str) -> bool:
+    """Whether two letters are swapped, one is doubled, or one is added or lacking at the end.
+
+    Any other change, at the start or of a digit, spells another functional: BPW91 is not PW91.
+    """
+    if typed[:1] != name[:1] or re.findall(r"\d", typed) != re.findall(r"\d", name):
+        return False
+    shorter, longer = sorted((typed, name), key=len)
+    cut = len(shorter) >= 3 and longer[:-1] == shorter
+    doubled = re.sub(r"(.)\1", r"\1", longer) == shorter
+    return cut or doubled or sorted(typed) == sorted(name)
+
+
 def _mistyped(xc: str) -> str | None:
-    """A whole functional that is only a slip of the hand away. A digit is never a slip."""
+    """A whole functional that is only a slip of the hand away."""
     from pyscf.dft import libxc
 
     names = [*NAMED, *libxc.XC_ALIAS, *libxc.XC_CODES]
     for near in difflib.get_close_matches(xc, names, n=1, cutoff=0.65):
-        if abs(len(near) - len(xc)) <= 1 and re.findall(r"\d", near) == re.findall(r"\d", xc):
+        if _is_slip(xc, near):
             with suppress(InputError):
                 if not any(caveats(canonical_name(near))):
                     return near

@@ -20,8 +20,6 @@ Keys = tuple[str, ...]
 _NULLS = {"~", "null"}
 _TAGS = {None, *(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "seq", "map"))}
 _SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": None, "\x1a": None})
-#: Windows's quotes and dashes, read as Latin-1, are characters that YAML forbids even in comments.
-_MISREAD = dict.fromkeys(range(0x80, 0xA0), "\ufffd")
 _TIGHT_COMMA = re.compile(r"[0-9],[0-9]")
 
 
@@ -33,7 +31,7 @@ class DocumentError(ValueError):
 
 def parse_yaml(text: str) -> tuple[Any, dict[Keys, int]]:
     """The data, and the line of each path of keys, which are in lower case there."""
-    rows = [row.rstrip() for row in text.translate(_SPACES | _MISREAD).split("\n")]
+    rows = [row.rstrip() for row in text.translate(_SPACES).split("\n")]
     text = "\n".join(rows).replace("\t#", " #")
     builder = _Builder(text)
     try:
@@ -139,17 +137,24 @@ class _Builder:
         return at >= 2 and bool(_TIGHT_COMMA.match(self._text, at - 2))
 
     def _list(self, keys: Keys, depth: int) -> list[Any]:
-        items, tight = [], []
+        items, starts = [], []
         for event in self._members():
             items.append(self._value(event, keys, depth))
-            tight.append(self._follows_comma(event))
-            if keys == ("cell",) and len(set(tight[1:])) > 1:
-                raise DocumentError(
-                    _line(event),
-                    "cell: a comma between two digits may be a decimal comma; write 8.5 for "
-                    "that, and put a space after each comma that separates numbers.",
-                )
+            starts.append(event)
+        tight = [event for event in starts[1:] if self._follows_comma(event)]
+        if keys == ("cell",) and tight and self._may_have_decimal_comma(starts):
+            raise DocumentError(
+                _line(tight[0]),
+                "cell: a comma between two digits may be a decimal comma; write 8.5 for "
+                "that, and put a space after each comma that separates numbers.",
+            )
         return items
+
+    def _may_have_decimal_comma(self, items: list[yaml.NodeEvent]) -> bool:
+        """Whether a list has no decimal point, and spaces after some commas, as [8,5, 8] has."""
+        first, last = items[0].start_mark, items[-1].end_mark
+        written = self._text[first.index : last.index] if first and last else ""
+        return "." not in written and bool(re.search(r",\s", written))
 
     def _map(self, keys: Keys, depth: int) -> dict[str, Any]:
         entries: dict[str, Any] = {}

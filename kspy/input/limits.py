@@ -14,6 +14,10 @@ DEPTH = 16
 VALUES = 50_000
 #: The number of atoms after symmetry operations and `repeat`.
 ATOMS = 200_000
+#: A count with no limit of its own, such as that of steps. Floats and int64 hold it exactly.
+COUNT = 10**15
+#: A seed may have the 128 bits that NumPy suggests.
+SEED = 2**128
 #: Mesh points and k-points along one cell vector.
 MESH_POINTS = 100_000
 KPOINTS = 10_000

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from kspy.errors import InputError, SettingError
 from kspy.input import limits, units
 from kspy.input.document import DocumentError, Keys, parse_yaml
+from kspy.input.foreign_keys import foreign_advice
 from kspy.input.settings import FORMAT_VERSION, SECTIONS, Section, Settings
 from kspy.input.structures import format_by_name
 from kspy.input.values import OTHERS
@@ -21,21 +22,6 @@ from kspy.system.text import read_text
 
 #: When `--set` adds to a key that holds one value, the name under which that value stays.
 _KEPT_AS = {"solver": "name", "basis": OTHERS, "pseudo": OTHERS, "orbital_radius": OTHERS}
-#: Other programs' words, where the nearest spelling would mislead.
-_FOREIGN = {
-    "functional": "xc",
-    "ecut": "cutoff",
-    "encut": "cutoff",
-    "sigma": "electronic_temperature",
-    "magmom": "moments",
-    "magmoms": "moments",
-    "spin": "multiplicity",
-    "geometry": "structure",
-    "lattice": "cell",
-    "supercell": "repeat",
-    "dt": "md.timestep",
-    **dict.fromkeys(("kpts", "kgrid", "kmesh", "kspacing"), "kpoints"),
-}
 
 
 @dataclass
@@ -146,13 +132,15 @@ def _advice(name: str, section: type[Section], prefix: str) -> str:
         return "nest it, as in `md: {steps: 200}`. Dots are for --set."
     if guesses:
         return f"did you mean {listed(guesses)}? Check its indentation."
-    if near := _FOREIGN.get(name):
-        return f"did you mean {near}?"
+    if advice := foreign_advice(name):
+        return advice
     if near := nearest(name, section.model_fields):
         return f"did you mean {prefix}{near}?"
     if prefix:
         return f"use {listed(own)}."
-    return f"the nearest is {nearest(name, every, 0.0)}. `kspy init` lists the keys."
+    if near := nearest(name, [key.partition(".")[2] for key in every if "." in key]):
+        return f"did you mean {listed(key for key in every if key.endswith(f'.{near}'))}?"
+    return "`kspy init` lists the keys."
 
 
 def read_source(path: Path, overrides: Iterable[str]) -> Source:

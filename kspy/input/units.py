@@ -39,6 +39,8 @@ class Kind:
     name: str
     #: The size of each unit, in ASE's system, in kelvin or in GPa.
     sizes: Mapping[str, float]
+    #: A positive bare number below this is most likely in another program's unit.
+    least_bare: float = 0.0
 
     def size(self, unit: str) -> float | None:
         parts = [part.strip() for part in unit.lower().split("/")]
@@ -52,16 +54,18 @@ _LENGTHS = {"Ang": 1.0, "bohr": units.Bohr, "nm": 10.0, "pm": 0.01}
 ENERGY = Kind("energy", {**_ENERGIES, "au": units.Hartree})
 LENGTH = Kind("length", {**_LENGTHS, "au": units.Bohr})
 WAVE_NUMBER = Kind("wave number", {f"1/{name}": 1 / size for name, size in _LENGTHS.items()})
-TIME = Kind("time", {"fs": units.fs, "ps": 1e3 * units.fs, "au": units.AUT})
-TEMPERATURE = Kind("temperature", {"K": 1.0})
+#: LAMMPS and GROMACS give time steps such as 0.002, in ps.
+TIME = Kind("time", {"fs": units.fs, "ps": 1e3 * units.fs, "au": units.AUT}, least_bare=0.01)
+#: ASE's thermostats have taken kT, such as 0.026, in eV.
+TEMPERATURE = Kind("temperature", {"K": 1.0}, least_bare=0.5)
 MASS = Kind("mass", {"amu": 1.0})
 FORCE = Kind(
     "force",
     {f"{e}/{l}": _ENERGIES[e] / _LENGTHS[l] for l in ("Ang", "bohr") for e in _ENERGIES}
     | {"au": units.Hartree / units.Bohr},
 )
-#: An energy stands for kT.
-SMEARING = Kind("temperature", {"K": units.kB, **_ENERGIES})
+#: An energy stands for kT. Most programs give the width in eV, Ry or hartree.
+SMEARING = Kind("temperature", {"K": units.kB, **_ENERGIES}, least_bare=5.0)
 SPEED = Kind(
     "speed",
     {
@@ -125,6 +129,12 @@ def integer(value: object) -> int:
 def quantity(value: object, kind: Kind, unit: str) -> float:
     """The amount in `unit`, which is also the unit of a bare number."""
     amount, given = _split(value)
+    if not given and 0 < amount < kind.least_bare:
+        examples = listed(f"`{amount:g} {name}`" for name in kind.sizes if name != "meV")
+        raise ValueError(
+            f"a bare {amount:g} would be in {unit}, which is hardly meant; give the unit, as "
+            f"{examples}."
+        )
     if not given:
         return amount
     given = unicodedata.normalize("NFC", given).strip("[]")

@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -122,17 +122,23 @@ _SHAPE = choice(*SMEARINGS)
 SMEARING = Value(_smearing, _SHAPE.schema, _SHAPE.form)
 
 
-def whole(least: int, most: int | None = None) -> Value:
+def whole(least: int, most: int | None = None, limit: int = limits.COUNT) -> Value:
+    """A whole number. With no `most` of its own, it must still be within the `limit`."""
     span = f"from {least:,}" + ("" if most is None else f" to {most:,}")
 
     def read(given: Any) -> int:
         amount = units.integer(given)
         if amount < least or (most is not None and amount > most):
             raise ValueError(f"{quoted(given)} is outside the limits; give a whole number {span}.")
+        if amount > limit:
+            raise ValueError(f"{quoted(given)} is over the limit of {limit:.3g}; give less.")
         return amount
 
     bounds = {"minimum": least} | ({} if most is None else {"maximum": most})
     return Value(read, {"type": "integer", **bounds}, f"whole number {span}")
+
+
+SEED = whole(0, limit=limits.SEED)
 
 
 def whole_or(word: str, least: int, most: int) -> Value:
@@ -172,6 +178,11 @@ def amount(
     if kind is None:
         return Value(read, schema, f"number {span}")
     return Value(read, schema, f"{kind.name} {span}", lambda held: units.written(held, unit))
+
+
+def time_constant(most: float) -> Value:
+    """A thermostat's or barostat's time in fs. Other programs give 0.1 to 2 for it, in ps."""
+    return amount(most, replace(units.TIME, least_bare=2.5), "fs")
 
 
 def signed_amount(least: float, most: float, kind: units.Kind, unit: str) -> Value:

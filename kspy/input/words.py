@@ -20,7 +20,8 @@ def quoted(value: object) -> str:
     return repr(text if len(text) <= 50 else text[:47] + "...")
 
 
-def nearest(word: object, choices: Iterable[str], likeness: float = 0.6) -> str | None:
+def nearest(word: object, choices: Iterable[str], likeness: float = 0.75) -> str | None:
+    """The choice that a word is a slip of the hand away from. Less alike ones mislead."""
     by_case = {choice.lower(): choice for choice in choices}
     found = difflib.get_close_matches(str(word)[:50].lower(), by_case, 1, likeness)
     return by_case[found[0]] if found else None

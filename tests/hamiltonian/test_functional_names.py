@@ -62,6 +62,22 @@ def test_whole_functionals_are_taken_without_a_warning(caplog):
 
 
 @pytest.mark.parametrize(
+    ("xc", "same"),
+    [
+        ("BP", "BP86"),
+        ("B-P", "BP86"),
+        ("BPW91", "B88,PW91"),
+        ("PZ", "LDA_X+LDA_C_PZ"),
+        ("PW92", "LDA_X+LDA_C_PW"),
+        ("PBEPBE", "PBE"),
+        ("DRSLL", "vdW-DF"),
+    ],
+)
+def test_other_programs_names_mean_the_same_functional(xc, same):
+    assert canonical_name(xc) == canonical_name(same)
+
+
+@pytest.mark.parametrize(
     ("xc", "warning"),
     [("LDA_X", "no correlation"), ("B88,", "no correlation"), ("LDA_XC_KSDT", "at 0 K")],
 )
@@ -89,7 +105,18 @@ def test_all_that_is_taken_has_the_exchange_of_the_electron_gas():
 
 @pytest.mark.parametrize(
     ("typed", "advised"),
-    [("PBEsoll", "PBESOL"), ("BLPY", "BLYP"), ("B3LPY", None), ("B2LYP", None), ("AM05X", None)],
+    [
+        ("PBEsoll", "PBESOL"),
+        ("BLPY", "BLYP"),
+        ("B3LPY", None),
+        ("B2LYP", None),
+        ("AM05X", None),
+        ("PS", "PBEsol"),
+        ("AM", "GGA_X_AM05"),
+        ("BVP86", None),
+        ("BPW", None),
+        ("MPBE2", None),
+    ],
 )
 def test_only_a_slip_of_the_hand_gets_a_guess(typed, advised):
     with pytest.raises(InputError, match="unknown") as refusal:
