@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Iterable, Mapping
 
@@ -19,6 +20,8 @@ from kspy.input.structures.reading import Reading, check_count
 from kspy.input.structures.xyz import read_inline
 from kspy.input.words import listed
 
+log = logging.getLogger(__name__)
+
 
 def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, list[str]]:
     """The atoms; the settings, with the absolute path and the frame that was used; and notes."""
@@ -31,8 +34,14 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
             check_cell(np.array(settings.cell))
     if settings.format is not None and settings.structure is None:
         raise source.error("format", "it is that of a `structure` file; remove it for `atoms`.")
-    moving, velocity_unit = settings.task == "md", settings.md.velocity_unit
-    reading = Reading(settings.frame, moving, velocity_unit, format=settings.format)
+    reading = Reading(
+        settings.frame,
+        settings.task == "md",
+        settings.md.velocity_unit,
+        format=settings.format,
+        moving=settings.task != "energy",
+        cell_given=settings.cell is not None,
+    )
     key = "atoms" if settings.structure is None else "structure"
     with source.about(key):
         path = None if settings.structure is None else source.path(settings.structure)
@@ -41,11 +50,14 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
             read_structure(path, reading) if path else read_inline(settings.atoms or "", reading)
         )
         check_atoms(atoms)
+        _drop_fractional_charge(atoms, source)
         remember_pbc(atoms)
         if settings.cell is not None:
             _give_cell(atoms, np.array(settings.cell))
         settle_boundaries(atoms, reading.notes)
     notes = [f"{path or key}: {note}" for note in reading.notes]
+    for warning in reading.warnings:
+        log.warning("%s: %s", path or key, warning)
     with source.about("masses"):
         _give_masses(atoms, settings.masses)
     with source.about("moments"):
@@ -60,6 +72,17 @@ def build_atoms(settings: Settings, source: Source) -> tuple[Atoms, Settings, li
         atoms = _repeated(atoms, settings.repeat)
     used = {"structure": str(path.absolute()) if path else None, "frame": reading.frame}
     return atoms, settings.model_copy(update=used), notes
+
+
+def _drop_fractional_charge(atoms: Atoms, source: Source) -> None:
+    """Refuse a file's charge that is no whole number, unless the input gives another."""
+    if isinstance(charge := atoms.info.get("charge"), float):
+        given = {key.lower(): str(value).lower() for key, value in source.data.items()}
+        if given.get("charge", "none") in ("none", "auto"):
+            raise ValueError(
+                f"it states a charge of {charge:g}, and kspy takes only whole ones; give `charge`."
+            )
+        del atoms.info["charge"]
 
 
 def _give_cell(atoms: Atoms, cell: np.ndarray) -> None:
@@ -107,6 +130,9 @@ def give_moments(atoms: Atoms, moments: Mapping[str, float]) -> None:
     """Set the selected atoms' starting moments. The others keep the structure's."""
     if not moments:
         return
+    kept = atoms.get_initial_magnetic_moments()
+    kept[_selected(atoms, moments)] = 0  # so that those which are replaced need not be collinear
+    atoms.set_initial_magnetic_moments(kept)
     values = collinear_moments(atoms)
     for selection in _widest_first(moments):
         values[_selected(atoms, [selection])] = moments[selection]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,8 +10,13 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input.ghosts import COLUMN, ghosts_of
+from kspy.input.structures.constraints import independent_constraints
+from kspy.input.structures.xyz_constraints import header_of_constraints, unwritable_constraints
+from kspy.input.words import listed
 from kspy.output.files import replacing
 from kspy.output.frame import FORCE_UNIT, Frame
+
+log = logging.getLogger(__name__)
 
 
 def write_frames(path: Path, frames: Iterable[Atoms]) -> None:
@@ -22,9 +28,9 @@ def write_frames(path: Path, frames: Iterable[Atoms]) -> None:
 
 
 def _movable(atoms: Atoms) -> np.ndarray:
-    """False for the coordinates that are fixed along x, y or z: all that the format can hold."""
+    """False for the coordinates that are fixed along x, y or z: all that `move_mask` can hold."""
     fixed = np.zeros((len(atoms), 3), bool)
-    for each in atoms.constraints:
+    for each in independent_constraints(atoms):
         if (kind := type(each).__name__) in ("FixAtoms", "FixCartesian"):
             fixed[each.index] |= each.mask if kind == "FixCartesian" else True
     return ~fixed
@@ -59,7 +65,15 @@ def write_geometry(path: Path, atoms: Atoms, frame: Frame) -> None:
         "free_energy": str(frame.observables["potential_energy"]),
         "stress": frame.stress is not None and _quoted(frame.stress.ravel()),
         "pbc": _quoted("FT"[flag] for flag in frame.pbc(atoms).tolist()),
+        **{key: str(atoms.info[key]) for key in ("charge", "multiplicity") if key in atoms.info},
+        **{key: _quoted(numbers) for key, numbers in header_of_constraints(atoms).items()},
     }
+    if lost := unwritable_constraints(atoms):
+        log.warning(
+            "%s cannot record the constraint %s, so a run that starts from it lacks that.",
+            path.name,
+            listed(lost, "and"),
+        )
     lines = [str(len(atoms)), " ".join(f"{key}={text}" for key, text in header.items() if text)]
     for symbol, *rows in zip(atoms.symbols, *(v.tolist() for v in columns.values()), strict=True):
         fields = (f" {'FT'[x]}" if isinstance(x, bool) else f"{x:16.8f}" for r in rows for x in r)

@@ -4,6 +4,8 @@ import pytest
 
 from kspy.errors import InputError
 from kspy.input.job import load_job
+from kspy.input.structures import read_structure
+from kspy.input.structures.reading import Reading
 
 
 @pytest.fixture
@@ -24,6 +26,18 @@ def read(load):
     return lambda name, content, *overrides: load(
         f"structure: {name}\n", *overrides, files={name: content}
     )
+
+
+@pytest.fixture
+def parse(tmp_path: Path):
+    """The atoms of a structure file as its reader hands them on, with other files beside it."""
+
+    def parse(name, content, reading=None, **files):
+        for each, text in {**files, name: content}.items():
+            (tmp_path / each).write_text(text)
+        return read_structure(tmp_path / name, reading or Reading())
+
+    return parse
 
 
 @pytest.fixture

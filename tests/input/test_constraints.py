@@ -4,11 +4,20 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.constraints import FixAtoms, FixBondLengths, FixCartesian, FixedLine, FixedPlane, FixScaled
+from ase.constraints import (
+    FixAtoms,
+    FixBondLengths,
+    FixCartesian,
+    FixCom,
+    FixedLine,
+    FixedPlane,
+    FixScaled,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kspy.input.structures.constraints import merge_constraints
+from kspy.input.structures.constraints import describe_constraints, merge_constraints
+from kspy.input.structures.reading import Reading
 
 CELL = np.array([(6, 0, 0), (2, 6, 0), (1, 1, 6)], float)
 
@@ -32,6 +41,44 @@ def test_a_constraint_on_nothing_is_dropped():
 def test_a_bond_between_fixed_atoms_removes_nothing():
     merge_constraints(atoms := helium(FixAtoms([0, 1]), FixBondLengths([(0, 1), (1, 2), (2, 1)])))
     assert atoms.get_number_of_degrees_of_freedom() == 2
+
+
+@pytest.mark.parametrize(
+    ("constraints", "phrase"),
+    [
+        ([FixAtoms([0, 2])], "2 of 3 atoms (He2)"),
+        ([FixBondLengths([(0, 1)])], "1 bond length (He1-He2)"),
+        ([FixCartesian([1], (1, 0, 1))], "1 of 3 atoms (He) fixed along x and z"),
+        (
+            [FixedLine([0], (1, 1, 0)), FixCom()],
+            "1 of 3 atoms (He) on a line and the centre of mass",
+        ),
+    ],
+)
+def test_a_constraint_is_described_as_what_it_is(constraints, phrase):
+    assert describe_constraints(helium(*constraints)) == f"Constraints hold {phrase}."
+
+
+WATER = "O 0 0 0\nH 0.96 0 0\nH -0.24 0.93 0\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.gjf", f"# opt=modredundant\n\nt\n\n0 1\n{WATER}\nX 3 F\nB 1 2 F\nA 2 1 3 F\n\n"),
+        (
+            "a.inp",
+            f"%geom Constraints\n{{C 2 C}}\n{{ B 0 1 C }}\n{{A 1 0 2 C}}\nend end\n"
+            f"* xyz 0 1\n{WATER}*\n",
+        ),
+    ],
+    ids=["Gaussian", "ORCA"],
+)
+def test_frozen_atoms_and_bonds_are_held_and_an_angle_is_a_warning(parse, name, text):
+    atoms = parse(name, text, reading := Reading(moving=True))
+    held = "Constraints hold 1 of 3 atoms (H) and 1 bond length (O1-H2)."
+    assert describe_constraints(atoms) == held
+    assert len(reading.warnings) == 1 and "'A " in reading.warnings[0]
 
 
 MASKS = st.lists(st.booleans(), min_size=3, max_size=3).map(np.array)

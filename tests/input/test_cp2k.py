@@ -163,7 +163,7 @@ def test_masses_molecules_and_charge(cp2k):
     job = cp2k(water(coord=rows, subsys=kind, dft=state, before=fixing("MOLNAME A")))
     assert job.atoms.get_masses()[1:].tolist() == [2.5, 2.5]
     assert job.atoms.constraints[0].index.tolist() == [0, 2]
-    assert "charge of 1" in job.notes[-2] and "multiplicity of 2" in job.notes[-1]
+    assert (job.atoms.info["charge"], job.atoms.info["multiplicity"]) == (1, 2)
     assert not cp2k(water(before=fixing("LIST 1\n" + section("RESTRAINT")))).atoms.constraints
 
 

@@ -172,14 +172,15 @@ def test_settings_of_a_named_group(read, group, cell, number, setting):
     assert_same(read("a.cif", simple_cif(group, cell, "Si 0 0 0")).atoms, expected)
 
 
-def test_pdb(read):
+def test_pdb(caplog, read):
     atoms = read("a.pdb", PDB).atoms
     assert atoms.get_chemical_symbols() == ["C", "H", "Ca", "Cl"]
     assert atoms.positions[3].tolist() == [-100, -104, 4]
     assert np.allclose(atoms.cell.cellpar(), [9, 10, 11, 90, 90, 120])
     assert not read("a.pdb", PDB.partition("\n")[2]).atoms.pbc.any()
     assert "2 frames" in read("a.pdb", PDB * 2).notes[0]
-    assert "no END" in read("a.pdb", PDB.removesuffix("END\n")).notes[0]
+    read("a.pdb", PDB.removesuffix("END\n"))
+    assert "no END" in caplog.text
 
 
 FILLER = PDB.replace("9.000   10.000   11.000", "1.000    1.000    1.000").replace("120.", " 90.")

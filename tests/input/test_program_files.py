@@ -8,81 +8,28 @@ from ase import units
 from ase.build import bulk
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from program_files import (
+    AIMS,
+    BOX,
+    N2,
+    SITES,
+    TRIPLE,
+    castep,
+    espresso,
+    gaussian,
+    gro,
+    lammps,
+    mol2,
+    molfile,
+    v3000,
+)
 
 from kspy.errors import InputError
 from kspy.input.ghosts import labels_of
 
-N2 = "N 0.0 0.0 0.0\nN 0.0 0.0 2.074\n"  # in bohr; 1.0975 Ang
-BOX = "10 0 0\n0 10 0\n0 0 10\n"
-
-
-def gaussian(route="units=bohr", state="0 1", rows=N2):
-    return f"%chk=a\n#p b3lyp/6-31g(d) {route}\n\nunits=ang\n\n{state}\n{rows}\n"
-
-
-def espresso(system="", card="bohr", rows=N2, potential="N.upf", ibrav=0):
-    return (
-        f" &control\n outdir='./a/'\n/\n &System\n ibrav={ibrav}, nat=2, ntyp=1 {system} /\n"
-        f"ATOMIC_SPECIES\n{rows.split()[0]} 14 {potential}\n"
-        + (f"CELL_PARAMETERS {card}\n{BOX}" if ibrav == 0 else "")
-        + f"ATOMIC_POSITIONS {{{card}}}\n{rows}K_POINTS gamma\n"
-    )
-
-
-def castep(unit="a0", rows=N2):
-    return (
-        f"%BLOCK LATTICE_CART\n{BOX}%ENDBLOCK LATTICE_CART\n"
-        f"%BLOCK POSITIONS_ABS\n{unit}\n{rows}%ENDBLOCK POSITIONS_ABS\n"
-    )
-
-
-def lammps(title="t", mass="14.007", z=1.0975, more=""):
-    box = "".join(f"0 9 {x}lo {x}hi\n" for x in "xyz")
-    return (
-        f"{title}\n\n2 atoms\n1 atom types\n\n{box}\nMasses\n\n1 {mass}\n\n"
-        f"Atoms # atomic\n\n1 1 0 0 0\n2 1 0 0 {z}\n{more}"
-    )
-
-
-def molfile(sites, bonds=(), mark="3D", more=""):
-    rows = [f"{x:10.4f}{y:10.4f}{z:10.4f} {name:3} 0  0" for name, x, y, z in sites]
-    rows += [f"{a:3}{b:3}{order:3}  0" for a, b, order in bonds]
-    counts = f"{len(sites):3}{len(bonds):3}  0  0  0  0  0  0  0  0999 V2000"
-    return "\n".join(["m", f"    kspy  0101000000{mark}", "", counts, *rows, more + "M  END\n"])
-
-
-def v3000(sites, bonds=(), mark="3D", more=""):
-    rows = ["BEGIN CTAB", f"COUNTS {len(sites)} {len(bonds)} 0 0 0", "BEGIN ATOM"]
-    rows += [f"{k} {n} {x} {y} -\nM  V30 {z} 0 {more}" for k, (n, x, y, z) in enumerate(sites, 1)]
-    rows += ["END ATOM", "BEGIN BOND", *(f"1 {order} {a} {b}" for a, b, order in bonds), "END BOND"]
-    body = "".join(f"M  V30 {row}\n" for row in [*rows, "END CTAB"])
-    return (
-        f"m\n    kspy  0101000000{mark}\n\n  0  0  0     0  0            999 V3000\n{body}M  END\n"
-    )
-
-
-def mol2(sites, bonds=(), charge=0.0):
-    rows = [
-        f"{k} {n[0]}{k} {x} {y} {z} {n} 1 M {charge}" for k, (n, x, y, z) in enumerate(sites, 1)
-    ]
-    links = [f"1 {a} {b} {order}" for a, b, order in bonds]
-    head = f"@<TRIPOS>MOLECULE\nm\n{len(sites)} {len(bonds)}\nSMALL\nUSER_CHARGES\n\n@<TRIPOS>ATOM"
-    return "\n".join([head, *rows, "@<TRIPOS>BOND", *links, ""])
-
-
-def gro(names=("N1", "NAB"), places=((0, 0, 0), (0, 0, 0.10975)), box="0.9 0.9 0.9"):
-    rows = [
-        f"    1LIG  {name:>5}    1{x:10.5f}{y:10.5f}{z:10.5f}"
-        for name, (x, y, z) in zip(names, places, strict=True)
-    ]
-    return "\n".join(["t", str(len(rows)), *rows, box, ""])
-
-
-SITES, TRIPLE = [("N", 0, 0, 0), ("N", 1.0975, 0, 0)], [(1, 2, 3)]
 ETHANE = [("C", 0, 0, 0), ("C", 0.9, 0.9, 0.85)]
 FLAT = [("C", 0, 0, 0), ("H", 1, 0, 0), ("H", -1, 0, 0), ("H", 0, 1, 0), ("H", 0, -1, 0)]
 STAR = [(1, k, 1) for k in (2, 3, 4, 5)]
-AIMS = "atom 0 0 0 N\natom 0 0 1.0975 N\n"
 ABINIT = "acell 9 9 9\nrprim 1 0 0 0 1 0 0 0 1\nnatom 2 ntypat 1 typat 1 1\nznucl 7 \n"
 CUBE = "a\nb\n2 0 0 0\n-1 9 0 0\n-1 0 9 0\n-1 0 0 9\n7 7 0 0 0\n7 7 0 0 1.0975\n0.0\n"
 NITROGEN = [
@@ -137,6 +84,10 @@ def test_the_format_key(read, load, refused):
 
 
 GHOSTS = ["O_ghost", "ghost-O", "GHOST_O", "O:", "bqO", "X-O", "@O", "O-Bq", "Gh(O)", "O_g", "O.gh"]
+GHOSTS += ["O_empty", "empty-O", "O_Empty1", "Gh.O"]
+
+
+DUMMIES = ["O_vac", "O_vacancy", "O-dum", "O_virtual", "O_float", "O(empty)", "O_g_2", "O_bsse"]
 
 
 @pytest.mark.parametrize("label", GHOSTS)
@@ -149,7 +100,7 @@ def test_a_ghosts_label_makes_a_ghost(load, read, label):
     assert {labels_of(getattr(own, "atoms", own)) for own in found} == {("O_ghost", "He")}
 
 
-@pytest.mark.parametrize("label", [*GHOSTS, "O :", "Bq", "X", "H1.25", "H.75", "H_0.5"])
+@pytest.mark.parametrize("label", [*GHOSTS, "O :", "Bq", "X", "H1.25", "H.75", "H_0.5", *DUMMIES])
 def test_no_label_of_a_ghost_or_pseudo_hydrogen_becomes_an_atom(load, read, refused, label):
     rows, pattern = f"{label} 0.0 0.0 0.0\nHe 0.0 0.0 3.0\n", "ghost|dummy|fractional"
     if label not in GHOSTS:
@@ -214,18 +165,24 @@ def test_refusals(read, refused, name, text, pattern):
         ),
         ("a.mol", v3000(SITES, TRIPLE, more="CHG=1 RAD=2")),
         ("coord", "$coord\n0 0 0 n\n0 0 2 n\n$eht charge=2 unpaired=2\n$end\n"),
-        ("geometry.in", AIMS + "initial_charge 2\ninitial_moment 2\n"),
         ("a.nwi", f"charge 2\ngeometry\n{N2}end\ndft\n mult 3\nend\n"),
         *(
             ("a.xyz", f"2\n{c}\n{N2}")
-            for c in ("2 3", "charge: 2, mult: 3", "total_charge=2 uhf=2")
+            for c in (
+                "2 3",
+                "charge: 2, mult: 3",
+                "total_charge=2 uhf=2",
+                "charge=2 spin=3",
+                "charge=2.0 spin=2",
+                "triplet, charge +2",
+            )
         ),
     ],
     ids=short,
 )
-def test_a_stated_charge_and_multiplicity_get_a_note(read, name, text):
-    notes = " ".join(read(name, text).notes)
-    assert "suggests a charge of 2" in notes and "suggests a multiplicity of 3" in notes
+def test_a_stated_charge_and_multiplicity_are_handed_on(parse, name, text):
+    info = parse(name, text).info
+    assert (info["charge"], info["multiplicity"]) == (2, 3)
 
 
 @pytest.mark.parametrize(

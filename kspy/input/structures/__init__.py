@@ -13,6 +13,7 @@ from pathlib import Path
 from ase import Atoms
 
 from kspy.errors import InputError
+from kspy.input.structures.charge_and_spin import settle_charge_and_spin
 from kspy.input.structures.files import contents, plain_text
 from kspy.input.structures.formats import OWN_READERS, detect_format, format_by_name
 from kspy.input.structures.reading import Reading
@@ -22,8 +23,14 @@ __all__ = ["format_by_name", "read_structure"]
 
 def read_structure(path: Path, reading: Reading) -> Atoms:
     """The atoms of a structure file. Raises ValueError, whose message leaves out the path."""
+    atoms = _read(path, reading)
+    settle_charge_and_spin(atoms, reading)
+    return atoms
+
+
+def _read(path: Path, reading: Reading) -> Atoms:
     data = contents(path)
-    reading.folder = path.parent
+    reading.path, reading.folder = path, path.parent
     try:
         text: str | None = plain_text(data)
     except InputError:

@@ -6,12 +6,22 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
+from kspy.input.structures.charge_and_spin import FREE
 from kspy.input.structures.constraints import constraints
+from kspy.input.structures.files import rows_beside
 from kspy.input.structures.labels import ghost_error, labelled_atoms
 from kspy.input.structures.reading import Reading, Row, check_count, filled_rows
 from kspy.input.words import listed, quoted
 
 _SITES = ("atom", "atom_frac")
+#: What a relaxation leaves in geometry.in.next_step, which says nothing of the structure.
+_OF_THE_OPTIMISER = (
+    "trust_radius",
+    "hessian_block",
+    "hessian_block_lv",
+    "hessian_block_lv_atom",
+    "hessian_file",
+)
 _OF_AN_ATOM = ("constrain_relaxation", "velocity", "initial_moment", "initial_charge")
 
 
@@ -33,7 +43,7 @@ def read_aims(text: str, reading: Reading) -> Atoms:
             properties.append((len(sites) - 1, row))
         elif row is rows[-1] and len(row.words) == 1 and not text.endswith("\n"):
             raise row.error(f"the file is truncated at {quoted(keyword)}; copy it again.")
-        else:
+        elif keyword not in _OF_THE_OPTIMISER:
             ignored[quoted(keyword)] = None
     check_count(len(sites))
     if not sites:
@@ -54,8 +64,26 @@ def read_aims(text: str, reading: Reading) -> Atoms:
     atoms.pbc = cell.any(axis=1)
     _set_properties(atoms, properties)
     if ignored:
-        reading.notes.append(f"its keywords {listed(ignored, 'and')} are ignored.")
+        reading.warnings.append(f"its keywords {listed(ignored, 'and')} are ignored.")
+    _read_control(atoms, reading)
     return atoms
+
+
+def _read_control(atoms: Atoms, reading: Reading) -> None:
+    """Take the charge and the spin from the control.in beside a geometry.in."""
+    if not reading.path.name.startswith("geometry.in"):
+        return
+    rows = {row.words[0]: row for row in rows_beside(reading.folder / "control.in", "#")}
+    stated: dict[str, float | str] = {}
+    if "charge" in rows:
+        stated["charge"] = rows["charge"].numbers(1, 1)[0]
+    if "fixed_spin_moment" in rows:
+        stated["multiplicity"] = 1 + abs(rows["fixed_spin_moment"].numbers(1, 1)[0])
+    elif "spin" in rows and "collinear" in rows["spin"].words:
+        stated["multiplicity"] = FREE
+    if stated:
+        atoms.info.update(stated)
+        reading.notes.append(f"control.in beside it gives the {listed(stated, 'and')}.")
 
 
 def _set_properties(atoms: Atoms, properties: list[tuple[int, Row]]) -> None:

@@ -19,6 +19,7 @@ from dataclasses import dataclass, field
 from typing import Any, BinaryIO
 
 import ase.io
+import numpy as np
 import psutil
 from ase import Atoms
 from ase.io.formats import ioformats
@@ -28,6 +29,8 @@ from kspy.input.structures.reading import Reading, check_count
 
 #: The limit on a reader's wall time, as a multiple of that on its processor time.
 _WALL_TIME_FACTOR = 6
+#: In Bohr magnetons: what is left of the moments in a run that found no magnetism.
+_NO_MOMENT = 0.05
 _ADVICE = "Check that it is not truncated, or convert it to extended XYZ."
 
 
@@ -105,6 +108,14 @@ def _frames(request: Request) -> list[Atoms]:
     return list(frames)
 
 
+def _start_from_final_moments(atoms: Atoms) -> None:
+    """Make the moments that a run ended with the starting moments, where it was magnetic."""
+    moments = atoms.calc.results.get("magmoms") if atoms.calc else None
+    if moments is not None and len(moments) == len(atoms) and np.abs(moments).max() > _NO_MOMENT:
+        atoms.set_initial_magnetic_moments(None)  # they may have been vectors
+        atoms.set_initial_magnetic_moments(moments)
+
+
 def _answer(request: Request, channel: BinaryIO) -> None:
     """Send one frame and the reading that chose it, or the error."""
     reading = request.reading
@@ -114,11 +125,12 @@ def _answer(request: Request, channel: BinaryIO) -> None:
         warnings.simplefilter("default", UserWarning)
         try:
             frames = _frames(request)
-            reading.notes += [f"ASE warns: {str(each.message)[:200]!r}" for each in warned[:3]]
+            reading.warnings += [f"ASE warns: {str(each.message)[:200]!r}" for each in warned[:3]]
             atoms = frames[reading.select_frame(len(frames))]
             if not isinstance(atoms, Atoms) or not len(atoms):
                 raise ValueError(f"as {request.format}, it has no atoms. {_ADVICE}")
             check_count(len(atoms))
+            _start_from_final_moments(atoms)
             atoms.calc = None
             answer = atoms, reading
         except ValueError as error:
@@ -178,4 +190,5 @@ def read_with_limits(request: Request) -> Atoms:
         raise answer
     atoms: Atoms = answer[0]
     request.reading.frame, request.reading.notes[:] = answer[1].frame, answer[1].notes
+    request.reading.warnings[:] = answer[1].warnings
     return atoms

@@ -13,6 +13,7 @@ from ase import units as ase_units
 
 from kspy.input import units
 from kspy.input.ghosts import add_ghosts
+from kspy.input.structures.charge_and_spin import FREE
 from kspy.input.structures.constraints import constraints
 from kspy.input.structures.cp2k_cell import LENGTHS, periodicity, unit_cell
 from kspy.input.structures.cp2k_syntax import Line, Section, named_file, parse_cp2k
@@ -54,7 +55,8 @@ def read_cp2k(text: str, reading: Reading) -> Atoms:
     cell, pbc = unit_cell(subsys.section("CELL"), reading), periodicity(force_eval, notes)
     rows, positions = _coordinates(subsys, cell, reading)
     if cell is None and pbc.any():
-        notes.append("it has no &CELL.")
+        if not reading.cell_given:
+            reading.warnings.append("it has no &CELL, so its atoms are a molecule; or give `cell`.")
         pbc[:] = False
     atoms = _atoms_of_kinds([row.words[0] for row in rows], positions, cell, subsys, notes)
     atoms.pbc = pbc
@@ -67,17 +69,41 @@ def read_cp2k(text: str, reading: Reading) -> Atoms:
     molecules = [" ".join(row.words[4:5]).upper() for row in rows] * (len(atoms) // len(rows))
     fixed = _fixed_atoms(root.section("MOTION", "CONSTRAINT"), molecules)
     atoms.set_constraint(constraints(fixed, np.eye(3)))
-    for key, names in (("charge", ["CHARGE"]), ("multiplicity", ["MULTIPLICITY", "MULTIP"])):
-        if line := force_eval.section("DFT").keyword(*names):
-            line.used = False
-            if value := line.counts(1)[0]:
-                atoms.info[key] = value
+    _state_charge_and_spin(atoms, force_eval.section("DFT"))
+    reading.warn_of_constraints(_other_constraints(root.section("MOTION", "CONSTRAINT")))
     if left := list(dict.fromkeys(_not_taken_over(root))):
         notes.append(
-            "only its structure is read. These CP2K settings were not taken over, so give kspy's "
-            f"keys for those that matter: {'; '.join(left[:60])}."
+            "only its structure, charge and spin are read. These CP2K settings were not taken "
+            f"over, so give kspy's keys for those that matter: {'; '.join(left[:60])}."
         )
     return atoms
+
+
+def _state_charge_and_spin(atoms: Atoms, dft: Section) -> None:
+    def number(section: Section, *names: str) -> float | None:
+        return line.numbers(1)[0] if (line := section.keyword(*names)) else None
+
+    if (charge := number(dft, "CHARGE")) is not None:
+        atoms.info["charge"] = charge
+    names = ("UKS", "LSD", "UNRESTRICTED_KOHN_SHAM", "SPIN_POLARIZED", "ROKS")
+    polarised = any(line.flag() for line in dft.keywords(*names))
+    multiplicity = number(dft, "MULTIPLICITY", "MULTIP")
+    moment = number(dft.section("SCF", "SMEAR"), "FIXED_MAGNETIC_MOMENT")
+    if polarised and moment is not None and moment >= 0:
+        atoms.info["multiplicity"] = 1 + moment
+    elif polarised and (number(dft, "RELAX_MULTIPLICITY", "RELAX_MULTIP") or not multiplicity):
+        atoms.info["multiplicity"] = FREE
+    elif multiplicity:
+        atoms.info["multiplicity"] = multiplicity
+
+
+def _other_constraints(constraint: Section) -> Iterator[str]:
+    """The names of the constraints and restraints that are not fixed atoms."""
+    for section in constraint.sections:
+        if section.name == "FIXED_ATOMS" and section.every("RESTRAINT"):
+            yield "&RESTRAINT"
+        elif section.name in ("COLLECTIVE", "G3X3", "G4X6", "HBONDS", "VIRTUAL_SITE"):
+            yield f"&{section.name}"
 
 
 def _force_eval(root: Section, reading: Reading) -> Section:
@@ -193,9 +219,9 @@ def _atoms_of_kinds(
     subsys: Section,
     notes: list[str],
 ) -> Atoms:
-    """Atoms with the ELEMENT and MASS of their &KIND, which goes by their name or element."""
+    """Atoms with the ELEMENT, MASS and MAGNETIZATION of the &KIND of their name or element."""
     kinds = {each.parameter.upper(): each for each in subsys.every("KIND")}
-    labels, masses, ghosts = {}, {}, {}
+    labels, masses, ghosts, moments = {}, {}, {}, {}
     for name in dict.fromkeys(names):
         keys = (name.upper(), re.sub("[^A-Z].*", "", name.upper()), "DEFAULT")
         kind = next((kinds[key] for key in keys if key in kinds), Section())
@@ -210,8 +236,12 @@ def _atoms_of_kinds(
             labels[name] = without_ghost_mark(labels[name])
         if mass := kind.keyword("MASS", "ATOMIC_MASS", "ATOMIC_WEIGHT", "WEIGHT"):
             masses[name] = mass.numbers(1, _MASSES)[0]
+        if moment := kind.keyword("MAGNETIZATION"):
+            moments[name] = moment.numbers(1)[0]
     atoms = labelled_atoms([labels[name] for name in names], positions, cell, notes)
     add_ghosts(atoms, np.array([ghosts[name] for name in names]))
+    if any(moments.values()):
+        atoms.set_initial_magnetic_moments([moments.get(name, 0) for name in names])
     if masses:
         usual = zip(names, atoms.get_masses(), strict=True)
         atoms.set_masses([masses.get(name, mass) for name, mass in usual])

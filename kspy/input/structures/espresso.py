@@ -13,6 +13,7 @@ from ase.data import atomic_masses
 from ase.units import Bohr
 
 from kspy.input import units
+from kspy.input.structures.charge_and_spin import FREE, hund_moments
 from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import check_real, fractional_nucleus_error, labelled_atoms
 from kspy.input.structures.reading import (
@@ -22,6 +23,7 @@ from kspy.input.structures.reading import (
     check_count,
     check_last_number,
     filled_rows,
+    set_isotopes,
     truncated,
 )
 from kspy.input.words import quoted
@@ -50,6 +52,8 @@ _OPERATORS = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
+#: What stands for no fixed total, in older and in newer versions.
+_NO_TOTAL_MAGNETIZATION = (-1, -10000)
 _ISOLATING = ("makov-payne", "m-p", "mp", "martyna-tuckerman", "m-t", "mt")
 
 
@@ -87,6 +91,9 @@ class _PwInput:
         if name == "ATOMIC_POSITIONS" and rows[count:] and len(rows[count].words) in (4, 7):
             raise rows[count].error(f"there are more positions than nat = {count}; match them.")
         return option, rows[:count]
+
+    def has_card(self, name: str) -> bool:
+        return name in self._cards
 
     def alat(self) -> float | None:
         """The lattice parameter in Angstrom, if &system gives one."""
@@ -188,20 +195,49 @@ def read_espresso(text: str, reading: Reading) -> Atoms:
     if isolation in (*_ISOLATING, "2d", "esm"):
         reading.notes.append(f"it has assume_isolated = {isolation}.")
         atoms.pbc = False if isolation in _ISOLATING else (True, True, False)
+    _state_charge_and_spin(atoms, given, [row.words[0] for row in species], names)
+    masses = {row.words[0]: row.numbers(1, 1)[0] for row in species}
+    _set_masses(atoms, np.array([masses.get(name, 0) for name in names]), reading)
+    if reading.dynamics and given.has_card("ATOMIC_VELOCITIES"):
+        reading.warnings.append("its ATOMIC_VELOCITIES are not used; new ones are drawn.")
+    if given.has_card("CONSTRAINTS"):
+        reading.warn_of_constraints(["the card CONSTRAINTS"])
+    return atoms
+
+
+def _state_charge_and_spin(
+    atoms: Atoms, given: _PwInput, species: list[str], names: list[str]
+) -> None:
     if "tot_charge" in given.system:
         atoms.info["charge"] = given.number("tot_charge")
-    if "tot_magnetization" in given.system and given.number("tot_magnetization") > 0:
-        atoms.info["multiplicity"] = 1 + given.number("tot_magnetization")
-    keys = {row.words[0]: f"starting_magnetization({at})" for at, row in enumerate(species, 1)}
-    moments = {name: given.number(key) for name, key in keys.items() if key in given.system}
-    if any(moments.values()):
-        atoms.set_initial_magnetic_moments([moments.get(name, 0) for name in names])
-    masses = {row.words[0]: row.numbers(1, 1)[0] for row in species}
-    stated = np.array([masses.get(name, 0) for name in names])
-    if reading.dynamics and np.any(
-        (stated > 0) & (abs(stated - atomic_masses[atoms.numbers]) > 0.5)
-    ):
-        reading.notes.append("its masses are not used; give `masses` for them.")
-    if reading.dynamics and "ATOMIC_VELOCITIES" in text.upper():
-        reading.notes.append("its ATOMIC_VELOCITIES are not used.")
-    return atoms
+    if given.system.get("nspin") == "1":
+        return
+    total = given.number("tot_magnetization") if "tot_magnetization" in given.system else -1
+    if total not in _NO_TOTAL_MAGNETIZATION:
+        atoms.info["multiplicity"] = 1 + abs(total)
+    elif given.system.get("nspin") == "2":
+        atoms.info["multiplicity"] = FREE
+    keys = {name: f"starting_magnetization({at})" for at, name in enumerate(species, 1)}
+    stated = {name: given.number(key) for name, key in keys.items() if key in given.system}
+    moments = np.array([stated.get(name, 0.0) for name in names])
+    if np.abs(moments).max() <= 1:  # fractions of the valence; larger ones are moments already
+        most = np.maximum(hund_moments(atoms), 1)
+        moments = np.clip(moments * _outer_electrons(atoms.numbers), -most, most)
+    if moments.any():
+        atoms.set_initial_magnetic_moments(moments)
+
+
+def _outer_electrons(numbers: np.ndarray) -> np.ndarray:
+    """The electrons outside a noble gas's shells, which stand in for the unknown valence."""
+    cores = np.array([0, 2, 10, 18, 36, 54, 86])
+    return numbers - cores[np.searchsorted(cores, numbers) - 1]
+
+
+def _set_masses(atoms: Atoms, stated: np.ndarray, reading: Reading) -> None:
+    """Take the masses of isotopes. Others are mostly fillers, as only dynamics needs them."""
+    usual = atomic_masses[atoms.numbers]
+    differs = (stated > 0) & (abs(stated - usual) > 0.5)
+    isotope = differs & (abs(stated - usual) < 2.1 + 0.03 * usual)
+    set_isotopes(atoms, {index: stated[index] for index in np.flatnonzero(isotope).tolist()})
+    if reading.dynamics and (differs & ~isotope).any():
+        reading.warnings.append("its masses are no isotopes', and are not used; give `masses`.")

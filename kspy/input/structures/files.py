@@ -5,12 +5,14 @@ from __future__ import annotations
 import bz2
 import gzip
 import lzma
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from kspy.input import limits
+from kspy.input.structures.reading import Row, filled_rows
 from kspy.input.words import nearest
 from kspy.system.text import decode_text
 
@@ -50,6 +52,16 @@ def contents(path: Path) -> bytes:
     if not data.strip():
         raise ValueError("the file is empty; copy it again.")
     return data
+
+
+def rows_beside(path: Path, comment: str) -> list[Row]:
+    """The rows of a file that may accompany a structure, in lower case; none if it is absent."""
+    if not path.is_file() or not path.stat().st_size:
+        return []
+    try:
+        return filled_rows(re.sub("[:=]", " ", plain_text(contents(path)).lower()), comment)
+    except ValueError as error:
+        raise ValueError(f"{path.name} beside it: {error}") from None
 
 
 def plain_text(data: bytes) -> str:

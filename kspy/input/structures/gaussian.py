@@ -10,7 +10,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from kspy.input import units
-from kspy.input.structures.constraints import constraints
+from kspy.input.structures.constraints import constraints, hold_listed
 from kspy.input.structures.labels import (
     atoms_with_ghosts,
     check_real,
@@ -21,6 +21,7 @@ from kspy.input.structures.reading import (
     Row,
     check_count,
     check_last_number,
+    set_isotopes,
     split_rows,
     truncated,
 )
@@ -80,6 +81,13 @@ def _variables(rows: list[Row]) -> dict[str, float]:
     return {row.words[0].lower(): row.numbers(1, 1)[0] for row in pairs}
 
 
+def _freeze(atoms: Atoms, rows: list[Row], reading: Reading) -> None:
+    """Apply ModRedundant's frozen atoms and bonds, such as `X 1 F` and `B 1 2 F`."""
+    lines = [" ".join(row.words).upper() for row in rows]
+    frozen = [line for line in lines if re.fullmatch(r"([XBADL] )?[-0-9.* ]+ F", line)]
+    hold_listed(atoms, {line: line.lstrip("XBADL ").split()[:-1] for line in frozen}, 1, reading)
+
+
 def read_gaussian(text: str, reading: Reading) -> Atoms:
     jobs = [job for job in map(_sections, _jobs(text)) if job[1]]
     if not jobs:
@@ -121,10 +129,11 @@ def read_gaussian(text: str, reading: Reading) -> Atoms:
     atoms.pbc = cell.any(axis=1)
     atoms.set_constraint(constraints(np.outer(frozen, np.ones(3, bool)), np.eye(3)))
     atoms.info.update(charge=charge_and_spin.integer(0), multiplicity=charge_and_spin.integer(1))
-    if any(isotopes):
-        reading.notes.append("its isotopes are not used; give `masses` for them.")
+    set_isotopes(atoms, {at: units.number(mass) for at, mass in enumerate(isotopes) if mass})
+    if re.search(r"modred|addred", route):
+        _freeze(atoms, [*itertools.chain(*later)], reading)
     if rows[-1].line >= text.count("\n"):
-        reading.notes.append(
+        reading.warnings.append(
             f"it lacks the blank line that ends a geometry, so it may be truncated. Check that its "
             f"{len(atoms)} atoms are all there are."
         )

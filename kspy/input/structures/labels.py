@@ -12,22 +12,29 @@ from ase.data import atomic_names, atomic_numbers, chemical_symbols, covalent_ra
 
 from kspy.input import limits
 from kspy.input.ghosts import add_ghosts, ghosts_of
+from kspy.input.structures.reading import HEAVY_HYDROGENS
 from kspy.input.words import ELEMENTS, listed, quoted
 
 _LETTERS = re.compile(r"[0-9]?([A-Za-z]+)(?![^\W\d_])")
-#: Ghosts in any format: O_ghost, ghost-O, O-Bq, BqO, Gh(O), @O, O: and X-O; and dummy atoms.
-_GHOST = re.compile(r"ghost|dummy|(?<![a-z])bq|bq(?![a-z])|^gh\b|^@|:$|^x[-_:]", re.IGNORECASE)
-#: Short marks of ghosts, as in SIESTA's O_g and in O-gh.
-_SHORT_GHOST = re.compile(r"[-_:.(](gh?|gho|x)[0-9]*\)?$", re.IGNORECASE)
+#: Ghosts in any format: O_ghost, O_empty, O-Bq, BqO, Gh(O), @O, O: and X-O; and dummy atoms.
+_GHOST = re.compile(
+    r"ghost|empty|dummy|phantom|virtual|vacan[ct]|floating|bsse|"
+    r"(?<![a-z])bq|bq(?![a-z])|^gh\b|^@|:$|^x[-_:]",
+    re.IGNORECASE,
+)
+#: Short marks of ghosts and dummies, as in SIESTA's O_g, O-gh and O_vac.
+_SHORT_GHOST = re.compile(
+    r"[-_:.(](gh?|gho|ghst|xx?|emp|dum?|vac|virt|void|float|fake|basis|none)[0-9]*(?![a-z0-9])",
+    re.IGNORECASE,
+)
 #: The part of a ghost's label that is not its element.
 _GHOST_MARK = re.compile(
-    r"^(ghost[-_:]?|bq[-_:]?|x[-_:]|@|gh\()|([-_:.]?(ghost|bq)|[-_:.](gh?|gho)|:)(?=[0-9]*$)",
+    r"^((ghost|empty|bq)[-_:]?|x[-_:]|@|gh[(_.-])|"
+    r"([-_:.]?(ghost|empty|bq)|[-_:.](gh?|gho)|:)(?=[0-9]*$)",
     re.IGNORECASE,
 )
 #: VASP's pseudo-hydrogens, such as H1.25 and H.75, whose number is their nuclear charge.
 _PSEUDO_HYDROGEN = re.compile(r"H[-_.:]?([01]?\.|[01]p)[0-9]*[1-9]", re.IGNORECASE)
-#: The masses of deuterium and tritium, in amu.
-HEAVY_HYDROGENS = {"D": 2.01410177812, "T": 3.0160492779}
 _NAMES = dict(zip(atomic_names[1:], chemical_symbols[1:], strict=True)) | {
     "Aluminum": "Al",
     "Sulphur": "S",

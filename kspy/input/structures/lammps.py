@@ -10,8 +10,8 @@ from ase.data import atomic_masses, atomic_numbers
 
 from kspy.input import units
 from kspy.input.structures.ase_process import Request, read_with_limits
-from kspy.input.structures.labels import HEAVY_HYDROGENS, check_real
-from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
+from kspy.input.structures.labels import check_real
+from kspy.input.structures.reading import HEAVY_HYDROGENS, Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
 
 _STYLES = ("metal", "real", "si", "cgs", "electron", "micro", "nano")
@@ -35,7 +35,7 @@ def _read(request: Request, style: str | None) -> Atoms:
             factor = speeds[reading.velocity_unit] / speeds["Ang/ps"]
             atoms.set_momenta(atoms.get_momenta() * factor)
         else:
-            reading.notes.append(
+            reading.warnings.append(
                 "it states no units. Reading velocities in Ang/ps, as for `units metal`; "
                 "for `units real`, set md.velocity_unit to Ang/fs."
             )

@@ -6,6 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input.structures import molecular_graph as graph
+from kspy.input.structures.charge_and_spin import add_up_partial_charges
 from kspy.input.structures.labels import check_real, force_field_label, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
@@ -76,6 +77,9 @@ def read_mol2(text: str, reading: Reading) -> Atoms:
         lacking = graph.open_valences(atoms, bonds, np.zeros(len(atoms), int))
         for index in np.flatnonzero((lacking > 0) & (atoms.numbers == 6)).tolist():
             raise graph.hydrogens_error(atoms, index)
-    if all(len(row.words) > 8 for row in rows):
-        atoms.info["charge"] = round(sum(row.numbers(8, 1)[0] for row in rows))
+    formal = [row for row in records.get("UNITY_ATOM_ATTR", []) if row.words[0] == "charge"]
+    if formal:
+        atoms.info["charge"] = sum(row.integer(1) for row in formal)
+    elif all(len(row.words) > 8 for row in rows):
+        add_up_partial_charges(atoms, (row.numbers(8, 1)[0] for row in rows), reading)
     return atoms

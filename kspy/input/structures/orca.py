@@ -8,9 +8,18 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from kspy.input import units
+from kspy.input.structures.constraints import hold_listed
 from kspy.input.structures.files import contents, plain_text
 from kspy.input.structures.labels import atoms_with_ghosts, fractional_nucleus_error, ghost_error
-from kspy.input.structures.reading import Reading, Row, check_count, filled_rows, truncated
+from kspy.input.structures.reading import (
+    Reading,
+    Row,
+    check_count,
+    filled_rows,
+    set_isotopes,
+    truncated,
+)
 from kspy.input.structures.xyz import read_xyz
 from kspy.input.structures.zmatrix import zmatrix_positions
 from kspy.input.words import quoted
@@ -51,7 +60,22 @@ def read_orca(text: str, reading: Reading) -> Atoms:
         ]
         atoms = _atoms([row for row in sites if row.words], head.words[1].lower(), bohrs, reading)
     atoms.info.update(charge=head.integer(2), multiplicity=head.integer(3))
+    _constrain(atoms, " ".join(word for row in job for word in row.words), reading)
     return atoms
+
+
+def _constrain(atoms: Atoms, job: str, reading: Reading) -> None:
+    """Apply the constraints of %geom, such as {C 0 C}, {C 2:5 C} and {B 0 1 C}."""
+    frozen: dict[str, list[str]] = {}
+    for kind, inside in re.findall(r"\{ ?([A-Z]) ([^{}]*) C ?\}", job.upper()):
+        if kind == "C" and (span := re.fullmatch("([0-9]{1,6}) ?: ?([0-9]{1,6})", inside)):
+            frozen |= {f"C {at}": [str(at)] for at in range(int(span[1]), int(span[2]) + 1)}
+        else:
+            frozen[f"{kind} {inside}"] = inside.split() if kind in "CB" else []
+    if re.search(r"\binvertconstraints true", job, re.IGNORECASE):
+        reading.warn_of_constraints(["InvertConstraints"])
+    else:
+        hold_listed(atoms, frozen, 0, reading)
 
 
 def _atoms(rows: list[Row], coordinate_type: str, bohrs: bool, reading: Reading) -> Atoms:
@@ -77,4 +101,7 @@ def _atoms(rows: list[Row], coordinate_type: str, bohrs: bool, reading: Reading)
         ]
         positions = zmatrix_positions(zmatrix, {})
     labels = [row.words[0] for row in rows]
-    return atoms_with_ghosts(labels, positions * (Bohr if bohrs else 1), None, reading.notes)
+    atoms = atoms_with_ghosts(labels, positions * (Bohr if bohrs else 1), None, reading.notes)
+    masses = [re.search(r" M ?= ?([0-9.]+)", " ".join(row.words), re.IGNORECASE) for row in rows]
+    set_isotopes(atoms, {at: units.number(mass[1]) for at, mass in enumerate(masses) if mass})
+    return atoms

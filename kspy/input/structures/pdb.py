@@ -70,7 +70,7 @@ def _models(text: str, reading: Reading) -> list[tuple[list[_Record], _Record | 
                 f"line {atoms[-1][0]}: the file is truncated, as the last model has no END; "
                 "copy it again."
             )
-        reading.notes.append(f"it has no END. Check that its {len(atoms)} atoms are all there are.")
+        reading.warnings.append(f"it has no END. Check that it has only {len(atoms)} atoms.")
         models.append((atoms, cell))
     return models
 
@@ -146,8 +146,9 @@ def read_pdb(text: str, reading: Reading) -> Atoms:
             "occupancies; keep the atoms of one."
         )
     atoms = labelled_atoms(labels, positions, _cell(cryst1), reading.notes, site_names=True)
-    formal = [re.fullmatch("([0-9])([-+])", line[78:80]) for _, line in lines]
-    atoms.new_array("formal", np.array([int(each[2] + each[1]) if each else 0 for each in formal]))
+    formal = [re.fullmatch("([0-9])([-+])|([-+][0-9])", line[78:80]) for _, line in lines]
+    charges = [int(each[3] or each[2] + each[1]) if each else 0 for each in formal]
+    atoms.new_array("formal", np.array(charges))
     if cryst1 and atoms.pbc.any():
         atoms = _whole_cell(atoms, cryst1, text, reading)
     charge = int(atoms.arrays.pop("formal").sum())

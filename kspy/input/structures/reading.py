@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 
 from kspy.input import limits, units
-from kspy.input.words import quoted
+from kspy.input.words import listed, quoted
 
+#: The masses of deuterium and tritium, in amu.
+HEAVY_HYDROGENS = {"D": 2.01410177812, "T": 3.0160492779}
+#: By mass number. From carbon on, that number is itself the mass to a part in a thousand.
+_HYDROGEN_MASSES: dict[float, float] = {
+    1: 1.00782503,
+    2: HEAVY_HYDROGENS["D"],
+    3: HEAVY_HYDROGENS["T"],
+}
 _DECIMALS = re.compile(r"\.([0-9]*)")
 
 
@@ -30,6 +39,22 @@ class Reading:
     format: str | None = None
     #: Where the files are that the structure file names.
     folder: Path = Path()
+    #: What may make the result wrong. Unlike the notes, these survive --quiet and are stored.
+    warnings: list[str] = field(default_factory=list)
+    #: Whether the atoms will move, so that constraints matter.
+    moving: bool = False
+    #: Whether the input gives a cell.
+    cell_given: bool = False
+    #: The structure file, for formats that keep a part of it in another with the same name.
+    path: Path = Path()
+
+    def warn_of_constraints(self, names: Iterable[str]) -> None:
+        """Warn that the file's constraints of these names are dropped, if the atoms will move."""
+        if self.moving and (distinct := list(dict.fromkeys(names))):
+            self.warnings.append(
+                f"its constraints by {listed(distinct, 'and')} are not applied. `fixed` holds "
+                "atoms still, and the calculator takes any of ASE's constraints."
+            )
 
     def select_frame(self, count: int) -> int:
         """The index of the frame that the input asks for, in a file with `count` of them.
@@ -134,6 +159,15 @@ def check_occupancies(occupancies: Sequence[float], labels: Sequence[str]) -> No
             f"{occupancies[index]:g}. A calculation needs whole atoms; choose one ordered "
             "arrangement, in a supercell if need be."
         )
+
+
+def set_isotopes(atoms: Atoms, masses: Mapping[int, float]) -> None:
+    """Give the atoms with these indices their masses, or mass numbers."""
+    if masses:
+        weights = atoms.get_masses()
+        for index, mass in masses.items():
+            weights[index] = _HYDROGEN_MASSES.get(mass, mass) if atoms.numbers[index] == 1 else mass
+        atoms.set_masses(weights)
 
 
 def cell_from_parameters(parameters: Sequence[float]) -> np.ndarray:

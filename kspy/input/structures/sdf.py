@@ -10,7 +10,14 @@ from ase import Atoms
 
 from kspy.input.structures import molecular_graph as graph
 from kspy.input.structures.labels import labelled_atoms
-from kspy.input.structures.reading import Reading, Row, check_count, split_rows, truncated
+from kspy.input.structures.reading import (
+    Reading,
+    Row,
+    check_count,
+    set_isotopes,
+    split_rows,
+    truncated,
+)
 
 #: The format allows 80 characters, and 200 in the data that follow a molecule.
 _LONGEST_LINE = 1000
@@ -137,8 +144,9 @@ def read_sdf(text: str, reading: Reading) -> Atoms:
             stated = table.properties["VAL"].get(index, 0)
             if not stated and lacking[index] > radicals.get(index, (0, 0))[0]:
                 raise graph.hydrogens_error(atoms, index)
-    atoms.info["charge"] = int(charges.sum())
-    atoms.info["multiplicity"] = 1 + sum(unpaired for _, unpaired in radicals.values())
-    if table.properties["MASS"]:
-        reading.notes.append("its isotopes are not used; give `masses` for them.")
+    if charges.any():
+        atoms.info["charge"] = int(charges.sum())
+    if any(taken for taken, _ in radicals.values()):
+        atoms.info["multiplicity"] = 1 + sum(unpaired for _, unpaired in radicals.values())
+    set_isotopes(atoms, table.properties["MASS"])
     return atoms

@@ -50,7 +50,7 @@ def check_file_end(name: str, text: str, reading: Reading) -> None:
     tail, from_start = text[-100_000:], (reading.frame or 0) > 0
     unfinished = name in _NORMAL_TERMINATIONS and _NORMAL_TERMINATIONS[name] not in tail
     if unfinished:
-        reading.notes.append("its run had not ended, so its last frame may not be the final one.")
+        reading.warnings.append("its run had not ended, so its last frame may not be final.")
     ended = _END_MARKS.get(name, "") in text and re.search(_ENDINGS.get(name, ""), tail[-5000:])
     if not ended or (unfinished and not text.endswith("\n")):
         if not (from_start and (unfinished or name in ("vasp-xml", "castep-geom", "castep-md"))):

@@ -59,7 +59,7 @@ def read_turbomole(text: str, reading: Reading) -> Atoms:
     if "$end" not in groups and not text.endswith("\n"):
         raise truncated("it has no $end")
     if "$end" not in groups:
-        reading.notes.append("it has no $end, so it may be truncated.")
+        reading.warnings.append("it has no $end, so it may be truncated.")
     for row in groups.get("$atoms", []):
         if any(word.lower().startswith("charge") for word in row.words):
             raise row.error(ghost_error("a nuclear charge in $atoms"))
@@ -79,6 +79,11 @@ def read_turbomole(text: str, reading: Reading) -> Atoms:
     flags = ["".join(row.words[4:5]).lower().replace("f", "xyz") for row in rows]
     fixed = np.array([[axis in flag for axis in "xyz"] for flag in flags])
     atoms.set_constraint(constraints(fixed, np.eye(3)))
+    reading.warn_of_constraints(name for name in ("$fix", "$constrain") if name in groups)
+    if any(
+        "f" in row.words[:2] for row in groups.get("$intdef", []) + groups.get("$redundant", [])
+    ):
+        reading.warn_of_constraints(["fixed internal coordinates"])
     for row in groups.get("$eht", [])[:1]:
         stated = Row(row.line, " ".join(row.words).replace("=", " ").lower().split())
         for word, key, offset in (("charge", "charge", 0), ("unpaired", "multiplicity", 1)):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from ase import Atoms
 
 from kspy.input import units
 from kspy.input.ghosts import add_ghosts
+from kspy.input.structures.charge_and_spin import settle_charge_and_spin
 from kspy.input.structures.constraints import constraints
 from kspy.input.structures.labels import atoms_with_ghosts, ghost_error
 from kspy.input.structures.reading import (
@@ -20,13 +22,18 @@ from kspy.input.structures.reading import (
     check_occupancies,
     split_rows,
 )
+from kspy.input.structures.xyz_comment import state_charge_and_spin
+from kspy.input.structures.xyz_constraints import constraints_of_header
 from kspy.input.structures.xyz_header import Header, logical, parse_header
 from kspy.input.words import listed, quoted
 
 _COUNT = re.compile(r"\s*([0-9]{1,18})\s*(?:atoms?\s*)?(?:[#!].*)?", re.IGNORECASE)
 _ATOM = re.compile(r"\s*[^\s=]+(\s+([-+]?[0-9.,][-+0-9.,ed]*|nan|-?inf)){3}(\s|$)", re.IGNORECASE)
 _VECTOR = re.compile(r"\s*(VEC[123]|TV)\s", re.IGNORECASE)
-_GHOST_WORDS = frozenset({"ghost", "bq", "dummy"})
+_GHOST_WORDS = frozenset({"ghost", "bq", "dummy", "empty"})
+_MOMENTS = ("initial_magmoms", "magmoms", "magmom")
+#: The columns that fix atoms, each with the flag that leaves one free.
+_FREE_FLAGS = {"move_mask": True, "selective_dynamics": True, "fixed": False}
 _VELOCITIES = ("velocities", "velocity", "velo", "vel")
 
 
@@ -84,7 +91,9 @@ def read_xyz(text: str, reading: Reading) -> Atoms:
     frames = _frames(lines, reading.frame)
     frame = frames[reading.select_frame(len(frames))]
     try:
-        header = parse_header("" if frame.comment is None else lines[frame.comment], reading.notes)
+        comment = "" if frame.comment is None else lines[frame.comment]
+        asked = replace(reading, cell_given=True) if frame.vectors else reading
+        header = parse_header(comment, len(frame.atoms), asked)
     except ValueError as error:
         raise ValueError(f"line {(frame.comment or 0) + 1}: {error}") from None
     rows, vectors = (_rows(lines, part) for part in frame[2:])
@@ -120,7 +129,7 @@ def read_inline(text: str, reading: Reading) -> Atoms:
     for row in rows:
         if len(row.words) >= 8 and _ATOM.match(" ".join(row.words[4:])):
             raise row.error("it holds several atoms; write `atoms: |`, then one atom a line.")
-    return _atoms(rows, parse_header("", reading.notes), reading)
+    return _atoms(rows, parse_header("", len(rows), reading), reading)
 
 
 def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
@@ -149,19 +158,23 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
             check_occupancies(occupancies.tolist(), labels)
     cell = None if header.cell is None else header.cell * header.length_unit
     atoms = atoms_with_ghosts(labels, positions, cell, reading.notes)
-    for name in columns.keys() & {"ghost", "ghosts", "is_ghost", "dummy"}:
+    for name in columns.keys() & {"ghost", "ghosts", "is_ghost", "empty", "dummy"}:
         flags = np.array([logical(row.words[columns[name].start]) for row in rows])
         if name == "dummy" and flags.any():
             raise ghost_error("the column dummy")
         add_ghosts(atoms, flags)
     atoms.pbc = header.pbc
-    atoms.info.update(header.charge_and_spin)
+    state_charge_and_spin(atoms, header.comment)
+    settle_charge_and_spin(atoms, reading)
     if not header.declared:
         _check_extra_columns(rows, atoms, reading)
     for name in columns.keys() & {"masses", "mass"}:
         atoms.set_masses(numbers(name, 1)[:, 0])
-    for name in columns.keys() & {"initial_magmoms", "initial_charges"}:
-        atoms.new_array(name, numbers(name, len(columns[name]))[:, -1])
+    if name := next((name for name in _MOMENTS if name in columns), ""):
+        moments = numbers(name, 3) if len(columns[name]) == 3 else numbers(name, 1)[:, 0]
+        atoms.set_initial_magnetic_moments(moments)
+    if "initial_charges" in columns:
+        atoms.set_initial_charges(numbers("initial_charges", 1)[:, 0])
     velocities = next((name for name in _VELOCITIES if name in columns), None)
     if "momenta" in columns:
         atoms.set_momenta(numbers("momenta", 3))
@@ -172,11 +185,13 @@ def _atoms(rows: list[Row], header: Header, reading: Reading) -> Atoms:
                 f"{listed(units.SPEED.sizes)}."
             )
         atoms.set_velocities(given * units.SPEED.sizes[reading.velocity_unit])
-    if mask := columns.get("move_mask"):
-        if len(mask) not in (1, 3):
-            raise ValueError("in Properties, move_mask must have 1 or 3 columns; correct it.")
-        free = np.array([[logical(row.words[at]) for at in mask] for row in rows])
-        atoms.set_constraint(constraints(~free & np.ones(3, bool), np.eye(3)))
+    if name := next((name for name in _FREE_FLAGS if name in columns), ""):
+        if len(columns[name]) not in (1, 3):
+            raise ValueError(f"in Properties, {name} must have 1 or 3 columns; correct it.")
+        flags = np.array([[logical(row.words[at]) for at in columns[name]] for row in rows])
+        axes = atoms.cell.complete().array if name == "selective_dynamics" else np.eye(3)
+        atoms.set_constraint(constraints((flags != _FREE_FLAGS[name]) & np.ones(3, bool), axes))
+    atoms.constraints += constraints_of_header(header.pairs, len(atoms))
     return atoms
 
 
@@ -193,4 +208,6 @@ def _check_extra_columns(rows: list[Row], atoms: Atoms, reading: Reading) -> Non
             "leave only the element and x, y, z on each line."
         )
     if reading.dynamics and len(rows[0].words) >= 7:
-        reading.notes.append("its extra columns are ignored, since no Properties= names them.")
+        reading.warnings.append(
+            "its extra columns are not taken for velocities, since no Properties= names them."
+        )
