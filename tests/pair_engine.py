@@ -40,7 +40,7 @@ class PairEngine:
     mishap = staticmethod(lambda geometry: None)
 
     def __init__(self, model, structure):
-        atoms = len(structure)
+        self.model, atoms = model, len(structure)
         solver = "diag" if model.solver == "auto" else model.solver
         self.plan = Plan(atoms, 4 * atoms, 4 * atoms, (8, 8, 8), 50.0, 1e-6, solver, "", 10**6, ())
         self.timings = {"hamiltonian": 0.0, "solver": 0.0, "forces": 0.0}
@@ -49,6 +49,9 @@ class PairEngine:
 
     def use_mesh(self, shape):
         self.plan = replace(self.plan, mesh=shape)
+
+    def adopt(self, model, structure, cutoff):
+        self.model, self.plan = model, replace(self.plan, cutoff=cutoff or self.plan.cutoff)
 
     def compute(self, structure, on_step=None, guess="previous"):
         energy, forces, strain = morse(structure)

@@ -7,11 +7,15 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from kspy.errors import InputError
 from kspy.output.console import Console
 from kspy.output.files import TRAJECTORY, replacing
 from kspy.parallel.world import on_root, world
+
+if TYPE_CHECKING:
+    from kspy.input.job import Job
 
 
 @contextmanager
@@ -23,6 +27,20 @@ def _naming_input(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
+def _resumed_job(path: Path, overrides: list[str], folder: Path) -> Job:
+    """The input's job, with the defaults and the choices of the folder's run if there is one."""
+    from kspy.input.job import load_job
+    from kspy.output import identity_keys
+    from kspy.output.choices import resumed
+    from kspy.output.folder import stored_identity
+
+    with _naming_input(path):
+        identity = on_root(lambda: stored_identity(folder))
+    if identity is None:
+        return load_job(path, overrides)
+    return resumed(load_job(path, overrides, identity[identity_keys.DEFAULTS]), identity)
+
+
 def _run(arguments: Namespace, console: Console) -> None:
     """`kspy run` and `kspy check`."""
     from kspy.input.job import load_job
@@ -30,13 +48,10 @@ def _run(arguments: Namespace, console: Console) -> None:
     path = arguments.path
     name = path.stem if path.suffix.lower() in {".yaml", ".yml"} else path.name
     folder = arguments.output or path.with_name(f"{name}.out")
-    defaults = {}
     if arguments.restart:
-        from kspy.output.folder import stored_defaults
-
-        with _naming_input(path):
-            defaults = on_root(lambda: stored_defaults(folder))
-    job = load_job(path, arguments.overrides, defaults)
+        job = _resumed_job(path, arguments.overrides, folder)
+    else:
+        job = load_job(path, arguments.overrides)
 
     from kspy.tasks.setup import check_job, run_job
 

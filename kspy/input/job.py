@@ -10,17 +10,24 @@ from typing import Any
 from ase import Atoms, units
 
 from kspy.errors import SettingError
-from kspy.input.advice import advice
+from kspy.input.advice import advice, warn_of_doubts
 from kspy.input.atoms import build_atoms, give_ghosts, give_moments
+from kspy.input.charge_and_spin import stated_charge_and_spin
 from kspy.input.defaults import fill_in, open_keys
+from kspy.input.dipole_correction import with_dipole_correction
 from kspy.input.ghosts import labels_of
+from kspy.input.kpoints import KPointChoice
 from kspy.input.model import build_model, with_derived_defaults
 from kspy.input.pressure import check_pressure, require_cell
+from kspy.input.sampling import require_symmetric_shift, with_kpoints
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
 from kspy.input.stated_pbc import remember_pbc
 from kspy.input.structures.checks import check_atoms, check_cell, settle_boundaries
 from kspy.scf.model import Model
+from kspy.scf.planning import check_distances
+from kspy.scf.spin import with_first_spin
+from kspy.system.kpoints import OWN_VECTORS
 from kspy.system.structure import Structure
 
 #: How many geometries are expected of a relaxation or of a calculator.
@@ -49,15 +56,35 @@ class Job:
     notes: tuple[str, ...]
     #: The dotted keys that the input file left to kspy.
     open_keys: frozenset[str] = frozenset()
+    #: Whether a cell relaxation keeps its first mesh, as one that release 0.1.0 began may have.
+    keeps_mesh: bool = False
 
     @property
     def pressure(self) -> float | None:
         """The external pressure in eV/Angstrom^3, if there is one."""
         return None if self.settings.pressure is None else self.settings.pressure * units.GPa
 
-    def record(self) -> dict[str, Any]:
-        """The input with every default filled in, ready for JSON. It gives this job again."""
-        return self.settings.model_dump(mode="json")
+    @property
+    def corrected_axis(self) -> str | None:
+        """The letter of the cell vector along which the dipole correction acts, if one does."""
+        if not (self.model.dipole_correction and (normal := self.model.slab_normal)):
+            return None
+        return "abc"[abs(self.atoms.cell.array @ normal).argmax()]
+
+    def record(self, model: Model | None = None) -> dict[str, Any]:
+        """The input with every default filled in, ready for JSON. It gives this job again.
+
+        `model` is the job's own once the SCF has revised it. The k-points stay `auto` where no one
+        mesh along the cell's vectors would say the same.
+        """
+        settings, model = self.settings, model or self.model
+        used: dict[str, Any] = {"multiplicity": model.multiplicity or "free"}
+        plain = model.kpoints.vectors == OWN_VECTORS and not settings.relaxes_cell
+        if settings.kpoints.is_auto and (plain or not model.sampling):
+            used["kpoints"] = KPointChoice(model.kpoints.shape)
+        if settings.dipole_correction == "auto":
+            used["dipole_correction"] = model.dipole_correction
+        return settings.model_copy(update=used).model_dump(mode="json")
 
 
 def load_job(
@@ -84,6 +111,9 @@ def load_job(
             settings.bands.path_for(atoms)
     geometries = {"energy": 1, "md": settings.md.steps + 1, "relax": _TYPICAL_GEOMETRIES}
     job = _job(settings, atoms, notes, source, geometries[settings.task])
+    if settings.relaxes_cell and not defaults:  # a run that has begun must be able to go on
+        with source.about("kpoints"):
+            require_symmetric_shift(job.model.kpoints, atoms, to_structure(atoms))
     return replace(job, open_keys=left_open)
 
 
@@ -135,8 +165,20 @@ def job_from_keywords(atoms: Atoms, keywords: Mapping[str, Any]) -> Job:
 def _job(
     settings: Settings, atoms: Atoms, notes: list[str], source: Source, geometries: int
 ) -> Job:
-    settings = with_derived_defaults(settings, atoms, source)
-    model = replace(build_model(settings, atoms, source), geometries=geometries)
+    with source.about("atoms" if settings.structure is None else "structure"):
+        stated, reasons = stated_charge_and_spin(settings, atoms)
+    settings = with_derived_defaults(settings.model_copy(update=stated), atoms, source)
+    model = replace(build_model(settings, atoms, source), geometries=geometries, reasons=reasons)
+    check_distances(structure := to_structure(atoms))  # before neighbours are searched further out
+    with source.about("kpoints"):
+        model = with_kpoints(model, settings, atoms, structure)
+    model = with_dipole_correction(model, settings.dipole_correction, atoms, structure)
+    if settings.multiplicity is None:
+        model = with_first_spin(model, structure)
+    warn_of_doubts(settings, atoms, model)
+    for key in "charge", "multiplicity":  # for final.xyz, of the whole system as it is run
+        atoms.info.pop(key, None)
+        atoms.info |= {key: value} if (value := getattr(settings, key)) else {}
     return Job(settings, atoms, model, (*notes, *advice(settings, atoms, model)))
 
 

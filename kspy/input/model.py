@@ -6,22 +6,18 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from ase import Atoms, units
 
 from kspy.hamiltonian.functional_limits import caveats, require_dispersion
-from kspy.input.atoms import collinear_moments
-from kspy.input.ghosts import ghosts_of, labels_of
+from kspy.input.charge_and_spin import starting_moments
+from kspy.input.ghosts import labels_of
 from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.species import hubbard_u_of, located_sources, species_of, species_warnings
-from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import PRESSURE
 from kspy.input.values import SolverChoice
 from kspy.input.words import listed, nearest, quoted
 from kspy.scf.model import Adaptation, Model, default_tolerance
-from kspy.solvers.auto import KPOINT_SOLVERS
-from kspy.system.kpoints import KMesh
 from kspy.system.species import Species
 
 log = logging.getLogger(__name__)
@@ -40,12 +36,12 @@ def with_derived_defaults(settings: Settings, atoms: Atoms, source: Source) -> S
         "xc": xc,
         "scf": settings.scf.model_copy(update={"tolerance": tolerance}),
     }
-    if settings.multiplicity is None:
-        update["multiplicity"] = "free" if settings.moments else 1
     if settings.pressure is None and settings.is_npt:
         update["pressure"] = PRESSURE.sizes["bar"]
+    if settings.pressure is None and settings.relaxes_cell:
+        update["pressure"] = 0.0
     if settings.atomic_grids is None:
-        update["atomic_grids"] = settings.cutoff is None and settings.mesh is None
+        update["atomic_grids"] = True
     update |= located_sources(settings, xc, atoms, source)
     return settings.model_copy(update=update)
 
@@ -77,10 +73,10 @@ def _adaptation(options: Mapping[str, float] | None) -> Adaptation | None:
 
 
 def _moments(settings: Settings, atoms: Atoms, species: Mapping[str, Species]) -> tuple[float, ...]:
-    """Each atom's starting moment; none unless the input asks for spin polarisation."""
+    """Each atom's starting moment; none without spin polarisation."""
     if not settings.is_polarised:
         return ()
-    moments = np.where(ghosts_of(atoms), 0.0, collinear_moments(atoms)).tolist()
+    moments = starting_moments(atoms).tolist()
     for index, (symbol, moment) in enumerate(zip(atoms.symbols, moments, strict=True)):
         if abs(moment) > (valence := species[symbol].pseudo.charge):
             raise ValueError(
@@ -90,36 +86,11 @@ def _moments(settings: Settings, atoms: Atoms, species: Mapping[str, Species]) -
     return tuple(moments) if settings.moments or any(moments) else ()
 
 
-def _slab_normal(atoms: Atoms) -> tuple[float, ...] | None:
-    periodic = stated_pbc(atoms)
-    return tuple(np.cross(*atoms.cell.array[periodic]).tolist()) if periodic.sum() == 2 else None
-
-
-def _kpoints(settings: Settings, atoms: Atoms, solver: str) -> KMesh:
-    mesh = KMesh(*settings.kpoints.for_atoms(atoms))
-    if mesh.is_gamma:
-        return mesh
-    cells = f"`repeat: {np.multiply(settings.repeat, mesh.shape).tolist()}`"
-    if settings.adaptive_basis is not None:
-        raise ValueError(
-            f"adaptive_basis works at the Gamma point only; remove it, or use {cells} in place of "
-            "k-points."
-        )
-    if solver not in ("auto", *KPOINT_SOLVERS):
-        raise ValueError(
-            f"the solver {solver} works at the Gamma point only; use {cells} in place of k-points, "
-            f"or the solver {listed(KPOINT_SOLVERS)}."
-        )
-    if "matrices" in settings.properties:
-        raise ValueError(
-            f"the property matrices is for the Gamma point only; remove it, or use {cells} in "
-            "place of k-points."
-        )
-    return mesh
-
-
 def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
-    """The model of these atoms, for settings from `with_derived_defaults`. Raises InputError."""
+    """The model of these atoms, at the Gamma point and with no dipole correction.
+
+    The settings are from `with_derived_defaults`. Raises InputError.
+    """
     species = species_of(settings, atoms, source)
     with source.about("moments"):
         moments = _moments(settings, atoms, species)
@@ -134,8 +105,6 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
             check_dispersion(settings.dispersion, settings.xc)
     with source.about("solver"):
         solver = _solver_name(settings.solver, settings.smearing)
-    with source.about("kpoints"):
-        kpoints = _kpoints(settings, atoms, solver)
     for warning in (*caveats(settings.xc), *species_warnings(settings, species)):
         log.warning("%s", warning)
     ghosts = {own.ghost().symbol: own.ghost() for own in species.values()}
@@ -146,18 +115,15 @@ def build_model(settings: Settings, atoms: Atoms, source: Source) -> Model:
         dispersion=settings.dispersion,
         cutoff=None if settings.cutoff is None else settings.cutoff / 2,
         mesh=settings.mesh,
-        kpoints=kpoints,
         atomic_grids=bool(settings.atomic_grids),
         adaptive_basis=_adaptation(settings.adaptive_basis),
         precision=settings.precision,
-        charge=settings.charge,
-        multiplicity=settings.multiplicity if isinstance(settings.multiplicity, int) else None,
+        charge=settings.charge or 0,
+        multiplicity=None if settings.multiplicity == "free" else int(settings.multiplicity or 1),
         moments=moments,
         kT=settings.electronic_temperature * units.kB / units.Hartree,
         smearing=settings.smearing,
         hubbard_u=hubbard_u,
-        dipole_correction=settings.dipole_correction,
-        slab_normal=_slab_normal(atoms),
         solver=solver,
         solver_options=dict(settings.solver.options),
         tolerance=settings.scf.tolerance,

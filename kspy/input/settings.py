@@ -23,6 +23,7 @@ from kspy.input.values import (
     SMEARING,
     SOLVER,
     SolverChoice,
+    Value,
     amount,
     by_element,
     choice,
@@ -50,7 +51,20 @@ Vectors = tuple[tuple[float, float, float], ...]
 _SOURCE = by_element(text("name or file"))
 _ADAPTATION = switch_with_options(radius=amount(30, units.LENGTH, "Ang"), tolerance=amount(1))
 _PRESSURE = signed_amount(-100, 10_000, units.PRESSURE, "GPa")
+_AXIS = choice("auto", "a", "b", "c", "true", "false")
+_DIPOLE_CORRECTION = Value(
+    lambda given: _axis_or_flag("auto" if given is None else given),
+    {"enum": ["auto", True, False, "a", "b", "c"]},
+    "`auto`, true, false, `a`, `b` or `c`",
+)
 _PROPERTY = choice("mulliken", "gap", "dos", "pdos", "bands", "cube", "matrices")
+
+
+def _axis_or_flag(given: Any) -> bool | str:
+    try:
+        return FLAG.read(given)
+    except ValueError:
+        return _AXIS.read(given)
 
 
 def _key(default: Any, description: str) -> Any:
@@ -82,7 +96,8 @@ class Relaxation(Section):
     max_steps: Annotated[int, whole(0)] = _key(200, "The most steps to take.")
     cell: Annotated[bool, FLAG] = _key(False, "Relax the cell's size and shape too.")
     max_stress: Annotated[float, amount(1000, units.PRESSURE, "GPa")] = _key(
-        "0.05 GPa", "With `pressure`, each component of the stress must also balance it to this."
+        "0.05 GPa",
+        "With `cell`, each component of the stress must also balance `pressure` to this.",
     )
     optimizer: Annotated[str, choice("auto", "bfgs", "lbfgs")] = _key(
         "auto", "`auto` takes BFGS for small systems and L-BFGS for large ones."
@@ -198,14 +213,15 @@ class Settings(Section):
         None, "Grid points along each cell vector; overrides `cutoff`. The first is at the origin."
     )
     kpoints: Annotated[KPointChoice, KPOINTS] = _key(
-        [1, 1, 1],
-        "A mesh of [k-points](kpoints.md) for the cell after `repeat`, centred on Gamma unless "
-        "`shift` is true. A `spacing` includes the 2 pi.",
+        "auto",
+        "A mesh of [k-points](kpoints.md) for the cell after `repeat`, centred on Gamma unless it "
+        "has a `shift`. A `spacing` includes the 2 pi. `auto` takes the Gamma point for a large "
+        "cell, and a converged mesh for a small one.",
     )
     atomic_grids: Annotated[bool | None, FLAG_OR_AUTO] = _key(
         "auto",
         "Keep what is sharp near each nucleus on a grid of its own, so that a coarse mesh serves. "
-        "`auto` is true unless `cutoff` or `mesh` is given.",
+        "`auto` is true.",
     )
     adaptive_basis: Annotated[Mapping[str, float] | None, _ADAPTATION] = _key(
         False,
@@ -215,20 +231,23 @@ class Settings(Section):
     precision: Annotated[str, choice("normal", "tight")] = _key(
         "normal", "Sets every screening threshold and default tolerance."
     )
-    charge: Annotated[int, whole(-(10**6), 10**6)] = _key(
-        0, "The net charge of the whole system, after `repeat`, in elementary charges."
+    charge: Annotated[int | None, optional(whole(-(10**6), 10**6))] = _key(
+        None,
+        "The net charge of the whole system, after `repeat`, in elementary charges. By default the "
+        "structure's, or else 0.",
     )
     multiplicity: Annotated[int | str | None, optional(whole_or("free", 1, 10**6))] = _key(
         None,
         "2S + 1 of the whole system, after `repeat`. Above 1 it is spin-polarised, at fixed S. "
-        "`free` gives both spins one chemical potential. By default 1, or `free` with `moments`.",
+        "`free` gives both spins one chemical potential. By default `free` with `moments`; else "
+        "the structure's; else kspy [finds it](magnets.md#spin).",
     )
     moments: Annotated[
         Mapping[str, float], table(SELECTION.read, NUMBER, "map from selection to moment")
     ] = _key(
         {},
         "Starting moments in Bohr magnetons, as `{Fe: 2.5, 3-4: -2.5}`. Atom numbers win over "
-        "elements. Giving any makes the run spin-polarised.",
+        "elements, and both over the structure's own. Any make the run spin-polarised.",
     )
     hubbard_u: Annotated[
         Mapping[str, float],
@@ -241,8 +260,10 @@ class Settings(Section):
     smearing: Annotated[str, SMEARING] = _key(
         "fermi-dirac", "The function that fills the levels. `pexsi` and `foe` have only the first."
     )
-    dipole_correction: Annotated[bool, FLAG] = _key(
-        False, "For a slab: cancel the field of its images, and find each face's work function."
+    dipole_correction: Annotated[bool | str, _DIPOLE_CORRECTION] = _key(
+        "auto",
+        "For a slab: cancel the field of its images, and find each face's work function. `auto` is "
+        "on for a neutral slab. A letter names the cell vector that crosses the vacuum.",
     )
     solver: Annotated[SolverChoice, SOLVER] = _key(
         "auto", "auto, diag, cs2cf, pexsi, omm, foe, ucg or a plug-in."
@@ -253,8 +274,8 @@ class Settings(Section):
     )
     pressure: Annotated[float | None, optional(_PRESSURE)] = _key(
         None,
-        "The external pressure, for `relax.cell` and for `md.ensemble: npt`, where it is 1 bar by "
-        "default. A single point only reports its enthalpy.",
+        "The external pressure, for `relax.cell`, where it is 0 by default, and for "
+        "`md.ensemble: npt`, where it is 1 bar. A single point only reports its enthalpy.",
     )
     relax: Relaxation = _key({}, "For `task: relax`.")
     md: Dynamics = _key({}, "For `task: md`.")

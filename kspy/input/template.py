@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import re
 import textwrap
-from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,6 +27,7 @@ _EXAMPLES: dict[str, Any] = {
     "pseudo": "GTH-PBE",
     "cutoff": "400 Ry",
     "mesh": [96, 96, 96],
+    "charge": 0,
     "multiplicity": 1,
     "pressure": "1 bar",
     "tolerance": "1e-6",
@@ -93,17 +93,15 @@ def _needs(atoms: Atoms) -> dict[str, tuple[Any, str]]:
     """The keys that these atoms call for, each with its value and the reason."""
     defaults = Settings()
     basis, pseudo = str(defaults.basis), default_pseudo(defaults.xc)
-    lacking, electrons = {}, 0
-    for symbol, count in Counter(atoms.symbols[~ghosts_of(atoms)]).items():
+    lacking = {}
+    for symbol in dict.fromkeys(atoms.symbols[~ghosts_of(atoms)]):
         for name in (basis, "DZP"):
             try:
-                electrons += count * load_species(symbol, name, pseudo).pseudo.charge
+                load_species(symbol, name, pseudo)
                 break
             except InputError:
                 lacking[symbol] = "DZP"
     needs: dict[str, tuple[Any, str]] = {}
     if lacking:
         needs["basis"] = {"default": basis, **lacking}, f"{basis} lacks {', '.join(lacking)}."
-    if electrons % 2 and not atoms.pbc.any():
-        needs["multiplicity"] = 2, "The number of electrons is odd. For an ion, give its charge."
     return needs

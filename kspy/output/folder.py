@@ -33,6 +33,8 @@ class StoredRun:
     rows: list[dict[str, float]] = field(default_factory=list)
     #: The solver that ran last, if that is known.
     solver: str | None = None
+    #: The warnings of the steps so far.
+    warnings: list[str] = field(default_factory=list)
 
 
 def refuse_overwrite(folder: Path) -> None:
@@ -50,15 +52,19 @@ def remove_run(folder: Path) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-def stored_defaults(folder: Path) -> dict[str, Any]:
-    """What the folder's run used for the keys that its input left open; empty if there is none."""
-    if (folder / TRAJECTORY).exists():
-        from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
+def stored_identity(folder: Path) -> dict[str, Any] | None:
+    """The identity of the folder's run, with its latest choices; None if there is no run."""
+    latest = (found := read_identity(folder / CHECKPOINT)) and upgraded(found)
+    if not (folder / TRAJECTORY).exists():
+        return latest or None
 
-        with Trajectory(folder / TRAJECTORY) as trajectory:
-            return upgraded(trajectory.identity())[identity_keys.DEFAULTS]
-    identity = read_identity(folder / CHECKPOINT)
-    return upgraded(identity)[identity_keys.DEFAULTS] if identity else {}
+    from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
+
+    with Trajectory(folder / TRAJECTORY) as trajectory:
+        identity = upgraded(trajectory.identity())
+    if latest and identity_keys.CHOICES in latest and not differences(identity, latest):
+        identity[identity_keys.CHOICES] = latest[identity_keys.CHOICES]
+    return identity
 
 
 def _stored_result(folder: Path, key: str) -> Any:
@@ -106,6 +112,5 @@ def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool)
         series = trajectory.observables()
         rows = [dict(zip(series, row, strict=True)) for row in zip(*series.values(), strict=True)]
         solver = checkpoint.results["solver"] if checkpoint else _stored_result(folder, "solver")
-        return StoredRun(
-            checkpoint, [trajectory[step] for step in range(first, count)], rows, solver
-        )
+        frames = [trajectory[step] for step in range(first, count)]
+    return StoredRun(checkpoint, frames, rows, solver, _stored_result(folder, "warnings") or [])

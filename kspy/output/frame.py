@@ -35,6 +35,9 @@ class Frame:
     observables: dict[str, float] = field(default_factory=dict)
     #: The numbers of mesh points; None unless the run is under pressure, where they may change.
     mesh: tuple[int, int, int] | None = None
+    #: The cutoff in Ry and the k-mesh's supercell, where a cell relaxation chooses them.
+    cutoff: float | None = None
+    kpoint_supercell: tuple[tuple[int, ...], ...] | None = None
 
     @property
     def volume(self) -> float | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import h5py
@@ -27,6 +28,8 @@ ARRAYS: dict[str, tuple[str, str | None]] = {
     "velocities": (f"{PARTICLES}/velocity/value", "Angstrom fs-1"),
     "stress": ("observables/stress/value", "eV Angstrom-3"),
     "mesh": ("observables/mesh/value", None),
+    "cutoff": ("observables/cutoff/value", None),  # in Ry
+    "kpoint_supercell": ("observables/kpoint_supercell/value", None),
 }
 OBSERVABLE_UNITS = {
     "potential_energy": "eV",
@@ -75,9 +78,14 @@ def _fixed(text: str | list[str]) -> np.ndarray:
 
 
 def lay_out(
-    file: h5py.File, atoms: Atoms, identity: dict[str, Any], like: Frame, chunk: int
+    file: h5py.File,
+    atoms: Atoms,
+    identity: dict[str, Any],
+    like: Frame,
+    chunk: int,
+    paths: Iterable[str],
 ) -> None:
-    """Create everything but the frames, whose datasets get `chunk` frames to a chunk."""
+    """Create everything but the frames, whose datasets `paths` get `chunk` frames to a chunk."""
     file.create_group("h5md").attrs["version"] = [1, 1]
     file.create_group("h5md/author").attrs["name"] = _fixed("unknown")
     file.create_group("h5md/creator").attrs.update(name=_fixed("kspy"), version=_fixed(__version__))
@@ -93,7 +101,9 @@ def lay_out(
     boundary = "none" if like.cell is None else "periodic"
     particles.create_group("box").attrs.update(dimension=3, boundary=_fixed([boundary] * 3))
 
-    for path, row in dataset_values(like).items():
+    rows = dataset_values(like)
+    for path in paths:
+        row = rows[path]
         dataset = file.create_dataset(
             path,
             shape=(0, *row.shape),

@@ -15,8 +15,10 @@ from kspy.input.job import Job
 from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
 from kspy.output import identity_keys
+from kspy.output.choices import stored_choices
 from kspy.output.results import plain
 from kspy.scf.mixing import DEFAULT_DAMPING
+from kspy.scf.model import Model
 from kspy.scf.records import Plan
 from kspy.system.species import ProjectorChannel, Species
 
@@ -45,6 +47,9 @@ _COMPARED_BY_CONTENT = {
     "basis",
     "pseudo",
 }
+#: The keys that stay open in the defaults, since the stored choices say more than their values can.
+_KEPT_AS_CHOICES = {"kpoints", "multiplicity", "dipole_correction"}
+_NOT_COMPARED = identity_keys.DEFAULTS, identity_keys.CHOICES
 
 
 def _defining_numbers(species: Species) -> dict[str, list[float] | str]:
@@ -78,40 +83,49 @@ def species_results(species: Mapping[str, Species]) -> dict[str, Any]:
     return results
 
 
-def _as_used(job: Job, plan: Plan) -> dict[str, Any]:
+def _as_used(job: Job, plan: Plan, model: Model) -> dict[str, Any]:
     """The input by dotted key, with what the plan and the mixer made of the keys left open.
 
-    `solver: auto` stays, since `diag` may still take over; the checkpoint names the solver.
+    `solver: auto` stays, since `diag` may still take over; the checkpoint names the solver. So does
+    all that a relaxation may change on its way.
     """
-    used, model = dotted(job.record()), job.model
-    if not (model.cutoff or model.mesh):
+    used = dotted(job.record(model))
+    if not (model.cutoff or model.mesh or job.settings.relaxes_cell):
         used["cutoff"] = written(2 * plan.cutoff, "Ry")
+    if model.finds_spin and job.settings.task == "relax":
+        used["multiplicity"] = None
+    if job.keeps_mesh and not job.pressure:
+        used["pressure"] = None
     return used | {
         "scf.mixing": model.mixing or DEFAULT_DAMPING,
         "scf.history": model.mixer_history,
     }
 
 
-def identify(job: Job, plan: Plan, choices: Mapping[str, Any]) -> dict[str, Any]:
+def identify(job: Job, plan: Plan, model: Model, choices: Mapping[str, Any]) -> dict[str, Any]:
     """The run's identity: a flat map from names that the user knows to values.
 
-    `choices` are the values that the task chose for keys that are `auto`.
-    Under `defaults` it has the values of the keys that the input left open, for a restart to take.
+    `plan` is the first geometry's, and `model` the job's own as the SCF has revised it. `choices`
+    are the values that the task chose for keys that are `auto`. Under `defaults` the identity has
+    the values of the keys that the input left open, for a restart to take.
     """
-    task, atoms, used = job.settings.task, job.atoms, {**_as_used(job, plan), **choices}
+    task, atoms, used = job.settings.task, job.atoms, {**_as_used(job, plan, model), **choices}
+    defaults = used | job.settings.model_dump(mode="json", include=_KEPT_AS_CHOICES)
     identity = {
         key: value
         for key, value in used.items()
         if key.rpartition(".")[0] in {"", "scf", task}
         and key not in _MAY_CHANGE | _COMPARED_BY_CONTENT
     }
-    identity[identity_keys.DEFAULTS] = {key: used[key] for key in sorted(job.open_keys)}
+    identity[identity_keys.DEFAULTS] = {key: defaults[key] for key in sorted(job.open_keys)}
+    identity[identity_keys.CHOICES] = stored_choices(model)
     identity[identity_keys.ATOM_COUNT] = len(atoms)
     identity["the atoms' elements"] = atoms.numbers
     identity["the atoms' starting positions"] = atoms.positions
     identity[identity_keys.GHOSTS] = np.flatnonzero(ghosts_of(atoms))
     identity["the cell"] = atoms.cell.array
-    identity[identity_keys.MESH] = plan.mesh
+    if used["cutoff"] or used["mesh"]:  # or else each frame has its own
+        identity[identity_keys.MESH] = plan.mesh
     identity["the atoms' starting moments"] = job.model.moments
     if task != "energy":
         # Constraints are compared by what they remove from momenta in no special direction.
@@ -149,7 +163,7 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """
     found = []
     for name in old:
-        if name in new and name != identity_keys.DEFAULTS and not _same(name, old[name], new[name]):
+        if name in new and name not in _NOT_COMPARED and not _same(name, old[name], new[name]):
             was, now = json.dumps(old[name]), json.dumps(new[name])
             brief = len(was + now) < 100 and np.size(old[name]) <= 3
             found.append(f"{name} was {was} and is now {now}" if brief else f"{name} changed")

@@ -15,5 +15,7 @@ MESH = "the mesh"
 RELAXED_PBC = "the pbc that relax.cell follows"
 #: The values that the run used for the keys that its input left open.
 DEFAULTS = "defaults"
+#: What kspy chose for the keys that are `auto`, as far as the run has come. It is not compared.
+CHOICES = "choices"
 #: The key of each species' basis, by its label.
 BASES = {label: f"the basis of {label}" for own in ELEMENTS for label in (own, own + GHOST)}

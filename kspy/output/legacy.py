@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from kspy.input.job import Job, to_structure
+from kspy.input.stated_pbc import stated_pbc
 from kspy.input.units import written
 from kspy.output import identity_keys
+from kspy.scf.planning import box_rule
 from kspy.solvers.smearing import FERMI_DIRAC
+from kspy.system.vacuum import find_gaps
 
 #: For each input key that came after release 0.1.0, the value that a stored run without it used.
 #: Only a key whose default changes a number needs an entry. Keys are dotted, as in `md.steps`.
@@ -61,6 +68,9 @@ def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
     """A stored run's identity, as this release would have written it."""
     if identity_keys.DEFAULTS not in identity:
         identity = _from_first_release(identity)
+    if kept_its_mesh(identity):  # and ended by the forces alone
+        defaults = identity[identity_keys.DEFAULTS] | {"relax.max_stress": "1000 GPa"}
+        identity = identity | {identity_keys.DEFAULTS: defaults}
     unknown = {key: value for key, value in BEFORE_THE_KEY_EXISTED.items() if key not in identity}
     return {
         identity_keys.GHOSTS: [],
@@ -68,6 +78,28 @@ def upgraded(identity: dict[str, Any]) -> dict[str, Any]:
         **identity,
         identity_keys.DEFAULTS: unknown | identity[identity_keys.DEFAULTS],
     }
+
+
+def kept_its_mesh(identity: Mapping[str, Any]) -> bool:
+    """Whether the run is a cell relaxation that release 0.1.0 began without a `pressure`."""
+    return bool(identity.get("relax.cell")) and identity.get("pressure") is None
+
+
+def earlier_choices(job: Job) -> dict[str, Any]:
+    """What release 0.1.0 made of a `spacing` and of a slab, and did not store."""
+    atoms, settings, periodic = job.atoms, job.settings, stated_pbc(job.atoms)
+    choices: dict[str, Any] = {}
+    if spacing := settings.kpoints.spacing:
+        counts = np.ceil(2 * np.pi * atoms.cell.reciprocal().lengths() / spacing - 1e-6).clip(1)
+        shape = np.where(periodic, counts, 1).astype(int).tolist()
+        choices["kpoints"] = {"shape": shape, "shift": job.model.kpoints.shift}
+        choices["sampling"] = None
+    if settings.dipole_correction is True and periodic.sum() != 2 and periodic.any():
+        structure = to_structure(atoms)
+        cell = box_rule(job.model, structure, 1.0).box(structure).cell
+        widest = np.argmax(find_gaps(structure.positions, cell).empty + 1e-6 * np.arange(3))
+        choices["slab_normal"] = np.linalg.inv(cell)[:, widest].tolist()
+    return choices
 
 
 def upgraded_results(results: dict[str, Any]) -> dict[str, Any]:

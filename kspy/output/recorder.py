@@ -76,7 +76,10 @@ class Recorder:
         self._path, self._atoms, self._identity, self._planned = path, atoms, identity, planned
 
     def append(self, frame: Frame) -> None:
-        """Add a frame, and return once it is on the disk. Its step must be the number of frames."""
+        """Add a frame, and return once it is on the disk. Its step must be the number of frames.
+
+        The first frame settles which datasets there are; what else a later one has is left out.
+        """
         with naming(self._path):
             if frame.step == 0 or not self._fill_room(frame):
                 self._enlarge(frame)
@@ -85,7 +88,7 @@ class Recorder:
         """Write the frame into the live file, or return False if that has no room."""
         with _editing(self._path, "r+") as (file, disk):
             values = h5md.dataset_values(frame)
-            datasets = {path: file[path] for path in values}
+            datasets = {path: file[path] for path in values if path in file}
             for path, dataset in datasets.items():
                 place = frame.step % dataset.chunks[0]
                 if place == 0:
@@ -106,6 +109,11 @@ class Recorder:
             positions.resize(frame.step + 1, axis=0)
         return True
 
+    @contextmanager
+    def _reading(self) -> Iterator[h5py.File]:
+        with self._path.open("rb") as source, h5py.File(source, "r") as file:
+            yield file
+
     def _enlarge(self, frame: Frame) -> None:
         """Replace the file by a copy that has this frame too, and room for more."""
         chunk = min(
@@ -113,15 +121,18 @@ class Recorder:
             max(self._planned, frame.step + 1),
             _LARGEST_CHUNK // frame.positions.nbytes,
         )
+        values = h5md.dataset_values(frame)
+        if frame.step:
+            with self._reading() as old:
+                values = {path: value for path, value in values.items() if path in old}
         with replacing(self._path) as draft, _editing(draft, "w") as (file, _):
-            h5md.lay_out(file, self._atoms, self._identity, frame, chunk)
-            values = h5md.dataset_values(frame)
+            h5md.lay_out(file, self._atoms, self._identity, frame, chunk, values)
             for path, value in values.items():
                 file[path].resize(frame.step + 1, axis=0)
                 file[path][frame.step] = value
             if frame.step:
                 block = max(1, _COPY_BYTES // frame.positions.nbytes)
-                with self._path.open("rb") as source, h5py.File(source, "r") as old:
+                with self._reading() as old:
                     for start in range(0, frame.step, block):
                         part = slice(start, min(start + block, frame.step))
                         for path in values:

@@ -12,11 +12,14 @@ import numpy as np
 from ase import units
 
 from kspy import __version__
+from kspy.input.job import Job
 from kspy.output.files import replacing
 from kspy.output.frame import Frame
+from kspy.scf.model import Model
 from kspy.scf.records import GroundState, Plan, Step
 
 VERSION = 1
+_CHOICES = "kpoints", "charge", "spin", "dipole_correction"
 
 #: For each observable: its key in results.json, and what to divide it by to get that key's unit.
 _SERIES = {
@@ -47,9 +50,10 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
-    """What is known before the first SCF step, with null for the rest."""
-    if not (record["cutoff"] or record["mesh"]):
+def plan_results(job: Job, plan: Plan, model: Model) -> dict[str, Any]:
+    """What is known before an SCF, with null for the rest. `model` is the job's, as revised."""
+    record = job.record(model)
+    if not (record["cutoff"] or record["mesh"] or job.settings.relaxes_cell):
         record = record | {"cutoff": f"{2 * plan.cutoff:g} Ry"}
     return {
         "format_version": VERSION,
@@ -72,6 +76,8 @@ def plan_results(record: dict[str, Any], plan: Plan) -> dict[str, Any]:
         "solver": plan.solver,
         "solver_reason": plan.solver_reason,
         "solver_notes": [],
+        **{f"{name}_reason": model.reasons.get(name, "") for name in _CHOICES},
+        "dipole_correction_axis": job.corrected_axis,
         **scf_results([]),
         "free_energy_hartree": None,
         "energy_hartree": None,

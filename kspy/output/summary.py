@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from ase import units
 
+from kspy.input.job import Job
 from kspy.scf.records import Plan
-from kspy.system.kpoints import KMesh
+from kspy.system.kpoints import OWN_VECTORS, KMesh
 
 
 def _table(rows: dict[str, str]) -> str:
@@ -29,20 +30,38 @@ def _kpoints(mesh: KMesh) -> str:
     if mesh.is_gamma:
         return "Gamma"
     shape = written_mesh(mesh.shape) + ", shifted" * any(mesh.shift)
+    shape += " along the reduced cell's vectors" * (mesh.vectors != OWN_VECTORS)
     return f"{shape} ({mesh.count} after time reversal)"
 
 
-def describe_plan(formula: str, task: str, plan: Plan) -> str:
+def _choices(job: Job, plan: Plan) -> dict[str, str]:
+    """A line for the k-points, the spin, any charge and a slab's correction, with kspy's reason."""
+    model, axis = job.model, job.corrected_axis
+    spin = f"multiplicity {model.multiplicity}" if model.multiplicity else "free"
+    lines = [
+        ("k-points", "kpoints", _kpoints(plan.kpoints)),
+        ("charge", "charge", model.charge and f"{model.charge:+d}"),
+        ("spin", "spin", spin if model.spins == 2 else "none"),
+        ("dipole correction", "dipole_correction", axis and f"along {axis}"),
+    ]
+    return {
+        name: (value or "off") + (f" (auto: {model.reasons[key]})" if key in model.reasons else "")
+        for name, key, value in lines
+        if value or key in model.reasons
+    }
+
+
+def describe_plan(job: Job, plan: Plan) -> str:
     memory = f"{plan.memory / 1e9:.1f} GB" if plan.memory >= 1e9 else f"{plan.memory / 1e6:.0f} MB"
     return _table(
         {
-            "task": task,
-            "atoms": f"{plan.n_atoms} ({formula})",
+            "task": job.settings.task,
+            "atoms": f"{plan.n_atoms} ({job.atoms.get_chemical_formula()})",
             "electrons": str(plan.n_electrons),
             "basis functions": str(plan.n_basis)
             + (f" (adaptive basis: {plan.n_adaptive_basis})" if plan.n_adaptive_basis else ""),
             "mesh": f"{written_mesh(plan.mesh)} ({2 * plan.cutoff:.0f} Ry)",
-            "k-points": _kpoints(plan.kpoints),
+            **_choices(job, plan),
             "atomic grids": ", ".join(plan.spheres)
             or ("none needed" if plan.atomic_grids else "off"),
             "force error": f"about {plan.force_error:.1e} hartree/bohr expected",

@@ -54,6 +54,8 @@ class Trajectory:
         arrays.update({name: dataset[index] for name, dataset in self._arrays.items()})
         if arrays["mesh"] is not None:
             arrays["mesh"] = tuple(arrays["mesh"].tolist())
+        if arrays["kpoint_supercell"] is not None:
+            arrays["kpoint_supercell"] = tuple(map(tuple, arrays["kpoint_supercell"].tolist()))
         return Frame(
             step=int(self._file[h5md.STEP][index]),
             time=float(self._file[h5md.TIME][index]),

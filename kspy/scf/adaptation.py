@@ -86,9 +86,14 @@ def stays_single(model: Model, atoms: int) -> bool:
     return tolerance >= SINGLE_GRADIENT and model.scf_tolerance >= SINGLE_RESIDUAL
 
 
+def is_metallic(entropy: float, atoms: int) -> bool:
+    """Whether an entropy at the Gamma point, in units of k, is more than a defect's level has."""
+    return entropy > max(_ONE_LEVEL, _METALLIC * atoms)
+
+
 def check_gap(entropy: float, residual: float, atoms: int) -> None:
     """Refuse a metal as soon as an SCF step shows it. The entropy is in units of k."""
-    if residual < _TELLING_RESIDUAL and entropy > max(_ONE_LEVEL, _METALLIC * atoms):
+    if residual < _TELLING_RESIDUAL and is_metallic(entropy, atoms):
         raise _metal(
             f"its partly filled states have an entropy of {entropy / atoms:.2f} k per atom"
         )

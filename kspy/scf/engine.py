@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import reduce
-from typing import TYPE_CHECKING, Literal
+from functools import partial, reduce
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -34,15 +33,18 @@ from kspy.scf.guess import (
     atomic_matrices,
     starting_moments,
 )
+from kspy.scf.levels import Levels
 from kspy.scf.loop import Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
 from kspy.scf.model import Model
 from kspy.scf.observables import atomic_moments, deferred_electrons, molecular_dipole
 from kspy.scf.planning import box_rule, check_distances, electrons_by_spin, expects_gap, plan
 from kspy.scf.records import Electrons, GroundState, Step
-from kspy.scf.rescue import Rescue, likely_cause
+from kspy.scf.rescue import TOO_COLD, Rescue, likely_cause
+from kspy.scf.review import Review, revision_note
 from kspy.scf.shadow import Shadow
-from kspy.scf.slabs import Slab, check_vacuum
+from kspy.scf.slabs import Slab
+from kspy.scf.step_log import StepLog
 from kspy.scf.stopwatch import Stopwatch
 from kspy.solvers.auto import SUBSPACE_SOLVERS
 from kspy.solvers.base import LevelSolver, SolverError
@@ -73,31 +75,50 @@ class Engine:
     It keeps what makes the next geometry cheap: meshes, warm solvers and earlier solutions.
     """
 
-    @one_blas_thread()
     def __init__(
         self, model: Model, structure: Structure, history: DensityMatrixHistory | None = None
     ) -> None:
+        #: The model as it is now. The SCF may revise the spin and k-points that were guessed.
         self.model, self.plan = model, plan(model, structure)
-        self._symbols, precision = structure.symbols, precision_for(model, structure)
+        self._symbols, self._watch, self._review = structure.symbols, Stopwatch(), Review()
         self._rule = box_rule(model, structure, self.plan.cutoff)
-        box = self._rule.box(structure)
-        self._slab, self._rescue = Slab(model, box), Rescue(model, box, self.plan)
-        splitting = Splitting(self.plan.cutoff)
+        self._slab = Slab(model, self._rule.box(structure))
+        self._precision, self._centres = precision_for(model, structure), _centres(model, structure)
+        self._notes: list[str] = []
+        #: The positions that a molecule's box was last fitted to, and that box.
+        self._undisplaced: tuple[np.ndarray, Box] | None = None
+        self._last: Callable[[], Electrons] | None = None
+        self._last_density: tuple[Density, Structure] | None = None
+        self._prepare_grids()
+        self._prepare_electrons(structure, history)
+
+    @one_blas_thread()
+    def _prepare_grids(self) -> None:
+        """Make all that depends on the plan's cutoff."""
+        model, splitting = self.model, Splitting(self.plan.cutoff)
         spheres = {s: sphere_of(model.species[s], splitting) for s in self.plan.spheres}
         spheres = world().broadcast(spheres)  # unlike processors may choose other radial functions
-        functional = create_functional(model.xc)
         self._builder = Builder(
             model.species,
-            functional,
-            precision,
+            create_functional(model.xc),
+            self._precision,
             model.dispersion,
             spheres,
             model.hubbard_u,
             self._slab.axis if model.dipole_correction else None,
             self.plan.cutoff,
         )
+        self._space: Space | None = None
+        #: The largest force error that the user has been told of.
+        self._told_error = self.plan.force_error
+
+    def _prepare_electrons(
+        self, structure: Structure, history: DensityMatrixHistory | None = None
+    ) -> None:
+        """Make all that depends on the model's spin and k-points, with no warm start."""
+        model = self.model
+        self._rescue = Rescue(model, self._rule.box(structure), self.plan)
         self._electrons = electrons_by_spin(model, structure)
-        self._centres = _centres(model, structure)
         self._channels = self._cold_channels()
         usual = PolynomialDensityMatrixHistory if model.adaptive_basis else DensityMatrixHistory
         self._history = usual() if history is None else history
@@ -106,19 +127,28 @@ class Engine:
             model.mixing, model.mixer_history, cautious=model.magnetic, dielectric=dielectric
         )
         self._shadow = Shadow(dielectric, len(structure)) if model.shadow else None
-        self._watch = Stopwatch()
-        self._notes: list[str] = []
-        #: The largest force error that the user has been told of.
-        self._told_error = self.plan.force_error
-        self._space: Space | None = None
         self._pair_cells: PairCells | None = None
-        #: The positions that a molecule's box was last fitted to, and that box.
-        self._undisplaced: tuple[np.ndarray, Box] | None = None
-        self._last: Callable[[], Electrons] | None = None
-        self._last_density: tuple[Density, Structure] | None = None
         #: The residual expected of the next geometry's first SCF step. It sets the solver's
         #: tolerance in that step.
         self._expected_residual = _COLD_RESIDUAL
+
+    def adopt(self, model: Model, structure: Structure, cutoff: float | None = None) -> None:
+        """Go on with a model that may have other k-points or spin, or at another cutoff.
+
+        The mesh keeps its numbers of points.
+        """
+        old, self.model, cutoff = self.model, model, cutoff or self.plan.cutoff
+        anew = not model.has_electrons_of(old)
+        regrid, solver = cutoff != self.plan.cutoff, self.plan.solver
+        if not (anew or regrid):
+            return
+        planned = plan(replace(model, cutoff=cutoff), structure)
+        self.plan = replace(planned, mesh=self.plan.mesh)
+        if regrid:
+            self._prepare_grids()
+            self._mixer.forget()
+        if anew or planned.solver != solver:
+            self._prepare_electrons(structure)
 
     @property
     def timings(self) -> dict[str, float]:
@@ -165,6 +195,8 @@ class Engine:
             raise ValueError("an engine serves one list of atoms")
         check_distances(structure)
         self._watch_spheres(structure)
+        if self._history and guess == "previous" and not self.model.dynamics:
+            self.adopt(self._review.reopened(self.model, structure), structure)
         try:
             return self._compute(structure, on_step, guess)
         except SolverError as error:
@@ -211,57 +243,90 @@ class Engine:
         self, structure: Structure, on_step: Callable[[Step], None] | None, guess: Guess
     ) -> GroundState:
         """Build the terms, take SCF steps until they converge or run out, and find the forces."""
-        clock, self._last, box = time.perf_counter(), None, self._box(structure)
+        steps, self._last, box = StepLog(on_step), None, self._box(structure)
         self._last_density = None
-        check_vacuum(self.model, box, self._slab.axis)
-        with self._watch("integrals"):
-            system = self._system_in(box, self._pair_cells_of(structure))
+        self._slab.check(box)
         if guess == "safe":
             self._channels = self._cold_channels()
-            self._mixer.turn_cautious()
-        self._mixer.start(system.mesh, structure.positions - box.origin)
-        if self._shadow:
-            self._shadow.start(system.mesh, box.origin)
-        cold = guess == "safe" or not self._history
-        continues = guess == "extrapolate"
-        iterates = self._iterates(system, cold, continues)
-        steps: list[Step] = []
+        self._mixer.begin_try(again=guess == "safe")
+        system, density = None, None
         while True:
-            last = next(iterates)
-            seconds, clock = time.perf_counter() - clock, time.perf_counter()
-            steps.append(Step(len(steps) + 1, last.free_energy, last.residual, seconds))
-            if on_step:
-                with self._history.provisionally(last.matrices):
-                    on_step(steps[-1])
-            if self._centres:
-                check_gap(last.entropy, last.residual, len(structure))
-            if last.converged or len(steps) == self.model.max_iterations:
+            with self._watch("integrals"):
+                system = system or self._system_in(box, self._pair_cells_of(structure))
+            self._mixer.start(system.mesh, structure.positions - box.origin)
+            if self._shadow:
+                self._shadow.start(system.mesh, box.origin)
+            cold, continues = guess == "safe" or not self._history, guess == "extrapolate"
+            last, revised = self._scf(system, structure, steps, cold, continues, density)
+            if revised is None:
                 break
-            if self._rescue.takes_over(steps, last):
-                self._mixer.forget()
-                iterates = self._rescued(system, cold, continues)
-            del last  # the next step can use its memory
-        del iterates  # and the forces this
-        if self.model.geometries == 1 or (self._shadow and len(steps) <= self._shadow.steps):
+            density = _carried_over(last.density, revised.spins)
+            system = system if revised.kpoints == self.model.kpoints else None
+            del last
+            self.adopt(revised, structure)
+            log.info("%s", revision_note(self.model, same_mesh=system is not None))
+            steps.start_anew()
+        taken = len(steps.current)
+        if self.model.geometries == 1 or (self._shadow and taken <= self._shadow.steps):
             self._mixer.forget()
         if self._shadow:
-            self._shadow.record(last.matrices, len(steps), continues=continues)
+            self._shadow.record(last.matrices, taken, continues=continues)
         self._history.add(last.matrices, system.overlap, continues=continues and not self._shadow)
-        self._expected_residual = steps[0].residual / (30 if cold else 1)
+        self._expected_residual = steps.all[0].residual / (30 if cold else 1)
         self._rescue.finish()
         self._last = deferred_electrons(system, last, box)
         self._last_density = last.density, structure
-        return self._ground_state(system, last, tuple(steps))
+        if continues:
+            self._review.watch_spin(self.model, structure, last)
+        return self._ground_state(system, last, tuple(steps.all))
 
-    def _iterates(self, system: KohnSham, cold: bool, extrapolate: bool) -> Iterator[Iterate]:
-        """The SCF steps of one geometry: by mixing, unless the last geometries needed a rescue."""
+    def _scf(
+        self,
+        system: KohnSham,
+        structure: Structure,
+        steps: StepLog,
+        cold: bool,
+        continues: bool,
+        density: Density | None,
+    ) -> tuple[Iterate, Model | None]:
+        """Take SCF steps. Returns the last, and any model that it says to start anew with."""
+        iterates = self._iterates(system, cold, continues, density)
+        while True:
+            last = next(iterates)
+            with self._history.provisionally(last.matrices):
+                steps.add(last)
+            if self._centres:
+                check_gap(last.entropy, last.residual, len(structure))
+            levels = partial(Levels.of, self.model, system.overlap, last, self.plan.n_electrons)
+            revised = self._review.revised(
+                self.model, structure, system.overlap, steps.current, last
+            )
+            out_of_steps = len(steps.all) >= self.model.max_iterations
+            if revised.has_electrons_of(self.model):
+                self.model = revised
+            else:
+                return (replace(last, converged=False), None) if out_of_steps else (last, revised)
+            if last.converged or out_of_steps or self._rescue.gives_up(steps.current, levels):
+                return last, None
+            if self._rescue.takes_over(steps.current, last):
+                self._mixer.forget()
+                iterates = self._rescued(system, cold, continues)
+            del last, levels  # the next step can use its memory
+
+    def _iterates(
+        self, system: KohnSham, cold: bool, extrapolate: bool, density: Density | None
+    ) -> Iterator[Iterate]:
+        """The SCF steps of one geometry: by mixing, unless the last geometries needed a rescue.
+
+        A `density` from an SCF with other k-points or spin is the first input.
+        """
         with self._watch("integrals"):
             kinetic = system.terms.kinetic.matrix()
         with self._watch("solver"):
             self._channels.start(system, kinetic, extrapolate=extrapolate)
         core = self._core(system, kinetic)
         with self._watch("mixing"):
-            start = self._start(system, cold, extrapolate)
+            start = replace(self._start(system, cold, extrapolate), density=density)
         if self._rescue.goes_first(cold=cold, shadow=start.shortcut is not None):
             return self._rescue.iterate(system, self._channels, core, start.matrices, self._watch)
         tolerance = self.plan.tolerance
@@ -323,14 +388,16 @@ class Engine:
             adapted = self._channels.finish()
         with self._watch("forces"):
             terms, derivatives = system.derivatives(last.matrices, last.density, weighted)
-        error, notes = None, [*self._notes, *self._rescue.notes]
+        error, warnings = None, list[str]()
         if adapted:
             confinement, error = adapted[0], adapted[1] / self.plan.n_atoms
             terms["confinement"], derivatives = confinement.energy, derivatives + confinement
-            notes += contraction_warnings(error, last.entropy) if last.converged else ()
+            warnings += contraction_warnings(error, last.entropy) if last.converged else ()
         if self._shadow and self._shadow.fallbacks:
-            notes.append(_FALLBACK)
+            warnings.append(_FALLBACK)
+        solver_notes = dict.fromkeys(self._channels.notes)
         periodic = system.orbitals.structure.cell is not None
+        cause = "" if last.converged else likely_cause(self.model, steps, last, periodic)
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
         return GroundState(
             converged=last.converged,
@@ -343,13 +410,23 @@ class Engine:
             stress=stress if periodic else None,
             dipole=None if periodic else molecular_dipole(system, last.density.waves),
             solver=self.plan.solver,
-            notes=(*notes, *dict.fromkeys(self._channels.notes)),
+            notes=(*self._notes, *self._rescue.notes, *warnings, *solver_notes),
+            warnings=tuple(warnings),
             contraction_error=error,
             smearing=SMEARINGS[self.model.smearing],
             moments=atomic_moments(last.matrices, system.overlap),
             vacuum_levels=self._slab.vacuum_levels(system, last),
-            likely_cause="" if last.converged else likely_cause(self.model, steps, last, periodic),
+            fermi_level=self._common_fermi_level(system, last),
+            is_hopeless=self._rescue.gave_up,
+            likely_cause=TOO_COLD if self._rescue.gave_up else cause,
         )
+
+    def _common_fermi_level(self, system: KohnSham, last: Iterate) -> float | None:
+        """For a slab at a fixed spin: the level to which an electron of either spin would go."""
+        model = self.model
+        if not model.dipole_correction or model.spins == 1 or model.free_spin:
+            return None
+        return Levels.of(model, system.overlap, last, self.plan.n_electrons).fermi_level(model)
 
     def electrons(self) -> Electrons:
         """The last geometry's matrices and density. Under MPI every rank must call this."""
@@ -390,7 +467,7 @@ class Engine:
 
     def _stateful(
         self,
-    ) -> dict[str, DensityMatrixHistory | Mixer | SpinChannels | Centres | Shadow | Rescue]:
+    ) -> dict[str, Any]:
         """The parts that a checkpoint holds, by the prefix of their keys."""
         mixer = {"mixer.": self._mixer} if self.model.geometries > 1 else {}
         centres = {"centres.": self._centres} if self._centres else {}
@@ -402,7 +479,16 @@ class Engine:
             **shadow,
             "": self._channels,
             "rescue.": self._rescue,
+            "review.": self._review,
         }
+
+
+def _carried_over(density: Density, spins: int) -> Density | None:
+    """A density for an SCF with so many spins; None if that must break their symmetry anew."""
+    if spins > len(density):
+        return None
+    parts = density.waves, density.on_site
+    return density if spins == len(density) else Density(*(a.sum(0, keepdims=True) for a in parts))
 
 
 def _centres(model: Model, structure: Structure) -> Centres | None:

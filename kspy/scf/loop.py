@@ -76,6 +76,8 @@ class Start:
     #: Fourier coefficients to add to the matrices' density, summed over spin.
     waves: np.ndarray | None = None
     shortcut: Shortcut | None = None
+    #: The first input density, if it is not that of the matrices.
+    density: Density | None = None
 
 
 class IncrementalBuild:
@@ -142,7 +144,8 @@ def iterate(
 ) -> Iterator[Iterate]:
     """Yield SCF steps with density mixing, without end. `core` is H without the potential."""
     state = IncrementalBuild(system, core, start.matrices, watch)
-    density, residual, shortcut = state.density.copy(), start.expected_residual, start.shortcut
+    density = start.density or state.density.copy()
+    residual, shortcut = start.expected_residual, start.shortcut
     if start.waves is not None:
         density.waves += start.waves / len(density)
     del core, start

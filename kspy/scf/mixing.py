@@ -21,6 +21,7 @@ from kspy.scf.screening import LocalScreening, kerker_factor, mobile_dielectric
 DEFAULT_DAMPING = 0.8
 #: The factors on that fraction for the charge: the usual one, and a cautious mixer's.
 _CONFIDENCE, _CAUTION = 1.25, 0.375
+_RETRY_SHARE = 0.4  # of its step, for a mixer that failed although it was cautious
 _TILT = 0.3  # the weight of the input's change in a cautious mixer's test vectors
 _PATIENCE = 8  # steps in which the residual must halve
 _METRIC = 1.0  # below this wave number, a residual counts by its Hartree energy
@@ -58,7 +59,7 @@ class Mixer:
     ) -> None:
         """`history` is the most secants kept; `dielectric` divides the longest waves' residual."""
         self._damping, self._history = damping or DEFAULT_DAMPING, history
-        self._cautious = cautious
+        self._cautious, self._share = cautious, 1.0
         self._dielectric = dielectric
         self._secants: list[_Secant] = []
         #: The matrix of Pulay's equations: [i, j] is secant i's `test` dotted with j's `change`.
@@ -105,6 +106,12 @@ class Mixer:
         """Start afresh as a cautious mixer, and stay one."""
         self._cautious = True
         self.forget()
+
+    def begin_try(self, *, again: bool) -> None:
+        """Begin an SCF. Another try at a failed one is more cautious than that was."""
+        self._share = _RETRY_SHARE if again and self._cautious else 1.0
+        if again:
+            self.turn_cautious()
 
     def _keep(self, latest: int) -> None:
         """Drop all but the latest so many secants."""
@@ -169,7 +176,7 @@ class Mixer:
 
         eps is Kerker's for a cautious mixer, and for want of a density.
         """
-        charge, damping = weighted.waves[0] / self._weights, self._damping
+        charge, damping = weighted.waves[0] / self._weights, self._share * self._damping
         if self._cautious or self._screening is None:
             damping *= _CAUTION if self._cautious else 1
             charge *= self._kerker
@@ -182,7 +189,7 @@ class Mixer:
             return Density(charge[None], damping * on_site)
 
         def spins(total: np.ndarray, magnetisation: np.ndarray) -> np.ndarray:
-            spin = self._damping * magnetisation
+            spin = self._share * self._damping * magnetisation
             return np.stack([total + spin, total - spin]) / 2
 
         plain, (up, down) = np.sqrt(self._long.multiplicity).astype(np.float32), on_site

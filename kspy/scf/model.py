@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from kspy.scf.sampling import Sampling
 from kspy.system.kpoints import GAMMA_POINT, KMesh
 from kspy.system.precision import PRECISIONS
 from kspy.system.species import Species
+from kspy.system.structure import Structure
 
 
 def default_tolerance(precision: str, *, adaptive: bool) -> float:
@@ -42,6 +44,8 @@ class Model:
     cutoff: float | None = None
     mesh: tuple[int, int, int] | None = None
     kpoints: KMesh = GAMMA_POINT
+    #: The rule that gave the k-points, and gives those of another cell; None if they are fixed.
+    sampling: Sampling | None = None
     atomic_grids: bool = False
     #: The adaptive basis's options; None for the full basis.
     adaptive_basis: Adaptation | None = None
@@ -51,12 +55,14 @@ class Model:
     multiplicity: int | None = 1
     #: Each atom's starting moment; empty if none is given. Any make the run spin-polarised.
     moments: tuple[float, ...] = ()
+    #: Whether kspy may add or drop the second spin, since nobody has said what the spin is.
+    finds_spin: bool = False
     kT: float = 0.0
     smearing: str = "fermi-dirac"
     #: The effective U - J of each element that has one, in hartree.
     hubbard_u: Mapping[str, float] = field(default_factory=dict)
     dipole_correction: bool = False
-    #: The normal of a slab, if the structure's `pbc` says that it is one.
+    #: The normal of a slab; None if the structure is none.
     slab_normal: tuple[float, ...] | None = None
     solver: str = "auto"
     solver_options: Mapping[str, Any] = field(default_factory=dict)
@@ -75,6 +81,22 @@ class Model:
     dynamics: bool = False
     #: Whether a time step takes one or two SCF steps, as shadow dynamics, instead of converging.
     shadow: bool = False
+    #: The guesses that an SCF has yet to check: "gap" and "spin". See `kspy.scf.review`.
+    unchecked: frozenset[str] = frozenset()
+    #: Why kspy chose the "kpoints", "charge", "spin" or "dipole_correction" that it was not given.
+    reasons: Mapping[str, str] = field(default_factory=dict)
+
+    def because(self, subject: str, reason: str) -> Model:
+        """The model with the reason for one of its choices."""
+        return replace(self, reasons={**self.reasons, subject: reason})
+
+    def has_electrons_of(self, other: Model) -> bool:
+        """Whether two models of one job have the same k-points and spin."""
+        return (self.kpoints, self.multiplicity) == (other.kpoints, other.multiplicity)
+
+    def electrons(self, structure: Structure) -> int:
+        """The number of valence electrons of a structure."""
+        return sum(self.species[symbol].pseudo.charge for symbol in structure.symbols) - self.charge
 
     @property
     def free_spin(self) -> bool:

@@ -23,11 +23,12 @@ from kspy.scf.memory import PairCounts, adaptive_memory, count_pairs, hamiltonia
 from kspy.scf.model import Adaptation, Model
 from kspy.scf.records import Plan
 from kspy.scf.slabs import check_vacuum, slab_axis
-from kspy.scf.small_cell import filled_extent, small_cell_warning
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
 from kspy.solvers.smearing import FERMI_DIRAC
+from kspy.system.lattice import WIDEST_BOND
 from kspy.system.neighbours import find_pairs
 from kspy.system.structure import Structure
+from kspy.system.vacuum import find_gaps
 
 #: The most points along one axis of the mesh.
 LONGEST_MESH = 100_000
@@ -62,7 +63,7 @@ def plan(model: Model, structure: Structure) -> Plan:
     spheres = error.spheres(cutoff)
     augmented = float(np.isin(structure.symbols, spheres).mean())
     memory = hamiltonian_memory(model, box, pairs, augmented)
-    states, extent = electrons[0] * len(electrons) / 2, filled_extent(box)
+    states, extent = electrons[0] * len(electrons) / 2, _filled_extent(box)
     gapped, whole = expects_gap(model, structure), model.kT < _COLD and not all_metals(structure)
     size = ProblemSize(n_basis, states, pairs.stored, tuple(extent), gapped, whole)
     size = replace(size, fermi_dirac=model.smearing == FERMI_DIRAC.name)
@@ -86,7 +87,8 @@ def plan(model: Model, structure: Structure) -> Plan:
         raise InputError(
             f"kpoints: not enough memory: {model.kpoints.count:,} k-points with {n_basis} basis "
             f"functions and {solver} need about {memory / 1e9:,.1f} GB, and {available / 1e9:.1f} "
-            "GB are available. Use fewer k-points, or more nodes."
+            "GB are available. Give fewer k-points, such as `kpoints: [1, 1, 1]` for the Gamma "
+            "point alone, or use more nodes."
         )
     _check_memory(memory, available, box, f" and {n_basis} basis functions with {solver}", advice)
     return Plan(
@@ -100,7 +102,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         solver_reason=reason,
         memory=memory,
         ranks=world().size,
-        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, structure, box)),
+        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, box)),
         atomic_grids=model.atomic_grids,
         spheres=spheres,
         force_error=error.at(cutoff, held),
@@ -131,8 +133,8 @@ def electrons_by_spin(model: Model, structure: Structure) -> tuple[float, ...]:
 
     With free spin only their sum counts. With k-points they need not be whole.
     """
-    valence = sum(model.species[symbol].pseudo.charge for symbol in structure.symbols)
-    total = valence - model.charge
+    total = model.electrons(structure)
+    valence = total + model.charge
     unpaired = total % 2 if model.multiplicity is None else model.multiplicity - 1
     metal = structure.cell is not None and model.multiplicity == 1
     if total < 1:
@@ -193,6 +195,12 @@ def _box(model: Model, structure: Structure, cutoff: float) -> Box:
     return box_rule(model, structure, cutoff).box(structure)
 
 
+def _filled_extent(box: Box) -> np.ndarray:
+    """The cell's widths without their vacuum."""
+    widths, gaps, *_ = find_gaps(box.structure.positions, box.cell)
+    return widths - np.maximum(gaps - WIDEST_BOND, 0)
+
+
 def _check_memory(needed: int, available: int, box: Box, more: str, advice: str = "") -> None:
     if needed > available:
         raise InputError(
@@ -203,9 +211,7 @@ def _check_memory(needed: int, available: int, box: Box, more: str, advice: str 
         )
 
 
-def _warnings(model: Model, structure: Structure, box: Box) -> Iterator[str]:
-    if warning := small_cell_warning(model, structure, box):
-        yield warning
+def _warnings(model: Model, box: Box) -> Iterator[str]:
     if model.charge and box.structure.cell is not None:
         yield (
             f"The cell has a charge of {model.charge:+d} and gets a uniform neutralising "

@@ -102,6 +102,12 @@ class GroundState:
     vacuum_levels: tuple[float, float] | None = None
     #: If the SCF has not converged: why that may be, and what to try.
     likely_cause: str = ""
+    #: Whether no other start would let the SCF converge.
+    is_hopeless: bool = False
+    #: Those of the notes that bear on the accuracy.
+    warnings: tuple[str, ...] = ()
+    #: Where a slab's spins have a chemical potential each: that of both together.
+    fermi_level: float | None = None
 
     @property
     def chemical_potential(self) -> float | None:
@@ -110,8 +116,9 @@ class GroundState:
 
     @property
     def work_functions(self) -> tuple[float, float] | None:
-        """Each face's vacuum level less the chemical potential."""
-        if self.vacuum_levels is None or (mu := self.chemical_potential) is None:
+        """Each face's vacuum level less the Fermi level."""
+        mu = self.chemical_potential if self.fermi_level is None else self.fermi_level
+        if self.vacuum_levels is None or mu is None:
             return None
         return self.vacuum_levels[0] - mu, self.vacuum_levels[1] - mu
 

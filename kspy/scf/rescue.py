@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.blocks import BlockMatrix
 from kspy.parallel.memory import available_memory
 from kspy.scf.channels import SpinChannels
+from kspy.scf.levels import Levels
 from kspy.scf.loop import Iterate
 from kspy.scf.model import Model
 from kspy.scf.records import Plan, Step
@@ -40,6 +41,13 @@ _GOOD_RESIDUAL = 1e-3  # below this, the mixer's H is a better start than the la
 _WARM_SHIFT, _WIDEST_SHIFT = 0.1, 0.05  # hartree, of the first step from that P and from that H
 _COLDEST = 1e-6  # hartree: the minimiser's kT at 0 K
 _RETRY = 10  # geometries, after which the mixer gets another chance
+#: At 0 K, levels nearer than this to the last full one, in hartree, take turns at being filled.
+_SHARED = 0.004
+_COLD_PATIENCE = 4  # steps without progress, after which the levels are looked at for that
+TOO_COLD = (
+    "The likely cause is that levels at the Fermi energy must share electrons, which 0 K does not "
+    "allow: give an electronic_temperature above zero."
+)
 
 
 class Rescue:
@@ -66,6 +74,8 @@ class Rescue:
         #: H of the mixer's step with the least residual, and that residual.
         self._nearest: tuple[Sequence[BlockMatrix], float] | None = None
         self._told = False
+        #: Whether this geometry's SCF was ended because it cannot converge.
+        self.gave_up = False
         self.notes: list[str] = []
 
     def goes_first(self, *, cold: bool, shadow: bool) -> bool:
@@ -73,7 +83,18 @@ class Rescue:
         needed = self._streak >= 2 and self._streak % _RETRY != 0 and not (cold or shadow)
         self._active = needed and self._possible and self._model.max_iterations > 1
         self._cold, self._steps_taken, self._nearest = cold, 0, None
+        self.gave_up = False
         return self._active
+
+    def gives_up(self, steps: Sequence[Step], levels: Callable[[], Levels]) -> bool:
+        """Whether a metal at 0 K has shown that no filling with whole electrons is consistent."""
+        looks = not (self._model.kT or self._possible or len(steps) % _COLD_PATIENCE)
+        if looks and self._plan.n_basis <= _LARGEST_BASIS:
+            residuals = [step.residual for step in steps]
+            earlier = min(residuals[:-_COLD_PATIENCE], default=np.inf)
+            stuck = _PROGRESS * min(residuals) > earlier and min(residuals) > self._plan.tolerance
+            self.gave_up = stuck and levels().gap() < _SHARED
+        return self.gave_up
 
     def takes_over(self, steps: Sequence[Step], last: Iterate) -> bool:
         """Whether to leave the mixer after these steps."""
@@ -161,10 +182,7 @@ def likely_cause(model: Model, steps: Sequence[Step], last: Iterate, periodic: b
     if model.adaptive_basis:
         return "The likely cause is a metal, or too little gap for adaptive_basis: remove that."
     if not model.kT:
-        return (
-            "The likely cause is that levels at the Fermi energy must share electrons, which 0 K "
-            "does not allow: give an electronic_temperature above zero."
-        )
+        return TOO_COLD
     if model.charge < 0 and not periodic and max(potentials, default=0.0) > 0:
         return (
             "The likely cause is an anion that does not bind its last electron: check the charge."

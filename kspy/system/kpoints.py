@@ -10,6 +10,10 @@ import numpy as np
 from kspy.linalg.cells import GAMMA, Period, cell_numbers
 from kspy.system.neighbours import Pairs
 
+#: Whole combinations of the cell's vectors, one to a row.
+Combination = tuple[tuple[int, ...], ...]
+OWN_VECTORS: Combination = ((1, 0, 0), (0, 1, 0), (0, 0, 1))
+
 
 @dataclass(frozen=True)
 class KMesh:
@@ -20,16 +24,37 @@ class KMesh:
 
     shape: tuple[int, int, int] = (1, 1, 1)
     shift: tuple[bool, bool, bool] = (False, False, False)
+    #: The lattice vectors to which the shape and the shift refer. In a skewed cell they are not
+    #: the cell's own, to which `period` and `points` always refer.
+    vectors: Combination = OWN_VECTORS
+
+    @property
+    def _inverse(self) -> np.ndarray:
+        """The cell's vectors as combinations of the mesh's."""
+        return np.rint(np.linalg.inv(self.vectors)).astype(int)
+
+    @property
+    def supercell(self) -> Combination:
+        """The supercell that the mesh stands for, in the cell's vectors."""
+        rows = zip(self.shape, self.vectors, strict=True)
+        return tuple(tuple(n * step for step in row) for n, row in rows)
+
+    def with_supercell(self, supercell: Combination) -> KMesh:
+        """The mesh with the same shift that stands for another supercell."""
+        a, b, c = shape = [math.gcd(*row) for row in supercell]
+        rows = zip(shape, supercell, strict=True)
+        return KMesh((a, b, c), self.shift, tuple(tuple(x // n for x in row) for n, row in rows))
 
     @property
     def period(self) -> Period:
         """Along each lattice vector, the number of cells after which every exp(i k R) repeats."""
-        a, b, c = (n * (1 + shifted) for n, shifted in zip(self.shape, self.shift, strict=True))
+        own = np.multiply(self.shape, np.add(1, self.shift))
+        a, b, c = np.lcm.reduce(own // np.gcd(own, self._inverse), axis=1).tolist()
         return a, b, c
 
     @property
     def is_gamma(self) -> bool:
-        return self.period == GAMMA
+        return self.shape == GAMMA and not any(self.shift)
 
     @property
     def size(self) -> int:
@@ -54,8 +79,15 @@ class KMesh:
         indices = np.stack([a, b, c], axis=1)
         own, opposite = (cell_numbers(i, self.shape) for i in (indices, -indices - shift))
         kept = own <= opposite
-        points = (indices[kept] + shift / 2) / shape
+        points = (indices[kept] + shift / 2) / shape @ self._inverse.T % 1
         return points - (points > 0.5), 1 + (own < opposite)[kept]
+
+    def keeps(self, rotations: np.ndarray) -> bool:
+        """Whether each rotation W of the cell's vectors, k -> W k, maps the mesh onto itself."""
+        shape, shift = np.array(self.shape), np.array(self.shift) / 2
+        of_indices = shape[:, None] * (self.vectors @ rotations @ self._inverse) / shape
+        steps = np.append(of_indices, of_indices @ shift - shift)
+        return bool(np.abs(steps - np.rint(steps)).max() < 1e-9)
 
 
 GAMMA_POINT = KMesh()

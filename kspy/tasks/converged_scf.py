@@ -56,11 +56,13 @@ def converge(
     guess: Guess,
     on_step: Callable[[Step], None] | None = None,
 ) -> GroundState:
-    """The ground state. An SCF that fails gets one more try, from a safe guess."""
-    tolerance = engine.plan.tolerance
+    """The ground state. A failed SCF gets one more try, from a safe guess, if that can help."""
+    tolerance, state = engine.plan.tolerance, None
     try:
-        return require_convergence(engine.compute(structure, on_step, guess), tolerance)
+        return require_convergence(state := engine.compute(structure, on_step, guess), tolerance)
     except (ConvergenceError, SolverError) as error:
+        if state and state.is_hopeless:
+            raise
         finding = error.finding if isinstance(error, ScfError) else str(error).rstrip(".")
         log.warning("%s. Trying once more from a safe guess.", finding)
     return require_convergence(engine.compute(structure, on_step, "safe"), tolerance)

@@ -11,16 +11,23 @@ from ase import Atoms
 from kspy.grid.mesh import Shape
 from kspy.output.frame import Frame
 from kspy.scf.engine import Guess
+from kspy.system.kpoints import Combination
 
 #: Each step's observables, and its `time`.
 Rows = Sequence[dict[str, float]]
 
 
 class Evaluate(Protocol):
-    def __call__(self, atoms: Atoms, mesh: Shape | None = None) -> Frame:
+    def __call__(
+        self,
+        atoms: Atoms,
+        mesh: Shape | None = None,
+        cutoff: float | None = None,
+        kpoint_supercell: Combination | None = None,
+    ) -> Frame:
         """Solve for the electrons, and give a frame of step 0 without velocities.
 
-        Without a `mesh`, that of the first geometry is used, and the frame records none.
+        The rest are the parts of `Grids`. One that is not given stays, and the frame records none.
         """
 
 
@@ -50,6 +57,10 @@ class IonicStepper(ABC):
     @abstractmethod
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
         """The frame after this one."""
+
+    def restored(self, frame: Frame) -> Frame:
+        """A stored frame, with any observables that its file has no place for."""
+        return frame
 
     def replay(self, frame: Frame) -> None:  # noqa: B027
         """Update the stepper's state from a stored frame, as `advance` did in the earlier run."""

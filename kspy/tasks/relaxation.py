@@ -1,4 +1,4 @@
-"""Relaxation of the atoms, and of the cell, by ASE's quasi-Newton optimisers."""
+"""Relaxation of the atoms by ASE's quasi-Newton optimisers."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms, units
-from ase.filters import Filter, FrechetCellFilter
+from ase.filters import Filter
 from ase.optimize import BFGS, LBFGS
 from ase.parallel import DummyMPI
 
@@ -16,10 +16,7 @@ from kspy.errors import ConvergenceError
 from kspy.input.settings import Relaxation as RelaxationSettings
 from kspy.output.frame import Frame
 from kspy.output.results import series_results
-from kspy.tasks.cell_strain import cell_strain
 from kspy.tasks.ionic_stepper import Evaluate, IonicStepper, Rows
-from kspy.tasks.remeshing import warn_of_stretched_mesh
-from kspy.tasks.slab_filter import SlabFilter
 
 #: Above this many atoms, diagonalising BFGS's Hessian in each step starts to cost.
 _MOST_FOR_BFGS = 200
@@ -37,20 +34,19 @@ class Relaxation(IonicStepper):
         "scf_iterations",
     )
 
-    def __init__(self, atoms: Atoms, settings: RelaxationSettings, pressure: float = 0.0) -> None:
-        """The cell's forces include `pressure`, which is in eV/Angstrom^3."""
+    def __init__(self, atoms: Atoms, settings: RelaxationSettings) -> None:
         super().__init__(atoms, settings.max_steps)
-        self._settings, self._first_cell = settings, atoms.cell.array.copy()
+        self._settings = settings
         #: What the optimiser moves: the atoms, or a filter that adds the cell's strain to them.
-        self._coordinates: Any = self.atoms
-        if settings.cell:
-            self._strain = cell_strain(atoms, "relax.cell", pressure)
-            self._coordinates = _cell_filter(self.atoms, self._strain.periodic, pressure)
+        self._coordinates: Any = self._degrees_of_freedom()
         name = settings.optimizer
         if name == "auto":
             name = "bfgs" if len(atoms) <= _MOST_FOR_BFGS else "lbfgs"
         self.choices["relax.optimizer"] = name
         self._optimiser = self._new_optimiser()
+
+    def _degrees_of_freedom(self) -> Atoms | Filter:
+        return self.atoms
 
     def _new_optimiser(self) -> Any:
         optimiser: Any = {"bfgs": BFGS, "lbfgs": LBFGS}[self.choices["relax.optimizer"]]
@@ -84,18 +80,12 @@ class Relaxation(IonicStepper):
     def finished(self, frame: Frame) -> bool:
         return self._unmet_criterion(frame.observables) is None or super().finished(frame)
 
-    def _warn_of_mesh(self, frame: Frame) -> None:
-        if frame.cell is not None:
-            remedy = "Relax again from final.xyz to have the cutoff that you asked for."
-            warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
-
     def conclude(self, frame: Frame, rows: Rows) -> None:
-        self._warn_of_mesh(frame)
         if unmet := self._unmet_criterion(frame.observables):
             raise ConvergenceError(
                 f"The relaxation did not converge in {frame.step} steps: {unmet}. Raise "
                 "relax.max_steps and run again with --restart. If the force has stopped falling, "
-                "raise the cutoff, with `atomic_grids: true`."
+                "raise the cutoff."
             )
 
     def progress(self, rows: Rows) -> tuple[str, str]:
@@ -109,9 +99,3 @@ class Relaxation(IonicStepper):
         relax = {"steps": max(0, len(rows) - 1), "converged": converged}
         overall = {} if converged else {"converged": False}
         return {**overall, "relax": relax | series_results(rows, self.reported)}
-
-
-def _cell_filter(atoms: Atoms, periodic: np.ndarray, pressure: float) -> Filter:
-    if periodic.all():
-        return FrechetCellFilter(atoms, scalar_pressure=pressure)
-    return SlabFilter(atoms, periodic, pressure)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 from ase import Atoms
 
 from kspy.errors import InputError
-from kspy.grid.mesh import Shape
 from kspy.input.job import Job, to_structure
 from kspy.output.ase_results import ase_results, frame_of
 from kspy.output.console import Console
@@ -24,6 +23,7 @@ from kspy.scf.engine import Engine, Guess
 from kspy.scf.records import GroundState, Step
 from kspy.tasks.converged_scf import converge, require_convergence
 from kspy.tasks.ionic_stepper import IonicStepper
+from kspy.tasks.remeshing import Grids, grids_of, use_grids
 from kspy.tasks.run_files import RunFiles
 from kspy.tasks.signals import Signals, Stopped
 
@@ -90,23 +90,22 @@ class Run:
     def _record_state(self, state: GroundState, atoms: Atoms) -> Frame:
         """Note a ground state as the last geometry's, and return its frame, alike on all ranks."""
         for note in state.notes:
-            log.info("%s", note)
+            log.log(logging.WARNING if note in state.warnings else logging.INFO, "%s", note)
         self._state, self._steps = state, []
         self._files.geometry_results = state_results(state)
         before, self._clock = self._clock, time.perf_counter()
         frame = frame_of(state, atoms)
         frame.observables["step_seconds"] = self._clock - before
-        if self._job.model.free_spin:
+        if self._engine.model.free_spin:
             frame.observables["magnetic_moment"] = ase_results(state)["magmom"]
         return world().broadcast(frame)
 
-    def _evaluate(self, atoms: Atoms, guess: Guess, mesh: Shape | None) -> Frame:
+    def _evaluate(self, atoms: Atoms, guess: Guess, grids: Grids) -> Frame:
         # Ranks on different processors may round an optimiser's step differently.
-        structure, mesh = world().broadcast((to_structure(atoms), mesh))
-        if mesh is not None:
-            self._engine.use_mesh(mesh)
+        structure, grids = world().broadcast((to_structure(atoms), grids))
+        use_grids(self._engine, structure, grids)
         state = converge(self._engine, structure, guess, self._on_step)
-        return replace(self._record_state(state, atoms), mesh=mesh)
+        return replace(self._record_state(state, atoms), **grids._asdict())
 
     def _single_point(self) -> None:
         def on_step(step: Step) -> None:
@@ -122,8 +121,8 @@ class Run:
         require_convergence(state, self._engine.plan.tolerance)
 
     def _move(self, stepper: IonicStepper, frames: list[Frame]) -> None:
-        def evaluate(atoms: Atoms, mesh: Shape | None = None) -> Frame:
-            return self._evaluate(atoms, stepper.guess, mesh)
+        def evaluate(atoms: Atoms, *grids: Any, **named: Any) -> Frame:
+            return self._evaluate(atoms, stepper.guess, Grids(*grids, **named))
 
         def keep(frame: Frame) -> Frame:
             frame = world().broadcast(frame)
@@ -160,7 +159,7 @@ class Run:
         )
         for frame in frames:
             if frame.step > saved:
-                self._evaluate(frame.impose(self._job.atoms.copy()), stepper.guess, frame.mesh)
+                self._evaluate(frame.impose(self._job.atoms.copy()), stepper.guess, grids_of(frame))
                 self._files.checkpoint(frame.step)
         self._clock = time.perf_counter()
 
@@ -175,11 +174,11 @@ class Run:
         atoms = self._files.frame.impose(self._job.atoms.copy())
         # The state is missing after a restart of a run that had taken all its steps.
         if self._state is None or self._job.model.shadow:
-            self._evaluate(atoms, "previous", self._files.frame.mesh)
+            self._evaluate(atoms, "previous", grids_of(self._files.frame))
         assert self._state is not None
         self._files.publish()
         found, electrons = (
-            (self._job.model, to_structure(atoms), self._state),
+            (self._engine.model, to_structure(atoms), self._state),
             self._engine.electrons(),
         )
         if set(wanted) != {"cube"}:

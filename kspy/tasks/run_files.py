@@ -21,6 +21,7 @@ from kspy.output.xyz import write_geometry
 from kspy.parallel.spread import Saved, read_on_root
 from kspy.parallel.world import world
 from kspy.scf.engine import Engine
+from kspy.scf.model import Model
 from kspy.tasks.ionic_stepper import IonicStepper
 
 
@@ -31,22 +32,22 @@ class RunFiles:
         self,
         folder: Path,
         job: Job,
-        identity: dict[str, Any],
+        identity_of: Callable[[Model], dict[str, Any]],
         engine: Engine,
         stepper: IonicStepper | None,
         stored: StoredRun,
         console: Console,
         started: float,
     ) -> None:
-        self._folder, self._job, self._identity = folder, job, identity
+        self._folder, self._job, self._identity_of = folder, job, identity_of
+        self._identified: tuple[Model, dict[str, Any]] | None = None
         self._engine, self._stepper, self._console, self._started = (
             engine,
             stepper,
             console,
             started,
         )
-        self._plan_results = plan_results(job.record(), engine.plan)
-        self._plan_results["species"] = species_results(job.model.species)
+        self._species, self._earlier_warnings = species_results(job.model.species), stored.warnings
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
         self._seconds = 0.0
         #: The step at which the checkpoint was saved; None if there is none.
@@ -59,6 +60,15 @@ class RunFiles:
         self.frame = stored.frames[-1] if stored.frames else None
         #: Each step's observables, and its `time`.
         self.rows = list(stored.rows)
+        if stepper and stepper.replays_frames:
+            self.rows = [{"time": frame.time, **frame.observables} for frame in stored.frames]
+
+    @property
+    def _identity(self) -> dict[str, Any]:
+        """The run's identity, with the choices that the engine has come to."""
+        if self._identified is None or self._identified[0] is not self._engine.model:
+            self._identified = self._engine.model, self._identity_of(self._engine.model)
+        return self._identified[1]
 
     def write(self, action: Callable[[], Any]) -> Any:
         """Run an action on rank 0, and count its time as output."""
@@ -103,11 +113,12 @@ class RunFiles:
         total = time.perf_counter() - self._started
         energy, pressure = self.geometry_results.get("free_energy_hartree"), self._job.pressure
         return {
-            **self._plan_results,
+            **plan_results(self._job, self._engine.plan, self._engine.model),
+            "species": self._species,
             **self.geometry_results,
             **(cell_results(self.frame, energy, pressure) if self.frame else {}),
             **(self._stepper.results(self.rows) if self._stepper else {}),
-            "warnings": self._console.warnings,
+            "warnings": list(dict.fromkeys([*self._earlier_warnings, *self._console.warnings])),
             "timings": {"total": total, **timings, "output": self._seconds},
         }
 

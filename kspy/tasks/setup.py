@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from kspy.input.job import Job, to_structure
@@ -16,10 +18,11 @@ from kspy.output.summary import describe_plan
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import Imagined, among, on_root
 from kspy.scf.engine import Engine
+from kspy.scf.model import Model
 from kspy.scf.planning import plan
 from kspy.scf.records import Plan
 from kspy.tasks.ionic_stepper import IonicStepper
-from kspy.tasks.remeshing import Remeshing
+from kspy.tasks.remeshing import Remeshing, grids_of, use_grids
 from kspy.tasks.run import Run
 from kspy.tasks.run_files import RunFiles
 from kspy.tasks.signals import Signals
@@ -27,20 +30,24 @@ from kspy.tasks.signals import Signals
 log = logging.getLogger(__name__)
 
 
-def _stepper(job: Job, planned: Plan) -> IonicStepper | None:
-    """The task's stepper; None for a single point. The imports wait, since ASE's are slow."""
+def _stepper(job: Job, planned: Plan, model: Callable[[], Model]) -> IonicStepper | None:
+    """The task's stepper; None for a single point. The imports wait, since ASE's are slow.
+
+    `model` gives the job's model as the SCF has revised it.
+    """
     atoms, settings = job.atoms, job.settings
     if settings.task == "energy":
         return None
     if job.pressure is not None:
-        remeshing = Remeshing(job.model, to_structure(atoms), planned.cutoff)
+        first = replace(job.model, mesh=planned.mesh) if job.keeps_mesh else job.model
+        remeshing = Remeshing(first, to_structure(atoms), planned.cutoff)
         if settings.task == "md":
             from kspy.tasks.npt import NptDynamics
 
             return NptDynamics(atoms, settings.md, job.pressure, remeshing)
-        from kspy.tasks.enthalpy_relaxation import EnthalpyRelaxation
+        from kspy.tasks.cell_relaxation import CellRelaxation
 
-        return EnthalpyRelaxation(atoms, settings.relax, job.pressure, remeshing)
+        return CellRelaxation(atoms, settings.relax, job.pressure, remeshing, model)
     if settings.task == "md":
         from kspy.tasks.dynamics import Dynamics
 
@@ -51,7 +58,7 @@ def _stepper(job: Job, planned: Plan) -> IonicStepper | None:
 
 
 def _announce(job: Job, planned: Plan, console: Console) -> None:
-    console.say(describe_plan(job.atoms.get_chemical_formula(), job.settings.task, planned))
+    console.say(describe_plan(job, planned))
     console.release_log()
     for note in job.notes:
         log.info("%s", note)
@@ -63,7 +70,7 @@ def check_job(job: Job, console: Console, ranks: int | None = None) -> None:
     """Validate a job and print its plan: with `ranks`, for so many, whatever memory they need."""
     with among(Imagined(ranks)) if ranks else nullcontext():
         planned = plan(job.model, to_structure(job.atoms))
-    _stepper(job, planned)
+    _stepper(job, planned, lambda: job.model)
     _announce(job, planned, console)
 
 
@@ -74,8 +81,9 @@ def run_job(
     share_cores()
     structure, model = to_structure(job.atoms), job.model
     engine = Engine(model, structure)
-    stepper = _stepper(job, engine.plan)
-    identity = identify(job, engine.plan, stepper.choices if stepper else {})
+    stepper = _stepper(job, engine.plan, lambda: engine.model)
+    identity_of = partial(identify, job, engine.plan, choices=stepper.choices if stepper else {})
+    identity = identity_of(model)
 
     with ExitStack() as stack:
 
@@ -94,11 +102,16 @@ def run_job(
         if model.solver == "auto" and stored.solver and stored.solver != engine.plan.solver:
             engine = Engine(replace(model, solver=stored.solver), structure)
             engine.plan = replace(engine.plan, solver_reason="the run has used it so far")
+        if stepper:
+            stored = replace(stored, frames=list(map(stepper.restored, stored.frames)))
         if stored.checkpoint is not None:
+            for frame in stored.frames:
+                if frame.step == stored.checkpoint.step:
+                    use_grids(engine, to_structure(frame.impose(job.atoms.copy())), grids_of(frame))
             engine.load(stored.checkpoint.engine)
             stored.checkpoint.engine.clear()  # or its memory would be held to the end
         _announce(job, engine.plan, console)
         signals = Signals()
         stack.enter_context(signals.watching())
-        run_files = RunFiles(folder, job, identity, engine, stepper, stored, console, started)
+        run_files = RunFiles(folder, job, identity_of, engine, stepper, stored, console, started)
         Run(job, folder, engine, run_files, console, signals).perform(stepper, stored.frames)
