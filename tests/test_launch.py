@@ -57,7 +57,7 @@ def test_mpiexec_joins_its_ranks_unless_told_not_to(variables, size):
 
 @pytest.fixture(scope="module")
 def split_library(tmp_path_factory):
-    """Mock ScaLAPACK and BLACS in two files, of which the first calls the second, as in MKL."""
+    """Mock libraries that, like MKL's, use one another and MPI without being linked to them."""
     if not shutil.which("cc"):
         pytest.skip("no C compiler is installed")
     folder = tmp_path_factory.mktemp("libraries")
@@ -65,6 +65,13 @@ def split_library(tmp_path_factory):
         "scalapack": "int Cblacs_gridinit(void); int pdgemm_(void) { return Cblacs_gridinit(); }",
         "blacs": "int Cblacs_gridinit(void) { return 7; }",
         "blas": "int dgemm_(void) { return 0; }",
+        # Addresses in data must be bound at once.
+        "eager_scalapack": "int Cblacs_gridinit(void); int (*grid)(void) = Cblacs_gridinit;"
+        "int pdgemm_(void) { return grid(); }",
+        "eager_blacs": "int MPI_Init(), core(void); void *needed[] = {MPI_Init, core};"
+        "int Cblacs_gridinit(void) { return core(); }",
+        "core": "int layer(void); int three(void) { return 3; } int core(void) { return layer(); }",
+        "layer": "int three(void); int layer(void) { return 4 + three(); }",
     }
     for name, source in sources.items():
         command = ["cc", "-shared", "-fPIC", "-Wl,-z,lazy", "-xc", "-", "-o", folder / name]
@@ -78,6 +85,9 @@ def split_library(tmp_path_factory):
         (["blacs", "scalapack"], "7 7"),
         (["scalapack", "blacs", "blas"], "7 7"),
         (["scalapack", "blas"], "does not hold BLACS"),
+        (["eager_scalapack", "eager_blacs", "layer", "core"], "7 7"),
+        (["blas", "eager_scalapack"], "undefined symbol: Cblacs_gridinit"),
+        (["scalapack", "libmkl_scalapack_ilp64.so"], "has 64-bit integers"),
     ],
 )
 def test_symbols_are_found_in_any_of_the_named_libraries(split_library, names, printed):

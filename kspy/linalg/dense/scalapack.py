@@ -13,6 +13,7 @@ import numpy as np
 from kspy.errors import InputError
 from kspy.linalg.dense.backend import Backend, Operand, address, integers
 from kspy.linalg.dense.limits import BLOCK, process_grid
+from kspy.linalg.dense.loading import load_together
 from kspy.linalg.dense.pblas_width import PblasWidth
 from kspy.parallel.threads import share_cores
 from kspy.parallel.world import Communicator, world
@@ -28,12 +29,9 @@ class Libraries:
     """Shared libraries that hold ScaLAPACK and BLACS between them, as MKL's do."""
 
     def __init__(self, paths: list[str]) -> None:
-        """Load the libraries in order. Raises OSError if one cannot be loaded."""
+        """Load the libraries, whatever their order. Raises OSError if one cannot be loaded."""
         self.paths = paths
-        # Several may need one another in any order, so only the last is bound at once.
-        *earlier, last = paths
-        self.loaded = [ctypes.CDLL(path, ctypes.RTLD_GLOBAL | os.RTLD_LAZY) for path in earlier]
-        self.loaded.append(ctypes.CDLL(last, ctypes.RTLD_GLOBAL if earlier else ctypes.RTLD_LOCAL))
+        self.loaded = load_together(paths) if paths[1:] else [ctypes.CDLL(paths[0])]
 
     def __contains__(self, symbol: str) -> bool:
         return any(hasattr(library, symbol) for library in self.loaded)
@@ -102,7 +100,7 @@ def _load_on_all_ranks() -> Libraries:
 
 
 def _candidates() -> Iterator[list[str]]:
-    """Lists of libraries to load in order, each of which should hold ScaLAPACK and BLACS."""
+    """Lists of libraries, each of which should hold ScaLAPACK and BLACS."""
     if named := os.environ.get(_VARIABLE):
         yield [path for path in named.split(os.pathsep) if path] or [named]
         return
@@ -117,7 +115,16 @@ def _candidates() -> Iterator[list[str]]:
 def _load(paths: list[str]) -> Libraries:
     from mpi4py import MPI
 
-    libraries, named = Libraries(paths), " with ".join(paths)
+    named, vendor = " with ".join(paths), MPI.get_vendor()[0]
+    # MKL's libraries name no MPI and would load, but the first call would crash.
+    for name in map(os.path.basename, paths):
+        if name.startswith("libmkl_") and "_ilp64" in name:
+            raise OSError(f"{name} has 64-bit integers, so name its lp64 twin")
+        if name.startswith("libmkl_blacs_intelmpi") and vendor == "Open MPI":
+            raise OSError(f"{name} is for MPICH and Intel MPI, so name libmkl_blacs_openmpi_lp64")
+    if paths[1:]:  # they find MPI only among the global symbols, where mpi4py does not put it
+        ctypes.CDLL(MPI.__file__, ctypes.RTLD_GLOBAL)
+    libraries = Libraries(paths)
     for part, symbol in ("ScaLAPACK", "pdgemm_"), ("BLACS", "Cblacs_gridinit"):
         if symbol not in libraries:
             raise OSError(f"{named} does not hold {part}")
@@ -129,5 +136,5 @@ def _load(paths: list[str]) -> Libraries:
         if hasattr(linked, "MPI_Init")
     }
     if len(entries) > 1:
-        raise OSError(f"{named} was built for another MPI than {MPI.get_vendor()[0]}")
+        raise OSError(f"{named} was built for another MPI than {vendor}")
     return libraries
