@@ -8,6 +8,7 @@ from eigenproblems import blocks, exact, insulator_levels, metal_levels, ring, w
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
 from kspy.linalg.dense import Matrix
+from kspy.parallel.spread import gathered
 from kspy.parallel.world import world
 from kspy.solvers.registry import create_solver
 from kspy.solvers.subspace.certificate import lies_above, lowest_outside
@@ -98,7 +99,7 @@ def check_solver(name, levels, electrons, kT, **options):
     answer, weighted = exact(hamiltonian, overlap, electrons, kT), solver.energy_density()
     assert answer.error(2 * solution.density.to_dense()) < 1e-8
     np.testing.assert_allclose(2 * weighted.to_dense(), answer.energy_density, atol=1e-6)
-    arrays = solution.density.data, weighted.data, *solver.save().values()
+    arrays = solution.density.data, weighted.data, *gathered(solver.save()).values()
     digest = *(zlib.crc32(a.tobytes()) for a in arrays), solution.band_energy, solution.entropy
     assert len(set(world().allgather(digest))) == 1
 

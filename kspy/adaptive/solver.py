@@ -27,7 +27,7 @@ from kspy.adaptive.sizes import SINGLE_GRADIENT, SINGLE_RESIDUAL
 from kspy.adaptive.support import Support
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.tiled import TileMatrix
-from kspy.parallel.spread import Saved, gathered
+from kspy.parallel.spread import Saved
 from kspy.parallel.world import world
 from kspy.solvers.base import Solution, Solver, SolverError, require_finite
 from kspy.system.derivatives import Derivatives
@@ -236,10 +236,7 @@ class AdaptiveSolver(Solver):
         self._support = None
         return derivatives, derivatives.energy + left
 
-    def save(self) -> dict[str, np.ndarray]:
-        return gathered(self.save_shares())
-
-    def save_shares(self) -> Saved:
+    def save(self) -> Saved:
         """The amplitudes and the inner solver's warm start, for a checkpoint.
 
         Within an SCF the amplitudes are the present ones; after it, those of the last geometries.
@@ -248,7 +245,7 @@ class AdaptiveSolver(Solver):
         if self._support:
             history = AmplitudeHistory()
             history.add(self._support.amplitudes(self._amplitudes), continues=False)
-        parts = {"track.": history.save(), f"{self.inner.name}.": self.inner.save_shares()}
+        parts = {"track.": history.save(), f"{self.inner.name}.": self.inner.save()}
         return {name + key: value for name, part in parts.items() for key, value in part.items()}
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,6 +16,8 @@ from kspy.solvers.smearing import FERMI_DIRAC, SMEARINGS, Smearing
 
 if TYPE_CHECKING:
     from kspy.solvers.occupations import Filling
+
+log = logging.getLogger(__name__)
 
 
 class SolverError(RuntimeError):
@@ -85,13 +88,18 @@ class Solver(ABC):
                 f"The solver {self.name} cannot do {name} smearing. Use "
                 f"{' or '.join(self.smearings)}, or one of the solvers diag, cs2cf, omm and ucg."
             )
-        if name != FERMI_DIRAC.name:  # a plug-in may have another use for the attribute
-            self.smearing = SMEARINGS[name]
+        self.smearing = SMEARINGS[name]
 
     def note(self, message: str | None) -> None:
         """Add to `notes`, unless there is nothing new to say."""
         if message and message not in self.notes:
             self.notes.append(message)
+
+    def warn(self, message: str | None) -> None:
+        """`note` something that limits the accuracy, and log it as a warning."""
+        if message and message not in self.notes:
+            log.warning("%s", message)
+        self.note(message)
 
     def note_unused(self, reason: str, **given: object) -> None:
         """Say that those options which are not None have no effect. `reason` ends the sentence."""
@@ -140,12 +148,11 @@ class Solver(ABC):
         It is asked for once per geometry, and in an adaptive basis for each refinement.
         """
 
-    def save(self) -> dict[str, np.ndarray]:
-        """The warm start, for a checkpoint."""
+    def save(self) -> Saved:
+        """The warm start, for a checkpoint. A large array may be a `Spread` over the ranks."""
         return {}
 
     def save_shares(self) -> Saved:
-        """The warm start, in which large arrays may be `Spread`s. `load` then gets them so too."""
         return self.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027

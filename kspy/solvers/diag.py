@@ -24,7 +24,7 @@ class Diag(LevelSolver):
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         require_countable(overlap.pattern.dimension, eigenvectors=True)
         self._basis = OrthonormalBasis(overlap)
-        self.note(self._basis.note)
+        self.warn(self._basis.note)
 
     def solve(
         self, hamiltonian: BlockMatrix, states: float, kT: float, tolerance: float

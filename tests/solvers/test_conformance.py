@@ -83,7 +83,7 @@ def test_hard_problems_are_answered_or_refused(solver, levels, condition, electr
         check(result, *matrices, electrons, kT, accuracy=1e-7)
 
 
-def test_a_repeated_basis_function_is_reported_or_refused(solver):
+def test_a_repeated_basis_function_is_reported_or_refused(solver, caplog):
     hamiltonian, overlap = with_levels(insulator_levels())
     repeated = np.ix_(*[np.append(np.arange(60), 7)] * 2)
     try:
@@ -94,6 +94,7 @@ def test_a_repeated_basis_function_is_reported_or_refused(solver):
     else:
         assert result.band_energy == pytest.approx(2 * insulator_levels()[:12].sum(), abs=1e-7)
         assert any("dependent" in note for note in result.notes)
+        assert any("dependent" in r.message and r.levelname == "WARNING" for r in caplog.records)
 
 
 def test_an_overlap_that_is_not_positive_definite_is_refused(solver):

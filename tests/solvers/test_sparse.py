@@ -108,8 +108,9 @@ def test_a_zero_pivot_is_stepped_around():
     assert distance(found.density, exact(*matrices, 21, 0.0).density, 21) < 1e-8
 
 
-def test_too_few_poles_are_reported_or_refused():
+def test_too_few_poles_are_reported_or_refused(caplog):
     assert "poles limit P" in solve("pexsi", *METAL, poles=12)[0].notes[0]
+    assert [r.levelname for r in caplog.records if "poles limit P" in r.message] == ["WARNING"]
     with pytest.raises(SolverError, match="poles"):
         solve("pexsi", *METAL, poles=2)
 

@@ -195,8 +195,8 @@ class Unconstrained(SubspaceSolver):
     def energy_density(self) -> BlockMatrix:
         return self._direct.energy_density() if self._direct else super().energy_density()
 
-    def save_shares(self) -> Saved:
-        return self._direct.save() if self._direct else super().save_shares()
+    def save(self) -> Saved:
+        return self._direct.save() if self._direct else super().save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
         if "coefficients" not in saved:

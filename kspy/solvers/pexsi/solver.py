@@ -127,9 +127,11 @@ class Pexsi(Solver):
             raise SolverError(f"{self._poles} poles leave an error of {error:.0e} in P. {advice}")
         if error > self._noted_error:  # one note, which gives the largest error so far
             self._noted_error = error
-            self.notes[:] = [note for note in self.notes if note != self._error_note]
-            self._error_note = f"{self._poles} poles limit P to an error of {error:.0e}. {advice}"
-            self.notes.append(self._error_note)
+            note = f"{self._poles} poles limit P to an error of {error:.0e}. {advice}"
+            if note != self._error_note:
+                self.notes[:] = [own for own in self.notes if own != self._error_note]
+                self._error_note = note
+                self.warn(note)
 
     def _predict(self, hamiltonian: BlockMatrix, overlap: BlockMatrix, kT: float) -> Guess:
         """The last spectrum, moved as first-order perturbation theory says."""

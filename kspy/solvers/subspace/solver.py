@@ -11,7 +11,7 @@ import numpy as np
 from kspy.linalg import dense
 from kspy.linalg.blocks import BlockMatrix
 from kspy.linalg.dense import Matrix
-from kspy.parallel.spread import Saved, gathered
+from kspy.parallel.spread import Saved
 from kspy.solvers import options
 from kspy.solvers.base import LevelSolver, Solution, Survey, require_finite
 from kspy.solvers.occupations import Filling, require_room
@@ -49,7 +49,7 @@ class SubspaceSolver(LevelSolver):
     def set_overlap(self, overlap: BlockMatrix, kinetic: BlockMatrix | None = None) -> None:
         self._operator: Operator | None = None
         self._basis = OrthonormalBasis(overlap)
-        self.note(self._basis.note)
+        self.warn(self._basis.note)
         self._reducer = Reducer(self._basis)
         self._history.move_to(self._basis)
         #: The last outcome, as long as it has not been proved complete.
@@ -196,10 +196,7 @@ class SubspaceSolver(LevelSolver):
         parts = (energy_density(z.copy(), projected.copy(), p).scaled(f) for f, z, p in self._parts)
         return functools.reduce(BlockMatrix.add, parts)
 
-    def save(self) -> dict[str, np.ndarray]:
-        return gathered(self.save_shares())
-
-    def save_shares(self) -> Saved:
+    def save(self) -> Saved:
         return self._history.save()
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:
