@@ -249,38 +249,27 @@ class KSPy(DftMethods, Calculator):
         keys = input_keys(self.parameters)
         if self._ase_mesh:
             keys["kpoints"] = self._ase_mesh.as_kpoints(atoms)
-        kmesh = self._requested_kmesh(atoms, keys)
         if self._series and not self._series.serves(atoms, structure):
             self._series = None  # frees the old engine's memory for the new plan
-        if self._series and self._series.requested_kmesh != kmesh:
+        if self._series and not self._series.has_kpoints(keys.get("kpoints"), structure):
             self._series = None
             self._warn_once([_NEW_KPOINTS])
-        if is_new := self._series is None:
+        if self._series is None:
             job = job_from_keywords(atoms, keys)
-            self._series = Series(Engine(job.model, structure), job.model, atoms, structure, kmesh)
-            self._warn_once(job.notes)
+            self._series = Series(Engine(job.model, structure), job, atoms, keys.get("kpoints"))
+            text.plan(job, self._series.engine.plan)
+            self._warn_once([*job.notes, *self._series.engine.plan.warnings])
         series = self._series
-        assert series is not None
         if series.follow_cell(atoms):
             self._warn_once([_NEW_MESH])
-        if is_new:
-            text.plan(atoms, series.engine.plan)
-        self._warn_once(series.engine.plan.warnings)
         state = series.ground_state(structure, text.scf_step)
-        self._warn_once([*series.engine.plan.warnings, *state.notes])  # the SCF may change the plan
+        self._warn_once([*series.engine.plan.warnings, *state.warnings])  # the plan may be revised
+        for note in state.notes:
+            log.info("%s", note)
         self.results, self._state = ase_results(state), state
         text.results(self.results)
         if series.ranks.size > 1 and series.engine.plan.n_basis <= _LARGEST_GATHERED:
             self._matrices = series.matrices()  # so that one rank alone may ask for the levels
-
-    @staticmethod
-    def _requested_kmesh(atoms: Atoms, keys: dict[str, Any]) -> object:
-        """What the keys ask of these atoms' k-mesh. Only a density makes it differ by cell."""
-        choice = keyword_settings(keys).kpoints
-        try:
-            return choice.for_atoms(atoms) if choice.spacing else choice
-        except ValueError as error:
-            raise InputError(f"KSPy: kpoints: {error}") from None
 
     def _warn_once(self, notes: Sequence[str]) -> None:
         for note in notes:

@@ -31,7 +31,7 @@ def superseded(keywords: Mapping[str, Any]) -> set[str]:
     """The earlier keywords that these replace, since they say the same in another way."""
     names = set()
     if isinstance(read_kpts(keywords.get("kpts")), AseMesh):
-        if "kpoints" in keywords:
+        if keywords.get("kpoints") is not None:
             raise InputError("KSPy: kpts: `kpoints` gives the mesh too; keep one of the two.")
         names.add("kpoints")
     if "kpoints" in keywords and "kpts" not in keywords:

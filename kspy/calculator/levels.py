@@ -10,8 +10,9 @@ import numpy as np
 from ase.dft.kpoints import BandPath
 
 from kspy.linalg.blocks import BlockMatrix
-from kspy.output.properties.levels import lacks_memory, levels_at
+from kspy.output.properties.levels import lacks_memory
 from kspy.output.properties.spectrum import filled_states
+from kspy.scf.levels import levels_at
 from kspy.scf.model import Model
 from kspy.scf.records import Electrons
 from kspy.solvers.occupations import DEGENERATE, fill_together

@@ -9,13 +9,14 @@ import numpy as np
 from ase import Atoms
 
 from kspy.calculator.levels import Matrices
+from kspy.input.job import Job, to_structure
 from kspy.parallel.world import among, world
 from kspy.scf.engine import Engine, Guess
-from kspy.scf.model import Model
 from kspy.scf.records import GroundState, Step
+from kspy.system.lattice import largest_strain
 from kspy.system.structure import Structure
 from kspy.tasks.converged_scf import converge
-from kspy.tasks.remeshing import Remeshing, largest_strain
+from kspy.tasks.remeshing import Remeshing
 
 #: Beyond this strain, the first cell's cutoff, k-points and screening may no longer suit.
 _LARGEST_STRAIN = 0.12
@@ -30,12 +31,11 @@ _SMOOTH = 0.5
 def electronic_state(atoms: Atoms) -> dict[str, Any]:
     """What the atoms say of their charge and spin, by name, in values that `==` can compare."""
     return {
-        "magnetic moments": atoms.has("initial_magmoms")
-        and atoms.get_initial_magnetic_moments().tolist(),
+        "magnetic moments": atoms.get_initial_magnetic_moments().tolist(),
         "charges": atoms.get_initial_charges().tolist(),
         **{
             f'info["{key}"]': np.asarray(atoms.info.get(key)).tolist()
-            for key in ("charge", "multiplicity", "spin")
+            for key in ("charge", "multiplicity")
         },
     }
 
@@ -43,10 +43,11 @@ def electronic_state(atoms: Atoms) -> dict[str, Any]:
 class Series:
     """Geometries of the same atoms, in one state of charge and spin, and with one k-mesh."""
 
-    def __init__(
-        self, engine: Engine, model: Model, atoms: Atoms, first: Structure, requested_kmesh: object
-    ) -> None:
-        self.engine, self.requested_kmesh, self.ranks = engine, requested_kmesh, world()
+    def __init__(self, engine: Engine, job: Job, atoms: Atoms, kpoints: object) -> None:
+        """`atoms` are the user's, of which the job was made with this value of `kpoints`."""
+        model, first = job.model, to_structure(job.atoms)
+        self.engine, self.ranks, self._kpoints = engine, world(), kpoints
+        self._spacing = model.sampling if job.settings.kpoints.spacing else None
         self._first, self._pbc, self._state = first, atoms.pbc.copy(), electronic_state(atoms)
         periodic = first.cell is not None
         self._remeshing = Remeshing(model, first, engine.plan.cutoff) if periodic else None
@@ -63,6 +64,12 @@ class Series:
         if first.cell is None or structure.cell is None:
             return True
         return largest_strain(first.cell, structure.cell) <= _LARGEST_STRAIN
+
+    def has_kpoints(self, kpoints: object, structure: Structure) -> bool:
+        """Whether a value of `kpoints` gives a geometry the series' k-mesh. `auto` always does."""
+        if self._spacing:
+            return self._spacing.mesh_for(structure) == self.engine.model.kpoints
+        return kpoints == self._kpoints
 
     def follow_cell(self, atoms: Atoms) -> bool:
         """Change the mesh if it no longer suits the atoms' cell, and say whether it changed."""

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
-from ase import Atoms
 
 from kspy import __version__
 from kspy.errors import InputError
+from kspy.input.job import Job
 from kspy.output.console import Console
 from kspy.output.summary import describe_plan
 from kspy.parallel.world import on_root, world
@@ -24,9 +24,9 @@ class TextLog:
     def __init__(self, console: Console) -> None:
         self._console = console
 
-    def plan(self, atoms: Atoms, plan: Plan) -> None:
+    def plan(self, job: Job, plan: Plan) -> None:
         self._console.say(f"kspy {__version__}")
-        self._console.say(describe_plan(atoms.get_chemical_formula(), "calculator", plan))
+        self._console.say(describe_plan(job, plan))
 
     def scf_step(self, step: Step) -> None:
         self._console.scf_step(step, first=step.iteration == 1)

@@ -41,7 +41,7 @@ class NptDynamics(Dynamics):
 
     def start(self, evaluate: Evaluate) -> Frame:
         first_mesh = self._remeshing.fresh(self._first_cell)
-        frame = super().start(lambda atoms, mesh=None: evaluate(atoms, first_mesh))
+        frame = super().start(lambda atoms, *_, **__: evaluate(atoms, first_mesh))
         return self._with_cell(frame, 0.0)
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:

@@ -124,7 +124,12 @@ def _load(paths: list[str]) -> Libraries:
             raise OSError(f"{name} is for MPICH and Intel MPI, so name libmkl_blacs_openmpi_lp64")
     if paths[1:]:  # they find MPI only among the global symbols, where mpi4py does not put it
         ctypes.CDLL(MPI.__file__, ctypes.RTLD_GLOBAL)
-    libraries = Libraries(paths)
+    try:
+        libraries = Libraries(paths)
+    except OSError as error:
+        if "undefined symbol" not in str(error):
+            raise
+        raise OSError(f"{named} does not hold BLACS, BLAS or another part ({error})") from None
     for part, symbol in ("ScaLAPACK", "pdgemm_"), ("BLACS", "Cblacs_gridinit"):
         if symbol not in libraries:
             raise OSError(f"{named} does not hold {part}")

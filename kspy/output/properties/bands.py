@@ -12,8 +12,9 @@ from ase import units
 
 from kspy.linalg.blocks import BlockMatrix
 from kspy.output.files import replacing
-from kspy.output.properties.levels import lacks_memory, levels_at
+from kspy.output.properties.levels import lacks_memory
 from kspy.output.properties.spectrum import band_edges
+from kspy.scf.levels import levels_at
 from kspy.system.kpoints import KMesh
 
 if TYPE_CHECKING:

@@ -1,4 +1,4 @@
-"""The Kohn-Sham levels at some k-points, by dense diagonalisation of the final H."""
+"""Dense diagonalisation of the final H: whether it fits in memory, and the states' projections."""
 
 from __future__ import annotations
 
@@ -32,25 +32,6 @@ def lacks_memory(size: int, points: int, what: str) -> str | None:
     )
     log.warning("%s", note)
     return note
-
-
-def levels_at(
-    points: np.ndarray, overlap: BlockMatrix, hamiltonians: Sequence[BlockMatrix]
-) -> np.ndarray:
-    """The eigenvalues e of H(k) c = e S(k) c, as [spin, k-point, state], ascending.
-
-    Nearly dependent combinations of functions are left out, as in the solvers. Each k-point then
-    gives as many levels as the one with the fewest.
-    """
-    sums = BlochSums(overlap.pattern, points)
-    metric, *tables = map(sums.table, (overlap, *hamiltonians))
-
-    def one(batch: slice) -> list[np.ndarray]:
-        bases = StackedBases(sums.dense_at(metric, batch))
-        return [bases.levels(sums.dense_at(table, batch)) for table in tables]
-
-    levels = np.concatenate(map_threads(one, batches(len(points), sums.folded.dimension)), axis=1)
-    return levels[:, :, np.isfinite(levels).all(axis=(0, 1))]
 
 
 def projected_levels(

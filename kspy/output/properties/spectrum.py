@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from ase import units
 
-from kspy.output.properties.levels import lacks_memory, levels_at
+from kspy.output.properties.levels import lacks_memory
+from kspy.scf.levels import levels_at
 from kspy.scf.records import Electrons
 from kspy.system.kpoints import GAMMA_POINT, KMesh
 
