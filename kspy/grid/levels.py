@@ -27,7 +27,7 @@ from kspy.errors import InputError
 from kspy.grid.collocation_kernels import PLANES, Windows
 from kspy.grid.expansion import Transforms
 from kspy.grid.mesh import Mesh, Shape, cutoff_of, shape_for
-from kspy.grid.product_kinds import ProductKind, product_kinds
+from kspy.grid.product_kinds import ProductKind, kinds_between
 from kspy.jit.simd import ROW
 from kspy.system import polynomials
 from kspy.system.precision import Precision
@@ -203,7 +203,7 @@ def _census(
     for first, many in counts.items():
         for second, more in counts.items():
             limits = [sharpest.get(species.symbol, math.inf) for species in (first, second)]
-            for kind in product_kinds(first.shells, second.shells):
+            for kind in kinds_between(first, second):
                 if kind.exponents[0] > limits[0] or kind.exponents[1] > limits[1]:
                     continue
                 depths = kind.depths(kind.distances, threshold)

@@ -8,6 +8,7 @@ differ only in the polynomial before it.
 from __future__ import annotations
 
 import math
+from copy import copy
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from kspy.grid.polynomial_transform import Program, write_program
 from kspy.system import polynomials
 from kspy.system.gaussians import used_exponents
-from kspy.system.species import Shell
+from kspy.system.species import Shell, Species
 
 
 class Primitive:
@@ -85,6 +86,16 @@ class ProductKind:
 def product_kinds(first: tuple[Shell, ...], second: tuple[Shell, ...]) -> list[ProductKind]:
     """A kind for each primitive of the first shells with each primitive of the second."""
     return [ProductKind(a, b) for a in _primitives(first) for b in _primitives(second)]
+
+
+@cache
+def kinds_between(first: Species, second: Species) -> list[ProductKind]:
+    """The kinds of product of two species, which no other pair of species shares.
+
+    An element and its ghost have the same shells, but a primitive may go on the mesh for one and
+    on an atomic grid for the other. The levels tell such products apart by their kinds.
+    """
+    return [copy(kind) for kind in product_kinds(first.shells, second.shells)]
 
 
 @cache

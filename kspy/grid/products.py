@@ -13,7 +13,7 @@ import numpy as np
 from kspy.grid import expansion
 from kspy.grid.expansion import Runs, Transforms
 from kspy.grid.polynomial_transform import VARIABLES
-from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, product_kinds
+from kspy.grid.product_kinds import KindTable, ProductKind, kind_table, kinds_between
 from kspy.jit import bare_kernel, inline
 from kspy.jit.simd import BATCH, aligned, scratch
 from kspy.parallel.threads import map_threads
@@ -125,7 +125,7 @@ def list_products(
     level_of = {kind: index for index, kinds in enumerate(levels) for kind in kinds}
     families: dict[tuple[int, int], dict[ProductKind, None]] = defaultdict(dict)
     for first, second in itertools.product(orbitals.species, repeat=2):
-        for kind in product_kinds(first.shells, second.shells):
+        for kind in kinds_between(first, second):
             if kind.log_charges.max() > math.log(threshold):
                 families[level_of.get(kind, -1), kind.degree][kind] = None
     tables = {kinds: kind_table(kinds) for kinds in map(tuple, families.values())}
@@ -144,7 +144,7 @@ def _products(
     spans: dict[ProductKind, list[tuple[int, int]]] = defaultdict(list)
     ends = itertools.accumulate((len(group.pairs) for group in groups), initial=0)
     for group, span in zip(groups, itertools.pairwise(ends), strict=True):
-        for kind in product_kinds(group.first.shells, group.second.shells):
+        for kind in kinds_between(group.first, group.second):
             spans[kind].append(span)
     result, level = [], math.log(threshold)
     for kinds, table in tables.items():

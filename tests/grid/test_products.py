@@ -6,7 +6,7 @@ from ase.build import bulk
 from ground_states import engine_for
 
 from kspy.grid.expansion import Transforms
-from kspy.grid.product_kinds import product_kinds
+from kspy.grid.product_kinds import kinds_between
 from kspy.grid.products import list_products
 from kspy.input.job import to_structure
 from kspy.system.orbitals import Orbitals
@@ -28,7 +28,7 @@ def test_every_product_above_the_threshold_is_listed_once_and_deepest_first(orbi
     ):
         expected, found, first = {}, {}, 0
         for group in groups:
-            for kind in product_kinds(group.first.shells, group.second.shells):
+            for kind in kinds_between(group.first, group.second):
                 depths = kind.depths(group.pairs.distances, THRESHOLD)
                 expected |= {(kind, first + k): depths[k] for k in np.flatnonzero(depths > 0)}
             first += len(group.pairs)

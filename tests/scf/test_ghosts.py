@@ -3,12 +3,13 @@
 import ase.io
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.collections import s22
-from ground_states import direction, engine_for, moved, skewed, slope, strained
+from ground_states import direction, engine_for, ground_state, moved, skewed, slope, strained
 from running import Case
 
 from kspy import KSPy
+from kspy.augmentation.splitting import Splitting
 from kspy.cli import main
 from kspy.input.ghosts import labels_of
 from kspy.input.job import job_from_keywords, to_structure
@@ -16,6 +17,7 @@ from kspy.input.job import job_from_keywords, to_structure
 GHOSTS = [], ["1-3"], ["4-6"]
 #: In hartree, with PBE and DZVP-MOLOPT-SR-GTH: of S22's water dimer, and with those ghosts.
 PYSCF = -34.44690625, -17.21965433, -17.21966231
+slow = pytest.mark.slow
 
 
 def with_pyscf(ghosts):
@@ -42,6 +44,25 @@ def test_the_counterpoise_corrected_water_dimer_is_pyscfs():
     errors = np.subtract(energies, np.multiply(PYSCF, units.Hartree))
     assert abs(errors @ [1, -1, -1]) < 0.02 * units.kcal / units.mol
     assert np.abs(errors).max() < 2e-4 * units.Hartree
+
+
+@pytest.mark.parametrize(
+    ("symbol", "cutoff"),
+    [("Pt", 300), *(pytest.param(*case, marks=slow) for case in [("Pd", 300), ("Fe", 400)])],
+)
+def test_a_ghost_whose_primitives_split_unlike_its_elements_is_as_on_a_plain_mesh(symbol, cutoff):
+    """With d electrons a primitive can be hard on the atom, and soft on its ghost."""
+    atoms = Atoms(2 * symbol, [(0.1, 0.2, 0), (1.3, 1.4, 1.5)], cell=[4.6] * 3, pbc=True)
+    atoms.arrays["ghost"] = np.array([False, True])
+    keys = {"kpoints": [1, 1, 1], "multiplicity": 1, "electronic_temperature": "6000 K"}
+    keys["basis"] = "SZV-MOLOPT-SR-GTH"
+    species = job_from_keywords(atoms, keys).model.species.values()
+    real, ghost = map(Splitting(cutoff / 2).hard_exponents, species)
+    assert len(real) > len(ghost)
+    state = ground_state(atoms, cutoff=cutoff, atomic_grids=True, **keys)
+    plain = ground_state(atoms, cutoff=3 * cutoff, atomic_grids=False, **keys)
+    assert state.free_energy == pytest.approx(plain.free_energy, abs=1e-4)
+    np.testing.assert_allclose(state.forces, plain.forces, atol=3e-4)
 
 
 def test_forces_and_stress_with_a_ghost_match_differences():
