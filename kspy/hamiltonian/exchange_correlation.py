@@ -1,5 +1,6 @@
 """The exchange-correlation energy on the mesh, with spectral gradients."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -39,6 +40,9 @@ class ExchangeCorrelation:
         ]
         softened = {own.sphere.species: own.sphere.free_atom.soft_core for own in sites}
         positions, kinds = orbitals.structure.positions, orbitals.kinds
+        nearest = np.rint(positions @ self._to_steps).astype(int)
+        #: The mesh point nearest to each nucleus, as an index into the whole, flattened mesh.
+        self._at_nuclei = np.ravel_multi_index(tuple(nearest.T), mesh.shape, mode="wrap")
         self._cores = [
             CentredFunctions(mesh, positions, np.flatnonzero(kinds == kind), core)
             for kind, species in enumerate(orbitals.species)
@@ -94,7 +98,11 @@ class ExchangeCorrelation:
                 derivative_in_slab(rho[spin], 1, y)
                 derivative_in_slab(rho[spin], 2, z)
             gradients = gradients.reshape(len(rho), 3, -1)
-            energies, by_density, fluxes = with_gradients(self._functional, flat, gradients, metric)
+            nuclei = self._at_nuclei - (mesh.slab.start + planes.start) * math.prod(mesh.shape[1:])
+            nuclei = nuclei[(nuclei >= 0) & (nuclei < flat.shape[1])]
+            energies, by_density, fluxes = with_gradients(
+                self._functional, flat, gradients, metric, nuclei
+            )
             result[0] = energies.sum()
             for spin, flux in enumerate(fluxes):
                 if with_strain:

@@ -17,6 +17,12 @@ from kspy.jit.simd import BATCH
 Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 _CARTESIAN = np.eye(3)
+_NO_POINTS = np.zeros(0, int)
+#: In bohr^-4. On a nucleus a pseudo-atom's density all but vanishes, and so does its gradient. A
+#: GGA's stiffness d2e/d(grad n)^2 grows there as n^(-4/3), and turns the grids' rounding into a
+#: potential that stalls the SCF. A gradient of this size, which the density has within 0.002 bohr
+#: of the nucleus, bounds the stiffness and moves the energy by under 1e-8 hartree.
+_NUCLEAR_GRADIENT = 1e-4
 _SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
 #: For each functional with kernels of its own: the one without spin, and any with it.
 _KERNELS: dict[str, tuple[Callable[..., None], ...]] = {
@@ -49,15 +55,21 @@ def create_functional(xc: str) -> Functional:
 
 
 def with_gradients(
-    functional: Functional, rho: np.ndarray, gradients: np.ndarray, metric: np.ndarray = _CARTESIAN
+    functional: Functional,
+    rho: np.ndarray,
+    gradients: np.ndarray,
+    metric: np.ndarray = _CARTESIAN,
+    at_nuclei: np.ndarray = _NO_POINTS,
 ) -> Values:
     """A GGA's energy per volume, its derivative by rho, and its derivative by the gradients.
 
     `gradients` are (spin, axis, point) along three axes, whose inverse metric tensor is `metric`.
+    At the points `at_nuclei`, |grad n|^2 is raised by `_NUCLEAR_GRADIENT` squared.
     """
     sigma, fluxes = np.empty((2 * len(rho) - 1, rho.shape[1])), np.empty_like(gradients)
     for row, (s, t) in enumerate(_SPIN_PAIRS[: len(sigma)]):
         _product_of_gradients(metric, gradients[s], gradients[t], sigma[row])
+    sigma[:, at_nuclei] += (_NUCLEAR_GRADIENT / len(rho)) ** 2
     energies, by_rho, by_sigma = functional.evaluate(rho, sigma)
     for spin, flux in enumerate(fluxes):
         own = 2 * metric, np.ascontiguousarray(by_sigma[2 * spin]), gradients[spin]
