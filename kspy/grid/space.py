@@ -36,6 +36,8 @@ class Box:
     origin: np.ndarray
     #: The atoms inside the box, from its origin; a molecule still has no cell.
     structure: Structure
+    #: A crystal's atoms and cell as they were given, before any wrapping or straightening.
+    given: Structure | None = None
 
 
 class BoxRule:
@@ -72,7 +74,7 @@ class BoxRule:
         if structure.cell is not None:
             cell = self._combination @ structure.cell
             inside = Structure(structure.symbols, wrapped(positions, cell), cell)
-            return Box(cell, self._shape, np.zeros(3), inside)
+            return Box(cell, self._shape, np.zeros(3), inside, structure)
         low = (positions - self._vacuum).min(axis=0) / self._step
         high = (positions + self._vacuum).max(axis=0) / self._step
         a, b, c = (fast_length(math.ceil(n) + 1) for n in high - low)

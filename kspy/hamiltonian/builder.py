@@ -63,9 +63,16 @@ class Builder:
         return Space(box, self.species, self.precision, sharpest)
 
     def build(
-        self, structure: Structure, space: Space, pair_cells: PairCells | None = None
+        self,
+        structure: Structure,
+        space: Space,
+        pair_cells: PairCells | None = None,
+        given: Structure | None = None,
     ) -> KohnSham:
-        """The energy's terms for atoms whose positions are measured from the mesh's origin."""
+        """The energy's terms for atoms whose positions are measured from the mesh's origin.
+
+        `given` is `Box.given`, which tells dispersion where a slab or a wire has vacuum.
+        """
         mesh, precision, atoms = space.mesh, self.precision, len(structure)
         orbitals = Orbitals.overlapping(structure, self.species, precision.integral, pair_cells)
         products = list_products(orbitals, precision.product, [own.kinds for own in space.levels])
@@ -95,7 +102,7 @@ class Builder:
         if sites:
             ion.append(CompensationOverlap(orbitals, self.spheres))
         if self.dispersion != "none":
-            ion.append(Dispersion(self.dispersion, self.functional.name, structure))
+            ion.append(Dispersion(self.dispersion, self.functional.name, given or structure))
         grid = Multigrid(mesh, space.levels, orbitals, products)
         maps = DensityMap(orbitals, mesh, grid, sites, hubbard)
         return KohnSham(

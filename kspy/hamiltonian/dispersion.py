@@ -10,6 +10,7 @@ import numpy as np
 from kspy.errors import SettingError
 from kspy.system.derivatives import Derivatives
 from kspy.system.structure import Structure, wrapped
+from kspy.system.vacuum import VACUUM, find_gaps
 
 if TYPE_CHECKING:
     from dftd3.interface import DampingParam
@@ -61,7 +62,10 @@ def check_dispersion(kind: str, xc: str) -> None:
 
 
 def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndarray, np.ndarray]:
-    """D3's energy, forces and dE/d(strain), for the damping `kind`. Ghost atoms have no part."""
+    """D3's energy, forces and dE/d(strain), for the damping `kind`.
+
+    Ghost atoms have no part, and nor have images along a lattice vector whose `pbc` is false.
+    """
     from ase.data import atomic_numbers
     from dftd3.interface import DispersionModel
 
@@ -71,6 +75,8 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
     if cell is None:
         model = DispersionModel(numbers, positions)
     else:
+        if not all(real.pbc):
+            positions, cell = _without_images(positions, cell, np.array(real.pbc))
         model = DispersionModel(numbers, wrapped(positions, cell), cell, np.ones(3, dtype=bool))
     model.set_realspace_cutoff(
         disp2=_PAIR_RANGE + _FADE / 2, disp3=0.0, cn=_COORDINATION_RANGE, width2=_FADE
@@ -78,6 +84,22 @@ def dispersion(kind: str, xc: str, structure: Structure) -> tuple[float, np.ndar
     result = model.get_dispersion(_damping(kind, xc), grad=True)
     forces[structure.real] = -result["gradient"]
     return float(result["energy"]), forces, result["virial"]
+
+
+def _without_images(
+    positions: np.ndarray, cell: np.ndarray, periodic: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A slab's or a wire's atoms, and a cell whose images across the vacuum are out of range.
+
+    Atoms stay where they are given, unless they touch their images across a face of the cell, as
+    the two halves of a wrapped slab do. Those are joined.
+    """
+    gaps, fractions = find_gaps(positions, cell), positions @ np.linalg.inv(cell)
+    touching = ~periodic & (gaps.widths * (1 - np.ptp(fractions, axis=0)) < VACUUM)
+    positions = positions - (np.floor(fractions - gaps.middles) * touching) @ cell
+    normals = np.linalg.svd(cell[periodic])[2][periodic.sum() :]
+    lengths = np.ptp(positions @ normals.T, axis=0) + _PAIR_RANGE + _FADE
+    return positions, np.vstack([cell[periodic], lengths[:, None] * normals])
 
 
 def _damping(kind: str, xc: str) -> DampingParam:

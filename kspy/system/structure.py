@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Structure:
     positions: np.ndarray
     #: Lattice vectors as rows; None for an isolated molecule.
     cell: np.ndarray | None
+    #: False for a lattice vector that only spans a slab's or a wire's vacuum. The electrons are
+    #: periodic along all three; dispersion, which reaches across any vacuum, is not.
+    pbc: tuple[bool, ...] = (True, True, True)
 
     def __len__(self) -> int:
         return len(self.symbols)
@@ -38,7 +41,8 @@ class Structure:
 
     def without_ghosts(self) -> Structure:
         real = self.real
-        return Structure(tuple(self.symbols[i] for i in real), self.positions[real], self.cell)
+        symbols = tuple(self.symbols[i] for i in real)
+        return replace(self, symbols=symbols, positions=self.positions[real])
 
 
 def wrapped(positions: np.ndarray, cell: np.ndarray) -> np.ndarray:

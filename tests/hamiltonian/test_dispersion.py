@@ -10,7 +10,7 @@ from kspy.hamiltonian.functionals import canonical_name
 from kspy.scf.engine import Engine
 from kspy.scf.model import Model
 from kspy.system.library import load_species
-from kspy.system.structure import Structure
+from kspy.system.structure import Structure, wrapped
 
 POSITIONS = np.array([[0.1, 0.2, 0.3], [2.9, 1.1, 0.7], [1.2, 4.4, 3.1]])
 CELL = np.array([[7.0, 0.3, 0.0], [2.5, 6.5, 0.4], [1.0, -2.0, 8.0]])
@@ -18,6 +18,9 @@ CRYSTAL = Structure(("Si", "O", "H"), POSITIONS, CELL)
 MOLECULE = replace(CRYSTAL, cell=None)
 kinds = pytest.mark.parametrize("kind", ["d3", "d3bj"])
 structures = pytest.mark.parametrize("structure", [MOLECULE, CRYSTAL], ids=["molecule", "crystal"])
+SLAB = replace(CRYSTAL, cell=CELL * [[1], [1], [3]], pbc=(True, True, False))
+WIRE = replace(CRYSTAL, cell=CELL * [[3], [1], [3]], pbc=(False, True, False))
+open_structures = pytest.mark.parametrize("structure", [SLAB, WIRE], ids=["slab", "wire"])
 
 
 @kinds
@@ -34,14 +37,16 @@ def test_the_energy_is_that_of_the_published_parameters(kind, structure):
 
 
 @kinds
-@structures
+@pytest.mark.parametrize(
+    "structure", [MOLECULE, CRYSTAL, SLAB, WIRE], ids=["molecule", "crystal", "slab", "wire"]
+)
 def test_forces_and_strain_are_derivatives(kind, structure):
     _, forces, strain = dispersion(kind, "BLYP", structure)
     random, step = np.random.default_rng(1), 1e-4
 
     def energy(move, deformation):
         matrix = np.eye(3) + deformation
-        cell = None if structure.cell is None else CELL @ matrix
+        cell = None if structure.cell is None else structure.cell @ matrix
         moved = replace(structure, positions=(POSITIONS + move) @ matrix, cell=cell)
         return dispersion(kind, "BLYP", moved)[0]
 
@@ -66,6 +71,29 @@ def test_the_same_crystal_gives_the_same_numbers(same):
         dispersion("d3bj", "PBE", same), dispersion("d3bj", "PBE", CRYSTAL), strict=True
     ):
         np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+@open_structures
+@pytest.mark.parametrize("shift", [0, -1.5])
+def test_a_slab_or_a_wire_has_no_images_across_its_vacuum(structure, shift):
+    """The reference has 300 bohr of vacuum. A shifted one is wrapped, and so cut in two."""
+    far = structure.cell * np.where(structure.pbc, 1, 15)[:, None]
+    model = DispersionModel(np.array([14, 8, 1]), POSITIONS, far)
+    model.set_realspace_cutoff(disp2=61.0, disp3=0.0, cn=40.0, width2=2.0)
+    expected = model.get_dispersion(RationalDampingParam(method="PBE"), grad=True)
+    moved = replace(structure, positions=wrapped(POSITIONS + shift, structure.cell))
+    energy, forces, strain = dispersion("d3bj", "PBE", moved)
+    assert energy == pytest.approx(float(expected["energy"]), abs=2e-8)
+    np.testing.assert_allclose(forces, -expected["gradient"], atol=1e-8)
+    np.testing.assert_allclose(strain, expected["virial"], atol=1e-8)
+    assert dispersion("d3bj", "PBE", replace(moved, pbc=(True,) * 3))[0] < energy - 1e-6
+
+
+def test_an_atom_far_above_a_slab_stays_on_its_side():
+    high = replace(SLAB, positions=POSITIONS + np.diag([0, 0, 11]))
+    higher_cell = replace(high, cell=CELL * [[1], [1], [9]])
+    found, expected = (dispersion("d3", "PBE", own)[1] for own in (high, higher_cell))
+    np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("name", ["PBEsol", "revPBE", "RPBE", "BP86", "OLYP", "PW91"])
