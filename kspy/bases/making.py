@@ -30,7 +30,8 @@ def made_species(symbol: str, name: str, pseudo: Pseudopotential, radius: float)
     require_radius(radius)
     # The checksum is of what the basis is made from, since machines round the result differently.
     numbers = pseudo.checksum or (replace(pseudo, name="", core=None), _core_values(pseudo))
-    checksum = sha256(repr((_RECIPE, symbol, name, radius, numbers)).encode()).hexdigest()
+    recipe = _RECIPE, symbol, name, radius, numbers, *(pseudo.electrons * pseudo.reconfigured)
+    checksum = sha256(repr(recipe).encode()).hexdigest()
     shells = on_root(lambda: _cached_shells(checksum, symbol, name, pseudo, radius))
     return Species(symbol, name, shells, pseudo, checksum)
 

@@ -16,11 +16,10 @@ from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.values import OTHERS
 from kspy.input.words import listed
-from kspy.system.atom import correlated_momentum
+from kspy.system.atom import correlated_momentum, has_open_f_shell
 from kspy.system.files import BASIS_SUFFIXES, PSEUDO_SUFFIXES, files_in
 from kspy.system.library import SpeciesError, default_pseudo, load_pseudopotential, load_species
 from kspy.system.species import Species
-from kspy.system.tables import revised_since_2023
 
 
 def located_sources(settings: Settings, xc: str, atoms: Atoms, source: Source) -> dict[str, Any]:
@@ -42,11 +41,6 @@ def located_sources(settings: Settings, xc: str, atoms: Atoms, source: Source) -
 def species_of(settings: Settings, atoms: Atoms, source: Source) -> dict[str, Species]:
     """Each element's basis and pseudopotential. Raises InputError."""
     return {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(atoms.symbols)}
-
-
-def species_warnings(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
-    yield from _revised_basis_warnings(settings, species)
-    yield from _functional_warnings(settings.xc, species)
 
 
 def _is_tabulated(pseudo: str | Mapping[str, str], symbol: str) -> bool:
@@ -86,22 +80,7 @@ def _species(settings: Settings, symbol: str, source: Source) -> Species:
         raise source.error(key, error) from None
 
 
-def _revised_basis_warnings(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
-    revised = [
-        symbol
-        for symbol, own in species.items()
-        if not Path(_of_element(settings.basis, symbol)).is_absolute()
-        and revised_since_2023(symbol, own.basis_name)
-    ]
-    if revised:
-        yield (
-            f"The basis of {listed(revised, 'and')} is from the 2024 revision of BASIS_MOLOPT_UZH; "
-            "CP2K 2023.1 has other numbers under the same name. To compare with that release, "
-            "copy its entry into a file, and give that as `basis`."
-        )
-
-
-def _functional_warnings(xc: str, species: Mapping[str, Species]) -> Iterator[str]:
+def species_warnings(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
     """Warnings of pseudopotential files that name another functional. All LDAs count as one."""
     from kspy.hamiltonian.functional_names import canonical_name
 
@@ -111,6 +90,7 @@ def _functional_warnings(xc: str, species: Mapping[str, Species]) -> Iterator[st
         parts = sorted(name.split("+"))
         return ["LDA"] if all(part.startswith("LDA") for part in parts) else parts
 
+    xc = settings.xc
     made_for = {symbol: own.pseudo.functional for symbol, own in species.items()}
     for other in dict.fromkeys(filter(None, made_for.values())):
         if kind(other) != kind(xc):
@@ -132,8 +112,11 @@ def hubbard_u_of(settings: Settings, species: Mapping[str, Species]) -> dict[str
             own = listed(sorted(species), "and")
             raise ValueError(f"there is no {symbol} among the atoms, which are {own}.")
         if correlated_momentum(species[symbol]) is None:
+            shell, remedy = "d or f", "remove it"
+            if has_open_f_shell(symbol):
+                shell, remedy = "f", "remove it, or use one that has f electrons in its valence"
             raise ValueError(
-                f"{symbol} has no d or f shell among the valence electrons of its pseudopotential "
-                f"{species[symbol].pseudo.name}, so U has nothing to act on; remove it."
+                f"{symbol} has no {shell} shell among the valence electrons of its pseudopotential "
+                f"{species[symbol].pseudo.name}, so U has nothing to act on; {remedy}."
             )
     return {symbol: u / units.Hartree for symbol, u in settings.hubbard_u.items() if u}

@@ -42,14 +42,18 @@ def atomic_density_matrix(species: Species) -> np.ndarray:
     return matrix
 
 
-def correlated_momentum(species: Species) -> int | None:
-    """The l of the outermost d or f shell that has valence electrons; None if there is none.
+def has_open_f_shell(symbol: str) -> bool:
+    """Whether an element is a lanthanide or an actinide whose f shell is the correlated one.
 
-    A lanthanide's or an actinide's is its f shell. From lutetium on, that lies below the d shell.
+    From lutetium on, the f shell is full and lies below the d shell.
     """
-    number, filled = atomic_numbers[species.symbol], occupations(species.pseudo)
-    f_first = 58 <= number <= 70 or 90 <= number <= 102
-    return next((l for l in ((3, 2) if f_first else (2, 3)) if l in filled), None)
+    return 58 <= atomic_numbers[symbol] <= 70 or 90 <= atomic_numbers[symbol] <= 102
+
+
+def correlated_momentum(species: Species) -> int | None:
+    """The l of the shell that a Hubbard U acts on; None if it has no valence electrons."""
+    momenta = (3,) if has_open_f_shell(species.symbol) else (2, 3)
+    return next((l for l in momenta if l in occupations(species.pseudo)), None)
 
 
 @cache
@@ -106,12 +110,7 @@ def atomic_density(species: Species, radii: np.ndarray) -> np.ndarray:
 
 def _radial_basis(species: Species, l: int, needed: int) -> RadialBasis:
     """The species' shells of one l, which must span at least `needed` radial functions."""
-    shells = [shell for shell in species.shells if shell.l == l]
-    exponents = np.concatenate([shell.exponents for shell in shells])
-    owner = np.repeat(np.arange(len(shells)), [len(shell.exponents) for shell in shells])
-    coefficients = np.concatenate([shell.coefficients for shell in shells])
-    contraction = coefficients[:, None] * np.eye(len(shells))[owner]
-    basis = RadialBasis(species.pseudo, l, exponents, contraction)
+    basis = RadialBasis.of_shells(species.pseudo, l, species.shells)
     if basis.values.shape[1] < needed:
         raise InputError(
             f"The {'spdf'[l]} shells of the basis set {species.basis_name} of {species.symbol} "

@@ -9,7 +9,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from ase.units import Hartree
+
 from kspy.errors import InputError
+from kspy.system.basis_fit import core_misfit, misfit
 from kspy.system.confined import CONFINED_BASES, confined_species, default_radius
 from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
 from kspy.system.files import (
@@ -35,6 +38,13 @@ _ALL_ELECTRON_NAME = re.compile(
 _SHARPEST_VALENCE = 6.0
 #: In bohr: the local radius assumed for a tabulated potential, whose own says nothing of the core.
 _TABULATED_RADIUS = 0.3
+#: In hartree: how much worse a tabulated potential may fit a basis than GTH does. From about twice
+#: this on, a dimer's force is off by several times the basis's usual error.
+_MOST_EXTRA_MISFIT = 0.02
+#: In hartree: a `core_misfit` that a basis stays below with the potential that it was made for.
+_FITS = 0.03
+#: In hartree: a `core_misfit` that not even a crude minimal basis has with its own potential.
+_UNFIT = 0.15
 _PSEUDO_BY_FUNCTIONAL = {
     ("BLYP",): "GTH-BLYP",
     ("GGA_C_LYP", "GGA_X_B88"): "GTH-BLYP",
@@ -92,6 +102,7 @@ def load_species(
             text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
             if fitted := tabulated_shells(text, basis, symbol, potential):
                 _check_occupied_shells(f"{basis}: the basis set of {symbol}", fitted, potential)
+                _check_orbitals_fit(f"{basis}: the basis set of {symbol}", fitted, potential)
                 return Species(symbol, basis.name, fitted, potential, checksum(basis))
             entry = _file_entry(text, basis, symbol, "basis set", potential.charge)
         else:
@@ -99,6 +110,7 @@ def load_species(
         _check_valence(entry, potential)
         shells = parse_basis(entry, spare_columns=isinstance(basis, str))
         _check_shells(entry, shells, potential)
+        _check_not_made_for_other(entry, shells, potential)
     return Species(symbol, entry.names[0], shells, potential)
 
 
@@ -193,14 +205,58 @@ def _check_occupied_shells(
     subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential
 ) -> None:
     """Refuse a basis with fewer shells of some l than the atom's electrons occupy."""
-    for l, electrons in enumerate(pseudo.electrons):
-        needed, given = math.ceil(electrons / (4 * l + 2)), sum(s.l == l for s in shells)
-        if given < needed:
-            raise InputError(
-                f"{subject} has {given} {'spdf'[l]} shells, too few for the {electrons} "
-                f"{'spdf'[l]} electrons of {pseudo.name}. It was made for another valence; "
-                "use DZP, which fits any."
-            )
+    if (l := _lacking_momentum(shells, pseudo)) is not None:
+        raise InputError(
+            f"{subject} has {sum(s.l == l for s in shells)} {'spdf'[l]} shells, too few for the "
+            f"{pseudo.electrons[l]} {'spdf'[l]} electrons of {pseudo.name}. It was made for "
+            "another valence; use DZP, which fits any."
+        )
+
+
+def _lacking_momentum(shells: tuple[Shell, ...], pseudo: Pseudopotential) -> int | None:
+    """The lowest l with fewer shells than the atom's electrons occupy, if there is one."""
+    needed = (math.ceil(electrons / (4 * l + 2)) for l, electrons in enumerate(pseudo.electrons))
+    return next((l for l, n in enumerate(needed) if sum(s.l == l for s in shells) < n), None)
+
+
+def _check_not_made_for_other(
+    entry: Entry, shells: tuple[Shell, ...], pseudo: Pseudopotential
+) -> None:
+    """Refuse Gaussians that were contracted for a GTH potential, and do not fit this one.
+
+    That may be a tabulated one or, if the basis's name states no valence, one with more electrons.
+    """
+    if entry.valence is not None and not pseudo.checksum:
+        return
+    for name in PSEUDOPOTENTIALS.variants(entry.symbol, "GTH-PBE"):
+        gth = load_pseudopotential(entry.symbol, name)
+        if _lacking_momentum(shells, gth) is not None:
+            continue
+        if gth.charge == pseudo.charge and pseudo.checksum:
+            unfit = misfit(shells, pseudo) > misfit(shells, gth) + _MOST_EXTRA_MISFIT
+        elif gth.charge < pseudo.charge and entry.valence is None:
+            unfit = core_misfit(shells, gth) < _FITS < _UNFIT < core_misfit(shells, pseudo)
+        else:
+            continue
+        if unfit:
+            subject = f"The basis set {entry.names[0]} of {entry.symbol} was made for {name}, and"
+            raise _unfit(subject, shells, pseudo, name)
+
+
+def _check_orbitals_fit(subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential) -> None:
+    """Refuse numerical orbitals that have the shape of another potential's within the core."""
+    if core_misfit(shells, pseudo) > (_UNFIT if pseudo.checksum else _FITS):
+        raise _unfit(subject, shells, pseudo, "the one that it was made for")
+
+
+def _unfit(
+    subject: str, shells: tuple[Shell, ...], pseudo: Pseudopotential, right: str
+) -> InputError:
+    return InputError(
+        f"{subject} does not fit the pseudopotential {pseudo.name}: it puts the free atom "
+        f"{misfit(shells, pseudo) * Hartree:.1f} eV too high, which spoils bonds and forces. Use "
+        f"the basis DZP or TZDP, which is made for any pseudopotential, or as `pseudo` {right}."
+    )
 
 
 def _all_electron(subject: str) -> InputError:

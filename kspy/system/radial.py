@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kspy.system import gaussians
-from kspy.system.species import ProjectorChannel, Pseudopotential, TabulatedChannel
+from kspy.system.species import ProjectorChannel, Pseudopotential, Shell, TabulatedChannel
 
 _STEP = 0.04
 #: A logarithmic grid, on which the trapezoidal rule converges exponentially.
@@ -47,6 +47,15 @@ class RadialBasis:
         self.values = primitives @ mix
         fixed = gaussians.kinetic(l, exponents) + _non_local(pseudo, l, exponents)
         self._fixed = mix.T @ fixed @ mix
+
+    @classmethod
+    def of_shells(cls, pseudo: Pseudopotential, l: int, shells: Sequence[Shell]) -> RadialBasis:
+        """The functions of those shells that have this l."""
+        shells = [shell for shell in shells if shell.l == l]
+        exponents = np.concatenate([shell.exponents for shell in shells])
+        owner = np.repeat(np.arange(len(shells)), [len(shell.exponents) for shell in shells])
+        coefficients = np.concatenate([shell.coefficients for shell in shells])
+        return cls(pseudo, l, exponents, coefficients[:, None] * np.eye(len(shells))[owner])
 
     def solve(self, potential: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The levels in a local potential, and their orbitals in the orthonormal functions."""

@@ -75,6 +75,8 @@ class Pseudopotential:
     functional: str = ""
     #: The SHA-256 of its file, if that is a table. Those of other kinds are known by their numbers.
     checksum: str = field(default="", compare=False)
+    #: Whether `electrons` overrule the file's configuration, or the plainest core for its charge.
+    reconfigured: bool = field(default=False, compare=False, repr=False)
 
     @property
     def local_terms(self) -> tuple[LocalTerm, ...]:

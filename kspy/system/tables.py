@@ -67,24 +67,6 @@ BASIS_SETS = Table(
 )
 PSEUDOPOTENTIALS = Table("pseudopotential", ("pseudo/GTH_POTENTIALS",))
 
-#: The elements whose entries in BASIS_MOLOPT_UZH were refitted in 2024, which PySCF's copy follows.
-_REFITTED = "He Ne Ar Ca Ge As Se Br Sr Tc Ru Rh Pd Sn Sb Te I Ba Pb Bi Po At"
-
-
-def revised_since_2023(symbol: str, basis: str) -> bool:
-    """Whether CP2K 2023.1 has other numbers than the tables here for this element's basis set."""
-    entry = BASIS_SETS.find(symbol, basis) if symbol in _REFITTED.split() else None
-    if entry is None or entry.source != "BASIS_MOLOPT_UZH":
-        return False
-    name = entry.names[0].upper()
-    untouched = "-PBE0-" in name and symbol in {"Se", "Br"}
-    added = (symbol, entry.valence) == ("Sn", 14)
-    return (
-        name.startswith(("DZVP-", "TZVP-", "TZV2P-"))
-        and "-GTH" in name
-        and not (untouched or added)
-    )
-
 
 def family(name: str) -> str:
     """A name without the suffix -qN that states its valence: GTH-PBE for GTH-PBE-q4."""

@@ -11,14 +11,13 @@ from ase.data import atomic_numbers
 from kspy.errors import InputError
 from kspy.system.radial_function import STEP, RadialFunction, fade, resampled
 from kspy.system.species import Pseudopotential, TabulatedChannel
+from kspy.system.tabulated.configuration import in_ground_state
 from kspy.system.tabulated.local_fit import fit_local
 
 _HIGHEST_L = 3
 _FARTHEST = 10.0  # bohr, beyond which a table holds only rounding errors
 #: A projector is cut below _NEGLIGIBLE times its peak, and a core density below _THINNEST_CORE.
 _NEGLIGIBLE, _THINNEST_CORE = 1e-12, 1e-8
-#: The l of each shell from the nucleus outwards, and the same with the 4f shell outside 5p.
-_SHELL_ORDERS = "sspspdspdfspdfsp", "sspspdspdspfdspf"
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,9 +65,9 @@ def pseudopotential(tables: PseudoTables, name: str) -> Pseudopotential:
     steps = STEP * np.arange(int(min(radii[-1], _FARTHEST) / STEP + 1e-6) + 1)
     first, *more = fit_local(steps, resampled(radii, tables.local, steps), charge)
     core = None if tables.core is None else core_density(resampled(radii, tables.core, steps))
-    return Pseudopotential(
+    pseudo = Pseudopotential(
         name,
-        _electrons(tables, charge),
+        (charge,),
         (2 * first.exponent) ** -0.5,
         first.coefficients,
         _channels(tables, steps),
@@ -76,6 +75,7 @@ def pseudopotential(tables: PseudoTables, name: str) -> Pseudopotential:
         core,
         tables.functional,
     )
+    return in_ground_state(pseudo, tables.symbol, tables.shells)
 
 
 def core_density(values: np.ndarray) -> RadialFunction | None:
@@ -101,26 +101,3 @@ def _channels(tables: PseudoTables, steps: np.ndarray) -> tuple[TabulatedChannel
         rows = tuple(map(tuple, ((coupling + coupling.T) / 2).tolist()))
         channels.append(TabulatedChannel(l, tuple(map(RadialFunction.of, values)), rows))
     return tuple(channels)
-
-
-def _electrons(tables: PseudoTables, charge: int) -> tuple[int, ...]:
-    """The valence electrons in s, p, d and f.
-
-    They are the file's if those make a neutral atom, and else the ground state's.
-    """
-    stated = np.array([sum(max(n, 0) for k, n in tables.shells if k == l) for l in range(4)])
-    if np.allclose(stated, stated.round()) and round(stated.sum()) == charge:
-        return tuple(map(round, stated))
-    from pyscf.data.elements import CONFIGURATION  # slow to import
-
-    for order in _SHELL_ORDERS:
-        left = np.array(CONFIGURATION[atomic_numbers[tables.symbol]])
-        for l in map("spdf".index, order):
-            if left.sum() <= charge:
-                break
-            left[l] -= min(left[l], 4 * l + 2)
-        if left.sum() == charge:
-            return tuple(left.tolist())
-    if not 57 < atomic_numbers[tables.symbol] < 72 or not 9 < charge < 12:
-        raise InputError(f"no closed core of {tables.symbol} leaves its valence of {charge}")
-    return 4, 6, charge - 10, 0  # a lanthanide with its open 4f shell in the core
