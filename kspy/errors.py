@@ -9,6 +9,10 @@ class ConvergenceError(RuntimeError):
     """An SCF or a relaxation did not converge. The message gives advice. Exit status 3."""
 
 
+class InvariantError(ConvergenceError):
+    """An SCF's result breaks a law that holds at any setting, so it is no result. Exit status 3."""
+
+
 class SettingError(InputError):
     """An InputError that blames one key of the input. Its message is "key: reason"."""
 

@@ -22,7 +22,7 @@ from kspy.augmentation import harmonics, radial
 from kspy.augmentation.free_atom import free_atom
 from kspy.augmentation.radial import RadialGrid
 from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, Splitting
-from kspy.system import gaussians
+from kspy.system import gaussians, polynomials
 from kspy.system.species import Shell, Species
 
 
@@ -200,6 +200,17 @@ class Sphere:
         radii = self.grid.radii
         inside = 1e-4 + 2e-4 * self.free_atom.soft_density(radii)[0].clip(max=2)
         return inside + 5e-3 * (radii / self.grid.radius) ** 6
+
+    @cached_property
+    def charges(self) -> np.ndarray:
+        """The charge of each spherical on-site function: on `grid`, and of its compensation."""
+        on_grid = (self.true_on_grid - self.soft_on_grid)[0, :, 0] @ self.grid.weights
+        exponent = np.array(self.free_atom.compensation_exponent)
+        on_axis = [2 * gaussians.moment(n, exponent) for n in range(COMPENSATION_DEGREE + 1)]
+        powers = polynomials.powers(COMPENSATION_DEGREE)
+        monomials = np.where(powers % 2, 0, np.take(on_axis, powers)).prod(axis=1)
+        compensated = self.compensation[: self.shape[1]] @ monomials
+        return np.array([math.sqrt(4 * np.pi) * on_grid, compensated])
 
     @cached_property
     def projectors(self) -> np.ndarray:

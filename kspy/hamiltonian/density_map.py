@@ -20,6 +20,7 @@ from kspy.parallel.spread import stacked
 from kspy.parallel.threads import one_blas_thread
 from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
+from kspy.system.gaussians import used_exponents
 from kspy.system.orbitals import Orbitals
 
 
@@ -40,6 +41,17 @@ class DensityMap:
         self._hubbard = hubbard
         if hubbard:
             self._sizes = hubbard.columns.stop, self._sizes[1]
+
+    @property
+    def sharpest_on_mesh(self) -> float:
+        """The largest exponent of a primitive that is not kept on an atomic grid."""
+        hard = {own.sphere.species: own.sphere.free_atom.hard_exponents for own in self._sites}
+        return max(
+            exponent
+            for species in self._orbitals.species
+            for exponent in used_exponents(species.shells)
+            if exponent not in hard.get(species, ())
+        )
 
     @one_blas_thread()
     def density(self, matrices: Sequence[BlockMatrix]) -> Density:
@@ -138,6 +150,15 @@ class DensityMap:
                 result += self._hubbard.projection_derivatives(matrix, on_site)
         moved.energy = -self.dot(potential, Density(fields.waves, fields.on_site))
         return result + moved
+
+    def hard_charges(self, density: Density) -> tuple[np.ndarray, np.ndarray]:
+        """The atoms with a hard density, and its charge as [atom, (on its grid, compensated)]."""
+        atoms, charges = [np.zeros(0, int)], [np.zeros((0, 2))]
+        for own in self._compensated:
+            spherical = own.by_harmonic(density.on_site[:, own.on_site].sum(axis=0))[:, 0]
+            atoms.append(own.atoms)
+            charges.append(spherical @ own.sphere.charges.T)
+        return np.concatenate(atoms), np.concatenate(charges)
 
     @one_blas_thread()
     def dot(self, left: Density, right: Density) -> float:

@@ -18,12 +18,13 @@ from kspy.system.orbitals import Orbitals
 class KohnSham:
     """The energy E[P] at one geometry: its terms, S, and the maps between P and the density.
 
-    `density`, `matrices` and `dot` are those of `DensityMap`.
+    `density`, `matrices`, `dot`, `hard_charges` and `sharpest_on_mesh` are those of `DensityMap`.
     """
 
     def __init__(self, orbitals: Orbitals, mesh: Mesh, maps: DensityMap, terms: Terms) -> None:
         self.orbitals, self.mesh, self.terms, self._maps = orbitals, mesh, terms, maps
         self.density, self.matrices, self.dot = maps.density, maps.matrices, maps.dot
+        self.hard_charges, self.sharpest_on_mesh = maps.hard_charges, maps.sharpest_on_mesh
         self.overlap_term = TwoCentre(orbitals, "ovlp")
         self.overlap = self.overlap_term.matrix()
 
