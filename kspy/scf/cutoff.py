@@ -95,8 +95,8 @@ class ForceError:
         errors = chain([self.crowding(cutoff).force_error], self._egg_box(cutoff, cutoff))
         return all(_MARGIN * error <= self._allowed for error in errors)
 
-    def _lowest_that_suffices(self, highest: float) -> float:
-        return next((c for c in _ladder(highest) if self._suffices(c)), highest)
+    def _lowest_that_suffices(self, highest: float, above: float = 0.0) -> float:
+        return next((c for c in _ladder(highest) if c > above and self._suffices(c)), highest)
 
     def default_cutoff(self) -> float:
         """The lowest round cutoff whose error is within the margin, or else the highest tried."""
@@ -107,12 +107,11 @@ class ForceError:
         """What to tell the user, if the error is above what these settings promise."""
         if (error := self.at(cutoff, held)) <= self._allowed:
             return None
-        remedy = f"Set `cutoff: {2 * self._lowest_that_suffices(_HIGHEST):.0f} Ry`"
+        remedy = f"Set `cutoff: {2 * self._lowest_that_suffices(_HIGHEST, above=cutoff):.0f} Ry`"
         remedy += (
-            " with `atomic_grids: true` to keep that under 3e-4."
+            " to keep that under 3e-4."
             if self._model.atomic_grids
-            else " to keep that under 1e-3, or set `atomic_grids: true` and leave out `cutoff` "
-            "and `mesh`."
+            else " to keep that under 1e-3, or leave out `atomic_grids: false`."
         )
         cause = f"The cutoff is low for this basis: the mesh holds {2 * held:.0f} Ry"
         if 2 * (worst := self.crowding(cutoff)).force_error > error:
