@@ -25,6 +25,10 @@ from kspy.tasks.cell_strain import cell_strain
 _LARGEST_STEP = 0.3
 #: Steps that it takes to tell the response of the pressure to the volume from its other changes.
 _FEWEST_SAMPLES = 20
+#: In GPa, as water's. A softer guess would let a small cell of liquid or gas jump in volume.
+_SOFTEST = 2.0
+#: dB/dP, which is near 4 in most solids: a cell that is yet to be compressed will be stiffer.
+_STIFFENING = 4.0
 _ONE_ATOM_CONSTRAINTS = {"FixAtoms", "FixCartesian", "FixScaled", "FixedLine", "FixedPlane"}
 
 
@@ -35,16 +39,39 @@ class Barostat:
         self.pressure, self._kT = pressure, units.kB * settings.temperature
         self._strain = cell_strain(atoms, "md.ensemble: npt", pressure)
         self._exponent = _free_coordinates(atoms, self._strain.projector) / self._strain.dimensions
-        #: dt / Bt: the change of ln V in one step, for a unit of excess pressure.
-        self._mobility = settings.timestep / (
-            settings.barostat_time * settings.bulk_modulus * units.GPa
+        self._step_fraction = settings.timestep / settings.barostat_time
+        #: The assumed B. Where the input gives none, the dynamics sets it at its start.
+        self.modulus = (settings.bulk_modulus or _SOFTEST) * units.GPa
+
+    @property
+    def _mobility(self) -> float:
+        """dt / Bt: the change of ln V in one step, for a unit of excess pressure."""
+        return self._step_fraction / self.modulus
+
+    def _excess_pressure(self, atoms: Atoms) -> float:
+        """P_static + (n + 1/2) kT / V - P, which drives the volume."""
+        thermal = (self._exponent + 0.5) * self._kT / atoms.get_volume()
+        return self._strain.pressure(atoms) + thermal - self.pressure
+
+    def stiffness(self, atoms: Atoms, squeezed: Atoms) -> float:
+        """-dP/d(ln V) at fixed fractional coordinates, as the run is expected to meet it.
+
+        `squeezed` are the atoms in a slightly smaller cell. Both have calculators with results.
+        """
+        excess = self._excess_pressure(atoms)
+        measured = (self._excess_pressure(squeezed) - excess) / math.log(
+            atoms.get_volume() / squeezed.get_volume()
         )
+        return max(measured, 0) + _STIFFENING * max(-excess, 0)
+
+    def fitting_modulus(self, atoms: Atoms, stiffness: float) -> float:
+        """A B with which the volume relaxes in about the time constant, and never in a jump."""
+        return max(stiffness, abs(self._excess_pressure(atoms)), _SOFTEST * units.GPa)
 
     def draw_volume(self, atoms: Atoms, random: np.random.Generator) -> float:
         """The volume one time step on. The atoms' calculator has their forces and stress."""
         volume = atoms.get_volume()
-        thermal = (self._exponent + 0.5) * self._kT / volume
-        excess = self._strain.pressure(atoms) + thermal - self.pressure
+        excess = self._excess_pressure(atoms)
         noise = math.sqrt(self._mobility * self._kT / (2 * volume)) * random.standard_normal()
         change = self._mobility * excess / 2 + noise  # of x, as a fraction
         if not 2 * abs(change) < _LARGEST_STEP:
@@ -67,15 +94,19 @@ class Barostat:
         twice_kinetic = np.sum(atoms.get_momenta() @ strain.projector * atoms.get_velocities())
         return strain.pressure(atoms) + twice_kinetic / (strain.dimensions * atoms.get_volume())
 
-    def damping(self, volumes: Sequence[float], pressures: Sequence[float]) -> float:
-        """The fraction a of an excess pressure that one step removes, as fitted to a run.
+    def damping(self, stiffness: float) -> float:
+        """The fraction a of an excess pressure that one step removes.
 
         The finite step makes the variance of the volume too large by the factor 1 / (1 - a / 2).
         """
-        if len(volumes) <= _FEWEST_SAMPLES:
-            return 0.0
-        modulus = -np.polyfit(np.diff(np.log(volumes)), np.diff(pressures), 1)[0]
-        return float(self._mobility * modulus)
+        return self._mobility * stiffness
+
+
+def fitted_stiffness(volumes: Sequence[float], pressures: Sequence[float]) -> float:
+    """-dP/d(ln V) from the steps of a run; 0 if they are too few."""
+    if len(volumes) <= _FEWEST_SAMPLES:
+        return 0.0
+    return -float(np.polyfit(np.diff(np.log(volumes)), np.diff(pressures), 1)[0])
 
 
 def _free_coordinates(atoms: Atoms, projector: np.ndarray) -> float:

@@ -17,6 +17,7 @@ from kspy.errors import InputError
 from kspy.input.settings import Dynamics as DynamicsSettings
 from kspy.output.frame import FORCE_UNIT, Frame
 from kspy.output.results import series_results
+from kspy.scf.engine import Guess
 from kspy.tasks.ionic_stepper import Evaluate, IonicStepper, Rows
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,7 @@ class _Forces(BaseCalculator):
 class Dynamics(IonicStepper):
     """NVE or NVT. The conserved energy is F + K, less the heat that the thermostat has put in."""
 
-    guess = "extrapolate"
+    guess: Guess = "extrapolate"
     reported: ClassVar[tuple[str, ...]] = (
         "time",
         "conserved_energy",

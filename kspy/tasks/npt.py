@@ -5,13 +5,15 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 from ase import Atoms, units
 
 from kspy.input.settings import Dynamics as DynamicsSettings
+from kspy.input.units import written
 from kspy.output.frame import Frame
 from kspy.output.summary import written_mesh
-from kspy.tasks.barostat import Barostat
+from kspy.tasks.barostat import Barostat, fitted_stiffness
 from kspy.tasks.dynamics import Dynamics
 from kspy.tasks.ionic_stepper import Evaluate, Rows
 from kspy.tasks.remeshing import Remeshing, warn_of_stretched_mesh
@@ -20,6 +22,10 @@ log = logging.getLogger(__name__)
 
 #: Above this `Barostat.damping`, the variance of the volume is more than a tenth too large.
 _MOST_DAMPING = 0.2
+#: The loss of volume that measures the stiffness: far above the stress's noise, yet harmonic.
+_SQUEEZE = 0.01
+#: In GPa: the most that `md.bulk_modulus` takes, so that a restart can read the chosen one.
+_STIFFEST = 1e5
 
 
 class NptDynamics(Dynamics):
@@ -38,11 +44,42 @@ class NptDynamics(Dynamics):
         super().__init__(atoms, settings)
         self._barostat, self._remeshing = Barostat(atoms, settings, pressure), remeshing
         self._first_cell = atoms.cell.array.copy()
+        self._warned = False
+        if settings.bulk_modulus is None:  # whatever it will be, it is about the stiffness
+            self._warn_if_too_fast(self._barostat.modulus)
 
     def start(self, evaluate: Evaluate) -> Frame:
-        first_mesh = self._remeshing.fresh(self._first_cell)
-        frame = super().start(lambda atoms, *_, **__: evaluate(atoms, first_mesh))
+        """Step 0, after one SCF in a smaller cell that shows how stiff the system is."""
+        mesh, squeezed = self._remeshing.fresh(self._first_cell), self.atoms.copy()
+        self._barostat.rescale(squeezed, (1 - _SQUEEZE) * squeezed.get_volume())
+        self.guess = "previous"  # the two cells are no time steps to extrapolate from
+        evaluate(squeezed, mesh).impose(squeezed)
+        frame = super().start(lambda atoms, *_, **__: evaluate(atoms, mesh))
+        self.guess = Dynamics.guess
+        atoms = frame.impose(self.atoms)
+        stiffness = self._barostat.stiffness(atoms, squeezed)
+        if self._settings.bulk_modulus is None:
+            self._choose_modulus(self._barostat.fitting_modulus(atoms, stiffness))
+        self._warn_if_too_fast(stiffness)
         return self._with_cell(frame, 0.0)
+
+    def _choose_modulus(self, modulus: float) -> None:
+        """Take a modulus, rounded so that a restart reads the same number from the run's record."""
+        gpa = float(f"{min(modulus / units.GPa, _STIFFEST):.3g}")
+        self._settings = self._settings.model_copy(update={"bulk_modulus": gpa})
+        self._barostat.modulus = gpa * units.GPa
+        self.choices["md.bulk_modulus"] = written(gpa, "GPa")
+        log.info("The barostat takes a bulk modulus of %g GPa, from the first cell's stress.", gpa)
+
+    def _warn_if_too_fast(self, stiffness: float) -> None:
+        """Warn, once, if the barostat is too fast for a stiffness in eV/Angstrom^3."""
+        if (damping := self._barostat.damping(stiffness)) > _MOST_DAMPING and not self._warned:
+            self._warned = True
+            log.warning(
+                "The barostat is too fast for this system and time step, and exaggerates the "
+                "volume's fluctuations. Raise md.barostat_time to %.0f fs or more.",
+                self._settings.barostat_time * 2 * damping / _MOST_DAMPING,
+            )
 
     def advance(self, frame: Frame, evaluate: Evaluate) -> Frame:
         assert frame.mesh is not None
@@ -94,13 +131,11 @@ class NptDynamics(Dynamics):
             remedy = "Give a `cutoff` in place of `mesh`, and the mesh will follow the cell."
             warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
         volumes = [row["volume"] for row in rows]
-        damping = self._barostat.damping(volumes, [row["pressure"] * units.GPa for row in rows])
-        if damping > _MOST_DAMPING:
-            log.warning(
-                "The barostat is too fast for so stiff a system, and exaggerates the volume's "
-                "fluctuations. Raise md.barostat_time to %.0f fs or more.",
-                math.ceil(self._settings.barostat_time * 2 * damping / _MOST_DAMPING),
-            )
+        pressures = [row["pressure"] * units.GPa for row in rows]
+        self._warn_if_too_fast(fitted_stiffness(volumes, pressures))
+
+    def results(self, rows: Rows) -> dict[str, Any]:
+        return super().results(rows) | {"barostat_modulus_gpa": self._settings.bulk_modulus}
 
     def progress(self, rows: Rows) -> tuple[str, str]:
         line, gauge = super().progress(rows)
