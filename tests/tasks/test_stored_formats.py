@@ -25,7 +25,9 @@ def run(folder, solver, *flags):
 def test_a_stored_run_goes_on_like_an_unbroken_one(tmp_path, solver):
     folder = shutil.copytree(STORED / solver, tmp_path / "stored")
     before = json.loads((folder / "results.json").read_text())["md"]
-    continued, whole = run(folder, solver, "--restart"), run(tmp_path / "whole", solver)
+    of_its_time = "kpoints=[1,1,1]", "atomic_grids=false", "multiplicity=1"
+    continued = run(folder, solver, "--restart")
+    whole = run(tmp_path / "whole", solver, *(f"--set={key}" for key in of_its_time))
     assert {key: continued["md"][key][:4] for key in before} == before
     assert not any("afresh" in warning for warning in continued["warnings"])
     assert continued["md"]["scf_iterations"][4] <= whole["md"]["scf_iterations"][4] + 1
