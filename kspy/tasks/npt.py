@@ -7,6 +7,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from ase import Atoms, units
 
 from kspy.input.settings import Dynamics as DynamicsSettings
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 #: Above this `Barostat.damping`, the variance of the volume is more than a tenth too large.
 _MOST_DAMPING = 0.2
+#: Vectors shorter than this fraction of the first ones need markedly more k-points than those.
+_SHRUNK = 0.9
 #: The loss of volume that measures the stiffness: far above the stress's noise, yet harmonic.
 _SQUEEZE = 0.01
 #: In GPa: the most that `md.bulk_modulus` takes, so that a restart can read the chosen one.
@@ -130,6 +133,13 @@ class NptDynamics(Dynamics):
         if self._remeshing.is_fixed:
             remedy = "Give a `cutoff` in place of `mesh`, and the mesh will follow the cell."
             warn_of_stretched_mesh(self._first_cell, frame.cell, remedy)
+        least = np.linalg.svdvals(np.linalg.solve(self._first_cell, frame.cell)).min()
+        if least < _SHRUNK:
+            log.warning(
+                "The cell has shrunk by %.0f%%, but has the k-points and the cutoff of the first. "
+                "Take averages from a new run that starts from final.xyz.",
+                100 * (1 - least),
+            )
         volumes = [row["volume"] for row in rows]
         pressures = [row["pressure"] * units.GPa for row in rows]
         self._warn_if_too_fast(fitted_stiffness(volumes, pressures))

@@ -45,10 +45,11 @@ summary { cursor: pointer; font-weight: 600; }
 
 def render(name: str, results: dict[str, Any], charts: Sequence[Chart], notes: list[str]) -> str:
     status, tone = _status(results)
+    warnings = results.get("warnings") or []
     remarks = [
         ("bad", results.get("error")),
-        *(("warning", text) for text in [*(results.get("warnings") or []), *notes]),
-        *(("plain", text) for text in results.get("solver_notes") or []),
+        *(("warning", text) for text in [*warnings, *notes]),
+        *(("plain", text) for text in results.get("solver_notes") or [] if text not in warnings),
         ("plain", results.get("levels_note")),
     ]
     facts = (_tag("dt", key) + _tag("dd", value) for key, value in _facts(results).items())
