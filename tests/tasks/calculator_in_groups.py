@@ -15,7 +15,8 @@ rank, got = MPI.COMM_WORLD.rank, {}
 
 def hydrogen(bond, comm):
     atoms = Atoms("H2", [(2, 2, 2), (2, 2, 2 + bond)], cell=[5, 5, 5], pbc=True)
-    atoms.calc = KSPy(xc="LDA", cutoff="100 Ry", basis="SZV-MOLOPT-SR-GTH", comm=comm)
+    plain = {"cutoff": "100 Ry", "kpoints": [1, 1, 1], "atomic_grids": False}
+    atoms.calc = KSPy(xc="LDA", basis="SZV-MOLOPT-SR-GTH", comm=comm, **plain)
     return atoms
 
 

@@ -16,7 +16,7 @@ rank, got = MPI.COMM_WORLD.rank, {}
 def hydrogen(bond=0.74, **keywords):
     atoms = Atoms("H2", [(2, 2, 2), (2, 2, 2 + bond)], cell=[5, 5, 5], pbc=True)
     keywords = {"xc": "LDA", "cutoff": "100 Ry", "basis": "SZV-MOLOPT-SR-GTH"} | keywords
-    atoms.calc = KSPy(**keywords)
+    atoms.calc = KSPy(**keywords, kpoints=[1, 1, 1], atomic_grids=False)
     return atoms
 
 
