@@ -8,6 +8,8 @@ STRUCTURE_LINES = 4_000_000
 STRUCTURE_WORDS = 5_000_000
 #: The lines of a CP2K input with all that it includes. Each variable filled in counts as one.
 CP2K_LINES = 1_000_000
+#: The files that an input of CP2K or SIESTA may include.
+INCLUDES = 1000
 #: The nesting of YAML lists and maps within each other.
 DEPTH = 16
 #: Keys and values in an input, with each alias counted as all that it stands for.

@@ -45,6 +45,7 @@ def xyz(comment, rows=N2):
         ("a.xyz", xyz("spin=0"), {"multiplicity": 1}),
         ("a.xyz", xyz("charge=1 spin=0.5"), {"charge": 1, "multiplicity": 2}),
         ("a.xyz", xyz("1 1"), {}),
+        ("a.xyz", xyz('charge="0.25 -0.25"'), {}),
         ("a.xyz", xyz("the singlet-triplet crossing, with a partial charge 0.4"), {}),
     ],
     ids=lambda each: each[:6] if isinstance(each, str) else "",
@@ -121,6 +122,7 @@ def test_isotopes_get_their_masses(parse, name, text):
         *((each, 1) for each in ("E = -19.9 a.u.", "energy in atomic units", "absorbs at 450 nm")),
         *((each, 1) for each in ("2 Bohr magnetons", "forces in Ha/bohr", "converted from bohr")),
         ("bohr units=angstrom", 1),
+        ("N2 in Au", 1),
     ],
 )
 def test_the_unit_that_a_comment_names(parse, comment, unit):
@@ -146,6 +148,10 @@ def test_the_unit_that_a_comment_names(parse, comment, unit):
 def test_the_cell_that_a_comment_names(parse, comment, parameters):
     atoms = parse("a.xyz", xyz(comment))
     assert atoms.pbc.all() and np.allclose(atoms.cell.cellpar(), parameters)
+
+
+def test_rotational_constants_are_no_cell(parse):
+    assert not parse("a.xyz", xyz("A=27.9 B=14.5 C=9.3")).pbc.any()
 
 
 def test_the_input_overrides_the_cell_of_a_comment(read):

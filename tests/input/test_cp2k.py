@@ -150,11 +150,13 @@ def test_ways_to_write_one_structure(cp2k, text):
     assert np.allclose(atoms.positions, WATER.positions) and np.allclose(atoms.cell, WATER.cell)
 
 
-def test_periodicity(cp2k):
+def test_periodicity(cp2k, caplog):
     assert not cp2k(water("ABC 6 6 6\nPERIODIC NONE")).atoms.cell.any()
     job = cp2k(water(dft=section("POISSON", "PERIODIC NONE")))
     assert not job.atoms.pbc.any() and "differ in PERIODIC" in job.notes[0]
-    assert "false along b" in cp2k(water("ABC 6 6 6\nPERIODIC XZ")).notes[-1]
+    assert "false along b" in cp2k(water("ABC 6 12 6\nPERIODIC XZ")).notes[-1]
+    cp2k(water("ABC 6 6 6\nPERIODIC XZ"))
+    assert "false along b" in caplog.text and "Add vacuum" in caplog.text
 
 
 def test_masses_molecules_and_charge(cp2k):

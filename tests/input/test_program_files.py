@@ -220,6 +220,10 @@ def test_a_double_bond_that_is_written_as_single_lacks_no_hydrogen(read):
     [
         (2, "A=4", bulk("Ar", "fcc", 4)),
         (3, "A=4", bulk("Ar", "bcc", 4)),
+        (5, "A=3, cosAB=0.5", bulk("Ar", "fcc", 3 * 2**0.5)),
+        (-5, "A=3, cosAB=0.5", bulk("Ar", "fcc", 3 * 2**0.5)),
+        (-9, f"A=4, B={4 * 3**0.5}, C=6", bulk("Ar", "hcp", 4, c=6)),
+        (91, f"A=6, B=4, C={4 * 3**0.5}", bulk("Ar", "hcp", 4, c=6)),
         (4, "A=4, C=6", bulk("Ar", "hcp", 4, c=6)),
     ],
 )

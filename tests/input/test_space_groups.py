@@ -105,7 +105,11 @@ def test_translations_need_not_be_crystallographic():
         (f"{NAME} 'C c c e'", "'C c c a:1' or 'C c c a:2'"),
         (f"{NAME} 'P 63/m m c'", "for such a cell"),
         (f"{NAME} 0", "no space group"),
-        ("loop_\n_space_group_symop_magn_operation.xyz\nx,y,z,+1\n-x,-y,-z,+1", "magnetic"),
+        (
+            "loop_\n_space_group_symop_ssg_operation_algebraic\nx1,x2,x3,x4\n-x1,-x2,-x3,-x4",
+            "superspace",
+        ),
+        ("_space_group_magn.name_BNS \"P 4_2'/m n m'\"", "magnetic group"),
         ("loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n-x+0.5+0.25,-y,-z", "not understood"),
         ("loop_\n_atom_site.pdbx_PDB_model_num\n1\n2", "2 models"),
         ("_struct_ncs_oper.code generate", "leaves out the copies"),

@@ -1,4 +1,4 @@
-"""Units, labels and keywords that ASE's readers pass over in CASTEP's, NWChem's and other files."""
+"""Units, labels and keywords that ASE's readers pass over in NWChem's, cube and GROMOS files."""
 
 from __future__ import annotations
 
@@ -8,32 +8,11 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from kspy.input import units
 from kspy.input.structures.ase_process import Request, read_with_limits
-from kspy.input.structures.labels import check_real, force_field_label, labelled_atoms
-from kspy.input.structures.reading import Row, check_count, filled_rows, truncated
+from kspy.input.structures.constraints import hold_listed
+from kspy.input.structures.labels import force_field_label, labelled_atoms
+from kspy.input.structures.reading import Reading, Row, check_count, filled_rows, truncated
 from kspy.input.words import quoted
-
-_FLAGS = re.IGNORECASE | re.MULTILINE
-_CASTEP_UNITS = ("ang", "bohr", "m", "cm", "nm", "pm")
-
-
-def read_castep_cell(request: Request, text: str) -> Atoms:
-    """CASTEP's .cell file. ASE takes any unit that it does not know, such as a0, for Angstrom."""
-    request.text = text = re.sub(r"^[ \t]*a0[ \t]*(?=$|[!#])", "bohr", text, flags=_FLAGS)
-    block = ""
-    for row in filled_rows(text, "!#;"):
-        if row.words[0].startswith("%"):
-            block = " ".join(row.words).lower().removeprefix("%block ")
-        elif block.startswith(("lattice_", "positions_")):
-            if len(row.words) == 1 and row.words[0].lower() not in _CASTEP_UNITS:
-                raise row.error(f"the unit {quoted(row.words[0])} is not known; use ang or bohr.")
-            if any(word.lower().startswith("mixture") for word in row.words):
-                raise row.error("a MIXTURE is a partial occupancy; choose one whole atom.")
-            check_real(row.words[:1])
-    if block and not block.startswith("%endblock"):
-        raise truncated("its last block has no %ENDBLOCK")
-    return read_with_limits(request)
 
 
 def read_nwchem(request: Request, text: str) -> Atoms:
@@ -62,7 +41,8 @@ def read_nwchem(request: Request, text: str) -> Atoms:
     labels = [row.words[0] for row in sites]
     positions = np.array([row.numbers(1) for row in sites]).reshape(-1, 3)
     if not crystal:
-        return labelled_atoms(labels, positions * _nwchem_unit(head), None, reading.notes)
+        atoms = labelled_atoms(labels, positions * _nwchem_unit(head), None, reading.notes)
+        return _nwchem_constrained(atoms, rows, reading)
     # Only the cell is left to ASE, which is given it with plain hydrogens.
     lines = [" ".join(row.words) for row in crystal] + [f"H {x} {y} {z}" for x, y, z in positions]
     request.text = "\n  ".join(["geometry", *lines]) + "\nend\n\n"
@@ -74,6 +54,18 @@ def read_nwchem(request: Request, text: str) -> Atoms:
     unit = _nwchem_unit(crystal[0] if "units" in map(str.lower, crystal[0].words) else head)
     atoms = labelled_atoms(labels, placed.positions * unit, placed.cell.array * unit, reading.notes)
     atoms.pbc = placed.pbc
+    return _nwchem_constrained(atoms, rows, reading)
+
+
+def _nwchem_constrained(atoms: Atoms, rows: list[Row], reading: Reading) -> Atoms:
+    """The atoms, with those held that lines such as `fix atom 1 3:5` name."""
+    frozen: dict[str, list[str]] = {}
+    for row in rows:
+        if [word.lower() for word in row.words[:2]] == ["fix", "atom"]:
+            for first, last in re.findall("([0-9]{1,6})(?::([0-9]{1,6}))?", " ".join(row.words)):
+                span = range(int(first), int(last or first) + 1)
+                frozen |= {f"fix atom {number}": [str(number)] for number in span}
+    hold_listed(atoms, frozen, 1, reading)
     return atoms
 
 
@@ -85,26 +77,6 @@ def _nwchem_unit(head: Row) -> float:
     if (size := (sizes | {"pm": 0.01, "pi": 0.01}).get(found[1][:2])) is None:
         raise head.error(f"the unit {quoted(found[1])} is not known; use angstrom or au.")
     return size
-
-
-def read_abinit(request: Request, text: str) -> Atoms:
-    """ABINIT's input. ASE ignores scalecart, the unit after xcart, and nm after acell."""
-    words = [word.lower() for row in filled_rows(text, "#!") for word in row.words]
-    for name in {"scalecart", "natrd", "spgroup", "nobj", "mixalch"}.intersection(words):
-        raise ValueError(f"{name} is not read; give the whole cell by acell, rprim and xred.")
-    request.text = " ".join(words)
-    atoms = read_with_limits(request)
-
-    def unit_after(name: str, count: int) -> float:
-        word = "".join(words[words.index(name) + count + 1 :][:1])
-        return 1.0 if word.startswith("angs") else units.LENGTH.size(word) or Bohr
-
-    fractional = "xred" in words
-    if "nm" in words[words.index("acell") + 4 :][:1]:
-        atoms.set_cell(atoms.cell * unit_after("acell", 3) / Bohr, scale_atoms=fractional)
-    if "xcart" in words and not fractional:
-        atoms.positions *= unit_after("xcart", 3 * len(atoms)) / Bohr
-    return atoms
 
 
 def read_cube(request: Request, text: str) -> Atoms:

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from kspy.input import units
-from kspy.input.structures import ase_corrections, lammps
+from kspy.input.structures import ase_corrections, castep, lammps
 from kspy.input.structures.ase_process import Request, read_with_limits
 from kspy.input.structures.checks import check_atoms
 from kspy.input.structures.labels import fractional_nucleus_error, ghost_error
@@ -22,9 +22,8 @@ from kspy.input.words import quoted
 _READERS: dict[str, Callable[[Request, str], Atoms]] = {
     "lammps-data": lammps.read_data,
     "lammps-dump-text": lammps.read_dump,
-    "castep-cell": ase_corrections.read_castep_cell,
+    "castep-cell": castep.read_cell,
     "nwchem-in": ase_corrections.read_nwchem,
-    "abinit-in": ase_corrections.read_abinit,
     "cube": ase_corrections.read_cube,
     "gromos": ase_corrections.read_gromos,
 }
@@ -35,12 +34,23 @@ _CHARGE_AND_SPIN = {
     "nwchem-in": (r"^[ \t]*charge", r"^[ \t]*mult"),
     "nwchem-out": (r"^ *Charge +:", r"^ *Spin multiplicity:"),
     "gamess-us-out": (r"CHARGE OF MOLECULE +=", r"SPIN MULTIPLICITY +="),
-    "abinit-in": (r"(?<![\w#])(?:cell)?charge", None),
+    "castep-castep": (r"^ *net charge of system *:", None),
+    "abinit-out": (r"^ *(?:cell)?charge", None),
     "aims-output": (r"^ *charge", None),
     "onetep-in": (r"^[ \t]*charge[ \t]*[:=]?", None),
     "octopus-in": (r"^[ \t]*ExcessCharge[ \t]*=", None),
     "dftb": (r"^[ \t]*Charge[ \t]*=", None),
     "cjson": (r'"totalCharge":', r'"totalSpinMultiplicity":'),
+}
+#: By format, the constraints that ASE drops.
+_CONSTRAINTS = {
+    "nwchem-in": r"geometry:actlist|^[ \t]*spring[ \t]+bond",
+    "onetep-in": r"species_constraints",
+    "dftb": r"MovedAtoms(?![ =]*+\{?\s*1:-1)|\bConstraints\b",
+    "octopus-in": r"%GOConstrains",
+    "abinit-out": r"\biatfix[xyz]?\b",
+    "vasp-out": r"selective dynamics",
+    "gaussian-out": r"\bmodred\w*",
 }
 #: By format, the marks of ghosts that ASE drops, or takes for real atoms.
 _GHOSTS = {
@@ -69,6 +79,9 @@ def read_with_ase(path: Path, name: str, text: str | None, size: int, reading: R
         atoms = _READERS[name](request, text) if name in _READERS else read_with_limits(request)
         check_atoms(atoms)
         check_stated_count(name, text, atoms)
+        if name in _CONSTRAINTS and (name == "nwchem-in" or not atoms.constraints):
+            dropped = re.findall(_CONSTRAINTS[name], text, re.MULTILINE | re.IGNORECASE)
+            reading.warn_of_constraints(quoted(each.strip()) for each in dropped)
         for key, lead in zip(
             ("charge", "multiplicity"), _CHARGE_AND_SPIN.get(name, ()), strict=False
         ):

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import contextlib
 import io
+import json
 import os
 import pickle
+import re
 import resource
 import signal
 import subprocess
@@ -31,7 +33,10 @@ from kspy.input.structures.reading import Reading, check_count
 _WALL_TIME_FACTOR = 6
 #: In Bohr magnetons: what is left of the moments in a run that found no magnetism.
 _NO_MOMENT = 0.05
-_ADVICE = "Check that it is not truncated, or convert it to extended XYZ."
+_ADVICE = "Convert it to extended XYZ or CIF."
+_CUT_ADVICE = "Check that it is not truncated, or convert it to extended XYZ."
+#: What ASE's readers raise when they run out of lines. Other errors come from what they lack.
+_OUT_OF_LINES = (IndexError, StopIteration, RuntimeError, EOFError, json.JSONDecodeError)
 
 
 @dataclass
@@ -104,7 +109,10 @@ def _frames(request: Request) -> list[Atoms]:
         ) from None
     except Exception as error:  # its readers raise every kind
         cause = f"{type(error).__name__}: {str(error)[:100]!r}"
-        raise ValueError(f"ASE cannot read it as {request.format} ({cause}). {_ADVICE}") from None
+        short = isinstance(error, _OUT_OF_LINES) or re.search("shape|dimension", str(error))
+        cut = short or not (request.text or "").endswith("\n")
+        advice = _CUT_ADVICE if cut else _ADVICE
+        raise ValueError(f"ASE cannot read it as {request.format} ({cause}). {advice}") from None
     return list(frames)
 
 
@@ -128,7 +136,7 @@ def _answer(request: Request, channel: BinaryIO) -> None:
             reading.warnings += [f"ASE warns: {str(each.message)[:200]!r}" for each in warned[:3]]
             atoms = frames[reading.select_frame(len(frames))]
             if not isinstance(atoms, Atoms) or not len(atoms):
-                raise ValueError(f"as {request.format}, it has no atoms. {_ADVICE}")
+                raise ValueError(f"as {request.format}, it has no atoms. {_CUT_ADVICE}")
             check_count(len(atoms))
             _start_from_final_moments(atoms)
             atoms.calc = None

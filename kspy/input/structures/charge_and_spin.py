@@ -19,6 +19,8 @@ from kspy.input.structures.reading import Reading
 FREE = "free"
 #: Charges and spins that were rounded for printing add up to a whole number within this.
 _ROUNDING = 0.02
+#: The limit on a charge or a multiplicity, as in the input.
+_LARGEST = 10**6
 
 
 def _is_whole(value: float) -> bool:
@@ -54,6 +56,9 @@ def add_up_partial_charges(atoms: Atoms, charges: Iterable[float], reading: Read
 def settle_charge_and_spin(atoms: Atoms, reading: Reading) -> None:
     """Bring what a reader found to whole numbers. A fractional charge stays, to be refused."""
     info = atoms.info
+    for key in ("charge", "multiplicity", "mult", "spin"):
+        if isinstance(value := info.get(key), Real) and not abs(float(value)) <= _LARGEST:
+            raise ValueError(f"its {key} is over the limit of {_LARGEST:,}; correct it.")
     charge = info.pop("charge", None)
     if isinstance(charge, Real):
         info["charge"] = round(float(charge)) if _is_whole(float(charge)) else float(charge)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 import numpy as np
 from ase import Atoms
 
@@ -10,8 +12,12 @@ from kspy.input.structures.reading import check_count
 from kspy.input.words import ELEMENTS, listed
 from kspy.system.vacuum import find_gaps
 
+log = logging.getLogger(__name__)
+
 #: In Angstrom: the thinnest cell, and the least vacuum that a direction without pbc must have.
 _THINNEST, _LEAST_VACUUM = 0.2, 4.0
+#: In Angstrom: across less vacuum, the orbitals of two faces overlap.
+_SAFE_VACUUM = 6.0
 
 
 def check_atoms(atoms: Atoms) -> None:
@@ -126,7 +132,10 @@ def settle_boundaries(atoms: Atoms, notes: list[str]) -> None:
         )
         if vacuum < _LEAST_VACUUM:
             raise ValueError(f"{cause}. Add vacuum or, if they are meant to touch, set pbc true.")
-        notes.append(f"{cause}.")
+        if vacuum < _SAFE_VACUUM:
+            log.warning("%s, so they interact. Add vacuum; 10 Ang is usual.", cause)
+        else:
+            notes.append(f"{cause}.")
         atoms.pbc = True
     check_distinct(atoms)
     _check_crowding(atoms.get_scaled_positions() @ atoms.cell.array)

@@ -8,10 +8,9 @@ from collections import Counter
 import numpy as np
 from ase import Atoms
 
-from kspy.input import units
-from kspy.input.structures import space_groups, symmetry
+from kspy.input.structures import cif_moments, space_groups, symmetry
 from kspy.input.structures.checks import check_atoms, check_cell, check_distinct, is_filler
-from kspy.input.structures.cif_syntax import OPERATION_TAGS, UNKNOWN, Block, column, parse_cif
+from kspy.input.structures.cif_syntax import OPERATION_TAGS, Block, column, numbers, parse_cif
 from kspy.input.structures.labels import check_real, ghost_error, labelled_atoms
 from kspy.input.structures.reading import (
     Reading,
@@ -36,18 +35,8 @@ _GROUP_TAGS = (
 )
 _HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
 _SETTING_TAGS = ("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
-#: Magnetic and superspace groups list their operations under tags of their own.
-_OTHER_OPERATIONS = re.compile(r"_space_group_symop_(magn|ssg)_")
-
-
-def _numbers(block: Block, tag: str, unknown: str = "?") -> list[float]:
-    """A tag's values, without their standard uncertainties."""
-    if not (values := column(block, tag)):
-        raise ValueError(f"it lacks {tag}; add it, and check that the file is not truncated.")
-    try:
-        return [units.number(unknown if v in UNKNOWN else v.partition("(")[0]) for v in values]
-    except ValueError as error:
-        raise ValueError(f"{tag}: {error}") from None
+#: Superspace groups list their operations under tags of their own.
+_OTHER_OPERATIONS = re.compile(r"_space_group_symop_(magn_)?ssg_")
 
 
 def _structures(text: str, last_needed: bool = False) -> list[Block]:
@@ -69,7 +58,10 @@ def _symmetry(block: Block, cell: np.ndarray, reading: Reading) -> symmetry.Symm
         "".join(column(block, *tags)[:1]) for tags in (_GROUP_TAGS, _SETTING_TAGS, _HALL_TAGS)
     )
     if not (name or hall) and any(block[tag][1:] for tag in filter(_OTHER_OPERATIONS.match, block)):
-        raise ValueError("its magnetic or superspace group is not read; list all atoms, in P 1.")
+        raise ValueError("its superspace group is not read; list all atoms, in P 1.")
+    magnetic = "".join(column(block, "_space_group_magn_name_bns", "_space_group_magn_number_bns"))
+    if not (name or hall) and magnetic.replace(" ", "") not in ("", "P1", "1.1"):
+        raise ValueError("it names a magnetic group, but lacks its operations; list them.")
     if (name or hall).replace(" ", "").upper() in ("", "P1", "1"):
         return symmetry.from_triplets(["x,y,z"], cell)
     reading.notes.append(f"it lists no symmetry operations. Using those of {quoted(name or hall)}.")
@@ -87,7 +79,10 @@ def _check_formula(block: Block, atoms: Atoms) -> None:
     found = Counter(atoms.get_chemical_symbols())
     ratios = {found[symbol] / count for symbol, count in stated.items()}
     least = next((int(z) for z in column(block, "_cell_formula_units_z") if z.isdecimal()), 1)
-    if found.keys() != stated.keys() or len(ratios) > 1 or min(ratios) < least:
+    # pymatgen's formula is that of the whole cell, and so holds Z already.
+    whole_cell = ratios == {1} and all(count % max(least, 1) == 0 for count in stated.values())
+    enough = whole_cell or min(ratios) >= least
+    if found.keys() != stated.keys() or len(ratios) > 1 or not enough:
         raise ValueError(
             f"its atoms make {atoms.get_chemical_formula()}, but it states {least} x "
             f"{quoted(formula)}. It is truncated or lacks atoms; if that is meant, delete "
@@ -114,7 +109,7 @@ def _check_last_row(text: str) -> None:
 
 
 def _cell(block: Block) -> np.ndarray:
-    return cell_from_parameters([_numbers(block, tag)[0] for tag in _CELL_TAGS])
+    return cell_from_parameters([numbers(block, tag)[0] for tag in _CELL_TAGS])
 
 
 def cif_cell(text: str) -> np.ndarray:
@@ -132,22 +127,48 @@ def read_cif(text: str, reading: Reading) -> Atoms:
     _check_sites(block)
     fractional = "_atom_site_fract_x" in block
     columns = [
-        _numbers(block, f"_atom_site_{'fract' if fractional else 'cartn'}_{x}") for x in "xyz"
+        numbers(block, f"_atom_site_{'fract' if fractional else 'cartn'}_{x}") for x in "xyz"
     ]
     if any(len(each) != len(labels) for each in columns):
         raise ValueError("its sites do not each have a label and three coordinates; complete them.")
     sites = np.transpose(columns)
     if column(block, "_atom_site_occupancy"):
-        check_occupancies(_numbers(block, "_atom_site_occupancy", unknown="1"), labels)
+        check_occupancies(numbers(block, "_atom_site_occupancy", unknown="1"), labels)
     cell = _cell(block) if fractional or column(block, "_cell_length_a") else None
     if cell is None or (is_filler(cell) and not fractional):  # the input's `cell` may replace it
         atoms = labelled_atoms(labels, sites, cell, reading.notes)
+        owners = np.arange(len(atoms))
     else:
         check_cell(cell)
         sites = sites if fractional else sites @ np.linalg.inv(cell)
         unit = labelled_atoms(labels, sites @ cell, cell, reading.notes)
-        check_atoms(unit)
-        check_distinct(unit)
-        atoms = symmetry.expand(unit, sites, _symmetry(block, cell, reading))
+        atoms, owners = _whole_cell(unit, sites, block, reading)
     _check_formula(block, atoms)
+    if len(column(block, "_atom_site_pdbx_formal_charge")) == len(labels):
+        atoms.info["charge"] = np.take(
+            numbers(block, "_atom_site_pdbx_formal_charge", "0"), owners
+        ).sum()
     return atoms
+
+
+def _whole_cell(
+    unit: Atoms, sites: np.ndarray, block: Block, reading: Reading
+) -> tuple[Atoms, np.ndarray]:
+    """All atoms of the cell with their moments, and the index of each one's site."""
+    check_atoms(unit)
+    check_distinct(unit)
+    cell = unit.cell.array
+    group = cif_moments.magnetic_group(block, cell)
+    operations = group[0] if group else _symmetry(block, cell, reading)
+    unit.new_array("site", np.arange(len(unit)))
+    atoms = symmetry.expand(unit, sites, operations)
+    owners = atoms.arrays.pop("site")
+    if (moments := cif_moments.listed_moments(block, len(sites))).any():
+        if not group and len(atoms) > len(sites):
+            raise ValueError("it has moments but no magnetic group; list all atoms, in P 1.")
+        group = group or (operations, np.ones(len(operations.rotations)))
+        images = zip(owners, atoms.get_scaled_positions(), strict=True)
+        atoms.set_initial_magnetic_moments(
+            [cif_moments.moment_of_image(moments[i], sites[i], at, group, cell) for i, at in images]
+        )
+    return atoms, owners

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 from gemmi import cif
 
+from kspy.input import units
 from kspy.input.structures.reading import split_rows
 
 #: A data block's values by tag. Tags are in lower case, with mmCIF's dot as an underscore.
@@ -15,7 +16,7 @@ Block = dict[str, list[str]]
 
 OPERATION_TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 UNKNOWN = ("?", ".", "")
-_WORD = re.compile(r"""'[^']*'(?!\S)|"[^"]*"(?!\S)|\S+""")
+_WORD = re.compile(r"""'[^']*'(?!\S)|"[^"]*"(?!\S)|\[[^][]*\](?!\S)|\S+""")
 
 
 def column(block: Block, *tags: str) -> list[str]:
@@ -25,6 +26,16 @@ def column(block: Block, *tags: str) -> list[str]:
         if any(value not in UNKNOWN for value in values):
             return values
     return []
+
+
+def numbers(block: Block, tag: str, unknown: str = "?") -> list[float]:
+    """A tag's values, without their standard uncertainties."""
+    if not (values := column(block, tag)):
+        raise ValueError(f"it lacks {tag}; add it, and check that the file is not truncated.")
+    try:
+        return [units.number(unknown if v in UNKNOWN else v.partition("(")[0]) for v in values]
+    except ValueError as error:
+        raise ValueError(f"{tag}: {error}") from None
 
 
 def parse_cif(text: str) -> list[Block]:

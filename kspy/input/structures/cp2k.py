@@ -16,7 +16,8 @@ from kspy.input.ghosts import add_ghosts
 from kspy.input.structures.charge_and_spin import FREE
 from kspy.input.structures.constraints import constraints
 from kspy.input.structures.cp2k_cell import LENGTHS, periodicity, unit_cell
-from kspy.input.structures.cp2k_syntax import Line, Section, named_file, parse_cp2k
+from kspy.input.structures.cp2k_syntax import Section, parse_cp2k
+from kspy.input.structures.keyword_lines import Line, named_file
 from kspy.input.structures.labels import (
     fractional_nucleus_error,
     ghost_error,

@@ -8,7 +8,8 @@ import numpy as np
 from ase import units as ase_units
 from ase.geometry import cell_to_cellpar
 
-from kspy.input.structures.cp2k_syntax import Line, Section, named_file
+from kspy.input.structures.cp2k_syntax import Section
+from kspy.input.structures.keyword_lines import Line, named_file
 from kspy.input.structures.reading import Reading, cell_from_parameters, filled_rows
 from kspy.input.words import quoted
 

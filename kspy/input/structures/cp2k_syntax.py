@@ -2,81 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kspy.input import limits, units
-from kspy.input.structures.files import contents, plain_text
+from kspy.input import limits
+from kspy.input.structures.keyword_lines import Line, named_file
 from kspy.input.structures.reading import truncated
-from kspy.input.words import listed, quoted
+from kspy.input.words import quoted
 
 _VARIABLE = re.compile(r"\$\{(\w+)(?:-([^{}$]*))?\}|\$(\w+)")
 #: Commas separate words, but 0,5 stays one, to be refused as a number with a decimal comma.
 _WORD = re.compile(
     r""""[^"]*"|'[^']*'|\[[^][]*\]|[#!].*|(?<!\S)[-+]?[0-9]++,[0-9]++(?!\S)|[^\s#!,]+"""
 )
-_LONGEST_LINE, _MOST_INCLUDES = 100_000, 1000
-_TRUE, _FALSE = ("T", "TRUE", "Y", "YES", "ON", "1"), ("F", "FALSE", "N", "NO", "OFF", "0")
-
-
-@dataclass
-class Line:
-    """A keyword with its values, or a line of data."""
-
-    #: For messages: the line's number, and its file if that is an included one.
-    place: str
-    words: list[str]
-    #: Whether it went into the structure.
-    used: bool = False
-
-    def error(self, message: object) -> ValueError:
-        return ValueError(f"{self.place}: {message}")
-
-    def value(self) -> str:
-        if len(self.words) < 2:
-            raise self.error(f"{self.words[0]} has no value; give one.")
-        return self.words[1]
-
-    def flag(self) -> bool:
-        """The value of a logical keyword, which is true if the keyword stands alone."""
-        word = self.words[1].strip(".").upper() if len(self.words) > 1 else "T"
-        if word not in _TRUE + _FALSE:
-            raise self.error(f"{quoted(self.words[1])} stands where a flag belongs; write T or F.")
-        return word in _TRUE
-
-    def unit(self, word: str, sizes: Mapping[str, float]) -> float:
-        if (size := sizes.get(word.strip("[] ").lower())) is None:
-            raise self.error(f"the unit {quoted(word)} is not known here; use {listed(sizes)}.")
-        return size
-
-    def numbers(
-        self, count: int = 3, sizes: Mapping[str, float] | None = None, start: int = 1
-    ) -> list[float]:
-        """Numbers or fractions such as 1/3. A [unit] among `sizes` holds for those after it."""
-        found: list[float] = []
-        size = 1.0
-        for word in self.words[start:]:
-            if word.startswith("["):
-                size = self.unit(word, sizes or {})
-            elif len(found) < count:
-                try:
-                    found.append(size * units.fraction(word))
-                except ValueError as error:
-                    raise self.error(error) from None
-            elif units.NUMBER.fullmatch(word) and sizes:
-                raise self.error(f"it has more than {count} numbers; is there a decimal comma?")
-        if len(found) < count:
-            raise self.error(f"{quoted(' '.join(self.words))} lacks some of its {count} numbers.")
-        return found
-
-    def counts(self, count: int, least: float = -math.inf) -> list[int]:
-        found = self.numbers(count)
-        if not all(each.is_integer() and each >= least for each in found):
-            raise self.error(f"{quoted(' '.join(self.words))} needs whole numbers in range.")
-        return [int(each) for each in found]
+_LONGEST_LINE = 100_000
 
 
 @dataclass
@@ -114,14 +55,6 @@ class Section:
 
     def flag(self, name: str, default: bool = False) -> bool:
         return line.flag() if (line := self.keyword(name)) else default
-
-
-def named_file(line: Line, folder: Path) -> str:
-    """The text of the file that a line names. CP2K looks for it in the folder where it runs."""
-    try:
-        return plain_text(contents(folder / line.value()))
-    except ValueError as error:
-        raise line.error(f"{quoted(' '.join(line.words))}: {error}") from None
 
 
 class _Preprocessor:
@@ -165,7 +98,11 @@ class _Preprocessor:
 
     def _included(self, line: Line, within: tuple[str, ...]) -> Iterator[Line]:
         self._includes += 1
-        if line.value() in within or len(within) >= limits.DEPTH or self._includes > _MOST_INCLUDES:
+        if (
+            line.value() in within
+            or len(within) >= limits.DEPTH
+            or self._includes > limits.INCLUDES
+        ):
             raise line.error("@INCLUDE goes round in a loop, or is used too often; remove it.")
         yield from self.lines(named_file(line, self._folder), (*within, line.value()))
 

@@ -42,6 +42,8 @@ _CENTRED = {
     -3: [[-1, 1, 1], [1, -1, 1], [1, 1, -1]],
     7: [[1, -1, 1], [1, 1, 1], [-1, -1, 1]],
     9: [[1, 1, 0], [-1, 1, 0], [0, 0, 2]],
+    -9: [[1, -1, 0], [1, 1, 0], [0, 0, 2]],
+    91: [[2, 0, 0], [0, 1, -1], [0, 1, 1]],
     10: [[1, 0, 1], [1, 1, 0], [0, 1, 1]],
     11: [[1, 1, 1], [-1, 1, 1], [-1, -1, 1]],
 }
@@ -149,8 +151,10 @@ def _cell(given: _PwInput, text: str) -> np.ndarray:
         if unit is None:
             raise ValueError("CELL_PARAMETERS needs bohr, angstrom, or alat with celldm(1) or A.")
         return np.array([_vector(row, 0) for row in rows]) * unit
-    if ibrav not in (1, 4, 6, 8, 12, -12, 14, *_CENTRED) or alat is None:
+    if ibrav not in (1, 4, 5, -5, 6, 8, 12, -12, 14, *_CENTRED) or alat is None:
         raise ValueError(f"ibrav = {ibrav} is not read, or lacks celldm(1); use CELL_PARAMETERS.")
+    if abs(ibrav) == 5:
+        return alat * _rhombohedral(given.ratio(4, "cosab"), around_z=ibrav > 0)
     b = given.ratio(2, "b") if abs(ibrav) >= 8 else 1
     lengths = alat * np.array([1, b, given.ratio(3, "c") if abs(ibrav) >= 4 else 1])
     if ibrav in _CENTRED:
@@ -164,6 +168,16 @@ def _cell(given: _PwInput, text: str) -> np.ndarray:
         cosines = [given.ratio(4 + at, f"cos{pair}") for at, pair in enumerate(("bc", "ac", "ab"))]
     angles = [math.degrees(math.acos(min(max(cosine, -1), 1))) for cosine in cosines]
     return cell_from_parameters([*lengths, *angles])
+
+
+def _rhombohedral(cosine: float, around_z: bool) -> np.ndarray:
+    """Three unit vectors with this cosine between any two, around z or else around [111]."""
+    if not -0.5 < cosine < 1:
+        raise ValueError("a rhombohedral cell needs a cosine between -0.5 and 1; correct it.")
+    x, y, z = np.sqrt([(1 - cosine) / 2, (1 - cosine) / 6, (1 + 2 * cosine) / 3])
+    if around_z:
+        return np.array([[x, -y, z], [0, 2 * y, z], [-x, -y, z]])
+    return (z + math.sqrt(2) * y * (1 - 3 * np.eye(3))) / math.sqrt(3)
 
 
 def read_espresso(text: str, reading: Reading) -> Atoms:

@@ -74,9 +74,20 @@ def _wrapped(fractional: np.ndarray) -> np.ndarray:
 
 def from_triplets(triplets: list[str], cell: np.ndarray) -> Symmetry:
     """The operations that a file lists as `-x+1/2, y, z`, which must be a group of this cell."""
-    if len(triplets) > _MOST_OPERATIONS:
+    check_size(len(triplets))
+    rotations, translations = map(np.array, zip(*map(parse_operation, triplets), strict=True))
+    return checked(rotations, translations, cell)
+
+
+def check_size(count: int) -> None:
+    if count > _MOST_OPERATIONS:
         raise ValueError(f"it is over the limit of {_MOST_OPERATIONS} symmetry operations.")
-    symmetry = Symmetry(*map(np.array, zip(*map(_operation, triplets), strict=True)))
+
+
+def checked(rotations: np.ndarray, translations: np.ndarray, cell: np.ndarray) -> Symmetry:
+    """The operations that a file lists, once they have proved to be a group of this cell."""
+    check_size(len(rotations))
+    symmetry = Symmetry(rotations, translations)
     if not symmetry.fits(cell):
         raise ValueError("its symmetry operations do not fit its cell; correct the cell's lengths.")
     if not symmetry.is_group():
@@ -84,7 +95,7 @@ def from_triplets(triplets: list[str], cell: np.ndarray) -> Symmetry:
     return symmetry
 
 
-def _operation(triplet: str) -> tuple[list[list[float]], list[float]]:
+def parse_operation(triplet: str) -> tuple[list[list[float]], list[float]]:
     """R and t. gemmi takes fractions only in 24ths, and a decimal only as the sole constant."""
 
     def readable(fraction: re.Match[str]) -> str:

@@ -11,8 +11,6 @@ from kspy.input.structures.reading import Reading, check_last_number, filled_row
 #: By format, how a whole file ends.
 _ENDINGS = {
     "gromos": r"\nEND\s*+(#.*+\s*+)*+\Z",
-    "dmol-car": r"\nend\s*+\Z",
-    "dmol-arc": r"\nend\s++end\s*+\Z",
     "prismatic": r"\n *+-1\s*+\Z",
     "runnerdata": r"\n *+end\s*+([#!].*+\s*+)*+\Z",
     "castep-geom": r"\n *+\n\s*+\Z",
@@ -21,7 +19,7 @@ _ENDINGS = {
     "vasp-xml": r"</modeling>\s*+\Z",
 }
 #: By format, the line that closes the atoms, which anything may follow.
-_END_MARKS = {"res": "\nEND", "dmol-incoor": "\n$end", "turbomole-gradient": "\n$end"}
+_END_MARKS = {"dmol-incoor": "\n$end", "turbomole-gradient": "\n$end"}
 #: By format, where the file states its number of atoms.
 _COUNTS = {
     "gen": r"\A\s*([0-9]{1,18})\s",

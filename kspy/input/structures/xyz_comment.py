@@ -19,6 +19,8 @@ _CHARGE_AND_SPIN_KEYS = (
     ("multiplicity", "uhf|unpaired|nupdown", 1),
     ("spin", "spin", 0),
 )
+#: What does not follow a whole value: more of a word, or the rest of a list in quotes.
+_VALUE_ENDS = r"""(?!\w|\.\w| +[-+.0-9][-+.0-9eE ]*+["'])"""
 _SPIN_STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _ANGSTROM = re.compile(r"\b(angs\w*|ang|ångs\w*|å)\b")
 #: A unit of length where it is none of the coordinates: 450 nm, Ha/bohr, from bohr, Bohr magneton.
@@ -32,7 +34,7 @@ _OTHER_QUANTITY = re.compile(r"energ|\be ?[=:]|force|gradient|dipole|veloc|time"
 _CELL_WORD = r"\b(?:unit_?)?(?:cell|lattice|box|abc)(?:_?(?:size|lengths?|param\w*|vectors?))?\b"
 #: A cell's word, a few others such as `(abcABC):` or `size in bohr`, and then its numbers.
 _CELL = re.compile(
-    rf"{_CELL_WORD}[^0-9;]{{0,24}}?(?<![\w.])((?:{_NUMBER}[][\s,x×*()\"']{{0,9}}){{1,10}})(\w*)"
+    rf"{_CELL_WORD}[^0-9;]{{0,24}}?(?<![\w.])((?:{_NUMBER}[][\s,x×*()\"']{{0,9}}){{1,10}})(a\.u\.?|\w*)"
 )
 _CELL_PARAMETERS = ("a", "b", "c", "alpha", "beta", "gamma")
 #: In Angstrom^3: no solid is as dense, so such numbers count copies, as in `cell 2x2x2`.
@@ -47,7 +49,7 @@ def state_charge_and_spin(atoms: Atoms, comment: str) -> None:
         return
     for key, names, offset in _CHARGE_AND_SPIN_KEYS:
         lead = rf"""(?<![\w.])(?:{names})"?\s{{0,9}}([=:\s])[\s"']{{0,9}}"""
-        if found := re.search(rf"{lead}({_NUMBER})([-+]?)(?!\w|\.\w)", comment, re.IGNORECASE):
+        if found := re.search(rf"{lead}({_NUMBER})([-+]?){_VALUE_ENDS}", comment, re.IGNORECASE):
             value = units.number(found[2]) * (-1 if found[3] == "-" else 1)
             if value.is_integer() or found[1] in "=:":  # and not `a partial charge 0.4`
                 atoms.info.setdefault(key, value + offset)
@@ -61,7 +63,7 @@ def state_charge_and_spin(atoms: Atoms, comment: str) -> None:
 
 def named_unit(comment: str, reading: Reading) -> str | None:
     """The unit of length that a comment names for the coordinates, if it is not Angstrom."""
-    words = comment.lower()
+    words = re.sub(r"\bAu\b", "gold", comment).lower()
     if (cell := _CELL.search(words)) and (size := units.LENGTH.size(cell[2])):
         return None if size == 1 else cell[2]
     words = _OTHER_USE.sub(" ", words)
@@ -82,7 +84,9 @@ def named_cell(comment: str, unit: float, count: int, reading: Reading) -> np.nd
     It may be three lengths, those and three angles, three vectors, or the edge of a cube.
     """
     words = comment.lower()
-    named = dict(re.findall(rf"\b({'|'.join(_CELL_PARAMETERS)}) ?= ?({_NUMBER})", words))
+    # With no word for a cell, capitals are rather a molecule's rotational constants.
+    spelt = words if re.search(rf"{_CELL_WORD}|alpha|gamma", words) else comment
+    named = dict(re.findall(rf"\b({'|'.join(_CELL_PARAMETERS)}) ?= ?({_NUMBER})", spelt))
     if named.keys() >= set("abc"):
         given = [named.get(name, "90") for name in _CELL_PARAMETERS]
     elif not re.search(_CELL_WORD, words):
