@@ -8,6 +8,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import Bohr
 from program_files import AIMS, N2, SITES, TRIPLE, espresso, gaussian, mol2, molfile
 
+from kspy.input.structures import read_structure
 from kspy.input.structures.reading import Reading
 
 
@@ -88,11 +89,11 @@ def test_aims_states_its_charge_and_spin_in_control_in(parse):
     assert parse("geometry.in", AIMS, **control).info == {"charge": -1, "multiplicity": "free"}
 
 
-def test_a_trajectory_gives_its_info_and_its_final_moments(load, tmp_path):
+def test_a_trajectory_gives_its_info_and_its_final_moments(tmp_path):
     atoms = Atoms("O2", [(0, 0, 0), (0, 0, 1.2)], info={"charge": 0.0, "spin": 3})
     atoms.calc = SinglePointCalculator(atoms, magmoms=[1.0, 1.0])
     ase.io.write(tmp_path / "a.traj", atoms)
-    found = load("structure: a.traj").atoms
+    found = read_structure(tmp_path / "a.traj", Reading())
     assert (found.info["charge"], found.info["multiplicity"]) == (0, 3)
     assert found.get_initial_magnetic_moments().tolist() == [1, 1]
 

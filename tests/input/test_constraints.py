@@ -1,18 +1,11 @@
 """Each fixed coordinate counts once, whatever names it."""
 
+import ase.constraints
 import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.constraints import (
-    FixAtoms,
-    FixBondLengths,
-    FixCartesian,
-    FixCom,
-    FixedLine,
-    FixedPlane,
-    FixScaled,
-)
+from ase.constraints import FixAtoms, FixBondLengths, FixCartesian, FixedLine, FixedPlane, FixScaled
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -50,7 +43,7 @@ def test_a_bond_between_fixed_atoms_removes_nothing():
         ([FixBondLengths([(0, 1)])], "1 bond length (He1-He2)"),
         ([FixCartesian([1], (1, 0, 1))], "1 of 3 atoms (He) fixed along x and z"),
         (
-            [FixedLine([0], (1, 1, 0)), FixCom()],
+            [FixedLine([0], (1, 1, 0)), ase.constraints.FixCom()],
             "1 of 3 atoms (He) on a line and the centre of mass",
         ),
     ],

@@ -234,10 +234,8 @@ def test_a_magnetic_group_gives_each_image_its_moment(parse, operation, centring
     ],
     ids=short,
 )
-def test_what_is_not_read_is_named_and_not_called_truncated(parse, name, text, cause):
-    with pytest.raises(ValueError, match=cause) as refusal:
-        parse(name, text)
-    assert "truncated" not in str(refusal.value)
+def test_what_is_not_read_is_named_and_not_called_truncated(read, refused, name, text, cause):
+    refused(f"{name}: (?!.*truncated).*{cause}", read, name, text)
 
 
 @settings(derandomize=True, max_examples=60, deadline=None, suppress_health_check=list(HealthCheck))

@@ -18,7 +18,7 @@ from kspy.input.structures.reading import (
     Row,
     cell_from_parameters,
     check_count,
-    filled_rows,
+    split_rows,
     truncated,
 )
 from kspy.input.structures.whole_cell import by_name
@@ -35,10 +35,11 @@ def read_biosym(text: str, reading: Reading) -> Atoms:
         text = plain_text(contents(archive))
     if found := re.search(r"^(PBC=2D|HELIX)\b", text, re.MULTILINE):
         raise ValueError(f"{found[1]} is not read; export it with a cell of three vectors.")
-    starts = [found.start() for found in re.finditer("^!DATE", text, re.MULTILINE)]
+    lines = text.split("\n")
+    starts = [at for at, line in enumerate(lines) if line.startswith("!DATE")]
     index = reading.select_frame(len(starts))
-    before = text.count("\n", 0, starts[index])
-    rows = filled_rows("\n" * before + text[starts[index] : [*starts, len(text)][index + 1]])[1:]
+    first, last = starts[index] + 1, [*starts, len(lines)][index + 1]
+    rows = [row for row in split_rows(enumerate(lines[first:last], first + 1)) if row.words]
     ends = [row.words[0].lower() == "end" for row in rows]
     stop = next((at for at in range(1, len(rows)) if ends[at - 1] and ends[at]), None)
     if stop is None:
