@@ -217,10 +217,10 @@ def test_a_magnetic_group_gives_each_image_its_moment(parse, operation, centring
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.vesta", "#VESTA_FORMAT_VERSION 3.5.4\n\nCRYSTAL\n", "VESTA.*CIF"),
         ("a.json", '{"@module": "pymatgen.core.structure", "sites": []}', "pymatgen.*CIF"),
         ("a.cif", "<!DOCTYPE html>\n<html></html>\n", "web page"),
         ("a.fchk", "water\nSP RHF STO-3G\n", "Gaussian checkpoint"),
+        ("a.abi", ABINIT + "spgroup 225", "'spgroup' is not read"),
         ("a.in", "$molecule\n0 1\nHe 0 0 0\n$end\n", "Q-Chem"),
         ("a.inp", " $CONTRL SCFTYP=RHF $END\n", "GAMESS input"),
         ("a.out", " * WELCOME TO SIESTA *\n%block ChemicalSpeciesLabel\n", "SIESTA's output"),
@@ -228,6 +228,9 @@ def test_a_magnetic_group_gives_each_image_its_moment(parse, operation, centring
             (f"a.{suffix}", "some other program's words\n", "format is not known")
             for suffix in ("in", "inp", "out", "log", "dat", "data", "json", "md", "com")
         ),
+        ("a.vesta", "#VESTA_FORMAT_VERSION 3.5.4\n\nCRYSTAL\n", "VESTA.*CIF"),
+        ("a.inp", "&CPMD\n&END\n&SYSTEM\n&END\n", "CPMD"),
+        ("a.json", '{"cell": [1, 2, 3], "kinds": []}', "Convert it"),
         ("a.abi", ABINIT + "ndtset 2 acell2 3*21", "'acell2' is not read"),
         ("a.car", SALT_CAR.replace("PBC=ON", "PBC=2D"), "PBC=2D is not read"),
         ("a.res", RUTILE_RES.replace("10.25000", "10.12500"), "partial occupancy of 0.5"),

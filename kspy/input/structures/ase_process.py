@@ -110,7 +110,7 @@ def _frames(request: Request) -> list[Atoms]:
     except Exception as error:  # its readers raise every kind
         cause = f"{type(error).__name__}: {str(error)[:100]!r}"
         short = isinstance(error, _OUT_OF_LINES) or re.search("shape|dimension", str(error))
-        cut = short or not (request.text or "").endswith("\n")
+        cut = short or not (request.text or "").endswith(("\n", "}", ">"))
         advice = _CUT_ADVICE if cut else _ADVICE
         raise ValueError(f"ASE cannot read it as {request.format} ({cause}). {advice}") from None
     return list(frames)

@@ -10,6 +10,7 @@ import re
 import numpy as np
 from ase import Atoms
 
+from kspy.input.structures import whole_cell
 from kspy.input.structures.charge_and_spin import add_up_partial_charges
 from kspy.input.structures.files import contents, plain_text
 from kspy.input.structures.labels import check_real, labelled_atoms
@@ -19,9 +20,7 @@ from kspy.input.structures.reading import (
     cell_from_parameters,
     check_count,
     split_rows,
-    truncated,
 )
-from kspy.input.structures.whole_cell import by_name
 
 #: The words of an atom's line: name, x, y, z, residue, its number, type, element and charge.
 _COLUMNS = 9
@@ -43,7 +42,9 @@ def read_biosym(text: str, reading: Reading) -> Atoms:
     ends = [row.words[0].lower() == "end" for row in rows]
     stop = next((at for at in range(1, len(rows)) if ends[at - 1] and ends[at]), None)
     if stop is None:
-        raise truncated("it lacks the two lines `end` that close a structure")
+        raise ValueError(
+            "the file is truncated: it lacks its two closing lines `end`; copy it again."
+        )
     rows = [row for row, end in zip(rows[:stop], ends, strict=False) if not end]
     lattice = rows.pop(0) if rows and rows[0].words[0] == "PBC" else None
     if lattice is None and re.search("^PBC=ON", text, re.MULTILINE):
@@ -56,7 +57,7 @@ def read_biosym(text: str, reading: Reading) -> Atoms:
     atoms = labelled_atoms(elements, positions, cell, reading.notes)
     atoms.new_array("partial", np.array(charges, float))
     if lattice:
-        atoms = by_name(atoms, "".join(lattice.words[7:]).strip("()"), reading)
+        atoms = whole_cell.by_name(atoms, "".join(lattice.words[7:]).strip("()"), reading)
     add_up_partial_charges(atoms, atoms.arrays.pop("partial").tolist(), reading)
     return atoms
 

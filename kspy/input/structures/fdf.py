@@ -219,8 +219,8 @@ def _supercell(atoms: Atoms, fdf: Fdf, sites: _Sites) -> Atoms:
 
 
 def _is_polarised(fdf: Fdf) -> bool:
-    line = fdf.line("Spin")
-    kind = bare(line.value()) if line else "polarized" if fdf.flag("SpinPolarized") else "none"
+    line, older = fdf.line("Spin"), "polarized" if fdf.flag("SpinPolarized") else "none"
+    kind = bare(line.value()) if line else older
     collinear = kind in ("polarized", "polarised", "collinear", "colinear", "p", "c", "col", "pol")
     unpolarised = kind in ("none", "nonpolarized", "nonpolarised", "unpolarized", "np")
     if not (collinear or unpolarised) or fdf.flag("NonCollinearSpin") or fdf.flag("SpinOrbit"):

@@ -88,7 +88,7 @@ _SIGNATURES = {
 #: Outputs repeat their input, and other programs share its keywords; these lines give them away.
 _NOT_AN_INPUT = re.compile(
     r"Invoking FHI-aims|Program PWSCF|\* O   R   C   A \*|Entering Gaussian|CP2K\| |^begin\b|"
-    r"Version \S+ of ABINIT|WELCOME TO SIESTA",
+    r"Version \S+ of ABINIT",
     re.MULTILINE,
 )
 #: VASP's outputs repeat its INCAR.
@@ -143,12 +143,12 @@ def detect_format(path: Path, text: str | None) -> str:
         if head.lstrip().startswith(("<!", "<h", "<H", "{")):  # a download that went wrong
             refuse_by_content(head)
         return name
+    if not _QUOTES_OTHER_FILES.search(head):
+        refuse_by_content(head)
     if not _NOT_AN_INPUT.search(head):
         for name, signature in _SIGNATURES.items():
             if re.search(rf"^[ \t]*+(?:{signature})", head, re.IGNORECASE | re.MULTILINE):
                 return name
-    if not _QUOTES_OTHER_FILES.search(head):
-        refuse_by_content(head)
     for guess in filter(None, (_ase_guess(path), _LIKELY.get(bare.suffix.lower()))):
         name = _ALIASES.get(guess, guess)
         own_ending = bare.suffix.lower() in (".xsf", ".restart")
