@@ -22,7 +22,7 @@ from kspy.input.pressure import check_pressure, require_cell
 from kspy.input.sampling import require_symmetric_shift, with_kpoints
 from kspy.input.settings import Settings
 from kspy.input.source import Source, read_source
-from kspy.input.stated_pbc import remember_pbc
+from kspy.input.stated_pbc import remember_pbc, stated_pbc
 from kspy.input.structures.checks import check_atoms, check_cell, settle_boundaries
 from kspy.scf.model import Model
 from kspy.scf.planning import check_distances
@@ -200,4 +200,5 @@ def to_structure(atoms: Atoms) -> Structure:
     except ValueError as error:
         raise SettingError("atoms", str(error)) from None
     cell = atoms.cell.array / units.Bohr if periodic else None
-    return Structure(labels_of(atoms), atoms.positions / units.Bohr, cell)
+    pbc = tuple(stated_pbc(atoms).tolist())
+    return Structure(labels_of(atoms), atoms.positions / units.Bohr, cell, pbc)

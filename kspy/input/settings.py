@@ -19,6 +19,7 @@ from kspy.input.values import (
     FLAG_OR_AUTO,
     FORMAT,
     NUMBER,
+    SEED,
     SELECTION,
     SMEARING,
     SOLVER,
@@ -35,6 +36,7 @@ from kspy.input.values import (
     switch_with_options,
     table,
     text,
+    time_constant,
     whole,
     whole_or,
 )
@@ -111,7 +113,7 @@ class Dynamics(Section):
         "300 K",
         "The thermostat's target, and that of the first velocities if the structure has none.",
     )
-    seed: Annotated[int, whole(0)] = _key(
+    seed: Annotated[int, SEED] = _key(
         1, "The seed of the first velocities, the thermostat and the barostat."
     )
     ensemble: Annotated[str, choice("nve", "nvt", "npt")] = _key(
@@ -119,14 +121,16 @@ class Dynamics(Section):
         "Constant energy; constant temperature, by Bussi's thermostat; or that and "
         "[constant `pressure`](dynamics.md#constant-pressure), by stochastic cell rescaling.",
     )
-    thermostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
+    thermostat_time: Annotated[float, time_constant(1e9)] = _key(
         "100 fs", "The time constant of the thermostat."
     )
-    barostat_time: Annotated[float, amount(1e9, units.TIME, "fs")] = _key(
+    barostat_time: Annotated[float, time_constant(1e9)] = _key(
         "100 fs", "The time in which the volume relaxes, if `bulk_modulus` is the true one."
     )
-    bulk_modulus: Annotated[float, amount(1e5, units.PRESSURE, "GPa")] = _key(
-        "100 GPa", "A guess, which sets the barostat's speed and changes no average."
+    bulk_modulus: Annotated[float | None, optional(amount(1e5, units.PRESSURE, "GPa"))] = _key(
+        None,
+        "A guess, which sets the barostat's speed and changes no average. By default it is "
+        "measured in the first cell.",
     )
     propagation: Annotated[str, choice("converged", "shadow")] = _key(
         "converged",

@@ -90,7 +90,7 @@ class SpinChannels:
         return {
             f"{solver.name}{spin}.{key}": value
             for spin, solver in enumerate(self.solvers)
-            for key, value in solver.save_shares().items()
+            for key, value in solver.save().items()
         }
 
     def load(self, saved: Mapping[str, np.ndarray]) -> None:

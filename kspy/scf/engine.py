@@ -33,6 +33,7 @@ from kspy.scf.guess import (
     atomic_matrices,
     starting_moments,
 )
+from kspy.scf.invariants import check_invariants
 from kspy.scf.levels import Levels
 from kspy.scf.loop import Iterate, Start, iterate
 from kspy.scf.mixing import Mixer
@@ -278,7 +279,7 @@ class Engine:
         self._last_density = last.density, structure
         if continues:
             self._review.watch_spin(self.model, structure, last)
-        return self._ground_state(system, last, tuple(steps.all))
+        return self._ground_state(system, box, last, tuple(steps.all))
 
     def _scf(
         self,
@@ -348,7 +349,7 @@ class Engine:
         """The Kohn-Sham energy of the atoms in a box, on the last meshes if they still fit."""
         if self._space is None or not self._space.fits(box):
             self._space = self._builder.space(box)
-        return self._builder.build(box.structure, self._space, pair_cells)
+        return self._builder.build(box.structure, self._space, pair_cells, box.given)
 
     def _pair_cells_of(self, structure: Structure) -> PairCells | None:
         """The cells of a geometry's pairs, for k-points; None at the Gamma point.
@@ -380,7 +381,7 @@ class Engine:
         return Start(self._channels.normalised(matrices, overlap), self._expected_residual)
 
     def _ground_state(
-        self, system: KohnSham, last: Iterate, steps: tuple[Step, ...]
+        self, system: KohnSham, box: Box, last: Iterate, steps: tuple[Step, ...]
     ) -> GroundState:
         """The energy, forces, stress and other results of an SCF's last step."""
         with self._watch("solver"):
@@ -399,6 +400,11 @@ class Engine:
         periodic = system.orbitals.structure.cell is not None
         cause = "" if last.converged else likely_cause(self.model, steps, last, periodic)
         stress = (derivatives.strain + derivatives.strain.T) / (2 * system.mesh.volume)
+        if last.converged:
+            electrons = self._channels.electrons
+            fixed = [sum(electrons)] if self.model.free_spin else electrons
+            check_invariants(system, last, fixed, derivatives)
+        waves, charge = last.density.waves, self.model.charge
         return GroundState(
             converged=last.converged,
             steps=steps,
@@ -408,7 +414,7 @@ class Engine:
             chemical_potentials=tuple(solution.chemical_potential for solution in last.solutions),
             forces=-derivatives.gradient,
             stress=stress if periodic else None,
-            dipole=None if periodic else molecular_dipole(system, last.density.waves),
+            dipole=None if periodic else molecular_dipole(system, waves, charge, box.origin),
             solver=self.plan.solver,
             notes=(*self._notes, *self._rescue.notes, *warnings, *solver_notes),
             warnings=tuple(warnings),

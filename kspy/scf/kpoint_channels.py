@@ -5,6 +5,7 @@ Each rank takes a run of the k-points, and solves them by itself.
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
@@ -14,6 +15,7 @@ from kspy.grid.mesh import shares_of
 from kspy.hamiltonian.kohn_sham import KohnSham
 from kspy.linalg.bloch import BlochSums
 from kspy.linalg.blocks import BlockMatrix, BlockPattern
+from kspy.parallel.spread import Saved, Spread
 from kspy.parallel.threads import map_threads, one_blas_thread, split
 from kspy.parallel.world import world
 from kspy.scf.channels import SpinChannels, scaled_together, within
@@ -27,6 +29,8 @@ from kspy.solvers.registry import create_solver
 from kspy.solvers.smearing import SMEARINGS
 from kspy.solvers.stacked import StackedBases, batches, outer_sums
 from kspy.solvers.together import Item, Together, over_ranks
+
+log = logging.getLogger(__name__)
 
 
 class KPointChannels(SpinChannels, ABC):
@@ -119,6 +123,7 @@ class StackedKPoints(KPointChannels):
 
         if (dropped := max(over_ranks(factorise))) and not self._notes:
             self._notes = [dropped_note(f"up to {dropped}", dimension)]
+            log.warning("%s", self._notes[0])
 
     @one_blas_thread()
     def _fill(
@@ -267,8 +272,10 @@ class SolverAtEachKPoint(KPointChannels):
     def _prefix(self, point: int, spin: int, solver: LevelSolver) -> str:
         return f"{solver.name}{spin}.k{self._mine.start + point}."
 
-    def save(self) -> dict[str, np.ndarray]:
-        saved = {f"shares{group}": own.state_counts for group, own in enumerate(self._together)}
+    def save(self) -> Saved:
+        saved: dict[str, np.ndarray | Spread] = {
+            f"shares{group}": own.state_counts for group, own in enumerate(self._together)
+        }
         for prefix, state in self._each(lambda k, s, own: (self._prefix(k, s, own), own.save())):
             saved |= {prefix + key: value for key, value in state.items()}
         return saved

@@ -39,8 +39,15 @@ def atomic_moments(matrices: Sequence[BlockMatrix], overlap: BlockMatrix) -> np.
     return populations(matrices[0], overlap) - populations(matrices[1], overlap)
 
 
-def molecular_dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
-    """A molecule's dipole about the centre of its ions' charge, from the density's waves."""
+def molecular_dipole(
+    system: KohnSham, density: np.ndarray, charge: int, origin: np.ndarray
+) -> np.ndarray:
+    """A molecule's dipole about the origin of its coordinates, from the density's waves.
+
+    It is the dipole about the centre c of the ions' charge, plus the net charge times c. So the
+    mesh's error in the number of electrons counts only over the molecule's size. `origin` is the
+    position of the mesh's first point.
+    """
     mesh, orbitals = system.mesh, system.orbitals
     charges = orbitals.ion_charges
     centre = charges @ orbitals.structure.positions / charges.sum()
@@ -48,4 +55,4 @@ def molecular_dipole(system: KohnSham, density: np.ndarray) -> np.ndarray:
     for axis, planes in enumerate([mesh.slab, slice(None), slice(None)]):
         offsets = mesh.steps[axis, axis] * np.arange(mesh.shape[axis])[planes] - centre[axis]
         dipole[axis] = -mesh.voxel * offsets @ values.sum(axis=tuple({0, 1, 2} - {axis}))
-    return world().sum(dipole)
+    return world().sum(dipole) + charge * (origin + centre)

@@ -88,7 +88,7 @@ class GroundState:
     forces: np.ndarray
     #: The 3 x 3 stress, dF/d(strain) over the volume, as in ASE. None for an isolated molecule.
     stress: np.ndarray | None
-    #: The dipole about the centre of the ions' charge. None for a periodic cell.
+    #: The dipole about the origin of the coordinates. None for a periodic cell.
     dipole: np.ndarray | None
     solver: str
     #: What the solver wants the user to know.

@@ -152,9 +152,6 @@ class Solver(ABC):
         """The warm start, for a checkpoint. A large array may be a `Spread` over the ranks."""
         return {}
 
-    def save_shares(self) -> Saved:
-        return self.save()
-
     def load(self, saved: Mapping[str, np.ndarray]) -> None:  # noqa: B027
         """Take up what `save` gave, before the first `set_overlap`."""
 

@@ -38,7 +38,7 @@ class IonicStepper(ABC):
     """
 
     #: How the engine should guess the electrons of the next geometry.
-    guess: ClassVar[Guess]
+    guess: Guess
     #: The observables that results.json lists for each step.
     reported: ClassVar[tuple[str, ...]]
     #: Whether a restart must `replay` every earlier frame, as to rebuild an optimiser's Hessian.

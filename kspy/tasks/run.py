@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from ase import Atoms
 
 from kspy.errors import InputError
+from kspy.input.bands import strained
 from kspy.input.job import Job, to_structure
 from kspy.output.ase_results import ase_results, frame_of
 from kspy.output.console import Console
@@ -191,12 +192,9 @@ class Run:
 
         return self._files.write_arrays({"density": electrons.density}, write)
 
-    def _band_problem(self, atoms: Atoms) -> BandProblem | None:
+    def _band_problem(self, atoms: Atoms) -> BandProblem:
+        """The path has the points that its names meant in the first cell."""
         from kspy.output.properties.bands import BandProblem
 
-        try:
-            path = self._job.settings.bands.path_for(atoms)
-        except ValueError as error:  # the relaxed cell is of another kind than the first
-            log.warning("The bands were left out: in the final cell, %s", error)
-            return None
+        path = strained(self._job.settings.bands.path_for(self._job.atoms), atoms.cell.array)
         return BandProblem(path, *self._engine.matrices_by_cell())

@@ -96,4 +96,7 @@ def test_a_molecule_is_pyscfs_on_a_fine_grid(name):
     assert state.converged and engine.plan.memory < 2e9
     assert abs(state.free_energy - expected["free_energy"]) < ENERGY * len(atoms)
     assert np.abs(state.forces - expected["forces"]).max() < min(FORCE, 3 * engine.plan.force_error)
-    np.testing.assert_allclose(state.dipole, expected["dipole"], atol=2e-3)
+    valences = [engine.model.species[symbol].pseudo.charge for symbol in atoms.symbols]
+    centre = np.average(to_structure(atoms).positions, axis=0, weights=valences)
+    about_origin = expected["dipole"] + keys["charge"] * centre
+    np.testing.assert_allclose(state.dipole, about_origin, atol=2e-3)

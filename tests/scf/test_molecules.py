@@ -41,7 +41,4 @@ def test_energy_and_dipole_are_pyscfs(atoms, charge, multiplicity, xc):
     expected = scf.kernel(np.squeeze(matrices) if len(matrices) == 1 else np.array(matrices))
     assert state.converged and scf.converged
     assert state.free_energy == pytest.approx(expected, abs=2e-5 * len(atoms))
-    charges = mole.atom_charges()
-    about_ions = scf.dip_moment(unit="AU", verbose=0)
-    about_ions -= charge * charges @ structure.positions / charges.sum()
-    np.testing.assert_allclose(state.dipole, about_ions, atol=2e-4)
+    np.testing.assert_allclose(state.dipole, scf.dip_moment(unit="AU", verbose=0), atol=2e-4)

@@ -243,7 +243,8 @@ def test_the_listed_pressure_counts_the_atoms_motion(tmp_path):
 
 def test_npt_restarts_on_its_path_across_a_change_of_mesh(tmp_path, capsys, pairs):  # noqa: F811
     pairs.residue = 1e-4
-    whole, broken = (npt(tmp_path / name, fcc(3.2), pressure=None, steps=30) for name in "ab")
+    md = {"steps": 30, "bulk_modulus": "100 GPa"}  # a quick barostat, to outgrow the mesh
+    whole, broken = (npt(tmp_path / name, fcc(3.2), pressure=None, **md) for name in "ab")
     assert whole.run() == 0
     assert whole.results["input"]["pressure"] == "0.0001 GPa"
     used = meshes(whole)
@@ -284,7 +285,7 @@ def test_a_barostat_that_is_too_fast_is_told_of(tmp_path, capsys):
     assert case.run() == 0 and not case.results["warnings"]
     assert case.run("--force", "md.barostat_time=8") == 0
     assert "Raise md.barostat_time" in case.results["warnings"][0]
-    assert case.run("--force", "md.barostat_time=0.5") == 2
+    assert case.run("--force", "md.barostat_time=0.5 fs") == 2
     assert "the barostat would change the volume" in capsys.readouterr().err
 
 
