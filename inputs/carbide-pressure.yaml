@@ -3,7 +3,6 @@ atoms: |
   Si 0.00 0.00 0.00
   C  1.09 1.09 1.09
 cell: [[0, 2.18, 2.18], [2.18, 0, 2.18], [2.18, 2.18, 0]]
-kpoints: [8, 8, 8]
 pressure: 10 GPa
 task: relax
 relax: {cell: true}

@@ -6,5 +6,4 @@ atoms: |
   Br 0.000 2.935 0.000
   Br 0.000 0.000 2.935
 cell: [5.87, 5.87, 5.87]
-repeat: [2, 2, 2]
 properties: [gap]

@@ -5,3 +5,4 @@ xc: LDA
 solver: {name: ucg, preconditioner: AprxHess}
 fixed: [55-62]  # the eight atoms of the far corner; counted from 1
 task: relax
+kpoints: [1, 1, 1]  # keeps the example short; without it, kspy takes a converged mesh

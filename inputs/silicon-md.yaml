@@ -6,3 +6,4 @@ basis: SZV-MOLOPT-SR-GTH
 xc: LDA
 task: md
 md: {steps: 20, timestep: 2.5 fs, temperature: 300 K}
+kpoints: [1, 1, 1]  # keeps the example short; without it, kspy takes a converged mesh

@@ -1,4 +1,3 @@
 # The energy, forces and stress of eight silicon atoms, slightly displaced from their sites.
 structure: structures/si-8.xyz
 xc: LDA
-kpoints: [4, 4, 4]

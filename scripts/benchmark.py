@@ -24,6 +24,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from measuring import (
+    DEFAULT_GRIDS,
     Results,
     add_arguments,
     as_options,
@@ -103,7 +104,7 @@ def run_all(path: Path, options: argparse.Namespace) -> dict[str, list[Results]]
     if load_job(path, options.set).settings.task == "md":
         programs["shadow"] = lambda: run_kspy(path, [*on_mesh, "md.propagation=shadow"])
     if options.defaults:
-        programs["defaults"] = lambda: run_kspy(path, [*options.set, "cutoff=null"])
+        programs["defaults"] = lambda: run_kspy(path, [*options.set, *DEFAULT_GRIDS])
     if options.release:
         programs["release"] = lambda: run_release(options.release, path, on_mesh)
     if options.pyscf:

@@ -20,7 +20,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from measuring import Results, add_arguments, differences, run_kspy, run_release, save, take_turns
+from measuring import (
+    DEFAULT_GRIDS,
+    Results,
+    add_arguments,
+    differences,
+    run_kspy,
+    run_release,
+    save,
+    take_turns,
+)
 
 from ase.build import molecule
 from benchmark import fastest_cp2k, seconds
@@ -47,7 +56,7 @@ def run_pyscf(job: Job) -> Results:
 
 
 def compare(path: Path, options: argparse.Namespace) -> dict[str, Results]:
-    job, defaults = load_job(path, options.set), [*options.set, "cutoff=null"]
+    job, defaults = load_job(path, options.set), [*options.set, *DEFAULT_GRIDS]
     programs: dict[str, Callable[[], Results]] = {"kspy": lambda: run_kspy(path, defaults)}
     if options.release:
         programs["release"] = lambda: run_release(options.release, path, defaults)
@@ -57,7 +66,9 @@ def compare(path: Path, options: argparse.Namespace) -> dict[str, Results]:
     if job.atoms.pbc.any():
         cutoff = [] if job.settings.cutoff else ["cutoff=400"]
         runs["CP2K"] = [fastest_cp2k(path, [*options.set, *cutoff])]
-    converged = options.converged and run_kspy(path, [*options.set, f"cutoff={options.converged}"])
+    converged = options.converged and run_kspy(
+        path, [*options.set, f"cutoff={options.converged}", "atomic_grids=false"]
+    )
     return {
         name: {
             "seconds": list(map(seconds, own)),

@@ -1,6 +1,6 @@
 """Compare ways of carrying P from one time step to the next, by SCF steps and by drift.
 
-python scripts/extrapolation.py inputs/silicon.yaml --set md.steps=200 --set md.timestep=2.5
+python scripts/extrapolation.py inputs/silicon-md.yaml --set md.steps=200 --set md.timestep=2.5
 """
 
 from __future__ import annotations

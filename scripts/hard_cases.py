@@ -110,5 +110,7 @@ def hard_cases() -> Iterator[Case]:
         *(magnetic_solids, slabs_and_defects),
     )
     for group in groups:
-        for case in group():
-            yield Case(group.__name__.replace("_", " "), *case)
+        for name, atoms, keys in group():
+            spin = {} if "moments" in keys else {"multiplicity": 1}
+            as_peers = {"kpoints": [1, 1, 1], "dipole_correction": False, **spin, **keys}
+            yield Case(group.__name__.replace("_", " "), name, atoms, as_peers)

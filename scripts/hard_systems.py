@@ -91,7 +91,9 @@ def run_kspy(case: Case, peer: Results) -> Results:
     if "mesh" in peer:
         if not peer["converged"]:  # its energy is then no bound
             return result
-        model = job_from_keywords(case.atoms, case.keys | {"mesh": peer["mesh"]}).model
+        model = job_from_keywords(
+            case.atoms, case.keys | {"mesh": peer["mesh"], "atomic_grids": False}
+        ).model
         state = Engine(model, structure, history).compute(structure)
     if peer.get("energy"):
         result["above_peer"] = (state.free_energy - peer["energy"]) / len(structure)

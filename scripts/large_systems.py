@@ -43,7 +43,13 @@ CRYSTALS = {
     "NaCl": ("rocksalt", 5.64),
 }
 _REPEATS = {512: (2, 1, 1), 1024: (2, 2, 1), 2048: (2, 2, 2)}
-_FOR_CP2K = ["basis=DZVP-MOLOPT-SR-GTH", "pseudo=GTH-PBE", "xc=PBE", "cutoff=400"]
+_FOR_CP2K = [
+    "basis=DZVP-MOLOPT-SR-GTH",
+    "pseudo=GTH-PBE",
+    "xc=PBE",
+    "cutoff=400",
+    "atomic_grids=false",
+]
 _KEPT = "n_atoms", "n_basis", "n_adaptive_basis", "solver", "converged", "scf_iterations", "peak_gb"
 
 
@@ -63,7 +69,7 @@ def atoms_of(name: str, cases: Path) -> Atoms:
 
 def write_input(name: str, cases: Path, folder: Path) -> Path:
     ase.io.write(folder / f"{name}.xyz", atoms_of(name, cases))
-    (path := folder / f"{name}.yaml").write_text(f"structure: {name}.xyz\n")
+    (path := folder / f"{name}.yaml").write_text(f"structure: {name}.xyz\nkpoints: [1, 1, 1]\n")
     return path
 
 

@@ -10,6 +10,7 @@ set -euo pipefail
 cases=$(realpath "$1")
 shift
 cd "$(dirname "$0")/.."
+default_grids=(--set cutoff=null --set atomic_grids=auto)
 kept=${RECORDINGS:-$(mktemp -d)}
 
 measure() { # script, file of figures, arguments
@@ -114,22 +115,25 @@ crystal_drifts() { # likewise
     for way in ${PROPAGATIONS:-converged shadow}; do
         local keys=("${md[@]}" --set basis=SZV-MOLOPT-SR-GTH --set "md.propagation=$way")
         drift "si-64 at 1 fs, $way" si-64 "${keys[@]}"
-        drift "SiC-64 at 1 fs, $way" si-64 "${keys[@]}" --set "structure=$carbide" --set cutoff=null
+        drift "SiC-64 at 1 fs, $way" si-64 "${keys[@]}" --set "structure=$carbide" "${default_grids[@]}"
     done
 }
 default_drifts() {
     local md=(--set task=md --set 'md={steps: 200, timestep: 0.5, temperature: 300}')
-    drift "water-32 with atomic grids" water-32 "${md[@]}" --set cutoff=null
+    drift "water-32 with atomic grids" water-32 "${md[@]}" "${default_grids[@]}"
     drift "water-32 on a plain mesh of 800 Ry" water-32 "${md[@]}" --set cutoff=800
 }
 adaptive_drift() {
-    drift "water-64 in the adaptive basis" water-64 --set adaptive_basis=true --set cutoff=null \
+    drift "water-64 in the adaptive basis" water-64 --set adaptive_basis=true "${default_grids[@]}" \
         --set task=md --set 'md={steps: 1000, timestep: 0.5, temperature: 300, seed: 1}'
 }
 shadow_errors() {
     measure shadow_errors shadow_errors "$cases/water-32-md.yaml" --set md.steps=40 --name "water-32-md, 0.5 fs"
     measure shadow_errors shadow_errors "$cases/si-64.yaml" --set md.steps=40 --set md.timestep=1 \
         --set md.temperature=300 --set basis=SZV-MOLOPT-SR-GTH --name "si-64, 1 fs"
+}
+default_kpoints() {
+    measure default_kpoints default_kpoints
 }
 hard_systems() {
     python scripts/hard_systems.py --peers
@@ -144,14 +148,14 @@ equations_of_state() { # CRYSTALS names the all-electron figures, and PSEUDODOJO
 }
 relative_costs() { # likewise
     for case in si-64 water-32; do
-        measure relative_cost relative_costs "$cases/$case.yaml" --set cutoff=null --set xc=PBE \
+        measure relative_cost relative_costs "$cases/$case.yaml" "${default_grids[@]}" --set xc=PBE \
             --set pseudo=GTH-PBE --with "pseudo=$PSEUDODOJO" basis=DZP --name "$case with PseudoDojo and DZP"
     done
     measure relative_cost relative_costs "$cases/water-32.yaml" --with xc=vdW-DF --name "water-32 with vdW-DF"
 }
 extrapolation() {
     measure extrapolation extrapolation inputs/silicon.yaml --set basis=SZV-MOLOPT-SR-GTH \
-        --set 'kpoints=[1,1,1]' --set cutoff=100 --set md.steps=200 --set md.timestep=2.5
+        --set 'kpoints=[1,1,1]' --set cutoff=100 --set atomic_grids=false --set md.steps=200 --set md.timestep=2.5
 }
 
 [ $# -gt 0 ] || set -- peers dynamics kpoints tube subspace kernels molecules

@@ -48,6 +48,8 @@ _MPIEXEC = (
     "env OMP_NUM_THREADS=1 mpiexec --allow-run-as-root --oversubscribe "
     "--mca pml ob1 --mca btl self,vader --mca oob_tcp_if_include lo --mca mpi_yield_when_idle 1"
 )
+#: The overrides that put a case on kspy's default cutoff, with atomic grids.
+DEFAULT_GRIDS = "cutoff=null", "atomic_grids=auto"
 
 
 def add_arguments(parser: argparse.ArgumentParser, named: bool = True) -> None:
@@ -135,7 +137,7 @@ def run_dynamics(job: Job, engine: Engine) -> list[Frame]:
     """The job's frames, with no files."""
     dynamics = Dynamics(job.atoms, job.settings.md)
 
-    def evaluate(atoms: Atoms, mesh: object = None) -> Frame:
+    def evaluate(atoms: Atoms, *grids: object, **named: object) -> Frame:
         return frame_of(converge(engine, to_structure(atoms), "extrapolate"), atoms)
 
     frames = [dynamics.start(evaluate)]

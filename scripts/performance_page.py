@@ -279,6 +279,14 @@ def volumes(figures: Figures) -> Rows:
         yield [name, *(f"{reduce(abs(e['volume']) for e in own.values()):.2f}" for own in columns)]
 
 
+def default_kpoints(figures: Figures) -> Rows:
+    yield ["kspy finds", "crystal, and its error in meV per atom"]
+    groups: dict[str, list[str]] = {}
+    for name, run in figures["default_kpoints"].items():
+        groups.setdefault(run["material"], []).append(f"{name} {run['error_mev']:+z.1f}")
+    yield from ([material, ", ".join(errors)] for material, errors in groups.items())
+
+
 def table(rows: Rows) -> str:
     head, *body = rows
     lines = [head, ["---"] * len(head), *body]

@@ -1,6 +1,6 @@
 """The error of shadow dynamics' forces, against converged ones at the same geometries.
 
-python scripts/shadow_errors.py inputs/silicon.yaml --set md.steps=40 --set md.timestep=1
+python scripts/shadow_errors.py inputs/silicon-md.yaml --set md.steps=40 --set md.timestep=1
 """
 
 from __future__ import annotations

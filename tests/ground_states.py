@@ -9,7 +9,15 @@ from kspy.input.job import job_from_keywords, to_structure
 from kspy.scf.engine import Engine
 
 
+def stated(keywords):
+    """The keywords, with the Gamma point, no correction, and a plain mesh if one is given."""
+    plain = {"atomic_grids": False} if keywords.get("cutoff") or keywords.get("mesh") else {}
+    return {"kpoints": [1, 1, 1], "dipole_correction": False, **plain, **keywords}
+
+
 def engine_for(atoms, **keywords):
+    """An engine that has no spin, unless the keywords give it one."""
+    keywords = stated(keywords if "moments" in keywords else {"multiplicity": 1, **keywords})
     return Engine(job_from_keywords(atoms, keywords).model, to_structure(atoms))
 
 

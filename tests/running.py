@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import yaml
 from ase.build import bulk
+from ground_states import stated
 from pair_engine import PairEngine
 
 from kspy.cli import main
@@ -40,7 +41,7 @@ class Case:
         self.input, self.folder = folder / "job.yaml", folder / "job.out"
         self.structure, self.log = folder / "start.xyz", folder / "log"
         ase.io.write(self.structure, crystal() if atoms is None else atoms)
-        keys = {"structure": "start.xyz", "basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", **keys}
+        keys = {"structure": "start.xyz", "basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", **stated(keys)}
         self.input.write_text(yaml.safe_dump(keys))
 
     def arguments(self, *options):

@@ -5,3 +5,5 @@ xc: PBE
 cutoff: 200 Ry
 kpoints: {mesh: [6, 6, 6], shift: true}
 electronic_temperature: 2000 K
+atomic_grids: false
+multiplicity: 1

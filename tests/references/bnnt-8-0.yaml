@@ -5,3 +5,6 @@ xc: LDA
 cutoff: 280 Ry
 repeat: [1, 1, 4]
 electronic_temperature: 300 K
+kpoints: [1, 1, 1]
+atomic_grids: false
+multiplicity: 1

@@ -5,3 +5,5 @@ xc: PBE
 cutoff: 400 Ry
 multiplicity: free
 electronic_temperature: 5000 K
+kpoints: [1, 1, 1]
+atomic_grids: false

@@ -4,3 +4,7 @@ pseudo: GTH-PBE
 xc: PBE
 cutoff: 400 Ry
 electronic_temperature: 300 K
+kpoints: [1, 1, 1]
+atomic_grids: false
+multiplicity: 1
+dipole_correction: false

@@ -6,3 +6,5 @@ cutoff: 200 Ry
 kpoints: [4, 4, 4]
 properties: [bands]
 bands: {path: GXWKL}
+atomic_grids: false
+multiplicity: 1
