@@ -72,12 +72,31 @@ def _species(settings: Settings, symbol: str, source: Source) -> Species:
             )
         chosen.append(Path(name) if Path(name).is_absolute() else name)
     basis, pseudo = chosen
+    if symbol in settings.hubbard_u:  # before a basis is made, which may take a minute
+        with source.about("hubbard_u"):
+            _require_correlated_shell(symbol, pseudo)
     radius = _of_element(settings.orbital_radius, symbol)
     try:
         return load_species(symbol, basis, pseudo, orbital_radius=radius, make=made_species)
     except SpeciesError as error:
         key = f"{error.key}.{symbol}" if _names_element(settings, error.key, symbol) else error.key
         raise source.error(key, error) from None
+
+
+def _require_correlated_shell(symbol: str, name: str | Path) -> None:
+    """Refuse a Hubbard U on an element whose pseudopotential lacks the shell for it."""
+    try:
+        pseudo = load_pseudopotential(symbol, name)
+    except InputError:  # `load_species` says what is wrong
+        return
+    if correlated_momentum(symbol, pseudo) is None:
+        shell, remedy = "d or f", "remove it"
+        if has_open_f_shell(symbol):
+            shell, remedy = "f", "remove it, or use one that has f electrons in its valence"
+        raise ValueError(
+            f"{symbol} has no {shell} shell among the valence electrons of its pseudopotential "
+            f"{pseudo.name}, so U has nothing to act on; {remedy}."
+        )
 
 
 def species_warnings(settings: Settings, species: Mapping[str, Species]) -> Iterator[str]:
@@ -111,12 +130,4 @@ def hubbard_u_of(settings: Settings, species: Mapping[str, Species]) -> dict[str
         if symbol not in species:
             own = listed(sorted(species), "and")
             raise ValueError(f"there is no {symbol} among the atoms, which are {own}.")
-        if correlated_momentum(species[symbol]) is None:
-            shell, remedy = "d or f", "remove it"
-            if has_open_f_shell(symbol):
-                shell, remedy = "f", "remove it, or use one that has f electrons in its valence"
-            raise ValueError(
-                f"{symbol} has no {shell} shell among the valence electrons of its pseudopotential "
-                f"{species[symbol].pseudo.name}, so U has nothing to act on; {remedy}."
-            )
     return {symbol: u / units.Hartree for symbol, u in settings.hubbard_u.items() if u}

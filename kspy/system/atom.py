@@ -11,7 +11,7 @@ from ase.data import atomic_numbers
 from kspy.errors import InputError
 from kspy.system.gaussians import radial_values
 from kspy.system.radial import RadialBasis, occupations, solve_atom
-from kspy.system.species import Shell, Species
+from kspy.system.species import Pseudopotential, Shell, Species
 
 
 @cache
@@ -50,16 +50,16 @@ def has_open_f_shell(symbol: str) -> bool:
     return 58 <= atomic_numbers[symbol] <= 70 or 90 <= atomic_numbers[symbol] <= 102
 
 
-def correlated_momentum(species: Species) -> int | None:
+def correlated_momentum(symbol: str, pseudo: Pseudopotential) -> int | None:
     """The l of the shell that a Hubbard U acts on; None if it has no valence electrons."""
-    momenta = (3,) if has_open_f_shell(species.symbol) else (2, 3)
-    return next((l for l in momenta if l in occupations(species.pseudo)), None)
+    momenta = (3,) if has_open_f_shell(symbol) else (2, 3)
+    return next((l for l in momenta if l in occupations(pseudo)), None)
 
 
 @cache
 def correlated_shell(species: Species) -> Shell:
     """The free atom's outermost orbital of `correlated_momentum`, on which DFT+U projects."""
-    l = correlated_momentum(species)
+    l = correlated_momentum(species.symbol, species.pseudo)
     assert l is not None
     firsts = np.cumsum([0, *(shell.size for shell in species.shells)])
     weights = atomic_orbitals(species)[l][firsts[:-1], -(2 * l + 1)]
