@@ -9,7 +9,7 @@ import numpy as np
 
 from kspy.augmentation import radial
 from kspy.augmentation.radial import RadialGrid
-from kspy.augmentation.splitting import COMPENSATION_DEGREE, Splitting
+from kspy.augmentation.splitting import COMPENSATION_DEGREE, PROJECTOR_DEGREE, Splitting
 from kspy.system.atom import shell_occupations
 from kspy.system.radial_function import STEP, RadialFunction
 from kspy.system.species import Species
@@ -18,6 +18,8 @@ from kspy.system.species import Species
 _COMPENSATION, _PROJECTOR, _FILLING = 24.0, 17.0, 23.0
 #: The projectors' exponent over the widest hard one. Sharper ones would not see the whole sphere.
 _PROJECTOR_RATIO = 1.35
+#: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
+_ENVELOPE = 0.255
 #: The filling's exponent times the hollow's radius squared, and the least that it may be.
 _FILLING_SHAPE, _WIDEST_FILLING = 2.7, 2.7
 _TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
@@ -98,6 +100,17 @@ class FreeAtom:
     def smooth_additions(self, radii: np.ndarray) -> np.ndarray:
         """What exchange and correlation see on the mesh beside the soft density."""
         return self.filling(radii) + (self.soft_core(radii) if self.soft_core else 0)
+
+    def projectors(self, l: int, radii: np.ndarray) -> np.ndarray:
+        """r^(l + 2k) exp(-a r^2) as [k, radius], on which the soft density is projected."""
+        powers = np.arange(l, PROJECTOR_DEGREE + 1, 2)
+        return radial.primitives(powers, self.projector_exponent, radii)[:, 0]
+
+    def fit_functions(self, l: int, radii: np.ndarray) -> np.ndarray:
+        """[k, (value, d/dr), radius]: functions whose overlap is 1 with projector k, and else 0."""
+        powers, exponent = np.arange(l, PROJECTOR_DEGREE + 1, 2), self.projector_exponent
+        inverse = radial.inverse_overlaps(powers, (1 + _ENVELOPE) * exponent)
+        return np.tensordot(inverse, radial.primitives(powers, _ENVELOPE * exponent, radii), 1)
 
     def compensate(self, l: int, charges: np.ndarray) -> np.ndarray:
         """For charges f(r) Y_lm on `grid`, the coefficients of r^(l + 2k) exp(-a r^2) that give

@@ -46,8 +46,6 @@ _RESOLUTIONS = (
     _Resolution(6, 6, 6, 23, 56),
 )
 _TINY = 8.0  # the least hard exponent of H or He in a tiny sphere
-#: The exponent of the Gaussian that bounds the soft density's fit, over that of the projectors.
-_ENVELOPE = 0.255
 _FIT_RATIO = 1.6  # between the exponents of the projectors for a neighbour's function
 _NEGLIGIBLE = 1e-7  # the norm of a radial function that is left out
 
@@ -172,8 +170,7 @@ class Sphere:
 
     def _projections(self, l: int, functions: np.ndarray) -> np.ndarray:
         """The overlaps of functions f(r) Y_lm with the projectors r^(l + 2k) exp(-a r^2) Y_lm."""
-        powers, exponent = np.arange(l, PROJECTOR_DEGREE + 1, 2), self.free_atom.projector_exponent
-        projectors = radial.primitives(powers, exponent, self._fine.radii)[:, 0]
+        projectors = self.free_atom.projectors(l, self._fine.radii)
         return self._on_fine(functions) @ (self._fine.weights * projectors).T
 
     def _soft_density(self) -> np.ndarray:
@@ -182,12 +179,7 @@ class Sphere:
         It is a polynomial times a Gaussian, with the same projections. What that misses of the
         free atom is added, in proportion to the first projection.
         """
-        bases, exponent = [], self.free_atom.projector_exponent
-        for l in range(self.highest + 1):
-            powers = np.arange(l, PROJECTOR_DEGREE + 1, 2)
-            inverse = radial.inverse_overlaps(powers, (1 + _ENVELOPE) * exponent)
-            functions = radial.primitives(powers, _ENVELOPE * exponent, self._radii)
-            bases.append(np.tensordot(inverse, functions, 1))
+        bases = [self.free_atom.fit_functions(l, self._radii) for l in range(self.highest + 1)]
         atom = self.free_atom.soft_density(self._radii)
         projections = self._projections(0, atom)
         if self.species.pseudo.charge:

@@ -48,7 +48,11 @@ def _force(species: Species, xc: str, step: float, splitting: Splitting | None) 
     """The largest egg-box force, 2 pi |a| / h, on a mesh of step h."""
     density, charge = _on_the_mesh(species, splitting)
     ripple = _exchange_correlation_ripple(density, _functional(xc), step)
-    return float(2 * np.pi / step * abs(ripple + _hartree_ripple(charge, step)))
+    ripple += _hartree_ripple(charge, step)
+    if splitting:
+        on_grid = 2 * _by_projections(species, xc, splitting) @ np.sinc(2 * _RADII / step)
+        ripple = max(abs(ripple), abs(ripple + on_grid))  # in a bonded atom they may not cancel
+    return float(2 * np.pi / step * abs(ripple))
 
 
 class _Curve(NamedTuple):
@@ -81,6 +85,28 @@ def _on_the_mesh(species: Species, splitting: Splitting | None) -> tuple[_Curve,
             charge -= species.pseudo.ion_charge(_RADII)
     sines = -np.fft.rfft(np.append(0, charge * _RADII * _TAPER), 2 * _POINTS + 2)[1:-1].imag
     return _Curve(_STEP, density * _TAPER), _Curve(_WAVES[0], 4 * np.pi * _STEP * sines / _WAVES)
+
+
+@cache
+def _by_projections(species: Species, xc: str, splitting: Splitting) -> np.ndarray:
+    """The sum over k of dE/dp_k times the terms of the radial quadrature of projection p_k.
+
+    The atomic grid reads the soft density's projections from the mesh, so they ripple too: by
+    twice the Fourier transform of this function at G = 2 pi / h.
+    """
+    atom, functional = free_atom(species, splitting), _functional(xc)
+    grid, radii = atom.grid, atom.grid.radii
+    fits, soft = atom.fit_functions(0, radii), atom.soft_density(radii)
+    missed = atom.sharp_charge - atom.compensation_charge(radii)
+    by_projections = grid.coulomb(0, missed, fits[:, 0])
+    true = soft + atom.hard_density(radii) + species.pseudo.core_density(radii)
+    for sign, (rho, slope) in (1, true), (-1, soft + atom.smooth_additions(radii)):
+        sigma = slope[None][: functional.uses_gradients] ** 2
+        _, by_rho, by_sigma = functional.evaluate(rho[None], sigma)
+        changes = by_rho[0] * fits[:, 0] + 2 * by_sigma.sum(axis=0) * slope * fits[:, 1]
+        by_projections += sign * changes @ (grid.weights * (radii < atom.radius))
+    terms = _STEP * _RADII**2 * atom.soft_density(_RADII)[0] * atom.projectors(0, _RADII)
+    return 4 * np.pi * by_projections @ terms
 
 
 def _exchange_correlation_ripple(density: _Curve, functional: Functional, step: float) -> float:

@@ -88,6 +88,29 @@ def test_a_free_atom_slides_across_a_mesh_cell(names):
         assert np.abs(found.gradient).max() < FORCE
 
 
+@pytest.mark.parametrize(("symbol", "cutoff"), [("Mg", 100), ("F", 80), ("Pt", 125)])
+def test_the_error_that_is_expected_at_a_low_cutoff_is_a_free_atoms_force(symbol, cutoff):
+    atoms = Atoms(symbol)
+    engine = engine_for(atoms, cutoff=cutoff, multiplicity="free")
+    structure = to_structure(atoms)
+    structure.positions[0] = np.pi / np.sqrt(cutoff) * np.array([0.12, 0.25, 0.38])
+    system = engine._system_in(engine._rule.box(structure))
+    matrix = atomic_matrices(system.orbitals, np.zeros(1), 1)[0]
+    found = system.derivatives([matrix], system.density([matrix]), matrix.scaled(0))[1]
+    assert np.abs(found.gradient).max() == pytest.approx(engine.plan.force_error, rel=0.3)
+    assert "cutoff is low" in engine.plan.warnings[0]
+
+
+@pytest.mark.parametrize("cutoff", cases([150, 280, 400, 600, 1000, 1500], [400]))
+@pytest.mark.parametrize("name", ["H2O", "MgO"])
+def test_a_given_cutoff_keeps_the_atomic_grids_and_their_accuracy(name, cutoff):
+    (atoms, keys, _), (energy, forces, _) = COMPOUNDS[name], converged(name)
+    keys = {"kpoints": [1, 1, 1], "multiplicity": 1, **keys}
+    state = engine_for(atoms, cutoff=cutoff, **keys).compute(to_structure(atoms))
+    assert abs(state.free_energy - energy) < ENERGY * len(atoms)
+    assert np.abs(state.forces - forces).max() < FORCE
+
+
 @pytest.mark.parametrize("name", cases(MOLECULES, ["water with BLYP", "hydrogen", "hydroxide"]))
 def test_a_molecule_is_pyscfs_on_a_fine_grid(name):
     (atoms, keys), expected = case(name), json.loads(STORED.read_text())[name]
