@@ -16,6 +16,10 @@ from kspy.parallel.world import world
 from kspy.system.derivatives import Derivatives
 from kspy.system.orbitals import Orbitals
 
+#: In bohr: a mesh point this near to a nucleus lies on it. Further out the density's own gradient
+#: keeps a GGA from being stiff.
+_ON_NUCLEUS = 0.005
+
 
 class ExchangeCorrelation:
     """The integral of e(n, grad n) on the mesh, as a `DensityTerm`.
@@ -41,7 +45,8 @@ class ExchangeCorrelation:
         softened = {own.sphere.species: own.sphere.free_atom.soft_core for own in sites}
         positions, kinds = orbitals.structure.positions, orbitals.kinds
         nearest = np.rint(positions @ self._to_steps).astype(int)
-        #: The mesh point nearest to each nucleus, as an index into the whole, flattened mesh.
+        nearest = nearest[np.linalg.norm(positions - nearest @ mesh.steps, axis=1) < _ON_NUCLEUS]
+        #: The mesh points that lie on a nucleus, as indices into the whole, flattened mesh.
         self._at_nuclei = np.ravel_multi_index(tuple(nearest.T), mesh.shape, mode="wrap")
         self._cores = [
             CentredFunctions(mesh, positions, np.flatnonzero(kinds == kind), core)

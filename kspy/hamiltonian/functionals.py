@@ -20,8 +20,8 @@ _CARTESIAN = np.eye(3)
 _NO_POINTS = np.zeros(0, int)
 #: In bohr^-4. On a nucleus a pseudo-atom's density all but vanishes, and so does its gradient. A
 #: GGA's stiffness d2e/d(grad n)^2 grows there as n^(-4/3), and turns the grids' rounding into a
-#: potential that stalls the SCF. A gradient of this size, which the density has within 0.002 bohr
-#: of the nucleus, bounds the stiffness and moves the energy by under 1e-8 hartree.
+#: potential that stalls the SCF. A gradient of this size bounds the stiffness, and moves the
+#: energy by about 1e-8 hartree or less.
 _NUCLEAR_GRADIENT = 1e-4
 _SPIN_PAIRS = (0, 0), (0, 1), (1, 1)  # of the rows of sigma
 #: For each functional with kernels of its own: the one without spin, and any with it.
