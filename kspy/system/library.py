@@ -233,7 +233,8 @@ def _check_not_made_for_other(
         if _lacking_momentum(shells, gth) is not None:
             continue
         if gth.charge == pseudo.charge and pseudo.checksum:
-            unfit = misfit(shells, pseudo) > misfit(shells, gth) + _MOST_EXTRA_MISFIT
+            usual = misfit(shells, gth)
+            unfit = misfit(shells, pseudo) > usual + max(usual, _MOST_EXTRA_MISFIT)
         elif gth.charge < pseudo.charge and entry.valence is None:
             unfit = core_misfit(shells, gth) < _FITS < _UNFIT < core_misfit(shells, pseudo)
         else:
