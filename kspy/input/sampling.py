@@ -15,7 +15,7 @@ from kspy.input.stated_pbc import stated_pbc
 from kspy.input.words import listed
 from kspy.scf.model import Model
 from kspy.scf.review import gap_needs_check
-from kspy.scf.sampling import Sampling, breaks_symmetry, likely_material, sampling_warnings
+from kspy.scf.sampling import Sampling, breaks_symmetry, likely_material
 from kspy.solvers.auto import KPOINT_SOLVERS
 from kspy.system.kpoints import KMesh
 from kspy.system.structure import Structure
@@ -41,8 +41,6 @@ def with_kpoints(model: Model, settings: Settings, atoms: Atoms, structure: Stru
             f"{gamma_only} works at the Gamma point only; use `repeat: {cells}` in place of "
             f"k-points, or {other}."
         )
-    for warning in sampling_warnings(model.kpoints, structure, pbc):
-        log.warning("%s", warning)
     return replace(model, sampling=None) if gamma_only else model
 
 

@@ -30,6 +30,7 @@ _EXAMPLES: dict[str, Any] = {
     "charge": 0,
     "multiplicity": 1,
     "pressure": "1 bar",
+    "bulk_modulus": "100 GPa",
     "tolerance": "1e-6",
     "mixing": 0.3,
     "history": 8,

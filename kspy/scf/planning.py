@@ -22,6 +22,7 @@ from kspy.scf.cutoff import ForceError
 from kspy.scf.memory import PairCounts, adaptive_memory, count_pairs, hamiltonian_memory
 from kspy.scf.model import Adaptation, Model
 from kspy.scf.records import Plan
+from kspy.scf.sampling import sampling_warnings
 from kspy.scf.slabs import check_vacuum, slab_axis
 from kspy.solvers.auto import ProblemSize, choose_solver, solver_memory, solver_refusal
 from kspy.solvers.smearing import FERMI_DIRAC
@@ -102,7 +103,7 @@ def plan(model: Model, structure: Structure) -> Plan:
         solver_reason=reason,
         memory=memory,
         ranks=world().size,
-        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, box)),
+        warnings=(*filter(None, [error.warning(cutoff, held)]), *_warnings(model, structure)),
         atomic_grids=model.atomic_grids,
         spheres=spheres,
         force_error=error.at(cutoff, held),
@@ -211,8 +212,12 @@ def _check_memory(needed: int, available: int, box: Box, more: str, advice: str 
         )
 
 
-def _warnings(model: Model, box: Box) -> Iterator[str]:
-    if model.charge and box.structure.cell is not None:
+def _warnings(model: Model, structure: Structure) -> Iterator[str]:
+    if structure.cell is None:
+        return
+    if "kpoints" not in model.reasons:
+        yield from sampling_warnings(model.kpoints, structure)
+    if model.charge:
         yield (
             f"The cell has a charge of {model.charge:+d} and gets a uniform neutralising "
             "background, so its energy depends on the cell's size. For an ion, give no cell."

@@ -155,17 +155,22 @@ def breaks_symmetry(mesh: KMesh, structure: Structure, pbc: tuple[bool, ...]) ->
     return bool(periodic.any()) and not mesh.keeps(point_group(structure.cell, periodic))
 
 
-def sampling_warnings(mesh: KMesh, structure: Structure, pbc: tuple[bool, ...]) -> Iterator[str]:
+def sampling_warnings(mesh: KMesh, structure: Structure) -> Iterator[str]:
     """Warnings about k-points that kspy did not choose."""
+    assert structure.cell is not None
+    pbc = structure.pbc
     length = Sampling(pbc).length_of(structure, mesh)
     if length < MATERIALS[METAL].poor_length:
         material = likely_material(structure)
         if length < MATERIALS[material].poor_length:
             better = Sampling(pbc, material).mesh_for(structure)
             few = "the Gamma point alone" if mesh.is_gamma else "so few k-points"
+            bonded = _lengths(structure, structure.cell, np.array(pbc))
+            repeat = np.ceil(MATERIALS[material].poor_length / bonded).clip(1).astype(int).tolist()
+            larger = f" Or enlarge it, as with `repeat: {repeat}`." * (max(repeat) > 1)
             yield (
                 f"The cell is only {Sampling(pbc).length_of(structure):.1f} Angstrom across, too "
-                f"small for {few}. `kpoints: auto` would take {list(better.shape)}."
+                f"small for {few}. `kpoints: auto` would take {list(better.shape)}.{larger}"
             )
     if not mesh.is_gamma and breaks_symmetry(mesh, structure, pbc):
         yield (

@@ -91,7 +91,7 @@ def test_a_free_atom_slides_across_a_mesh_cell(names):
 @pytest.mark.parametrize(("symbol", "cutoff"), [("Mg", 100), ("F", 80), ("Pt", 125)])
 def test_the_error_that_is_expected_at_a_low_cutoff_is_a_free_atoms_force(symbol, cutoff):
     atoms = Atoms(symbol)
-    engine = engine_for(atoms, cutoff=cutoff, multiplicity="free")
+    engine = engine_for(atoms, cutoff=cutoff, atomic_grids="auto", multiplicity="free")
     structure = to_structure(atoms)
     structure.positions[0] = np.pi / np.sqrt(cutoff) * np.array([0.12, 0.25, 0.38])
     system = engine._system_in(engine._rule.box(structure))
@@ -105,7 +105,7 @@ def test_the_error_that_is_expected_at_a_low_cutoff_is_a_free_atoms_force(symbol
 @pytest.mark.parametrize("name", ["H2O", "MgO"])
 def test_a_given_cutoff_keeps_the_atomic_grids_and_their_accuracy(name, cutoff):
     (atoms, keys, _), (energy, forces, _) = COMPOUNDS[name], converged(name)
-    keys = {"kpoints": [1, 1, 1], "multiplicity": 1, **keys}
+    keys = {"kpoints": [1, 1, 1], "multiplicity": 1, "atomic_grids": "auto", **keys}
     state = engine_for(atoms, cutoff=cutoff, **keys).compute(to_structure(atoms))
     assert abs(state.free_energy - energy) < ENERGY * len(atoms)
     assert np.abs(state.forces - forces).max() < FORCE

@@ -17,7 +17,8 @@ from running import Case
 
 from kspy.cli import main
 from kspy.errors import InputError
-from kspy.input.job import to_structure
+from kspy.input.job import job_from_keywords, to_structure
+from kspy.scf import planning
 
 MINIMAL = {"basis": "SZV-MOLOPT-SR-GTH"}
 
@@ -27,16 +28,17 @@ MINIMAL = {"basis": "SZV-MOLOPT-SR-GTH"}
     [
         ({}, True),
         ({"atomic_grids": "Auto"}, True),
-        ({"cutoff": 300}, False),
-        ({"mesh": [40, 40, 40]}, False),
+        ({"cutoff": 300}, True),
+        ({"mesh": [40, 40, 40]}, True),
         ({"atomic_grids": "no"}, False),
-        ({"atomic_grids": True, "cutoff": 300}, True),
+        ({"atomic_grids": False, "cutoff": 300}, False),
         ({"atomic_grids": True, "mesh": [40, 40, 40]}, True),
     ],
 )
-def test_auto_is_true_unless_the_mesh_is_given(keys, used):
-    plan = engine_for(boxed("H2O", 4.2), **keys).plan
-    assert (plan.atomic_grids, plan.spheres) == (used, ("H", "O") * used)
+def test_atomic_grids_are_used_unless_they_are_turned_off(keys, used):
+    atoms = boxed("H2O", 4.2)
+    found = planning.plan(job_from_keywords(atoms, keys).model, to_structure(atoms))
+    assert (found.atomic_grids, found.spheres) == (used, ("H", "O") * used)
 
 
 def test_a_bad_value_is_refused_with_the_choices():

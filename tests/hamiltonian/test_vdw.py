@@ -91,7 +91,7 @@ CP2K = {
 @pytest.mark.parametrize("xc", ["vdW-DF", pytest.param("vdW-DF2", marks=pytest.mark.slow)])
 def test_argon_binds_as_in_cp2k(xc):
     dimers = (Atoms("Ar2", [[0, 0, 0], [0, 0, d]], cell=[7, 7, 14], pbc=True) for d in CP2K[xc])
-    keys = {"xc": xc, "basis": "DZVP-GTH", "mesh": [60, 60, 120]}
+    keys = {"xc": xc, "basis": "DZVP-GTH", "mesh": [60, 60, 120], "atomic_grids": False}
     *found, far = (ground_state(atoms, **keys).free_energy for atoms in dimers)
     *expected, apart = CP2K[xc].values()
     np.testing.assert_allclose(np.subtract(found, far), np.subtract(expected, apart), rtol=0.02)

@@ -94,7 +94,7 @@ def test_forces_and_stress_with_a_core_correction_match_differences(tmp_path, ke
 def test_a_gth_file_with_a_core_correction_gives_cp2ks_results(tmp_path):
     """CP2K 2023.1 gave these with `scripts/run_cp2k.py --tight` and `pseudo: GTH-NLCC-PBE`."""
     (tmp_path / "nlcc").write_text(NLCC)
-    keys = {"basis": "SZV-GTH", "mesh": [40] * 3, "precision": "tight"}
+    keys = {"basis": "SZV-GTH", "mesh": [40] * 3, "atomic_grids": False, "precision": "tight"}
     state = ground_state(skewed(), pseudo=tmp_path / "nlcc", **keys)
     assert state.free_energy == pytest.approx(-13.5011243, abs=1e-6)
     np.testing.assert_allclose(state.forces[0], [0.2607737, -0.1904720, 0.2061126], atol=2e-5)
@@ -110,7 +110,8 @@ def test_each_format_holds_the_same_core_density(tmp_path):
 
 def test_atomic_grids_with_a_core_correction_match_a_fine_mesh(tmp_path):
     keys = {"pseudo": folder_of(tmp_path, "upf", ["Si", "C"], core=core), **BASIS}
-    coarse, fine = ground_state(skewed(), **keys), ground_state(skewed(), cutoff=1000, **keys)
+    coarse = ground_state(skewed(), **keys)
+    fine = ground_state(skewed(), cutoff=1000, atomic_grids=False, **keys)
     assert coarse.free_energy == pytest.approx(fine.free_energy, abs=1e-4)
     np.testing.assert_allclose(coarse.forces, fine.forces, atol=3e-4)
 
