@@ -102,7 +102,7 @@ class Sampling:
                 return replace(GAMMA_POINT, vectors=vectors)
             periodic = ~is_large if self.material == MOLECULES else np.isfinite(lengths)
             least = material.converged_length / lengths
-        counts = np.where(periodic, np.ceil(least - 1e-6).clip(1), 1).astype(int).tolist()
+        counts = np.where(periodic, np.ceil(least - 1e-6).clip(1, 1e9), 1).astype(int).tolist()
         return KMesh(_symmetric(counts, point_group(cell, periodic)), self.shift, vectors)
 
     def length_of(self, structure: Structure, mesh: KMesh = GAMMA_POINT) -> float:
@@ -166,7 +166,7 @@ def sampling_warnings(mesh: KMesh, structure: Structure) -> Iterator[str]:
             better = Sampling(pbc, material).mesh_for(structure)
             few = "the Gamma point alone" if mesh.is_gamma else "so few k-points"
             bonded = _lengths(structure, structure.cell, np.array(pbc))
-            repeat = np.ceil(MATERIALS[material].poor_length / bonded).clip(1).astype(int).tolist()
+            repeat = np.ceil(MATERIALS[material].large_length / bonded).clip(1).astype(int).tolist()
             larger = f" Or enlarge it, as with `repeat: {repeat}`." * (max(repeat) > 1)
             yield (
                 f"The cell is only {Sampling(pbc).length_of(structure):.1f} Angstrom across, too "

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from ase.data.s22 import create_s22_system
 from ase.units import Bohr
-from ground_states import direction, engine_for, ground_state, moved, slope, strained
+from ground_states import direction, engine_for, ground_state, moved, slope, stated, strained
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from running import Case
@@ -209,7 +209,7 @@ def test_an_scf_that_fails_for_want_of_a_gap_says_so(tmp_path, capsys):
 
 def test_the_calculator_takes_it():
     atoms = waters()
-    atoms.calc = KSPy(adaptive_basis={"radius": f"{3.5 / Bohr} bohr"}, **CHEAP)
+    atoms.calc = KSPy(adaptive_basis={"radius": f"{3.5 / Bohr} bohr"}, **stated(CHEAP))
     expected = ground_state(atoms, adaptive_basis={"radius": 3.5}, **CHEAP)
     assert atoms.get_potential_energy() == pytest.approx(expected.energy * 27.211386, abs=1e-3)
 

@@ -1,6 +1,7 @@
 """YAML, overrides and keywords to settings. Expected conversions are from scipy's CODATA table."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -216,12 +217,17 @@ def test_selections_count_from_one_and_follow_repeat(load):
         ("md.steps=5", "`md` has no effect"),
         ("orbital_radius=6", "no basis is SZ"),
         ("masses.C=13", "mass of C"),
-        ("pseudo=GTH-PADE", "another functional"),
     ],
 )
 def test_idle_keys_are_noted(load, assignment, note):
     (found,) = load(WATER, assignment).notes
     assert note in found
+
+
+def test_a_potential_of_another_functional_gets_a_warning(load, caplog):
+    load(WATER, "pseudo=GTH-PADE")
+    assert [record.levelname for record in caplog.records] == ["WARNING"]
+    assert "another functional" in caplog.text
 
 
 def test_the_record_gives_the_same_job_from_another_folder(load, tmp_path):
@@ -238,7 +244,12 @@ def test_the_record_gives_the_same_job_from_another_folder(load, tmp_path):
     (elsewhere := tmp_path / "elsewhere").mkdir()
     (elsewhere / "again.yaml").write_text(json.dumps(job.record()))
     again = load_job(elsewhere / "again.yaml")
-    assert again.settings == job.settings and again.model == job.model and again.atoms == job.atoms
+    assert again.record() == job.record() and again.atoms == job.atoms
+    why = {
+        name: getattr(job.model, name)
+        for name in ("reasons", "sampling", "finds_spin", "unchecked")
+    }
+    assert replace(again.model, **why) == job.model
     assert job.record()["frame"] == 2
 
 
@@ -267,7 +278,7 @@ def test_boundaries_of_a_calculators_atoms():
     slab = fcc111("Al", (1, 1, 2), vacuum=5)
     job = job_from_keywords(slab, {})
     assert job.atoms.pbc.all() and not slab.pbc.all() and "10.0 Ang apart" in job.notes[0]
-    assert "multiplicity of 3" in job_from_keywords(molecule("O2"), {}).notes[0]
+    assert job_from_keywords(molecule("O2"), {}).model.moments == (1, 1)
     for vacuum, pattern in [(None, "flat"), (1, "Add vacuum")]:
         with pytest.raises(InputError, match=pattern):
             job_from_keywords(fcc111("Al", (1, 1, 3), vacuum=vacuum), {})
@@ -297,7 +308,7 @@ def test_any_value_is_refused_or_survives_the_record(load, key, value):
     except InputError as error:
         assert str(error).isprintable()
     else:
-        assert load(json.dumps(job.record())).settings == job.settings
+        assert load(json.dumps(job.record())).record() == job.record()
 
 
 def test_moments_go_by_selection_and_are_repeated(load):

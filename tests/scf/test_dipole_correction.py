@@ -63,7 +63,7 @@ def test_an_uncorrected_dipole_gets_one_warning(caplog, symbols, warnings):
     with caplog.at_level(logging.WARNING, "kspy"):
         for _ in range(2):
             assert engine.compute(to_structure(atoms)).vacuum_levels is None
-    assert caplog.text.count("dipole_correction: true") == warnings
+    assert caplog.text.count("Remove `dipole_correction: false`") == warnings
 
 
 @pytest.mark.parametrize(

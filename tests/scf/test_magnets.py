@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import bulk, molecule
-from ground_states import engine_for, ground_state
+from ground_states import engine_for, ground_state, stated
 from pyscf_species import molecule as as_pyscf
 
 from kspy import KSPy
@@ -78,13 +78,13 @@ def test_opposed_moments_break_a_stretched_bond_into_two_atoms(keys):
     assert state.free_energy == pytest.approx(2 * atom.free_energy, abs=5e-5)
 
 
-def test_the_atoms_moments_count_only_once_spin_is_asked_for():
+def test_the_atoms_moments_count_unless_a_singlet_is_asked_for():
     atoms = hydrogen(2)
     atoms.set_initial_magnetic_moments([1, -1])
-    atoms.calc = KSPy(**CHEAP)
+    atoms.calc = KSPy(**stated(CHEAP), multiplicity=1)
     plain = atoms.get_potential_energy()
     assert not atoms.get_magnetic_moments().any()
-    atoms.calc = KSPy(**CHEAP, multiplicity="free")
+    atoms.calc = KSPy(**stated(CHEAP))
     up, down = atoms.get_magnetic_moments()
     assert up > 0.5 > -0.5 > down and atoms.get_potential_energy() < plain - 0.1
     assert atoms.get_magnetic_moment() == pytest.approx(0, abs=1e-6)

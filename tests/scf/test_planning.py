@@ -17,7 +17,7 @@ from kspy.input.job import to_structure
         (Atoms("H2", [[0, 0, 0], [0, 0, 0.1]]), {}, "overlap"),
         (Atoms("H2", [[0, 0, 0.05], [0, 0, 4.95]], cell=[5] * 3, pbc=True), {}, "periodic image"),
         (molecule("H2O"), {"multiplicity": 2}, "impossible"),
-        (molecule("H2O"), {"charge": 1}, "impossible"),
+        (molecule("H2O"), {"charge": 1, "multiplicity": 1}, "impossible"),
         (molecule("H2O"), {"charge": 8}, "leaves none"),
         (molecule("H2"), {"charge": -4}, "cannot hold"),
         (molecule("H2O"), {"cutoff": 90000}, "memory"),
@@ -34,7 +34,7 @@ def test_an_impossible_job_ends_with_status_2(tmp_path, capsys, atoms, keys, cau
     ("atoms", "keys", "fix"),
     [
         (molecule("H2O"), {"cutoff": 100}, "cutoff:"),
-        (bulk("Si", cubic=True), {}, "repeat: [2, 2, 2]"),
+        (bulk("Si", cubic=True), {}, "repeat: [3, 3, 3]"),
         (molecule("OH", vacuum=5, pbc=True), {"charge": -1}, "background"),
     ],
 )
@@ -103,12 +103,12 @@ def sheet(symbol, side, period):
 @pytest.mark.parametrize(
     ("atoms", "repeat"),
     [
-        (bulk("Ca"), [3, 3, 3]),
-        (bulk("Cs", cubic=True), [2, 2, 2]),
+        (bulk("Ca"), [6, 6, 6]),
+        (bulk("Cs", cubic=True), [4, 4, 4]),
         (bulk("Xe"), [3, 3, 3]),
-        (bulk("RbI", "rocksalt", a=7.3), [2, 2, 2]),
-        (bulk("Ba", "sc", a=4.3).repeat((2, 2, 1)), [1, 1, 2]),
-        (sheet("Al", 2.7, 7.5), [2, 3, 1]),
+        (bulk("RbI", "rocksalt", a=7.3), [4, 4, 4]),
+        (bulk("Ba", "sc", a=4.3).repeat((2, 2, 1)), [3, 3, 5]),
+        (sheet("Al", 2.7, 7.5), [4, 8, 1]),
         (molecule("CH4", vacuum=2.5, pbc=True), None),
     ],
 )

@@ -15,6 +15,7 @@ from running import Case
 from kspy.cli import main
 from kspy.input.job import job_from_keywords, to_structure
 from kspy.scf.engine import Engine
+from kspy.scf.planning import plan
 from kspy.system.lattice import is_molecular, point_group
 
 QUICK = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA"}
@@ -23,7 +24,7 @@ LATTICES = [
     (lattice.CUB(3), 48),
     (lattice.FCC(4.1), 48),
     (lattice.BCC(3.3), 48),
-    (lattice.HEX(3.2, 5.2), 24),
+    (lattice.HEX(3.2, 2.6), 24),
     (lattice.TET(3.6, 2.7), 16),
     (lattice.BCT(3.2, 4.9), 16),
     (lattice.RHL(4.2, 40), 12),
@@ -63,7 +64,7 @@ def test_the_mesh_has_its_lattices_symmetry_and_length_in_any_vectors(ideal, ord
     assert all(every_point(mesh, rotation.T) == points for rotation in rotations[::7])
     np.testing.assert_allclose(np.exp(2j * np.pi * mesh.points()[0] * mesh.period), 1, atol=1e-8)
     steps = np.array([n for n in itertools.product((-1, 0, 1), repeat=3) if any(n)])
-    assert 47.9 < np.linalg.norm(steps @ mesh.supercell @ cell, axis=1).min() < 62
+    assert 47.9 < np.linalg.norm(steps @ mesh.supercell @ cell, axis=1).min() < 72
 
 
 def test_a_skewed_cell_gets_the_energy_of_the_reduced_one():
@@ -154,9 +155,8 @@ def test_a_cell_relaxation_refuses_a_shift_that_its_lattice_does_not_allow(
     assert ("less symmetry" in capsys.readouterr().err) == bool(status)
 
 
-def test_few_kpoints_are_judged_on_the_reduced_cell(caplog):
+def test_few_kpoints_are_judged_on_the_reduced_cell():
     cube = make_supercell(Atoms("Al", cell=[2.7] * 3, pbc=True), [[1, 0, 0], [5, 1, 0], [5, 5, 1]])
-    model_of(cube, kpoints=[12] * 3)
-    assert not caplog.text
-    model_of(cube, kpoints=[5] * 3)
-    assert "2.7 Angstrom across" in caplog.text and "[18, 18, 18]" in caplog.text
+    assert not plan(model_of(cube, kpoints=[12] * 3), to_structure(cube)).warnings
+    (warning,) = plan(model_of(cube, kpoints=[5] * 3), to_structure(cube)).warnings
+    assert "2.7 Angstrom across" in warning and "[18, 18, 18]" in warning

@@ -8,6 +8,7 @@ from ase.calculators.calculator import PropertyNotImplementedError
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
 from ase.md.verlet import VelocityVerlet
 from ase.vibrations import Vibrations
+from ground_states import stated
 from pair_engine import PairEngine
 from running import Case, crystal
 
@@ -170,7 +171,7 @@ def test_it_gives_what_the_command_gives(tmp_path):
     atoms.positions[1] += [0.1, 0.05, 0]
     case = Case(tmp_path, atoms, cutoff=60)
     assert case.run() == 0
-    atoms.calc = KSPy(basis="SZV-MOLOPT-SR-GTH", xc="LDA", cutoff="60 Ry")
+    atoms.calc = KSPy(basis="SZV-MOLOPT-SR-GTH", xc="LDA", **stated({"cutoff": "60 Ry"}))
     assert atoms.get_potential_energy() == pytest.approx(case.final.get_potential_energy())
     assert atoms.get_forces() == pytest.approx(case.final.get_forces(), abs=1e-6)
     assert atoms.get_stress() == pytest.approx(case.final.get_stress(), abs=1e-7)
@@ -182,7 +183,7 @@ def test_the_energy_is_extrapolated_to_no_smearing(tmp_path):
     keys = {"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": 40, "kpoints": [1, 1, 1]}
     case = Case(tmp_path, atoms, electronic_temperature=3000, **keys)
     assert case.run() == 0
-    atoms.calc = KSPy(electronic_temperature=3000, **keys)
+    atoms.calc = KSPy(electronic_temperature=3000, **stated(keys))
     extrapolated = atoms.get_potential_energy()
     assert atoms.calc.get_zero_kelvin_energy(atoms) == extrapolated
     energies = [case.final.get_potential_energy(force_consistent=free) for free in (False, True)]

@@ -8,7 +8,7 @@ from running import Case
 
 
 def test_the_retry_of_a_cautious_scf_takes_other_steps(tmp_path, capsys):
-    iron = Atoms("Fe", cell=bulk("Fe").cell, pbc=True)
+    iron = Atoms("Fe", cell=bulk("Fe").cell, pbc=True).repeat((2, 1, 1))
     keys = {"moments": {"Fe": 2.5}, "kpoints": [2, 2, 2], "scf": {"max_iterations": 3}}
     assert Case(tmp_path, iron, task="md", cutoff=100, **keys).run() == 3
     energies = re.findall(r"(?m)^ +\d +(-\d+\.\d+)", capsys.readouterr().out)

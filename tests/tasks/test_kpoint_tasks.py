@@ -139,7 +139,7 @@ def slab():
         (
             silicon(),
             {"kpoints": [2, 2, 1], "properties": ["matrices"]},
-            "matrices is for the Gamma",
+            "matrices works at the Gamma",
         ),
         (silicon(), {"properties": ["bands"], "bands": {"path": "GQ"}}, "point .?Q.? is not among"),
     ],

@@ -184,8 +184,8 @@ def test_a_relaxation_ends_on_the_mesh_of_its_final_cell_wherever_it_is_restarte
     whole, broken = (relax(tmp_path / name, pressure=60) for name in "ab")
     assert whole.run() == 0
     used = meshes(whole)
-    job = load_job(whole.input, [f"structure={whole.folder / 'final.xyz'}", "cutoff=50 hartree"])
-    fresh = plan(job.model, to_structure(job.atoms)).mesh  # the pair engine claims that cutoff
+    job = load_job(whole.input, [f"structure={whole.folder / 'final.xyz'}"])
+    fresh = plan(job.model, to_structure(job.atoms)).mesh
     assert used[0] != used[-1] == fresh == tuple(whole.results["mesh"])
     change = used.index(used[-1])
     for steps in change - 1, change:

@@ -44,7 +44,7 @@ def test_a_strained_cell_finds_the_lattice_constant(tmp_path):
     side = constant / np.sqrt(2)
     assert case.final.cell.cellpar() == pytest.approx([2 * side, 2 * side, side, 60, 60, 60], 1e-4)
     assert case.read("box/edges")[-1] == pytest.approx(case.final.cell.array)
-    assert "The cell changed" in case.results["warnings"][0]
+    assert not case.results["warnings"]
 
 
 def test_selective_dynamics_holds_atoms_and_their_forces_do_not_count(tmp_path):
