@@ -79,7 +79,7 @@ class Builder:
         sites = place_spheres(orbitals, mesh, self.spheres, _HARD_SCREENING * precision.product)
         matrix: list[MatrixTerm] = [
             LocalPotential(orbitals, products, precision.product),
-            NonlocalPotential(orbitals, precision.integral),
+            NonlocalPotential(orbitals, precision),
         ]
         density: list[DensityTerm] = [
             Hartree(orbitals, space, sites),

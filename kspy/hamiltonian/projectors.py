@@ -16,6 +16,7 @@ from kspy.parallel.threads import map_threads, thread_count
 from kspy.system.derivatives import Derivatives
 from kspy.system.neighbours import Pairs, pairs_around
 from kspy.system.orbitals import Orbitals
+from kspy.system.precision import Precision
 from kspy.system.radial_tables import RadialTable, projector_table
 
 _LANES = LINE // 8  # doubles in a vector
@@ -91,6 +92,17 @@ class Projections:
 
         self.panels, self._thread_overlaps = panels, map_threads(fill, range(workers))
         self._first_projectors = np.cumsum([0, *(len(strengths[k]) for k in kinds)])
+        self._offsets = np.unique(offsets)
+        #: One more than the panels have vectors. A term counts if the product of its two is over 1.
+        self._bounds = np.append(0, np.full(len(panels.values) // _LANES, 2.0))
+
+    def screen(self, threshold: float) -> None:
+        """Leave out each core whose terms <a|p> strength <p|b> in a block are all this small."""
+        if len(values := self.panels.values):
+            largest = np.maximum.reduceat(np.abs(values), self._offsets)
+            largest *= np.sqrt(np.abs(self.panels.strengths).max() / threshold)
+            vectors = np.diff(self._offsets, append=len(values)) // _LANES
+            self._bounds[1:] = np.repeat(largest, vectors)
 
     def zeros(self) -> np.ndarray:
         """An array of zeros in the layout of the panels' values."""
@@ -117,7 +129,15 @@ class Projections:
         p, count = self._orbitals.pattern, len(panels.strengths) + 1
         count *= self._moved.shape[1] + 1
         work = aligned(2, _LANES * max(-(-count // _LANES), p.sizes.max()))
-        layout = p.sizes, p.rows, p.columns, p.offsets, self._block_images, self._moved
+        layout = (
+            p.sizes,
+            p.rows,
+            p.columns,
+            p.offsets,
+            self._block_images,
+            self._moved,
+            self._bounds,
+        )
         _sandwich(panels, *layout, blocks, data, by_panels, work, np.full((3, count), -1))
         return by_panels
 
@@ -145,13 +165,14 @@ class NonlocalPotential:
 
     name = "nonlocal"
 
-    def __init__(self, orbitals: Orbitals, threshold: float) -> None:
+    def __init__(self, orbitals: Orbitals, precision: Precision) -> None:
         tables, strengths = {}, [np.zeros(0)] * len(orbitals.species)
         for (a, basis), (c, core) in itertools.product(enumerate(orbitals.species), repeat=2):
             if core.pseudo.channels:
                 tables[a, c], strengths[c] = projector_table(basis.shells, core.pseudo)
         self._orbitals = orbitals
-        self._projections = Projections(orbitals, tables, strengths, threshold)
+        self._projections = Projections(orbitals, tables, strengths, precision.integral)
+        self._projections.screen(precision.product)
 
     def matrix(self) -> BlockMatrix:
         data = np.zeros(self._orbitals.pattern.stored)
@@ -259,6 +280,7 @@ def _sandwich(
     offsets: np.ndarray,
     block_images: np.ndarray,
     moved: np.ndarray,
+    bounds: np.ndarray,
     blocks: np.ndarray,
     data: np.ndarray,
     by_panels: np.ndarray,
@@ -278,7 +300,7 @@ def _sandwich(
         address(panels.images),
         len(panels.strengths),
     )
-    a, pointers = -1, panels.pointers
+    a, pointers, bound = -1, panels.pointers, address(bounds)
     for index in blocks:
         if rows[index] != a:
             for k in range(pointers[max(a, 0)], pointers[a + 1]):
@@ -293,7 +315,7 @@ def _sandwich(
             left[n] = place[seen_from_a[images[k]] * count + projectors[k]]
             right[n] = panels.starts[b] + (k - pointers[b]) * panels.widths[b]
             work[0, n] = (1 if a == b else 2) * panels.strengths[projectors[k]]
-            n += left[n] >= 0
+            n += bound[left[n] // _LANES + 1] * bound[right[n] // _LANES + 1] > 1
         if n == 0:
             continue
         strengths, shape, steps = work[0, :n], (sizes[a], sizes[b]), (sizes[b], np.int64(1))
