@@ -24,6 +24,7 @@ _ENVELOPE = 0.255
 _FILLING_SHAPE, _WIDEST_FILLING = 2.7, 2.7
 _TAIL = 14.0  # the sphere ends where the widest hard Gaussian has fallen by this power of e
 _CORE_SIZE = 0.02  # what the soft core's long waves count, beside those at the edge of the mesh
+_HELD_CORE = 1e-4  # electrons: the most that a core's transform may be beyond the mesh's edge
 _SHALLOW = 0.05  # of the soft density's peak; such a hollow needs no filling
 
 
@@ -81,9 +82,16 @@ class FreeAtom:
 
     @cached_property
     def soft_core(self) -> RadialFunction | None:
-        """The true core density outside the sphere, and within it the smoothest small one."""
+        """The true core density outside the sphere, and within it the smoothest small one.
+
+        A core that the mesh holds stays whole: a hollow in it would only add ripple.
+        """
         if (core := self.species.pseudo.core) is None:
             return None
+        beyond = math.sqrt(2 * self.splitting.cutoff) * np.linspace(1, 1.5, 8)
+        transform = 4 * np.pi * core.integrals(np.sinc(np.outer(beyond, core.radii) / np.pi))
+        if np.abs(transform).max() < _HELD_CORE:
+            return core
         inside = int(self.radius / STEP)
         values = np.pad(core.values, (0, max(0, 2 * inside - len(core.values))))
         values[:inside], points = 0, np.arange(len(values))
