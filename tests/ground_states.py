@@ -6,11 +6,14 @@ import numpy as np
 from ase.build import bulk
 
 from kspy.input.job import job_from_keywords, to_structure
+from kspy.input.species import GTH_BASIS
 from kspy.scf.engine import Engine
 
 
 def stated(keywords):
-    """The keywords, with the Gamma point, no correction, and a plain mesh if one is given."""
+    """The keywords as CP2K would take them: at the Gamma point, with no correction, on a plain mesh
+    if one is given, and with its basis unless they name a basis or a potential."""
+    keywords = keywords if "pseudo" in keywords else {"basis": GTH_BASIS, **keywords}
     plain = {"atomic_grids": False} if keywords.get("cutoff") or keywords.get("mesh") else {}
     return {"kpoints": [1, 1, 1], "dipole_correction": False, **plain, **keywords}
 

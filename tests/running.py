@@ -41,7 +41,7 @@ class Case:
         self.input, self.folder = folder / "job.yaml", folder / "job.out"
         self.structure, self.log = folder / "start.xyz", folder / "log"
         ase.io.write(self.structure, crystal() if atoms is None else atoms)
-        keys = {"structure": "start.xyz", "basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", **stated(keys)}
+        keys = stated({"structure": "start.xyz", "basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", **keys})
         self.input.write_text(yaml.safe_dump(keys))
 
     def arguments(self, *options):

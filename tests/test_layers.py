@@ -11,8 +11,8 @@ import pytest
 import kspy
 
 ROOT = Path(kspy.__file__).parent
-LAYERS = """cli calculator tasks output input bases scf adaptive hamiltonian solvers augmentation
-grid system linalg parallel"""
+LAYERS = """cli calculator tasks output input bases oncv scf adaptive hamiltonian solvers
+augmentation grid system linalg parallel"""
 ORDER = ["__main__", *LAYERS.split(), "jit", "imports", "errors", "__version__"]
 
 

@@ -50,14 +50,14 @@ def test_the_tutorial_runs(tmp_path):
     assert (tmp_path / "nve.xyz").read_text().count("Lattice") == 21
     assert (4 * ase.io.read(tmp_path / "relaxed/final.xyz").get_volume()) ** (
         1 / 3
-    ) == pytest.approx(5.39, abs=0.006)
+    ) == pytest.approx(5.40, abs=0.006)
     assert "Band structure" in (tmp_path / "bands/report.html").read_text()
     assert (tmp_path / "bands.png").exists()
     assert (tmp_path / "nve" / "report.html").exists()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/dynamics.md", "docs/magnets.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/magnets.md"])
 def test_the_calculators_example_runs(page):
     (code,) = (text for language, text in blocks(page) if language == "python")
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)

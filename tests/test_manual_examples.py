@@ -91,7 +91,7 @@ def test_an_input_runs(folder, name):
     if "Si_gga" in text:
         Path("pseudodojo").mkdir()
         tabulating.folder_of(folder / "pseudodojo", "upf", ["Si", "O"])
-        shells = load_species("Si", "DZP", "GTH-PBE", orbital_radius=8).shells
+        shells = load_species("Si", "DZVP-MOLOPT-SR-GTH", "GTH-PBE").shells
         Path("Si_gga_8au.orb").write_text(tabulating.orb("Si", shells))
         text += "structure: silica.xyz\n"
     elif "structure" not in keys:

@@ -3,7 +3,7 @@
 With H and S fixed, a reference's band free energy F depends on the contractions C through the
 levels of C'HC c = e C'SC c, and dF/dC = 2 sum over states of f (H - e S) C c c'. The cost is
 
-    sum over references of [F + a Tr((C'SC)^-1 C'C)] / atoms + b Tr((C'C)^-1 C'RC).
+    mean over references of [F + a Tr((C'SC)^-1 C'C)] / atoms + b Tr((C'C)^-1 C'RC).
 
 The term in a keeps the functions of neighbours independent. That in b, where c'Rc is the sum of the
 squared coefficients of normalised Gaussians, keeps those from cancelling. Each depends only on the
@@ -13,18 +13,18 @@ span of the shells.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import minimize
 
-from kspy.bases.references import Reference
+from kspy.bases.references import KT, Reference
 from kspy.solvers.occupations import fill
 from kspy.system import gaussians
-from kspy.system.confined import bonding_configuration, unconfined_atom
+from kspy.system.pseudo_atom import bonding_configuration, unconfined_atom
 from kspy.system.radial import RADII, RadialBasis
 from kspy.system.species import Pseudopotential, Shell
 
-#: The Fermi smearing in hartree, which lets the lowest empty states count too.
-_KT = 0.02
 #: The weights a and b of the cost's two penalties, in hartree.
 _DEPENDENCE, _CANCELLATION = 1e-7, 1e-7
 #: The restarts of L-BFGS, each from new natural orbitals, and the steps in each.
@@ -45,11 +45,17 @@ def uncontracted_shells(exponents: np.ndarray, momenta: Sequence[int]) -> tuple[
     )
 
 
-def _block_diagonal(blocks: Contractions, atoms: int) -> np.ndarray:
-    """The block-diagonal matrix with each l's block for each m of each atom."""
-    from scipy.linalg import block_diag
-
-    return block_diag(*[np.kron(block, np.eye(2 * l + 1)) for l, block in blocks.items()] * atoms)
+def _block_diagonal(blocks: Contractions, reference: Reference) -> np.ndarray:
+    """Each l's block for each m of each of the element's atoms, and 1 for the other functions."""
+    own = [(block, 2 * l + 1) for l, block in blocks.items()] * reference.atoms
+    rows, columns = np.cumsum([(0, 0), *(np.multiply(block.shape, m) for block, m in own)], 0).T
+    others = reference.overlaps.shape[-1] - rows[-1]
+    matrix = np.zeros((rows[-1] + others, columns[-1] + others))
+    matrix[rows[-1] :, columns[-1] :] = np.eye(others)
+    for k, (block, size) in enumerate(own):
+        for m in range(size):
+            matrix[rows[k] + m : rows[k + 1] : size, columns[k] + m : columns[k + 1] : size] = block
+    return matrix
 
 
 def _summed_blocks(matrix: np.ndarray, like: Contractions, atoms: int) -> Contractions:
@@ -74,7 +80,7 @@ class Optimiser:
         references: Sequence[Reference],
     ) -> None:
         """`counts` are the shells wanted of each l. `references` are in `uncontracted_shells`."""
-        self._exponents, self._electrons = exponents, pseudo.charge
+        self._exponents, self._weight = exponents, sum(own.weight for own in references)
         potential = unconfined_atom(bonding_configuration(pseudo))[1].potential + 2e-3 * RADII**2
         #: Coefficients of the normalised Gaussians, and the levels above the lowest.
         self._orbitals: Contractions = {}
@@ -88,30 +94,30 @@ class Optimiser:
 
     def _in_orbitals(self, reference: Reference) -> Reference:
         """The reference's H and S, transformed from the Gaussians to the atom's orbitals."""
-        change = _block_diagonal(self._orbitals, reference.atoms)
-        matrices = reference.hamiltonians, reference.overlaps
-        return Reference(reference.atoms, *(change.T @ own @ change for own in matrices))
+        change = _block_diagonal(self._orbitals, reference)
+        h, s = (change.T @ own @ change for own in (reference.hamiltonians, reference.overlaps))
+        return replace(reference, hamiltonians=h, overlaps=s)
 
     def _terms(
         self, reference: Reference, contractions: Contractions
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """A reference's cost, its gradient by the `_block_diagonal` contractions, and its P."""
-        c, points = _block_diagonal(contractions, reference.atoms), len(reference.overlaps)
+        c, points = _block_diagonal(contractions, reference), len(reference.overlaps)
         hc, sc = reference.hamiltonians @ c, reference.overlaps @ c
         roots = np.linalg.inv(np.linalg.cholesky(c.T @ sc))
         levels, vectors = np.linalg.eigh(roots @ (c.T @ hc) @ roots.mT)
         vectors, order = roots.mT @ vectors, np.argsort(levels, axis=None)
-        filling = fill(levels.ravel()[order], points * reference.atoms * self._electrons / 2, _KT)
+        filling = fill(levels.ravel()[order], points * reference.electrons / 2, KT)
         electrons = np.zeros(levels.shape)
         electrons.ravel()[order] = 2 * filling.occupations
         density = (vectors * electrons[:, None]) @ vectors.mT
         weighted = (vectors * (electrons * levels)[:, None]) @ vectors.mT
         inverse, on_site = roots.mT @ roots, c.T @ c
-        cost = np.sum(electrons * levels) - 2 * _KT * filling.entropy
+        cost = np.sum(electrons * levels) - 2 * KT * filling.entropy
         cost += _DEPENDENCE * np.sum(inverse * on_site)
         weighted += _DEPENDENCE * inverse @ on_site @ inverse
         gradient = (hc @ density - sc @ weighted).sum(0) + _DEPENDENCE * c @ inverse.sum(0)
-        weight = 1 / (points * reference.atoms * len(self._references))
+        weight = reference.weight / (points * reference.atoms * self._weight)
         return weight * cost, 2 * weight * gradient, weight * density.sum(0)
 
     def cost(self, contractions: Contractions) -> tuple[float, Contractions, Contractions]:
@@ -144,8 +150,6 @@ class Optimiser:
 
     def improve(self) -> float:
         """One round of L-BFGS, scaled by the cost's rough curvatures. Returns the cost."""
-        from scipy.optimize import minimize
-
         electrons, start = self._natural_orbitals(), self._contractions
         scales = {
             l: 0.03 * np.outer(self._levels[l] + 0.5, own + _FEWEST_ELECTRONS) ** -0.5

@@ -12,6 +12,7 @@ from kspy.parallel.process import tune_process
 
 _STATUSES = """exit status: 0 done and converged, 1 a file could not be written, 2 bad input,
 3 not converged, 130 or 143 stopped by a signal"""
+_PSEUDO = "write an element's ONCV pseudopotential as UPF, for a plane-wave code"
 
 
 def _positive(text: str) -> int:
@@ -27,12 +28,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"kspy {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
+    def writes(made: argparse.ArgumentParser, output: str) -> None:
+        made.add_argument("-o", "--output", type=Path, metavar="PATH", help=output)
+        made.add_argument("--force", action="store_true", help="replace what is there")
+
     def command(name: str, purpose: str, subject: str, output: str = "") -> argparse.ArgumentParser:
         made = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         made.add_argument("path", type=Path, metavar=subject)
         if output:
-            made.add_argument("-o", "--output", type=Path, metavar="PATH", help=output)
-            made.add_argument("--force", action="store_true", help="replace what is there")
+            writes(made, output)
         return made
 
     run = command("run", "run a job", "INPUT.yaml", "the output folder (default: INPUT.out)")
@@ -70,6 +74,11 @@ def _parser() -> argparse.ArgumentParser:
     convert.add_argument(
         "--every", type=_positive, default=1, metavar="N", help="keep every Nth frame"
     )
+    pseudo = commands.add_parser("pseudo", help=_PSEUDO, description=_PSEUDO, allow_abbrev=False)
+    pseudo.add_argument("path", metavar="ELEMENT")
+    pseudo.add_argument("--xc", default="PBE", help="the functional (default: PBE)")
+    pseudo.add_argument("--f-in-core", action="store_true", help="for a lanthanide from Ce to Yb")
+    writes(pseudo, "the file to write (default: ELEMENT.upf)")
     return parser
 
 

@@ -106,6 +106,24 @@ def _convert(arguments: Namespace) -> Path:
     return target
 
 
+def _pseudo(arguments: Namespace) -> Path:
+    from kspy.hamiltonian.functional_names import canonical_name
+    from kspy.input.words import ELEMENTS, quoted
+    from kspy.oncv.making import F_IN_CORE, ONCV, generated, key_of
+    from kspy.oncv.upf import upf_text
+
+    if (symbol := arguments.path.capitalize()) not in ELEMENTS:
+        raise InputError(f"{quoted(arguments.path)} is no element; give a symbol such as Si.")
+    key = key_of(symbol, F_IN_CORE if arguments.f_in_core else ONCV)
+    if arguments.f_in_core and key == symbol:
+        raise InputError(f"--f-in-core is for the lanthanides from Ce to Yb, and not for {symbol}.")
+    target = _output_path(arguments, Path(symbol), ".upf")
+    text = upf_text(generated(key, canonical_name(arguments.xc)))
+    with replacing(target) as draft:
+        draft.write_text(text, encoding="utf-8")
+    return target
+
+
 def dispatch(arguments: Namespace) -> None:
     """Run the command that the arguments name, on every rank."""
     if world().size > 1:
@@ -121,7 +139,7 @@ def dispatch(arguments: Namespace) -> None:
             with compiling_ahead():
                 _run(arguments, console)
         else:
-            write = {"init": _init, "report": _report, "convert": _convert}[arguments.command]
-            written = on_root(lambda: write(arguments))
+            writers = {"init": _init, "report": _report, "convert": _convert, "pseudo": _pseudo}
+            written = on_root(lambda: writers[arguments.command](arguments))
             console.release_log()
             console.say(f"Wrote {written}")

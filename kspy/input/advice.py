@@ -13,7 +13,7 @@ from kspy.input.settings import Settings
 from kspy.input.structures.constraints import describe_constraints
 from kspy.scf.model import Model
 from kspy.scf.spin import magnetic_elements
-from kspy.system.library import MADE_BASES, default_pseudo
+from kspy.system.library import MADE_BASES, gth_family
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def advice(settings: Settings, atoms: Atoms, model: Model) -> Iterator[str]:
 
 def warn_of_doubts(settings: Settings, atoms: Atoms, model: Model) -> None:
     """Warn of what an input may mean, but what would seldom give the right answer."""
-    fitted = default_pseudo(settings.xc)
+    fitted = gth_family(settings.xc)
     if str(settings.pseudo).upper() in {"GTH-PADE", "GTH-PBE", "GTH-BLYP"} - {fitted}:
         log.warning(
             "%s was fitted with another functional; %s has %s.",

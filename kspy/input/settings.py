@@ -190,17 +190,18 @@ class Settings(Section):
         table(SELECTION.read, amount(1e9, units.MASS, "amu"), "map from selection to mass in amu"),
     ] = _key({}, "For dynamics, as `{H: 2.014, 3: 1.008}`. Atom numbers win over elements.")
     basis: Annotated[str | Mapping[str, str], _SOURCE] = _key(
-        "DZVP-MOLOPT-SR-GTH",
-        "A basis set's name; SZ, DZ, DZP or TZDP; an orb file or one in CP2K's format; or a folder "
-        "of such files. With a UPF or psp8 file the default is DZP.",
+        "DZP",
+        "SZ, DZ, DZP or TZDP; a name of CP2K's; an orb file or one in CP2K's format; or a folder "
+        "of such files. With a GTH potential the default is DZVP-MOLOPT-SR-GTH.",
     )
     orbital_radius: Annotated[
         float | Mapping[str, float] | None, optional(by_element(amount(100, units.LENGTH, "bohr")))
     ] = _key(None, "The range of SZ, DZ, DZP and TZDP. By default it suits each element.")
     pseudo: Annotated[str | Mapping[str, str] | None, optional(_SOURCE)] = _key(
         None,
-        "A GTH pseudopotential's name; a UPF or psp8 file, or one in CP2K's format; or a folder of "
-        "such files. By default the GTH of `xc`.",
+        "ONCV or ONCV-f-in-core, which kspy makes for `xc`; a GTH potential's name; a UPF or psp8 "
+        "file, or one in CP2K's format; or a folder of such files. By default ONCV, and with a "
+        "basis of CP2K's the GTH of `xc`.",
     )
     xc: Annotated[str, text("name")] = _key(
         "PBE",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -16,26 +16,42 @@ from kspy.input.settings import Settings
 from kspy.input.source import Source
 from kspy.input.values import OTHERS
 from kspy.input.words import listed
+from kspy.oncv.making import ONCV, oncv_name, oncv_pseudopotential
 from kspy.system.atom import correlated_momentum, has_open_f_shell
 from kspy.system.files import BASIS_SUFFIXES, PSEUDO_SUFFIXES, files_in
-from kspy.system.library import SpeciesError, default_pseudo, load_pseudopotential, load_species
-from kspy.system.species import Species
+from kspy.system.library import (
+    MADE_BASES,
+    gth_family,
+    is_numerical_basis,
+    load_pseudopotential,
+    load_species,
+)
+from kspy.system.species import Pseudopotential, Species
+
+#: The basis that a GTH potential has by default.
+GTH_BASIS = "DZVP-MOLOPT-SR-GTH"
 
 
 def located_sources(settings: Settings, xc: str, atoms: Atoms, source: Source) -> dict[str, Any]:
-    """`basis` and `pseudo` with their defaults, and with absolute paths."""
-    update: dict[str, Any] = {}
-    pseudo = default_pseudo(xc) if settings.pseudo is None else settings.pseudo
-    for key, value in (("basis", settings.basis), ("pseudo", pseudo)):
-        with source.about(key):
-            update[key] = _located(value, source)
+    """`basis` and `pseudo` with absolute paths. Either one's default is what suits the other."""
+    with source.about("basis"):
+        basis = _located(settings.basis, source)
+    if settings.pseudo is None:
+        gth = {symbol for symbol in set(atoms.symbols) if _is_for_gth(basis, symbol)}
+        return {"basis": basis, "pseudo": _by_element(atoms, gth, gth_family(xc), ONCV)}
+    with source.about("pseudo"):
+        pseudo = _located(settings.pseudo, source)
     if "basis" not in settings.model_fields_set:
-        tabulated = [s for s in dict.fromkeys(atoms.symbols) if _is_tabulated(update["pseudo"], s)]
-        if tabulated:  # the named bases were made for GTH potentials
-            update["basis"] = MappingProxyType(
-                {OTHERS: settings.basis} | dict.fromkeys(tabulated, "DZP")
-            )
-    return update
+        gth = {symbol for symbol in set(atoms.symbols) if _is_gth(pseudo, symbol)}
+        basis = _by_element(atoms, gth, GTH_BASIS, basis)
+    return {"basis": basis, "pseudo": pseudo}
+
+
+def _by_element(atoms: Atoms, some: set[str], theirs: str, others: str) -> Any:
+    """One name for all elements if that will do, and otherwise a map."""
+    if len(some) in (0, len(set(atoms.symbols))):
+        return theirs if some else others
+    return MappingProxyType({OTHERS: others} | dict.fromkeys(sorted(some), theirs))
 
 
 def species_of(settings: Settings, atoms: Atoms, source: Source) -> dict[str, Species]:
@@ -43,11 +59,18 @@ def species_of(settings: Settings, atoms: Atoms, source: Source) -> dict[str, Sp
     return {symbol: _species(settings, symbol, source) for symbol in dict.fromkeys(atoms.symbols)}
 
 
-def _is_tabulated(pseudo: str | Mapping[str, str], symbol: str) -> bool:
+def _is_gth(pseudo: str | Mapping[str, str], symbol: str) -> bool:
     with suppress(InputError):  # `_species` says what is wrong
-        if Path(name := _of_element(pseudo, symbol) or "").is_absolute():
-            return bool(load_pseudopotential(symbol, Path(name)).checksum)
-    return False
+        if Path(name := _of_element(pseudo, symbol) or ONCV).is_absolute():
+            return not load_pseudopotential(symbol, Path(name)).checksum
+    return not oncv_name(name)
+
+
+def _is_for_gth(basis: str | Mapping[str, str], symbol: str) -> bool:
+    with suppress(InputError):  # `_species` says what is wrong
+        if Path(name := _of_element(basis, symbol) or "DZP").is_absolute():
+            return not is_numerical_basis(symbol, Path(name))
+    return name.strip().upper() not in MADE_BASES
 
 
 def _located(value: str | Mapping[str, str], source: Source) -> Any:
@@ -64,31 +87,37 @@ def _of_element(value: Any, symbol: str) -> Any:
 
 
 def _species(settings: Settings, symbol: str, source: Source) -> Species:
-    chosen: list[str | Path] = []
-    for key in ("basis", "pseudo"):
-        if (name := _of_element(getattr(settings, key), symbol)) is None:
-            raise source.error(
-                key, f"the map lacks the element {symbol}; add `{symbol}:` or `{OTHERS}:` to it."
-            )
-        chosen.append(Path(name) if Path(name).is_absolute() else name)
-    basis, pseudo = chosen
+    def about(key: str) -> AbstractContextManager[None]:
+        return source.about(f"{key}.{symbol}" if _names_element(settings, key, symbol) else key)
+
+    basis, name = (_source_of(settings, key, symbol, source) for key in ("basis", "pseudo"))
+    with about("pseudo"):
+        if own := isinstance(name, str) and oncv_name(name):
+            pseudo = oncv_pseudopotential(symbol, own, settings.xc)
+        else:
+            pseudo = load_pseudopotential(symbol, name)
     if symbol in settings.hubbard_u:  # before a basis is made, which may take a minute
         with source.about("hubbard_u"):
             _require_correlated_shell(symbol, pseudo)
-    radius = _of_element(settings.orbital_radius, symbol)
-    try:
-        return load_species(symbol, basis, pseudo, orbital_radius=radius, make=made_species)
-    except SpeciesError as error:
-        key = f"{error.key}.{symbol}" if _names_element(settings, error.key, symbol) else error.key
-        raise source.error(key, error) from None
+    if isinstance(basis, str) and basis.strip().upper() in MADE_BASES:
+        radius = _of_element(settings.orbital_radius, symbol)
+        with about("basis" if radius is None else "orbital_radius"):
+            return made_species(symbol, basis.strip().upper(), pseudo, radius)
+    with about("basis"):
+        return load_species(symbol, basis, pseudo)
 
 
-def _require_correlated_shell(symbol: str, name: str | Path) -> None:
+def _source_of(settings: Settings, key: str, symbol: str, source: Source) -> str | Path:
+    """An element's `basis` or `pseudo`: a name, or a path."""
+    if (name := _of_element(getattr(settings, key), symbol)) is None:
+        raise source.error(
+            key, f"the map lacks the element {symbol}; add `{symbol}:` or `{OTHERS}:` to it."
+        )
+    return Path(name) if Path(name).is_absolute() else name
+
+
+def _require_correlated_shell(symbol: str, pseudo: Pseudopotential) -> None:
     """Refuse a Hubbard U on an element whose pseudopotential lacks the shell for it."""
-    try:
-        pseudo = load_pseudopotential(symbol, name)
-    except InputError:  # `load_species` says what is wrong
-        return
     if correlated_momentum(symbol, pseudo) is None:
         shell, remedy = "d or f", "remove it"
         if has_open_f_shell(symbol):

@@ -12,19 +12,19 @@ from typing import Any
 from ase import Atoms
 
 from kspy.errors import InputError
-from kspy.input.ghosts import ghosts_of
 from kspy.input.settings import SECTIONS, Section, Settings
 from kspy.input.structures import read_structure
 from kspy.input.structures.checks import check_atoms, settle_boundaries
 from kspy.input.structures.reading import Reading
-from kspy.system.library import default_pseudo, load_species
+from kspy.oncv.choices import table
+from kspy.oncv.making import ONCV
 
 #: For the keys whose default is no value: what one might give.
 _EXAMPLES: dict[str, Any] = {
     "frame": 1,
     "cell": [12, 12, 12],
     "orbital_radius": "6 bohr",
-    "pseudo": "GTH-PBE",
+    "pseudo": "ONCV",
     "cutoff": "400 Ry",
     "mesh": [96, 96, 96],
     "charge": 0,
@@ -92,17 +92,12 @@ def as_yaml(value: Any) -> str:
 
 def _needs(atoms: Atoms) -> dict[str, tuple[Any, str]]:
     """The keys that these atoms call for, each with its value and the reason."""
-    defaults = Settings()
-    basis, pseudo = str(defaults.basis), default_pseudo(defaults.xc)
-    lacking = {}
-    for symbol in dict.fromkeys(atoms.symbols[~ghosts_of(atoms)]):
-        for name in (basis, "DZP"):
-            try:
-                load_species(symbol, name, pseudo)
-                break
-            except InputError:
-                lacking[symbol] = "DZP"
-    needs: dict[str, tuple[Any, str]] = {}
-    if lacking:
-        needs["basis"] = {"default": basis, **lacking}, f"{basis} lacks {', '.join(lacking)}."
-    return needs
+    lacking = dict.fromkeys(
+        (symbol for symbol in atoms.symbols if symbol not in table()), "GTH-PBE"
+    )
+    if not lacking:
+        return {}
+    return {
+        "pseudo": ({"default": ONCV, **lacking}, f"{ONCV} lacks {', '.join(lacking)}."),
+        "basis": ("DZP", "It fits any pseudopotential."),
+    }

@@ -9,6 +9,7 @@ from typing import Any
 from kspy.input.job import Job
 from kspy.output import identity_keys
 from kspy.output.legacy import earlier_choices, kept_its_mesh
+from kspy.output.stored_species import as_stored
 from kspy.scf.model import Model
 from kspy.scf.sampling import Sampling
 from kspy.system.kpoints import KMesh
@@ -55,5 +56,6 @@ def resumed(job: Job, identity: Mapping[str, Any]) -> Job:
         kept |= {key: stored[key] for key in ("dipole_correction", "slab_normal")}
     still_open = {"gap": kept.get("sampling"), "spin": kept.get("finds_spin")}
     kept["unchecked"] = frozenset(filter(still_open.get, stored.get("unchecked", ())))
+    kept["species"] = as_stored(job.model.species, identity)
     model = replace(job.model, reasons=stored.get("reasons", {}), **kept)
     return replace(job, model=model, keeps_mesh=kept_its_mesh(identity))

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ase.units import Hartree
+
 from kspy.errors import InputError
 from kspy.output import identity_keys
 from kspy.output.checkpoint import Checkpoint, read_checkpoint, read_identity
@@ -16,6 +18,7 @@ from kspy.output.files import CHECKPOINT, RESULTS, TRAJECTORY
 from kspy.output.frame import Frame
 from kspy.output.identity import differences
 from kspy.output.legacy import upgraded
+from kspy.output.stored_species import remade_bases, without_bases
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,9 @@ class StoredRun:
     solver: str | None = None
     #: The warnings of the steps so far.
     warnings: list[str] = field(default_factory=list)
+    #: The bases that are no longer the run's, by species, and its last free energy in hartree.
+    remade_bases: dict[str, str] = field(default_factory=dict)
+    free_energy: float | None = None
 
 
 def refuse_overwrite(folder: Path) -> None:
@@ -74,15 +80,18 @@ def _stored_result(folder: Path, key: str) -> Any:
     return None
 
 
-def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
+def _require_same(folder: Path, old: dict[str, Any], new: dict[str, Any]) -> dict[str, str]:
+    """Refuse another run's identity. Returns the `remade_bases`, which are the one exception."""
     old = upgraded(old)
     if identity_keys.MESH not in old and (mesh := _stored_result(folder, "mesh")):
         old[identity_keys.MESH] = mesh
-    if found := differences(old, new):
+    remade = remade_bases(old, new, (_stored_result(folder, "input") or {}).get("basis"))
+    if found := differences(without_bases(old, remade), new):
         raise InputError(
             f"{folder}: cannot restart, because the input differs from the run's: "
             f"{'; '.join(found)}. Undo that, {_START_OVER}"
         )
+    return remade
 
 
 def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool) -> StoredRun:
@@ -90,18 +99,22 @@ def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool)
     checkpoint = read_checkpoint(folder / CHECKPOINT)
     if not (folder / TRAJECTORY).exists():
         if checkpoint is not None:
-            _require_same(folder, checkpoint.identity, identity)
+            remade = _require_same(folder, checkpoint.identity, identity)
             if identity["task"] != "energy":
                 raise InputError(
                     f"{folder}: cannot restart, because {TRAJECTORY} is gone. "
                     f"Put it back, {_START_OVER}"
                 )
+            if remade:
+                energy = checkpoint.results.get("free_energy_hartree")
+                return StoredRun(remade_bases=remade, free_energy=energy)
         return StoredRun(checkpoint, solver=checkpoint.results["solver"] if checkpoint else None)
 
     from kspy.output.trajectory import Trajectory  # a single point need not load HDF5
 
     with Trajectory(folder / TRAJECTORY) as trajectory:
-        _require_same(folder, trajectory.identity(), identity)
+        if remade := _require_same(folder, trajectory.identity(), identity):
+            checkpoint = None
         count = len(trajectory)
         if checkpoint and (
             checkpoint.step >= count or differences(upgraded(checkpoint.identity), identity)
@@ -113,4 +126,6 @@ def read_stored_run(folder: Path, identity: dict[str, Any], *, all_frames: bool)
         rows = [dict(zip(series, row, strict=True)) for row in zip(*series.values(), strict=True)]
         solver = checkpoint.results["solver"] if checkpoint else _stored_result(folder, "solver")
         frames = [trajectory[step] for step in range(first, count)]
-    return StoredRun(checkpoint, frames, rows, solver, _stored_result(folder, "warnings") or [])
+    warnings = _stored_result(folder, "warnings") or []
+    energy = frames[-1].observables["potential_energy"] / Hartree if frames else None
+    return StoredRun(checkpoint, frames, rows, solver, warnings, remade, energy)

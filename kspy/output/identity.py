@@ -21,6 +21,7 @@ from kspy.scf.mixing import DEFAULT_DAMPING
 from kspy.scf.model import Model
 from kspy.scf.records import Plan
 from kspy.system.species import ProjectorChannel, Species
+from kspy.system.stored import species_to_json
 
 #: The keys that a restart may change. They say when to stop, how to get there or what to write.
 _MAY_CHANGE = {
@@ -49,11 +50,11 @@ _COMPARED_BY_CONTENT = {
 }
 #: The keys that stay open in the defaults, since the stored choices say more than their values can.
 _KEPT_AS_CHOICES = {"kpoints", "multiplicity", "dipole_correction"}
-_NOT_COMPARED = identity_keys.DEFAULTS, identity_keys.CHOICES
+_NOT_COMPARED = identity_keys.DEFAULTS, identity_keys.CHOICES, identity_keys.SPECIES
 
 
 def _defining_numbers(species: Species) -> dict[str, list[float] | str]:
-    """A species' basis and pseudopotential as numbers or, if tabulated, as a file's checksum."""
+    """A species' basis and pseudopotential as numbers or, if tabulated or made, as a checksum."""
     pseudo = species.pseudo
     basis = [[shell.l, *shell.exponents, *shell.coefficients] for shell in species.shells]
     potential = [[*pseudo.electrons, pseudo.local_radius, *pseudo.local_coefficients]]
@@ -141,15 +142,14 @@ def identify(job: Job, plan: Plan, model: Model, choices: Mapping[str, Any]) -> 
         identity["the atoms' starting momenta"] = atoms.get_momenta()
     for species in job.model.species.values():
         identity.update(_defining_numbers(species))
-    return json.loads(json.dumps(plain(identity)))
+    stored = {label: species_to_json(own) for label, own in job.model.species.items()}
+    return json.loads(json.dumps(plain(identity) | {identity_keys.SPECIES: stored}))
 
 
-def _same(name: str, old: Any, new: Any) -> bool:
+def _same(old: Any, new: Any) -> bool:
     if not (_is_array(old) and _is_array(new) and np.shape(old) == np.shape(new)):
         return old == new
-    # Another machine rounds differently, above all when it solves for confined orbitals.
-    is_basis = name in identity_keys.BASES.values()
-    return np.allclose(old, new, rtol=1e-5 if is_basis else 0, atol=1e-8)
+    return np.allclose(old, new, rtol=0, atol=1e-8)
 
 
 def _is_array(value: Any) -> bool:
@@ -163,7 +163,7 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """
     found = []
     for name in old:
-        if name in new and name not in _NOT_COMPARED and not _same(name, old[name], new[name]):
+        if name in new and name not in _NOT_COMPARED and not _same(old[name], new[name]):
             was, now = json.dumps(old[name]), json.dumps(new[name])
             brief = len(was + now) < 100 and np.size(old[name]) <= 3
             found.append(f"{name} was {was} and is now {now}" if brief else f"{name} changed")

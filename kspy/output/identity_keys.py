@@ -17,5 +17,7 @@ RELAXED_PBC = "the pbc that relax.cell follows"
 DEFAULTS = "defaults"
 #: What kspy chose for the keys that are `auto`, as far as the run has come. It is not compared.
 CHOICES = "choices"
+#: Each species' basis functions and pseudopotential in full. They are compared by their checksums.
+SPECIES = "species"
 #: The key of each species' basis, by its label.
 BASES = {label: f"the basis of {label}" for own in ELEMENTS for label in (own, own + GHOST)}

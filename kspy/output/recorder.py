@@ -84,6 +84,11 @@ class Recorder:
             if frame.step == 0 or not self._fill_room(frame):
                 self._enlarge(frame)
 
+    def append_anew(self, frame: Frame) -> None:
+        """`append`, by rewriting the file, which so takes this recorder's identity."""
+        with naming(self._path):
+            self._enlarge(frame)
+
     def _fill_room(self, frame: Frame) -> bool:
         """Write the frame into the live file, or return False if that has no room."""
         with _editing(self._path, "r+") as (file, disk):

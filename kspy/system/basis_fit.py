@@ -11,8 +11,8 @@ from functools import cache
 
 import numpy as np
 
-from kspy.system.confined import outer_sizes, unconfined_atom
 from kspy.system.gaussians import normalised_shell
+from kspy.system.pseudo_atom import outer_sizes, unconfined_atom
 from kspy.system.radial import RadialBasis, occupations
 from kspy.system.species import Pseudopotential, Shell
 

@@ -81,12 +81,16 @@ def tabulated_pseudopotential(text: str, path: Path, symbol: str) -> Pseudopoten
         return pseudopotential(tables, path.name)
 
 
+def is_orb_file(text: str, path: Path) -> bool:
+    return is_orb_format(text) or path.suffix.lower() == ".orb"
+
+
 @lru_cache(maxsize=32)
 def tabulated_shells(
     text: str, path: Path, symbol: str, pseudo: Pseudopotential
 ) -> tuple[Shell, ...] | None:
     """Gaussian fits of the orbitals in an orb file; None if the text is not in that format."""
-    if not (is_orb_format(text) or path.suffix.lower() == ".orb"):
+    if not is_orb_file(text, path):
         return None
     with _naming_file(path):
         element, radii, orbitals = read_orb(text)

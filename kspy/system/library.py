@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,13 +11,13 @@ from ase.units import Hartree
 
 from kspy.errors import InputError
 from kspy.system.basis_fit import core_misfit, misfit
-from kspy.system.confined import CONFINED_BASES, confined_species, default_radius
 from kspy.system.cp2k_format import Entry, parse_basis, parse_pseudopotential, split_entries
 from kspy.system.files import (
     BASIS_SUFFIXES,
     PSEUDO_SUFFIXES,
     checksum,
     file_for,
+    is_orb_file,
     tabulated_pseudopotential,
     tabulated_shells,
 )
@@ -27,8 +25,8 @@ from kspy.system.species import Pseudopotential, Shell, Species
 from kspy.system.tables import BASIS_SETS, FILE_LIMIT, PSEUDOPOTENTIALS, family
 from kspy.system.text import read_text
 
-#: The bases that are in no table, but made from the pseudopotential.
-MADE_BASES = (*CONFINED_BASES, "TZDP")
+#: The bases that `kspy.bases` makes from the pseudopotential.
+MADE_BASES = "SZ", "DZ", "DZP", "TZDP"
 _ALL_ELECTRON_NAME = re.compile(
     r"(^|-)(AE|ALL|ALLELECTRON)(-|$)|^(STO-?\dG|\d-\d+\+*G|(AUG-)?CC-P|(AUG-)?PC(SEG)?-?\d|"
     r"(MA-)?DEF2|AHLRICHS|POB-|ANO-|SADLEJ|IGLO|MINI)",
@@ -53,24 +51,7 @@ _PSEUDO_BY_FUNCTIONAL = {
 }
 
 
-class SpeciesError(InputError):
-    """A refusal of `load_species`, with the input key that is to blame."""
-
-    key: str
-
-
-@contextmanager
-def _for_key(key: str) -> Iterator[None]:
-    """Turn an InputError into a SpeciesError that names this input key."""
-    try:
-        yield
-    except InputError as cause:
-        error = SpeciesError(str(cause))
-        error.key = key
-        raise error from None
-
-
-def default_pseudo(xc: str) -> str:
+def gth_family(xc: str) -> str:
     """The GTH family fitted with this functional (a canonical name), or else with its kind."""
     parts = tuple(sorted(xc.upper().split("+")))
     if all(part.startswith("LDA") for part in parts):
@@ -78,40 +59,33 @@ def default_pseudo(xc: str) -> str:
     return _PSEUDO_BY_FUNCTIONAL.get(parts, "GTH-PBE")
 
 
-def load_species(
-    symbol: str,
-    basis: str | Path,
-    pseudo: str | Path,
-    *,
-    orbital_radius: float | None = None,
-    make: Callable[[str, str, Pseudopotential, float], Species] = confined_species,
-) -> Species:
-    """An element's basis set and pseudopotential, checked against each other.
+def load_species(symbol: str, basis: str | Path, pseudo: str | Path | Pseudopotential) -> Species:
+    """An element with a basis set from a table or a file, checked against its pseudopotential.
 
     A str is a name in any letter case, and a Path a file or a folder with one for each element.
-    `make` makes the `MADE_BASES`, and `orbital_radius`, in bohr, is their range.
     """
-    with _for_key("pseudo"):
-        potential = load_pseudopotential(symbol, pseudo)
-    if isinstance(basis, str) and (name := basis.strip().upper()) in MADE_BASES:
-        with _for_key("basis" if orbital_radius is None else "orbital_radius"):
-            radius = default_radius(potential) if orbital_radius is None else orbital_radius
-            return make(symbol, name, potential, radius)
-    with _for_key("basis"):
-        if isinstance(basis, Path):
-            text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
-            if fitted := tabulated_shells(text, basis, symbol, potential):
-                _check_occupied_shells(f"{basis}: the basis set of {symbol}", fitted, potential)
-                _check_orbitals_fit(f"{basis}: the basis set of {symbol}", fitted, potential)
-                return Species(symbol, basis.name, fitted, potential, checksum(basis))
-            entry = _file_entry(text, basis, symbol, "basis set", potential.charge)
-        else:
-            entry = _named_basis(symbol, basis.strip(), potential.charge)
-        _check_valence(entry, potential)
-        shells = parse_basis(entry, spare_columns=isinstance(basis, str))
-        _check_shells(entry, shells, potential)
-        _check_not_made_for_other(entry, shells, potential)
-    return Species(symbol, entry.names[0], shells, potential)
+    if not isinstance(pseudo, Pseudopotential):
+        pseudo = load_pseudopotential(symbol, pseudo)
+    if isinstance(basis, Path):
+        text = read_text(basis := file_for(symbol, basis, BASIS_SUFFIXES), FILE_LIMIT)
+        if fitted := tabulated_shells(text, basis, symbol, pseudo):
+            _check_occupied_shells(f"{basis}: the basis set of {symbol}", fitted, pseudo)
+            _check_orbitals_fit(f"{basis}: the basis set of {symbol}", fitted, pseudo)
+            return Species(symbol, basis.name, fitted, pseudo, checksum(basis))
+        entry = _file_entry(text, basis, symbol, "basis set", pseudo.charge)
+    else:
+        entry = _named_basis(symbol, basis.strip(), pseudo.charge)
+    _check_valence(entry, pseudo)
+    shells = parse_basis(entry, spare_columns=isinstance(basis, str))
+    _check_shells(entry, shells, pseudo)
+    _check_not_made_for_other(entry, shells, pseudo)
+    return Species(symbol, entry.names[0], shells, pseudo)
+
+
+def is_numerical_basis(symbol: str, path: Path) -> bool:
+    """Whether an element's basis file holds numerical orbitals, and not Gaussians."""
+    path = file_for(symbol, path, BASIS_SUFFIXES)
+    return is_orb_file(read_text(path, FILE_LIMIT), path)
 
 
 def load_pseudopotential(symbol: str, pseudo: str | Path) -> Pseudopotential:

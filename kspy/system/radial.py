@@ -113,11 +113,11 @@ def solve_atom(
         steps.append(Atom(bare + screening, orbitals, math.hypot(*(metric * residuals[-1]))))
         if steps[-1].residual < 1e-8:
             break
-        screening = _anderson(np.array(inputs[-6:]), np.array(residuals[-6:]), metric)
+        screening = anderson(np.array(inputs[-6:]), np.array(residuals[-6:]), metric)
     return min(steps, key=lambda step: step.residual)
 
 
-def _anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> np.ndarray:
+def anderson(inputs: np.ndarray, residuals: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """The next input potential: the mix of the earlier steps with the least residual."""
     changes = (residuals[:-1] - residuals[-1]) * metric
     weights = np.linalg.lstsq(changes.T, -residuals[-1] * metric, rcond=1e-10)[0]

@@ -73,10 +73,8 @@ class Pseudopotential:
     core: RadialFunction | None = None
     #: The functional that it was made for, if its file says so.
     functional: str = ""
-    #: The SHA-256 of its file, if that is a table. Those of other kinds are known by their numbers.
+    #: The SHA-256 of a table's file, or of what kspy was asked to make. A GTH potential has none.
     checksum: str = field(default="", compare=False)
-    #: Whether `electrons` overrule the file's configuration, or the plainest core for its charge.
-    reconfigured: bool = field(default=False, compare=False, repr=False)
 
     @property
     def local_terms(self) -> tuple[LocalTerm, ...]:

@@ -62,6 +62,10 @@ class IonicStepper(ABC):
         """A stored frame, with any observables that its file has no place for."""
         return frame
 
+    def judged(self, frame: Frame) -> Frame:
+        """A frame whose forces have changed, with the observables that decide if it is the last."""
+        return frame
+
     def replay(self, frame: Frame) -> None:  # noqa: B027
         """Update the stepper's state from a stored frame, as `advance` did in the earlier run."""
 

@@ -55,6 +55,9 @@ class Relaxation(IonicStepper):
     def start(self, evaluate: Evaluate) -> Frame:
         return self._with_criteria(evaluate(self.atoms), 0)
 
+    def judged(self, frame: Frame) -> Frame:
+        return self._with_criteria(frame, frame.step)
+
     def replay(self, frame: Frame) -> None:
         frame.impose(self.atoms)
         self._optimiser.step()

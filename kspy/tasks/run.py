@@ -8,13 +8,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ase import Atoms
+from ase import Atoms, units
 
 from kspy.errors import InputError
 from kspy.input.bands import strained
 from kspy.input.job import Job, to_structure
+from kspy.input.words import listed
 from kspy.output.ase_results import ase_results, frame_of
 from kspy.output.console import Console
+from kspy.output.folder import StoredRun
 from kspy.output.frame import Frame
 from kspy.output.results import scf_results, state_results
 from kspy.output.summary import describe_results
@@ -57,14 +59,14 @@ class Run:
         self._steps: list[Step] = []
         self._clock = time.perf_counter()
 
-    def perform(self, stepper: IonicStepper | None, frames: list[Frame]) -> None:
-        """Finish the task, after the frames that an earlier run left."""
+    def perform(self, stepper: IonicStepper | None, stored: StoredRun) -> None:
+        """Finish the task, after what an earlier run left."""
         try:
             self._files.publish()
             if stepper is None:
-                self._single_point()
+                self._single_point(stored)
             else:
-                self._move(stepper, frames)
+                self._move(stepper, stored)
             self._files.publish(status="finished", **self._properties())
         except Stopped:
             self._files.publish_after_failure(status="stopped")
@@ -108,7 +110,7 @@ class Run:
         state = converge(self._engine, structure, guess, self._on_step)
         return replace(self._record_state(state, atoms), **grids._asdict())
 
-    def _single_point(self) -> None:
+    def _single_point(self, stored: StoredRun) -> None:
         def on_step(step: Step) -> None:
             self._on_step(step)
             if world().broadcast(time.perf_counter() - self._clock > _LONG_SCF):
@@ -117,11 +119,12 @@ class Run:
         atoms = self._job.atoms
         state = self._engine.compute(to_structure(atoms), on_step)
         self._files.frame = self._record_state(state, atoms)
+        _warn_of_remade_bases(stored, state)
         self._files.publish()
         self._files.checkpoint(0, now=True)
         require_convergence(state, self._engine.plan.tolerance)
 
-    def _move(self, stepper: IonicStepper, frames: list[Frame]) -> None:
+    def _move(self, stepper: IonicStepper, stored: StoredRun) -> None:
         def evaluate(atoms: Atoms, *grids: Any, **named: Any) -> Frame:
             return self._evaluate(atoms, stepper.guess, Grids(*grids, **named))
 
@@ -132,9 +135,13 @@ class Run:
             self._files.refresh()
             return frame
 
-        if frames:
-            self._replay(stepper, frames)
-        frame = frames[-1] if frames else keep(stepper.start(evaluate))
+        if stored.remade_bases:
+            frame = self._in_remade_bases(stepper, stored)
+        elif stored.frames:
+            self._replay(stepper, stored.frames)
+            frame = stored.frames[-1]
+        else:
+            frame = keep(stepper.start(evaluate))
         while not stepper.finished(frame):
             self._signals.check()
             try:
@@ -163,6 +170,18 @@ class Run:
                 self._evaluate(frame.impose(self._job.atoms.copy()), stepper.guess, grids_of(frame))
                 self._files.checkpoint(frame.step)
         self._clock = time.perf_counter()
+
+    def _in_remade_bases(self, stepper: IonicStepper, stored: StoredRun) -> Frame:
+        """The last stored frame, with its energy and forces in the new bases."""
+        old = stored.frames[-1]
+        log.info("Continuing after step %d.", old.step)
+        new = self._evaluate(old.impose(self._job.atoms.copy()), stepper.guess, grids_of(old))
+        assert self._state is not None
+        _warn_of_remade_bases(stored, self._state)
+        observables = old.observables | new.observables
+        return stepper.judged(
+            replace(old, forces=new.forces, stress=new.stress, observables=observables)
+        )
 
     def _properties(self) -> dict[str, Any]:
         """Write the last geometry's `properties`, and return their keys of results.json."""
@@ -198,3 +217,20 @@ class Run:
 
         path = strained(self._job.settings.bands.path_for(self._job.atoms), atoms.cell.array)
         return BandProblem(path, *self._engine.matrices_by_cell())
+
+
+def _warn_of_remade_bases(stored: StoredRun, state: GroundState) -> None:
+    """Say that a run goes on in other bases, and what that does to the energy of this geometry."""
+    if not stored.remade_bases:
+        return
+    names = listed([f"{name} of {label}" for label, name in stored.remade_bases.items()], "and")
+    jump = "by an amount that the run did not store"
+    if stored.free_energy is not None:
+        change = state.free_energy - stored.free_energy
+        jump = f"by {change:+.6f} hartree ({change * units.Hartree:+.4f} eV)"
+    log.warning(
+        "This run began with an earlier release's basis %s, which kspy no longer makes. It goes on "
+        "from its last geometry in the new basis, where the free energy jumps %s.",
+        names,
+        jump,
+    )

@@ -49,7 +49,7 @@ class RunFiles:
         )
         self._species, self._earlier_warnings = species_results(job.model.species), stored.warnings
         self._results_pace, self._checkpoint_pace = files.Pace(0.01), files.Pace(0.03)
-        self._seconds = 0.0
+        self._seconds, self._holds_old_bases = 0.0, bool(stored.remade_bases)
         #: The step at which the checkpoint was saved; None if there is none.
         self.checkpoint_step = stored.checkpoint.step if stored.checkpoint else None
         #: The last geometry's part of results.json.
@@ -87,7 +87,10 @@ class RunFiles:
 
         assert self._stepper is not None
         last, path = self._stepper.last_step, self._folder / files.TRAJECTORY
-        self.write(lambda: Recorder(path, self._job.atoms, self._identity, last + 1).append(frame))
+        recorder = Recorder(path, self._job.atoms, self._identity, last + 1)
+        append = recorder.append_anew if self._holds_old_bases else recorder.append
+        self.write(lambda: append(frame))
+        self._holds_old_bases = False
         self.frame = frame
         self.rows.append({"time": frame.time, **frame.observables})
         seconds = [row["step_seconds"] for row in self.rows[-20:]]

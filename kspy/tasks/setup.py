@@ -114,4 +114,4 @@ def run_job(
         signals = Signals()
         stack.enter_context(signals.watching())
         run_files = RunFiles(folder, job, identity_of, engine, stepper, stored, console, started)
-        Run(job, folder, engine, run_files, console, signals).perform(stepper, stored.frames)
+        Run(job, folder, engine, run_files, console, signals).perform(stepper, stored)

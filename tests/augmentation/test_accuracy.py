@@ -16,9 +16,10 @@ from scipy.special import erf
 from kspy.errors import InputError
 from kspy.hamiltonian.functional_names import NAMED
 from kspy.input.job import to_structure
+from kspy.input.species import GTH_BASIS
 from kspy.scf.guess import atomic_matrices
 from kspy.system.atom import atomic_density
-from kspy.system.library import default_pseudo, load_species
+from kspy.system.library import gth_family, load_species
 
 ENERGY, FORCE = 5e-5, 3e-4
 slow = pytest.mark.slow
@@ -39,9 +40,9 @@ def test_a_compound_is_as_on_a_converged_plain_mesh(name):
     assert np.abs(state.stress - stress).max() < 4e-6
 
 
-def has_default_basis(symbol, xc):
+def has_molopt_basis(symbol, xc):
     try:
-        load_species(symbol, "DZVP-MOLOPT-SR-GTH", default_pseudo(xc))
+        load_species(symbol, "DZVP-MOLOPT-SR-GTH", gth_family(xc))
     except InputError:
         return False
     return True
@@ -52,29 +53,33 @@ def radial_energy(species, xc):
     r = np.geomspace(1e-4, 30, 6001)
     density, shells = atomic_density(species, r), 4 * np.pi * r**2
     slope = (atomic_density(species, r * 1.0001) - atomic_density(species, r * 0.9999)) / (2e-4 * r)
-    given = density if xc == "LDA" else np.array([density, slope, 0 * r, 0 * r])
+    whole, slope = np.array([density, slope]) + species.pseudo.core_density(r)
+    given = whole if xc == "LDA" else np.array([whole, slope, 0 * r, 0 * r])
     inside = cumulative_simpson(shells * density, x=r, initial=0)
     ion = species.pseudo.charge * erf(r / (2**0.5 * species.pseudo.local_radius))
-    per_electron = libxc.eval_xc(NAMED[xc], given)[0] + (inside - ion) / r
-    return simpson(shells * density * per_electron, x=r)
+    energies = whole * libxc.eval_xc(NAMED[xc], given)[0] + density * (inside - ion) / r
+    return simpson(shells * energies, x=r)
 
 
 LONE_ATOMS = [
-    (s, xc)
+    (s, xc, GTH_BASIS)
     for xc in ("LDA", "PBE", "BLYP")
     for s in chemical_symbols[1:104]
-    if has_default_basis(s, xc)
+    if has_molopt_basis(s, xc)
+] + [(s, xc, "DZP") for xc in ("LDA", "PBE", "BLYP") for s in chemical_symbols[1:87]]
+QUICK_ATOMS = [
+    (*names, basis)
+    for names in [("O", "BLYP"), ("Na", "PBE"), ("Cu", "LDA"), ("Gd", "PBE")]
+    for basis in (GTH_BASIS, "DZP")
 ]
 
 
-@pytest.mark.parametrize(
-    "names", cases(LONE_ATOMS, [("O", "BLYP"), ("Na", "PBE"), ("Cu", "LDA"), ("Gd", "PBE")])
-)
+@pytest.mark.parametrize("names", cases(LONE_ATOMS, QUICK_ATOMS))
 def test_a_free_atom_slides_across_a_mesh_cell(names):
-    symbol, xc = names
-    species = load_species(symbol, "DZVP-MOLOPT-SR-GTH", default_pseudo(xc))
+    symbol, xc, basis = names
     atoms = Atoms(symbol)
-    engine = engine_for(atoms, xc=xc, multiplicity=1 + species.pseudo.charge % 2)
+    engine = engine_for(atoms, xc=xc, basis=basis, multiplicity="free")
+    species = engine.model.species[symbol]
     assert 2 * engine.plan.cutoff <= 350
     expected, step = radial_energy(species, xc), np.pi / np.sqrt(2 * engine.plan.cutoff)
     for offsets in [0, 0, 0], [0.12, 0.25, 0.38], [0.5, 0.5, 0.5]:

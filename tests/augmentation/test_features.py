@@ -37,7 +37,9 @@ MINIMAL = {"basis": "SZV-MOLOPT-SR-GTH"}
 )
 def test_atomic_grids_are_used_unless_they_are_turned_off(keys, used):
     atoms = boxed("H2O", 4.2)
-    found = planning.plan(job_from_keywords(atoms, keys).model, to_structure(atoms))
+    found = planning.plan(
+        job_from_keywords(atoms, keys | {"pseudo": "GTH-PBE"}).model, to_structure(atoms)
+    )
     assert (found.atomic_grids, found.spheres) == (used, ("H", "O") * used)
 
 

@@ -114,7 +114,7 @@ def test_a_correction_without_parameters_is_refused(kind, xc, cause):
 
 def test_the_engine_adds_the_correction():
     structure = Structure(("H", "H"), POSITIONS[:2], CELL)
-    model = Model({"H": load_species("H", "SZ", "GTH-PBE")}, cutoff=30.0, solver="diag")
+    model = Model({"H": load_species("H", "SZV-GTH", "GTH-PBE")}, cutoff=30.0, solver="diag")
     plain, corrected = (
         Engine(replace(model, dispersion=kind), structure).compute(structure)
         for kind in ("none", "d3bj")

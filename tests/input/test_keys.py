@@ -27,7 +27,7 @@ PSEUDOS = Path(__file__).parents[2] / "pseudos"
 def test_defaults(load):
     job = load(WATER)
     record = job.record()
-    assert (record["basis"], record["pseudo"]) == ("DZVP-MOLOPT-SR-GTH", "GTH-PBE")
+    assert (record["basis"], record["pseudo"]) == ("DZP", "ONCV")
     assert (record["solver"], record["task"], record["scf"]["tolerance"]) == (
         "auto",
         "energy",
@@ -38,7 +38,7 @@ def test_defaults(load):
     structure = to_structure(job.atoms)
     assert structure.cell is None and not job.notes
     assert structure.positions[1, 1] == pytest.approx(0.763 / BOHR, rel=1e-8)
-    assert load(WATER, "xc=lda").record()["pseudo"] == "GTH-PADE"
+    assert load(WATER, "xc=lda", "basis=SZV-GTH").record()["pseudo"] == "GTH-PADE"
     with pytest.raises(ValidationError, match="frozen"):
         job.settings.charge = 1
 
@@ -215,12 +215,12 @@ def test_selections_count_from_one_and_follow_repeat(load):
     ("assignment", "note"),
     [
         ("md.steps=5", "`md` has no effect"),
-        ("orbital_radius=6", "no basis is SZ"),
+        ("orbital_radius=6 basis=SZV-GTH", "no basis is SZ"),
         ("masses.C=13", "mass of C"),
     ],
 )
 def test_idle_keys_are_noted(load, assignment, note):
-    (found,) = load(WATER, assignment).notes
+    (found,) = load(WATER, *assignment.split()).notes
     assert note in found
 
 

@@ -23,7 +23,7 @@ WATER = Structure(("H", "O", "H"), np.array([[0, 1.5, -0.9], [0, 0, 0.2], [0, -1
 
 
 def run(folder, structure, wanted=ALL, **options):
-    species = {symbol: load_species(symbol, "DZ", "GTH-PADE") for symbol in structure.symbols}
+    species = {symbol: load_species(symbol, "DZVP-GTH", "GTH-PADE") for symbol in structure.symbols}
     model = Model(species, **{"xc": "LDA", "cutoff": 150.0, "solver": "diag"} | options)
     engine = Engine(model, structure)
     state = engine.compute(structure)
@@ -90,7 +90,7 @@ def test_the_density_of_states_counts_and_places_the_levels(water):
 
 def test_scipy_loads_pyscfs_matrices(water):
     results, folder, reference = water
-    assert results["basis_shells"] == {"H": [0, 0], "O": [0, 0, 1, 1]}
+    assert results["basis_shells"] == {"H": [0, 0, 1], "O": [0, 0, 1, 1, 2]}
     density, hamiltonian = reference.make_rdm1(), reference.get_fock()
     expected = {"overlap": reference.get_ovlp()}
     if reference.mol.spin:
@@ -166,7 +166,7 @@ def test_a_repeated_function_adds_no_level():
 
 def test_without_memory_for_the_levels_the_rest_is_kept(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr("kspy.output.properties.levels.memory_limit", lambda: 10)
-    model = Model({"H": load_species("H", "DZ", "GTH-PADE")})
+    model = Model({"H": load_species("H", "DZVP-GTH", "GTH-PADE")})
     atom = replace(WATER, symbols=("H",), positions=np.zeros((1, 3)))
     electrons = electrons_of(np.eye(2), np.eye(2), [1, 0])
     state = SimpleNamespace(solver="pexsi")

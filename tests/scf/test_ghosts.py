@@ -39,7 +39,7 @@ def with_pyscf(ghosts):
 def test_the_counterpoise_corrected_water_dimer_is_pyscfs():
     atoms, energies = s22["Water_dimer"], []
     for ghosts in GHOSTS:
-        atoms.calc = KSPy(ghosts=ghosts)
+        atoms.calc = KSPy(ghosts=ghosts, pseudo="GTH-PBE")
         energies.append(atoms.get_potential_energy())
     errors = np.subtract(energies, np.multiply(PYSCF, units.Hartree))
     assert abs(errors @ [1, -1, -1]) < 0.02 * units.kcal / units.mol

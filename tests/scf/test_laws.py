@@ -43,6 +43,8 @@ SYSTEMS = {
         Atoms("MnS", [[0, 0, 0], [1, 1.2, 1.4]], cell=[4.3, 4.6, 5], pbc=True),
         {**SMALL, "cutoff": 200, "xc": "LDA", "moments": {"Mn": 5}, "hubbard_u": {"Mn": 4}},
     ),
+    "a skewed cell with the defaults": (skewed(), {"basis": "DZP"}),
+    "a skewed cell of heavy elements": (skewed("InSb", 6.4), {"basis": "SZ"}),
     "a U with atomic grids": (
         skewed("ZnO", 4.6),
         {**SMALL, "cutoff": None, "hubbard_u": {"Zn": 7}},

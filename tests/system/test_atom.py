@@ -7,7 +7,7 @@ from pyscf_species import molecule
 
 from kspy.errors import InputError
 from kspy.system.atom import atomic_density_matrix
-from kspy.system.library import load_species
+from kspy.system.library import load_pseudopotential, load_species
 from kspy.system.radial import RadialBasis, solve_atom
 from kspy.system.tables import PSEUDOPOTENTIALS
 
@@ -15,7 +15,12 @@ from kspy.system.tables import PSEUDOPOTENTIALS
 @pytest.mark.filterwarnings("ignore:Function int1e")
 @pytest.mark.parametrize(
     ("symbol", "basis"),
-    [("H", "DZVP-GTH"), ("O", "TZV2P-GTH"), ("Si", "DZVP-MOLOPT-SR-GTH"), ("Fe", "DZ")],
+    [
+        ("H", "DZVP-GTH"),
+        ("O", "TZV2P-GTH"),
+        ("Si", "DZVP-MOLOPT-SR-GTH"),
+        ("Fe", "SZV-MOLOPT-SR-GTH"),
+    ],
 )
 def test_the_atom_is_the_ground_state_of_pyscfs_hamiltonian(symbol, basis):
     species = load_species(symbol, basis, "GTH-PADE")
@@ -56,7 +61,7 @@ def test_every_atom_of_the_tables_converges_and_is_neutral():
     symbols = [e.symbol for e in PSEUDOPOTENTIALS.entries() if e.has_name("GTH-PADE")]
     assert len(symbols) == 86
     for symbol in symbols:
-        pseudo = load_species(symbol, "SZ", "GTH-PADE").pseudo
+        pseudo = load_pseudopotential(symbol, "GTH-PADE")
         exponents = 0.03 * 2.2 ** np.arange(10)
         bases = {l: RadialBasis(pseudo, l, exponents) for l in range(4)}
         atom = solve_atom(pseudo, bases)

@@ -7,10 +7,11 @@ import pytest
 import tabulating
 from tabulating import gth
 
+from kspy.bases.making import made_species
 from kspy.errors import InputError
 from kspy.system.basis_fit import misfit
 from kspy.system.gaussians import normalised_shell
-from kspy.system.library import load_species
+from kspy.system.library import load_pseudopotential, load_species
 from kspy.system.tables import BASIS_SETS
 
 BASIS = "DZVP-MOLOPT-SR-GTH"
@@ -50,7 +51,7 @@ def test_a_gth_basis_is_refused_with_a_table_that_it_does_not_fit(tmp_path, symb
 
 def test_numerical_orbitals_are_refused_with_a_potential_that_they_do_not_fit(tmp_path):
     (soft := tmp_path / "soft.upf").write_text(tabulating.upf("O", softened("O")))
-    own = load_species("O", "DZ", soft)
+    own = made_species("O", "DZ", load_pseudopotential("O", soft), None)
     (orbitals := tmp_path / "O.orb").write_text(tabulating.orb("O", own.shells))
     assert load_species("O", orbitals, soft).size == own.size
     with pytest.raises(InputError, match="does not fit the pseudopotential GTH-PBE"):

@@ -50,13 +50,13 @@ def test_the_levels_tell_an_f_shell_in_the_valence_from_one_in_the_core(tmp_path
 
 
 def test_a_basis_for_a_corrected_configuration_is_not_taken_for_the_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(making, "_cached_shells", lambda *given: ())
+    monkeypatch.setattr(making, "_kept_shells", lambda *given: ())
     corrected = stating(tmp_path, "Te", (2, 3, 1))
-    as_stated = replace(corrected, electrons=(2, 3, 1, 0), reconfigured=False)
+    as_stated = replace(corrected, electrons=(2, 3, 1, 0))
     found = {
         making.made_species("Te", "TZDP", own, 7.0).basis_checksum for own in (corrected, as_stated)
     }
-    assert len(found) == 2 and not stating(tmp_path, "Te", (2, 4)).reconfigured
+    assert len(found) == 2
 
 
 @pytest.mark.parametrize("symbol", ["Nd", "U"])

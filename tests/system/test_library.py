@@ -10,7 +10,7 @@ from pyscf import gto
 
 from kspy.errors import InputError
 from kspy.system.cp2k_format import parse_basis, parse_pseudopotential, split_entries
-from kspy.system.library import default_pseudo, load_species
+from kspy.system.library import gth_family, load_pseudopotential, load_species
 
 PSEUDOS = Path(__file__).parents[2] / "pseudos"
 BASIS = (PSEUDOS / "water.basis").read_text()
@@ -51,7 +51,7 @@ def test_shells_are_those_that_pyscf_reads(symbol, name, pyscf_name):
 
 @pytest.mark.parametrize("symbol", ["H", "Si", "Cu", "Au", "Ce"])
 def test_pseudopotentials_are_those_that_pyscf_reads(symbol):
-    pseudo = load_species(symbol, "SZ", "gth-lda").pseudo
+    pseudo = load_pseudopotential(symbol, "gth-lda")
     electrons, radius, _, local, _, *channels = gto.basis.load_pseudo("gth-pade", symbol)
     assert (list(pseudo.electrons), pseudo.local_radius) == (electrons, radius)
     assert list(pseudo.local_coefficients) == local
@@ -82,10 +82,10 @@ def test_a_table_entry_with_a_spare_column_loads():
     assert load_species("O", "aug-TZVP-GTH", "GTH-PBE").size == 4 * 4 + 5
 
 
-def test_default_pseudo():
+def test_gth_family():
     names = ["LDA", "LDA_X+LDA_C_PZ", "PBE", "BLYP", "GGA_X_B88+GGA_C_P86", "GGA_X_RPBE+LDA_C_PW"]
     expected = ["GTH-PADE", "GTH-PADE", "GTH-PBE", "GTH-BLYP", "GTH-BP", "GTH-PBE"]
-    assert list(map(default_pseudo, names)) == expected
+    assert list(map(gth_family, names)) == expected
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,10 @@ from ground_states import direction, engine_for, ground_state, moved, skewed, sl
 from running import Case
 from tabulating import FORMATS, NLCC, folder_of, gth
 
+from kspy.bases.making import made_species
 from kspy.errors import InputError
 from kspy.input.job import job_from_keywords, to_structure
+from kspy.oncv.making import oncv_pseudopotential
 from kspy.system.gaussians import radial_values
 from kspy.system.library import load_pseudopotential, load_species
 from kspy.system.radial import local_potential
@@ -158,11 +160,11 @@ def test_what_kspy_cannot_use_is_refused_by_what_it_is(tmp_path, suffix, options
 
 @pytest.mark.parametrize("suffix", [*FORMATS, "orb"])
 def test_a_file_cut_anywhere_is_refused_as_truncated(tmp_path, suffix):
-    path, species = tmp_path / f"O.{suffix}", load_species("O", "DZ", "GTH-PBE")
+    path, species = tmp_path / f"O.{suffix}", load_species("O", "SZV-MOLOPT-SR-GTH", "GTH-PBE")
     if suffix == "orb":
         text, names = tabulating.orb("O", species.shells), (path, "GTH-PBE")
     else:
-        text, names = FORMATS[suffix]("O", species.pseudo, core=core), ("SZ", path)
+        text, names = FORMATS[suffix]("O", species.pseudo, core=core), ("SZV-MOLOPT-SR-GTH", path)
     for end in (*np.random.default_rng(0).integers(0, len(text) - 150, 25), 0, 30, 100, 200):
         path.write_text(text[:end])
         with pytest.raises(InputError, match="truncated"):
@@ -201,9 +203,9 @@ def test_a_table_gets_a_basis_of_its_own_by_default(tmp_path, caplog):
 
 @pytest.mark.parametrize("symbol", ["C", "Si", "Cu"])
 def test_an_orb_file_gives_back_the_orbitals_that_it_announces(tmp_path, symbol):
-    shells = load_species(symbol, "DZP", "GTH-PBE", orbital_radius=6).shells
+    shells = made_species(symbol, "DZP", pseudo := oncv_pseudopotential(symbol), None).shells
     (tmp_path / f"{symbol}_6au.orb").write_text(tabulating.orb(symbol, shells, spare=1))
-    found, r = load_species(symbol, tmp_path, "GTH-PBE").shells, 0.01 * np.arange(1500)
+    found, r = load_species(symbol, tmp_path, pseudo).shells, 0.01 * np.arange(1500)
     assert [shell.l for shell in found] == [shell.l for shell in shells[:-1]]
     overlaps = (radial_values(found, r) * radial_values(shells[:-1], r)) @ (0.01 * r**2)
     np.testing.assert_allclose(overlaps, 1, atol=3e-3)

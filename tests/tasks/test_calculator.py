@@ -171,7 +171,7 @@ def test_it_gives_what_the_command_gives(tmp_path):
     atoms.positions[1] += [0.1, 0.05, 0]
     case = Case(tmp_path, atoms, cutoff=60)
     assert case.run() == 0
-    atoms.calc = KSPy(basis="SZV-MOLOPT-SR-GTH", xc="LDA", **stated({"cutoff": "60 Ry"}))
+    atoms.calc = KSPy(**stated({"basis": "SZV-MOLOPT-SR-GTH", "xc": "LDA", "cutoff": "60 Ry"}))
     assert atoms.get_potential_energy() == pytest.approx(case.final.get_potential_energy())
     assert atoms.get_forces() == pytest.approx(case.final.get_forces(), abs=1e-6)
     assert atoms.get_stress() == pytest.approx(case.final.get_stress(), abs=1e-7)

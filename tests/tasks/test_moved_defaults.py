@@ -30,7 +30,7 @@ def move_defaults(monkeypatch):
 
     monkeypatch.setattr(Source, "settings", with_other_defaults)
     monkeypatch.setattr("kspy.scf.cutoff.ForceError.default_cutoff", lambda error: 35.0)
-    monkeypatch.setattr("kspy.input.species.default_pseudo", lambda xc: "GTH-BLYP")
+    monkeypatch.setattr("kspy.input.species.gth_family", lambda xc: "GTH-BLYP")
     monkeypatch.setattr("kspy.scf.planning.choose_solver", lambda *_: ("pexsi", "it is new"))
     monkeypatch.setattr("kspy.tasks.relaxation._MOST_FOR_BFGS", 0)
     monkeypatch.setitem(PRECISIONS, "normal", replace(PRECISIONS["normal"], tolerance=1e-3))

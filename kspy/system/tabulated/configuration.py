@@ -13,7 +13,7 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from kspy.errors import InputError
-from kspy.system.confined import unconfined_atom
+from kspy.system.pseudo_atom import unconfined_atom
 from kspy.system.radial import occupations
 from kspy.system.species import Pseudopotential
 
@@ -46,12 +46,12 @@ def in_ground_state(
     best = trials[0] if len(trials) == 1 else min(trials, key=_inversion)
     own = np.array([sum(max(n, 0) for k, n in stated if k == l) for l in range(4)], float)
     if not (np.allclose(own, own.round()) and round(own.sum()) == pseudo.charge):
-        return replace(best, reconfigured=best is not trials[0])
+        return best
     electrons = tuple(map(round, own))
     moved = np.subtract(electrons, best.electrons).tolist()
     if moved == [0, 0, 0, 0] or (best.electrons[3] and moved in _AS_LOW and _in_f_block(number)):
         return replace(best, electrons=electrons)
-    return replace(best, reconfigured=True)
+    return best
 
 
 def _in_f_block(number: int) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 
 from kspy.errors import InputError
 from kspy.system import gaussians
-from kspy.system.confined import unconfined_atom
 from kspy.system.cp2k_format import MAX_SHELL_L
+from kspy.system.pseudo_atom import unconfined_atom
 from kspy.system.radial import RadialBasis, occupations
 from kspy.system.species import Pseudopotential, Shell
 from kspy.system.tabulated.numbers import fortran_numbers, sized

@@ -35,6 +35,19 @@ _FUNCTIONALS = {
     "PW91": ("PW91", "SLA PW GGX GGC"),
     "BLYP": ("BLYP", "SLA LYP B88 BLYP"),
 }
+_ESPRESSO_NAMES = {
+    "LDA": "PW",  # Teter's form is a fit of it
+    "LDA_X+LDA_C_PW": "PW",
+    "LDA_X+LDA_C_PZ": "PZ",
+    "LDA_X+LDA_C_VWN": "SLA VWN",
+    "GGA_X_PBE_SOL+GGA_C_PBE_SOL": "PBESOL",
+    "GGA_X_PBE_R+GGA_C_PBE": "REVPBE",
+    "GGA_X_RPBE+GGA_C_PBE": "RPBE",
+    "GGA_X_PW91+GGA_C_PW91": "PW91",
+    "GGA_X_B88+GGA_C_P86": "BP",
+    "GGA_X_OPTX+GGA_C_LYP": "OLYP",
+    "optB88-vdW": "VDW-DF-OBK8",
+}
 
 
 class _Tag(NamedTuple):
@@ -90,6 +103,11 @@ def _functional(words: str) -> str:
         if bare in spellings or bare.rpartition(" ")[0] in [s for s in spellings if " " in s]:
             return name
     return bare
+
+
+def espresso_name(xc: str) -> str:
+    """Quantum ESPRESSO's word for a functional's canonical name; that name if it has none."""
+    return _ESPRESSO_NAMES.get(xc, xc)
 
 
 def _first_version_header(text: str) -> tuple[_Tag, list[tuple[int, float]]]:
