@@ -1,5 +1,5 @@
 # The metallic (8,8) carbon nanotube, by pole expansion and selected inversion.
-# Confined orbitals keep the matrices sparse. PEXSI pays off on tubes many times as long.
+# Short orbitals keep the matrices sparse. PEXSI pays off on tubes many times as long.
 structure: structures/cnt-8-8.xyz
 repeat: [1, 1, 4]
 basis: SZ

@@ -1,4 +1,4 @@
-"""The error of `kpoints: auto`, on small crystals with nothing but their structure.
+"""The error of `kpoints: auto`, on small crystals with GTH-PBE and nothing else.
 
     python scripts/default_kpoints.py [NAME ...]
 
@@ -23,6 +23,7 @@ from kspy.input.job import job_from_keywords, to_structure
 from kspy.scf.engine import Engine
 from kspy.scf.sampling import MATERIALS, METAL
 
+_GTH = {"pseudo": "GTH-PBE"}
 _FINER, _METAL_LENGTH = 1.5, 75.0
 
 
@@ -49,14 +50,14 @@ def crystals() -> Iterator[tuple[str, Atoms]]:
 def measure(atoms: Atoms) -> Results:
     atoms.set_initial_magnetic_moments(None)
     structure = to_structure(atoms)
-    engine = Engine(job_from_keywords(atoms, {}).model, structure)
+    engine = Engine(job_from_keywords(atoms, _GTH).model, structure)
     state, model = engine.compute(structure), engine.model
     assert model.sampling
     is_metal = model.sampling.material == METAL
     factor = _METAL_LENGTH / MATERIALS[METAL].converged_length if is_metal else _FINER
     finer = [math.ceil(factor * n) for n in model.kpoints.shape]
     keys = {"kpoints": finer, "multiplicity": model.multiplicity or "free"}
-    converged = Engine(job_from_keywords(atoms, keys).model, structure).compute(structure)
+    converged = Engine(job_from_keywords(atoms, _GTH | keys).model, structure).compute(structure)
     assert state.converged and converged.converged
     return {
         "material": model.sampling.material,

@@ -139,14 +139,14 @@ hard_systems() {
     python scripts/hard_systems.py --peers
     measure hard_systems hard_systems
 }
-equations_of_state() { # CRYSTALS names the all-electron figures, and PSEUDODOJO a folder of its files
-    for basis in TZDP DZP; do
-        measure equations_of_state volumes "$CRYSTALS" --set "pseudo=$PSEUDODOJO" --set basis=$basis \
-            --name "PseudoDojo, $basis"
+accuracy() { # CRYSTALS names the all-electron figures
+    for basis in DZP TZDP; do
+        measure measure_crystals volumes "$CRYSTALS" --set basis=$basis
+        measure measure_molecules accuracy_of_molecules --basis $basis
+        measure measure_solids solids --basis $basis
     done
-    measure equations_of_state volumes "$CRYSTALS" --name "the defaults"
 }
-relative_costs() { # likewise
+relative_costs() { # PSEUDODOJO names a folder of its files
     for case in si-64 water-32; do
         measure relative_cost relative_costs "$cases/$case.yaml" "${default_grids[@]}" --set xc=PBE \
             --set pseudo=GTH-PBE --with "pseudo=$PSEUDODOJO" basis=DZP --name "$case with PseudoDojo and DZP"

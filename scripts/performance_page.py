@@ -16,11 +16,13 @@ from typing import Any
 import fits
 import matplotlib
 import numpy as np
+from ase.data import atomic_numbers
 from matplotlib.figure import Figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 _PEERS = {"CP2K": "CP2K at 400 Ry", "release": "kspy 0.1.0 at its default, 800 Ry"}
 _NAMES = {"si-64": "64 silicon atoms", "al-108": "108 aluminium atoms", "water-32": "32 waters"}
+_BASES = "DZP", "TZDP"
 _TRAFFIC = "FFTs", "mesh halos", "tiles and blocks", "repeated"
 _PAIRS_PER_ATOM = 330  # in liquid water with the default basis, by `count_pairs`
 
@@ -270,13 +272,43 @@ def relative_costs(figures: Figures) -> Rows:
 
 
 def volumes(figures: Figures) -> Rows:
-    columns = figures["volumes"].values()
-    yield ["crystal", *figures["volumes"]]
-    for symbol in next(iter(columns)):
-        errors = (own[symbol] for own in columns)
-        yield [symbol, *(f"{e['volume']:+.2f} ({e['bulk_modulus']:+z.0f})" for e in errors)]
-    for name, reduce in ("median size", median), ("largest", max):
-        yield [name, *(f"{reduce(abs(e['volume']) for e in own.values()):.2f}" for own in columns)]
+    yield ["", "crystals", "median", "90th percentile", "largest", "the worst"]
+    for lanthanides, label in (False, "but Ce to Lu"), (True, "Ce to Lu"):
+        for basis, errors in figures["volumes"].items():
+            own = {name: e for name, e in errors.items() if _is_lanthanide(name) == lanthanides}
+            if not own:
+                continue
+            sizes = np.percentile(np.abs(list(own.values())), [50, 90, 100])
+            worst = sorted(own, key=lambda name: -abs(own[name]))[: 3 if lanthanides else 8]
+            named = ", ".join(f"{name} {own[name]:+.1f}" for name in worst)
+            yield [f"`{basis}`, {label}", len(own), *(f"{size:.2f}" for size in sizes), named]
+
+
+def _is_lanthanide(crystal: str) -> bool:
+    return 58 <= atomic_numbers[crystal.split()[0]] <= 71
+
+
+def atomisation(figures: Figures) -> Rows:
+    yield ["", "molecules", "mean size", "the worst"]
+    for basis in _BASES:
+        own = figures["accuracy_of_molecules"][f"{basis} atomisation"]
+        worst = sorted(own, key=lambda name: -abs(own[name]))[:6]
+        named = ", ".join(f"{name} {own[name]:+.1f}" for name in worst)
+        yield [f"`{basis}`", len(own), f"{np.abs(list(own.values())).mean():.1f}", named]
+
+
+def _by_basis(errors: Figures, digits: int) -> Rows:
+    yield ["", *errors[_BASES[0]]]
+    for basis in _BASES:
+        yield [f"`{basis}`", *(f"{error:+z.{digits}f}" for error in errors[basis].values())]
+
+
+def hydrogen_bonds(figures: Figures) -> Rows:
+    return _by_basis({b: figures["accuracy_of_molecules"][f"{b} binding"] for b in _BASES}, 2)
+
+
+def solids(figures: Figures) -> Rows:
+    return _by_basis(figures["solids"], 3)
 
 
 def default_kpoints(figures: Figures) -> Rows:
