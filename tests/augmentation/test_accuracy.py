@@ -29,7 +29,9 @@ def cases(all_cases, quick):
     return [pytest.param(one, marks=[slow] * (one not in quick), id=str(one)) for one in all_cases]
 
 
-@pytest.mark.parametrize("name", cases(COMPOUNDS, ["H2O", "H2O with DZP", "H2O with TZV2P", "O2", "MgO", "ZnO"]))
+@pytest.mark.parametrize(
+    "name", cases(COMPOUNDS, ["H2O", "H2O with DZP", "H2O with TZV2P", "O2", "MgO", "ZnO"])
+)
 def test_a_compound_is_as_on_a_converged_plain_mesh(name):
     atoms, keys, _ = COMPOUNDS[name]
     engine, (energy, forces, stress) = engine_for(atoms, **keys), converged(name)
